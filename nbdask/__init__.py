@@ -1,0 +1,27 @@
+"""Narrow-band searches for continuous gravitational waves (Astone et al. 2014), on Dask.
+
+The names in ``__all__`` are the public interface; every submodule is private. Each name is imported on
+first use, so that ``nbdask --help`` loads nothing heavy.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from nbdask.version import __version__
+
+_HOMES = {
+    "InputError": "errors",
+    "InputWarning": "errors",
+}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nbdask' has no attribute {name!r}")
+    return getattr(import_module(f"nbdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

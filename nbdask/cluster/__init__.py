@@ -1,0 +1,1 @@
+"""Where the tasks run, and how to watch them."""

@@ -1,0 +1,1 @@
+"""Narrow-band series: a reader for each format, cleaning and weights, extraction and simulation."""

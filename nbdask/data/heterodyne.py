@@ -1,0 +1,45 @@
+"""The phase model that was removed from a series."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.timing.clock import Clock
+from nbdask.timing.pulsar import Pulsar
+
+
+@dataclass(frozen=True)
+class FixedFrequency:
+    """A phase of ``frequency``·(t − ``epoch_gps``) turns, in detector time."""
+
+    frequency: float
+    epoch_gps: float
+
+    def turns(self, gps: Floats, detector: str) -> Floats:
+        return self.frequency * (gps - self.epoch_gps)
+
+    def frequency_at(self, gps: Floats, detector: str) -> Floats:
+        return np.full(np.shape(gps), self.frequency)
+
+
+@dataclass(frozen=True)
+class PulsarPhase:
+    """``harmonic`` times the star's rotations since the par file's epoch, as seen at the detector."""
+
+    pulsar: Pulsar
+    harmonic: float = 2.0
+
+    def turns(self, gps: Floats, detector: str) -> Floats:
+        return self._clock(gps).phase(gps, detector, self.harmonic)
+
+    def frequency_at(self, gps: Floats, detector: str) -> Floats:
+        clock = self._clock(gps)
+        return self.harmonic * clock.frequency * clock.rate(gps, detector)
+
+    def _clock(self, gps: Floats) -> Clock:
+        return Clock(self.pulsar, float(np.round((gps.min() + gps.max()) / 2)))
+
+
+Heterodyne: TypeAlias = FixedFrequency | PulsarPhase

@@ -1,0 +1,1 @@
+"""From the grid to a verdict (paper V, VII, VIII): thresholds, candidates, parameters and limits."""

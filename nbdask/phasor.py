@@ -1,0 +1,18 @@
+"""Phases, in turns, as unit complex numbers."""
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+
+
+def phasor(turns: Floats) -> Complexes:
+    """exp(2πi·turns) as complex64, good to 3e-7.
+
+    Whole turns are dropped in float64; the sine and cosine of the rest are ten times faster in float32.
+    """
+    angle = (turns - np.rint(turns)).astype(np.float32)
+    angle *= np.float32(2 * np.pi)
+    result = np.empty(angle.shape, np.complex64)
+    result.real = np.cos(angle)
+    result.imag = np.sin(angle)
+    return result

@@ -1,0 +1,1 @@
+"""The (frequency, λ) grid and its statistic (paper IV, VII): kernel, slow reference, task graph, store."""

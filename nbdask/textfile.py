@@ -1,0 +1,57 @@
+"""The one place where a user's text file becomes a string."""
+
+import codecs
+import gzip
+import os
+import zlib
+
+from nbdask.errors import InputError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What editors and word processors put in place of plain characters.
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u2212": "-", "\u2013": "-"}
+
+
+def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int) -> str:
+    """The text of a plain or gzip file, however it was encoded, with ``\\n`` line ends.
+
+    ``kind`` names the file in messages ("par file"). ``max_bytes`` limits its unpacked size.
+    """
+    try:
+        with open(path, "rb") as file:
+            if file.peek(2)[:2] == b"\x1f\x8b":
+                with gzip.open(file) as unpacked:
+                    raw = unpacked.read(max_bytes + 1)
+            else:
+                raw = file.read(max_bytes + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip file is cut or corrupt ({error}). Copy it again.") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the {kind}: {error.strerror}. Check the path.") from error
+    if len(raw) > max_bytes:
+        raise InputError(f"{path}: over the limit of {max_bytes / 1e6:g} MB for a {kind}. Check the path.")
+    text = _decode(raw)
+    if text is None or "\0" in text:
+        raise InputError(f"{path}: this is not text, or is cut short, so it is no {kind}. Check the path.")
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode(raw: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:512]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only touch comments.
+        return None if encoding else raw.decode("cp1252", errors="replace")
