@@ -12,6 +12,8 @@ from nbdask.version import __version__
 _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
+    "Pulsar": "timing.pulsar",
+    "read_par": "timing.parfile",
 }
 
 __all__ = ["__version__", *_HOMES]

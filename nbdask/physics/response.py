@@ -1,0 +1,62 @@
+"""A detector's response to the two polarisations, A⁺(t) and A×(t), and their 5-vectors (paper II and IV).
+
+These are LALSuite's F₊ and F× at ψ = 0. As there, the J2000 position is set against mean sidereal time.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.physics.detectors import get_detector
+from nbdask.physics.earth_rotation import SIDEREAL_FREQUENCY, sidereal_angle
+
+__all__ = [
+    "SIDEREAL_FREQUENCY",
+    "antenna_patterns",
+    "five_vectors",
+    "sidereal_angle",
+    "sidereal_coefficients",
+]
+
+_BLOCK = 8192  # Samples at a time, so that the temporaries stay in cache.
+
+
+def five_vectors(detector: str, ra: float, dec: float) -> Complexes:
+    """The templates A⁺ and A×, shape (2, 5): A(t) = Σₖ A[:, k+2]·exp(i·k·sidereal_angle(t)), k = −2…2."""
+    # The response holds five harmonics, so five samples of a day give them exactly.
+    angles = 2 * np.pi * np.arange(5) / 5
+    samples = _response(get_detector(detector).tensor, angles - ra, dec)
+    return samples @ np.exp(-1j * np.outer(angles, np.arange(-2, 3))) / 5
+
+
+def sidereal_coefficients(detector: str, ra: float, dec: float) -> Floats:
+    """The paper's (a₀, a₁c, a₁s, a₂c, a₂s) and (0, b₁c, b₁s, b₂c, b₂s), with Ω⊕t the sidereal angle."""
+    steady, daily, half_daily = five_vectors(detector, ra, dec).T[2:]
+    columns = [steady.real, 2 * daily.real, -2 * daily.imag, 2 * half_daily.real, -2 * half_daily.imag]
+    return np.stack(columns, axis=1)
+
+
+def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Floats:
+    """A⁺ and A× at the detector times ``gps``, shape (2, n), with rounding errors under 1e-6."""
+    coefficients = sidereal_coefficients(detector, ra, dec).astype(np.float32)
+    times = np.ravel(gps)
+    patterns = np.empty((2, times.size))
+    for start in range(0, times.size, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        # Sines are ten times faster in float32.
+        angle = sidereal_angle(times[block]).astype(np.float32)
+        cos, sin = np.cos(angle), np.sin(angle)
+        cos2, sin2 = cos * cos - sin * sin, 2 * sin * cos
+        for pattern, (steady, c1, s1, c2, s2) in zip(patterns, coefficients, strict=True):
+            pattern[block] = steady + c1 * cos + s1 * sin + c2 * cos2 + s2 * sin2
+    return patterns
+
+
+def _response(tensor: Floats, hour_angle: Floats, dec: float) -> Floats:
+    """The detector tensor contracted with the two polarisation tensors, at Greenwich hour angles."""
+    cos, sin = np.cos(hour_angle), np.sin(hour_angle)
+    west = np.stack([-sin, -cos, np.zeros_like(cos)])
+    north = np.stack([-cos * np.sin(dec), sin * np.sin(dec), np.full_like(cos, np.cos(dec))])
+    plus = west * (tensor @ west) - north * (tensor @ north)
+    cross = 2 * west * (tensor @ north)
+    return np.stack([plus.sum(axis=0), cross.sum(axis=0)])

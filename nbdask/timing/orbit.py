@@ -1,0 +1,157 @@
+"""The delay across a binary orbit.
+
+Three formulae cover the models of par files: Blandford and Teukolsky 1976 (BT), Damour and Deruelle 1986 (DD)
+and Lange et al. 2001 (ELL1). DDS, DDH and ELL1H only name the Shapiro delay's parameters differently, and DDK
+adds Kopeikin's terms. Times are in seconds, lengths in light-seconds and angles in radians.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.timing.astrometry import Astrometry, sky_axes
+from nbdask.timing.series import sum_series
+
+
+@dataclass(frozen=True)
+class Shapiro:
+    """The companion's Shapiro delay: range r and shape s = sin i, or its harmonics from the third on."""
+
+    range: float = 0.0
+    shape: float = 0.0
+    harmonics: tuple[float, ...] = ()  #: Amplitudes of cos k(Φ − π/2), k = 3, 4, … (Freire and Wex 2010).
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """The orbit on the sky, in Damour and Taylor's convention: the node counts from ICRS east through north."""
+
+    inclination: float
+    node: float
+    follows_proper_motion: bool = True
+
+    def changes(self, star: Astrometry, elapsed: Floats, observer: Floats) -> tuple[Floats, Floats]:
+        """The changes in inclination and in ω as the line of sight moves (Kopeikin 1995 and 1996)."""
+        east, north = -star.inverse_distance * (sky_axes(star.ra, star.dec)[1:] @ observer.T)
+        if self.follows_proper_motion:
+            east, north = east + star.motion_east * elapsed, north + star.motion_north * elapsed
+        cos, sin = np.cos(self.node), np.sin(self.node)
+        return north * cos - east * sin, (east * cos + north * sin) / np.sin(self.inclination)
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """A binary orbit. A pair is a value at the epoch and its rate of change."""
+
+    formula: Literal["BT", "DD", "ELL1"]
+    epoch_gps: float  #: Periastron, or for ELL1 the ascending node.
+    revolutions: tuple[float, ...]  #: Since the epoch, as a scaled series.
+    axis: tuple[float, ...]  #: x = a·sin i, as a scaled series.
+    eccentricity: tuple[float, float] = (0.0, 0.0)
+    periastron: tuple[float, float] = (0.0, 0.0)  #: ω
+    eps1: tuple[float, float] = (0.0, 0.0)  #: e·sin ω, for ELL1.
+    eps2: tuple[float, float] = (0.0, 0.0)  #: e·cos ω, for ELL1.
+    gamma: float = 0.0
+    deformation: tuple[float, float] = (0.0, 0.0)  #: δ_r and δ_θ.
+    shapiro: Shapiro = Shapiro()
+    orientation: Orientation | None = None
+
+    @property
+    def period(self) -> float:
+        return 1 / float(sum_series(self.revolutions, np.zeros(1), derivative=1)[0])
+
+    def delay(self, barycentric_gps: Floats, star: Astrometry, observer: Floats) -> Floats:
+        """Barycentric time less the star's own. ``observer`` is the detector's barycentric position."""
+        elapsed = barycentric_gps - self.epoch_gps
+        ellipse = self._ellipse(elapsed)
+        axis, sin_inclination = sum_series(self.axis, elapsed), np.full_like(elapsed, self.shapiro.shape)
+        periastron = ellipse.periastron
+        if self.orientation is not None:
+            tilt, twist = self.orientation.changes(star, elapsed, observer)
+            sin_inclination = np.sin(self.orientation.inclination + tilt)
+            axis = axis * sin_inclination / np.sin(self.orientation.inclination)
+            periastron = periastron + twist
+        ellipse = _Ellipse(ellipse.eccentricity, periastron, ellipse.anomaly)
+        motion = 2 * np.pi * sum_series(self.revolutions, elapsed, derivative=1)
+        return self._roemer_einstein(ellipse, axis, motion) + self._shapiro(ellipse, sin_inclination)
+
+    def _ellipse(self, elapsed: Floats) -> "_Ellipse":
+        revolutions = sum_series(self.revolutions, elapsed)
+        whole = np.rint(revolutions)
+        phase = 2 * np.pi * (revolutions - whole)
+        if self.formula == "ELL1":
+            # ELL1 is the expansion in e of a Kepler ellipse, whose mean anomaly is Φ − ω.
+            eps1, eps2 = (value + rate * elapsed for value, rate in (self.eps1, self.eps2))
+            eccentricity, periastron = np.hypot(eps1, eps2), np.arctan2(eps1, eps2)
+            return _Ellipse(eccentricity, periastron, eccentric_anomaly(phase - periastron, eccentricity))
+        eccentricity = self.eccentricity[0] + self.eccentricity[1] * elapsed
+        anomaly = eccentric_anomaly(phase, eccentricity)
+        if self.formula == "DD":
+            # Here the periastron advances with the true anomaly, not evenly in time.
+            elapsed = self.period * (whole + true_anomaly(anomaly, eccentricity) / (2 * np.pi))
+        return _Ellipse(eccentricity, self.periastron[0] + self.periastron[1] * elapsed, anomaly)
+
+    def _roemer_einstein(self, ellipse: "_Ellipse", axis: Floats, motion: Floats) -> Floats:
+        """α·(cos E − e_r) + (β + γ)·sin E, moved from the time of arrival to the time of emission."""
+        e, cos, sin = ellipse.eccentricity, np.cos(ellipse.anomaly), np.sin(ellipse.anomaly)
+        radial, angular = (e * (1 + change) for change in self.deformation)
+        alpha = axis * np.sin(ellipse.periastron)
+        beta = axis * np.cos(ellipse.periastron) * np.sqrt(1 - angular**2) + self.gamma
+        delay = alpha * (cos - radial) + beta * sin
+        if self.formula == "ELL1":
+            delay += 1.5 * alpha * e  # ELL1 leaves out the mean delay.
+        anomaly_rate = motion / (1 - e * cos)
+        speed = anomaly_rate * (beta * cos - alpha * sin)
+        if self.formula == "BT":
+            return delay * (1 - speed)
+        acceleration = -(anomaly_rate**2) * (alpha * cos + beta * sin) - speed * anomaly_rate * e * sin / (
+            1 - e * cos
+        )
+        return delay * (1 - speed + speed**2 + delay * acceleration / 2)
+
+    def _shapiro(self, ellipse: "_Ellipse", sin_inclination: Floats) -> Floats | float:
+        if not (self.shapiro.range or self.shapiro.harmonics):
+            return 0.0
+        e, anomaly, periastron = ellipse.eccentricity, ellipse.anomaly, ellipse.periastron
+        if self.formula == "ELL1":
+            # To ELL1's Shapiro delay the orbit is a circle.
+            e, anomaly = np.zeros_like(e), anomaly - e * np.sin(anomaly)
+        from_conjunction = anomaly + periastron - np.pi / 2
+        harmonics = sum(
+            size * np.cos(k * from_conjunction) for k, size in enumerate(self.shapiro.harmonics, 3)
+        )
+        cos, sin = np.cos(anomaly), np.sin(anomaly)
+        behind = np.sin(periastron) * (cos - e) + np.sqrt(1 - e**2) * np.cos(periastron) * sin
+        # The floor keeps an orbit with sin i = 1 finite at conjunction.
+        path = np.maximum(1 - e * cos - sin_inclination * behind, 1e-12)
+        return harmonics - 2 * self.shapiro.range * np.log(path)
+
+
+@dataclass(frozen=True)
+class _Ellipse:
+    """The orbit's shape, and the star's eccentric anomaly E on it, at a run of times."""
+
+    eccentricity: Floats
+    periastron: Floats
+    anomaly: Floats
+
+
+def eccentric_anomaly(mean_anomaly: Floats, eccentricity: Floats) -> Floats:
+    """The root E of Kepler's equation, E − e·sin E = M, by Newton's method from Danby's starting value."""
+    anomaly = mean_anomaly + 0.85 * eccentricity * np.sign(np.sin(mean_anomaly))
+    for _ in range(50):
+        step = (anomaly - eccentricity * np.sin(anomaly) - mean_anomaly) / (
+            1 - eccentricity * np.cos(anomaly)
+        )
+        anomaly = anomaly - step
+        if not np.any(np.abs(step) > 1e-9):  # The error left is about the square of this.
+            break
+    return anomaly
+
+
+def true_anomaly(anomaly: Floats, eccentricity: Floats) -> Floats:
+    """From the eccentric anomaly, and on the same revolution."""
+    ratio = eccentricity / (1 + np.sqrt(1 - eccentricity**2))
+    return anomaly + 2 * np.arctan2(ratio * np.sin(anomaly), 1 - ratio * np.cos(anomaly))

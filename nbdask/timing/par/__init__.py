@@ -1,0 +1,1 @@
+"""The parts of the par-file reader: its keys, its lines, and a builder for each part of the timing model."""

@@ -1,0 +1,175 @@
+"""A par file's lines, sorted by key, and their values as exact numbers in TDB."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+
+from nbdask.errors import InputError, InputWarning
+from nbdask.timing.par import keys
+
+_NUMBER = re.compile(
+    r"([+-]?(?:\d{1,60}\.\d{0,60}|\.?\d{1,60}))(?:\(\d+\))?(?:[ED]([+-]?\d{1,3}))?", re.ASCII
+)
+_LARGEST = 10**40
+DAY = 86_400
+#: GPS time zero as a modified Julian date in TT, and so in TDB.
+_GPS_ORIGIN_MJD = 44_244 + Fraction("51.184") / DAY
+# IAU 2006 resolution B3: TDB = TCB − L_B·(TCB − T₀) + TDB₀.
+_TDB_PER_TCB = 1 - Fraction("1.550519768e-8")
+_TCB_ORIGIN_MJD = Fraction("43144.0003725")
+_TDB_OFFSET = Fraction("-6.55e-5")
+
+
+@dataclass(frozen=True)
+class Line:
+    number: int
+    key: str  #: As written.
+    values: tuple[str, ...]  #: Without the fit flag and the error.
+
+
+def to_decimal(word: str) -> Decimal | None:
+    """A number as timing programs and papers write it: ``1.5e-16``, ``1.5D-16`` or ``1.5(2)e-16``."""
+    match = _NUMBER.fullmatch(word.upper())
+    return Decimal(f"{match[1]}e{match[2] or 0}") if match else None
+
+
+class Entries:
+    """The modelled keys of one par file. Reading it refuses, or warns of, the others that matter."""
+
+    def __init__(self, text: str, source: str) -> None:
+        self.source = source
+        self.in_tcb = False
+        self.lines: dict[str, Line] = {}
+        self._cautions: list[str] = []
+        unknown: dict[str, int] = {}
+        for number, raw in enumerate(text.split("\n"), 1):
+            words = raw.partition("#")[0].replace("=", " ").split()
+            if not words or words[0] in ("C", "c") or words[0].startswith(("%", "@")):
+                continue
+            key = keys.standard_key(words[0][:100])
+            line = Line(number, words[0][:100], tuple(words[1 : 3 if re.fullmatch(r"WAVE\d+", key) else 2]))
+            if keys.is_modelled(key):
+                self._add(key, line, words)
+            elif not self._is_harmless(key, line):
+                unknown.setdefault(ascii(line.key[:30])[1:-1], number)
+        if unknown:
+            listed = ", ".join(f"{key} (line {number})" for key, number in list(unknown.items())[:20])
+            more = f" and {len(unknown) - 20} more" if len(unknown) > 20 else ""
+            self.caution(f"ignored the unknown key {listed}{more}. Check that it does not change the phase.")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.lines
+
+    def refusal(self, key: str, problem: str) -> InputError:
+        """An error about one key: ``problem`` goes on from the key's name."""
+        if key not in self.lines:
+            return InputError(f"{self.source}: {key} {problem}")
+        return self._refusal(self.lines[key], problem)
+
+    def caution(self, message: str) -> None:
+        """Keep a warning until the whole file is known to be usable."""
+        self._cautions.append(f"{self.source}: {message}")
+
+    def warn(self) -> None:
+        for message in self._cautions:
+            warnings.warn(message, InputWarning, stacklevel=4)
+
+    def require(self, key: str, needed_by: str) -> None:
+        if key not in self.lines:
+            raise self.refusal(needed_by, f"needs {key}, which is missing. Add it to the par file.")
+
+    def word(self, key: str, default: str = "") -> str:
+        return self.lines[key].values[0] if key in self.lines else default
+
+    def number(self, key: str, time_power: int = 0, column: int = 0) -> Fraction:
+        """The key's value, or zero. ``time_power`` is the power of time in its unit, by which TCB scales."""
+        if key not in self.lines:
+            return Fraction(0)
+        value = Fraction(self._decimal(key, column))
+        return value * _TDB_PER_TCB**time_power if self.in_tcb else value
+
+    def within(self, key: str, low: float, high: float, unit: str = "", time_power: int = 0) -> Fraction:
+        """The same, for a value that must lie in a range."""
+        if key in self.lines and not low <= float(self.number(key)) <= high:
+            span = f"{low:g} to {high:g} {unit}".strip()
+            raise self.refusal(
+                key, f"is {self.word(key)}, outside the range from {span}. Check it and its unit."
+            )
+        return self.number(key, time_power)
+
+    def last_digit(self, key: str) -> Fraction:
+        """The place value of the last digit written."""
+        return Fraction(10) ** int(self._decimal(key, 0).as_tuple().exponent)
+
+    def epoch(self, key: str) -> Fraction:
+        """A modified Julian date, as barycentric time on the GPS scale."""
+        mjd = self.within(key, 10_000, 100_000, "(a modified Julian date)")
+        if self.in_tcb:
+            mjd = _TCB_ORIGIN_MJD + (mjd - _TCB_ORIGIN_MJD) * _TDB_PER_TCB + _TDB_OFFSET / DAY
+        return (mjd - _GPS_ORIGIN_MJD) * DAY
+
+    def indices(self, prefix: str, first: int, last: int) -> list[int]:
+        """The numbers that follow ``prefix`` (a pattern) in the file's keys, in order."""
+        found = {int(match[1]): key for key in self.lines if (match := re.fullmatch(rf"{prefix}(\d+)", key))}
+        for index, key in found.items():
+            if not first <= index <= last:
+                raise self.refusal(
+                    key, f"is past the limit: these terms are numbered from {first} to {last}."
+                )
+        return sorted(found)
+
+    def _decimal(self, key: str, column: int) -> Decimal:
+        values = self.lines[key].values
+        if column >= len(values):
+            raise self.refusal(key, "needs two numbers. Add the second.")
+        value = to_decimal(values[column])
+        if value is None or abs(value) > _LARGEST:
+            raise self.refusal(
+                key, f"is {values[column][:80]!r}, which is no usable number. Write it like -1.5e-16."
+            )
+        return value
+
+    def _add(self, key: str, line: Line, words: list[str]) -> None:
+        if not line.values:
+            raise self._refusal(line, "has no value. Give it one, or delete the line.")
+        if key in ("RAJ", "DECJ") and ":" not in words[1] and re.fullmatch(r"\d\d", "".join(words[2:3])):
+            raise self._refusal(line, "has spaces inside its angle. Join the parts with colons.")
+        earlier = self.lines.setdefault(key, line)
+        if _meaning(earlier) != _meaning(line):
+            raise self._refusal(
+                line, f"differs from {earlier.key} on line {earlier.number}. Delete one of the two."
+            )
+
+    def _is_harmless(self, key: str, line: Line) -> bool:
+        if keys.SCAFFOLDING.fullmatch(key):
+            return True
+        for pattern, effect in keys.REFUSED:
+            if pattern.fullmatch(key):
+                if _has_no_effect(key, line):
+                    return True
+                raise self._refusal(
+                    line,
+                    f"describes {effect}, which changes the phase and is not modelled. Fit the pulsar without it.",
+                )
+        if keys.HARMLESS.fullmatch(key):
+            return True
+        start = re.match(r"\W*(\w+)", key, re.ASCII)
+        if start and start[1] != key and keys.is_modelled(keys.standard_key(start[1])):
+            raise self._refusal(line, "is not a key. Write the key alone, then a space, then its value.")
+        return False
+
+    def _refusal(self, line: Line, problem: str) -> InputError:
+        return InputError(f"{self.source}, line {line.number}: {line.key} {problem}")
+
+
+def _meaning(line: Line) -> list[Decimal | str]:
+    return [word.upper() if (value := to_decimal(word)) is None else value for word in line.values]
+
+
+def _has_no_effect(key: str, line: Line) -> bool:
+    """Timing programs write out terms that they did not use, as zeros."""
+    if key.startswith(("IFUNC", "ORBIFUNC")):  # Their first value is a date.
+        return False
+    return _meaning(line) == [1 if key == "CGW" else 0]

@@ -1,0 +1,116 @@
+"""Every par-file key that nbdask knows: modelled, harmless or refused."""
+
+import re
+
+MAX_ORDER = 50  #: Of the F and FB series.
+MAX_TERMS = 1000  #: Glitches, and WAVE terms.
+
+
+def _any_of(words: str) -> re.Pattern[str]:
+    return re.compile("|".join(words.split()), re.ASCII)
+
+
+_ALIASES = {
+    "RA": "RAJ",
+    "DEC": "DECJ",
+    "LAMBDA": "ELONG",
+    "BETA": "ELAT",
+    "PMLAMBDA": "PMELONG",
+    "PMBETA": "PMELAT",
+    "F": "F0",
+    "P": "P0",
+    "PDOT": "P1",
+    "E": "ECC",
+    "ECCDOT": "EDOT",
+    "XDOT": "A1DOT",
+    "X2DOT": "A1DOT2",
+    "A2DOT": "A1DOT2",
+    "FB": "FB0",
+    "DTHETA": "DTH",
+    "STIG": "STIGMA",
+    "VARSIGMA": "STIGMA",
+    "NHARM": "NHARMS",
+    "WAVE_EPOCH": "WAVEEPOCH",
+}
+
+NAMES = ("PSRJ", "PSR", "PSRB", "NAME")
+SIGNAL = ("H0", "COSIOTA", "IOTA", "PSI", "PHI0")
+GLITCH = _any_of(r"GL(?:EP|PH|F0|F1|F2|F0D[2-9]?|TD[2-9]?)_\d+")
+ORBIT = _any_of(r"""
+    A1 A1DOT A1DOT2 PB PBDOT XPBDOT FB\d+ T0 ECC EDOT OM OMDOT TASC EPS1 EPS2 EPS1DOT EPS2DOT
+    GAMMA DR DTH M2 SINI SHAPMAX H3 H4 STIGMA NHARMS KIN KOM K96
+""")
+_OTHER_MODELLED = _any_of(rf"""
+    {" ".join(NAMES + SIGNAL)} UNITS EPHVER EPHEM START FINISH DIST BINARY
+    RAJ DECJ RAJD DECJD ELONG ELAT ECL PMRA PMDEC PMELONG PMELAT PX POSEPOCH
+    PEPOCH F\d+ P0 P1 WAVE\d+ WAVE_OM WAVEEPOCH
+""")
+
+#: Keys that cannot change a gravitational wave's phase, or by well under a microsecond.
+HARMLESS = _any_of(
+    # What the radio signal meets on its way, and changes in the pulse's shape.
+    r"""
+    DM\w* CM\w* RM\w* FD\w* SW\w* NE_SW\w* NE1AU SOLARN0\d? X[RF][12]_\d+ TDSW\w* CHROM\w* IPM TAU_SC
+    CORRECT_TROPOSPHERE EXP(?:DIP\w*|EP|PH|TAU|INDEX)(?:_\d+)? GAUS\w* CONSTRAIN
+    """
+    # Instruments, clocks and noise models.
+    r"""
+    JUMP\w* SATJUMP PHOFF TZR\w* CLK\w* CLOCK TIMEEPH T2CMETHOD DILATEFREQ PLANET_SHAPIRO\d? EOP_FILE
+    TN\w* RN(?:AMP|IDX) (?:T2)?E(?:FAC|QUAD)\w* ECORR\w*
+    """
+    # Records of the fit.
+    r"""
+    NTOA TRES CHI2R? NITS NPRNT IBOOT MODE INFO TRACK EPOCH GAIN NDDM COORD TEMPO1 PHASE
+    """
+    # Derived values, and the ATNF catalogue's descriptions.
+    r"""
+    MTOT MP M1 MASSFN (?:MIN|MED|UPR)MASS KINIAU KOMIAU PSREDOT AGE(?:_I)? BSURF(?:_I)? B_LC EDOT(?:D2|_I) P1_I
+    GL GB PML PMB PMTOT VTRANS XX YY ZZ DIST_\w+ DIST1 S\d+G? W[15]0 SPINDX R_LUM\d* ASSOC TYPE SURVEY BINCOMP
+    DATE NGLT JNAME BNAME OSURVEY
+    """
+    # Amplitudes of a simulated signal, as LALSuite and cwinpy write them.
+    r"""
+    C2[12] PHI2[12] Q22 I[23]1 LAMBDAPIN COSTHETA THETA A(?:PLUS|CROSS)
+    H(?:PLUS|CROSS|VECTOR[XY]|SCALAR[BL])(?:_F)? (?:PHI0?|PSI)(?:TENSOR|VECTOR|SCALAR)(?:_F)? H0_F TRANSIENT\w*
+    """
+)
+
+#: Keys that change the phase and are not modelled, and what they describe.
+REFUSED = (
+    (_any_of(r"S?IFUNC\d*"), "interpolated timing noise"),
+    (_any_of(r"WX(?:SIN|COS|FREQ)_\d+"), "WaveX timing noise"),
+    (_any_of(r"PW(?:EP|START|STOP|PH|F\d)_\d+"), "piecewise spin-down"),
+    (_any_of(r"P[2-9] BRAKE GLF[3-9]_\d+ GLF\dD\d?_\d+ STEP\w* SWITCH\w*"), "a further term of the spin"),
+    (_any_of(r"PMRV PMRA2 PMDEC2 PMELONG2 PMELAT2 DSHK VLBIA[XYZ]"), "a further term of the star's motion"),
+    (
+        _any_of(r"BINARY2 (?:A1|PB|T0|E|ECC|OM|TASC|EPS[12]|FB\d+|\w+DOT)_\d+ (?:A1|PB|T0|E|OM)[2-9]"),
+        "a second orbit",
+    ),
+    (_any_of(r"ORBWAVE\w* ORBIFUNC\w* (?:T0|A1)X_\d+ BPJ\w* FBJ\w* TFBJ\w*"), "changes of the orbit in time"),
+    (
+        _any_of(r"XOMDOT OM2DOT E2DOT PB2DOT XDOT\d+ X[3-9]DOT OMDOT\d+ LNEDOT AFAC A0 B0 BP BPP"),
+        "a further orbital term",
+    ),
+    (
+        _any_of(r"GW_\w+ GWM_\w+ GWB_\w+ QUAD_\w+ DMASSPLANET\d* DPHASEPLANET\d* TEL_?D?[XYZ]\w*"),
+        "a fitted perturbation",
+    ),
+    (_any_of(r"EPH_FILE EPHEM_FILE"), "an ephemeris of your own"),
+    (_any_of(r"CGW"), "waves that do not travel at the speed of light"),
+)
+#: Those that only set up terms which are refused themselves.
+SCAFFOLDING = _any_of(r"WXEPOCH ORBWAVE_(?:OM|EPOCH)")
+
+
+def standard_key(word: str) -> str:
+    """The key in upper case, by its usual name, and with no zeros before its index."""
+    key = word.upper()
+    if match := re.fullmatch(r"(F|FB|WAVE|GL\w+_)0*(\d+)", key, re.ASCII):
+        return match[1] + match[2]
+    if re.fullmatch(r"GL(?:EP|PH|F[012]|F0D|TD)", key):
+        return f"{key}_1"
+    return _ALIASES.get(key, key)
+
+
+def is_modelled(key: str) -> bool:
+    return any(pattern.fullmatch(key) for pattern in (_OTHER_MODELLED, ORBIT, GLITCH))

@@ -1,0 +1,141 @@
+"""The position, proper motion and distance in a par file."""
+
+import math
+from dataclasses import dataclass
+
+import erfa
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError
+from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC
+from nbdask.timing.angles import DEGREE, parse_dec, parse_ra
+from nbdask.timing.astrometry import Astrometry, sky_angles, sky_axes
+from nbdask.timing.par.entries import Entries
+
+_MILLIARCSECOND = ARCSECOND / 1000
+#: The obliquity of the ecliptic that each value of ECL stands for, in arcseconds.
+_OBLIQUITIES = {
+    "IERS2010": 84381.406,
+    "IAU2005": 84381.406,
+    "DEFAULT": 84381.406,
+    "IERS2003": 84381.4059,
+    "IERS1992": 84381.412,
+    "DE403": 84381.412,
+    "IAU1976": 84381.448,
+}
+# Two positions agree when they are within their rounding, counted up to the catalogue's 0.01°, plus the
+# spread of the obliquities.
+_COARSEST_ROUNDING = math.radians(0.01)
+_FRAME_SLACK = 0.05 * ARCSECOND
+
+
+@dataclass(frozen=True)
+class _Position:
+    key: str
+    ra: float
+    dec: float
+    rounding: float
+
+
+def read_astrometry(entries: Entries) -> Astrometry:
+    position = _best_position(entries)
+    east, north = _proper_motion(entries, position)
+    epoch_gps = 0.0
+    if east or north:
+        if "PEPOCH" not in entries:
+            entries.require("POSEPOCH", needed_by="the proper motion")
+        epoch_gps = float(entries.epoch("POSEPOCH" if "POSEPOCH" in entries else "PEPOCH"))
+    parallax = float(entries.within("PX", -1000, 1000, "mas")) * _MILLIARCSECOND
+    return Astrometry(position.ra, position.dec, epoch_gps, east, north, parallax)
+
+
+def read_distance(entries: Entries) -> float | None:
+    """In metres."""
+    if distance := float(entries.within("DIST", 0, 1e6, "kpc")):
+        return distance * KILOPARSEC
+    parallax = float(entries.number("PX"))
+    return KILOPARSEC / parallax if parallax > 1e-6 else None
+
+
+def frame_angle(entries: Entries) -> float:
+    """The angle from ICRS east, through north, to east in the frame of the file's position."""
+    position = _best_position(entries)
+    return _ecliptic_angle(entries, position) if position.key == "ELONG" else 0.0
+
+
+def _best_position(entries: Entries) -> _Position:
+    """The most precise of the positions given, which must all agree."""
+    positions = []
+    for first, second in (("RAJ", "DECJ"), ("ELONG", "ELAT"), ("RAJD", "DECJD")):
+        if first in entries or second in entries:
+            entries.require(first, needed_by=second)
+            entries.require(second, needed_by=first)
+            positions.append(_sexagesimal(entries) if first == "RAJ" else _in_degrees(entries, first, second))
+    if not positions:
+        raise entries.refusal("RAJ", "and DECJ (or ELONG and ELAT) are missing. Add the star's position.")
+    best = min(positions, key=lambda position: position.rounding)
+    for other in positions:
+        apart = erfa.seps(best.ra, best.dec, other.ra, other.dec)
+        if apart > min(2 * other.rounding, _COARSEST_ROUNDING) + _FRAME_SLACK:
+            raise entries.refusal(
+                other.key,
+                f"and {best.key} give positions {apart / ARCSECOND:.3g} arcseconds apart. Delete one pair.",
+            )
+    return best
+
+
+def _sexagesimal(entries: Entries) -> _Position:
+    if ":" not in entries.word("RAJ"):
+        raise entries.refusal("RAJ", "could be in hours, degrees or radians. Write it as hh:mm:ss.s.")
+    angles, rounding = [], 0.0
+    for key, parse, unit in (("RAJ", parse_ra, 15.0), ("DECJ", parse_dec, 1.0)):
+        word = entries.word(key)[:80].partition("(")[0]
+        try:
+            angles.append(parse(word))
+        except InputError as error:
+            raise entries.refusal(key, f"is unreadable: {error}") from None
+        rounding = max(
+            rounding, math.radians(unit) / 60 ** word.count(":") / 10 ** len(word.partition(".")[2])
+        )
+    return _Position("RAJ", angles[0], angles[1], rounding)
+
+
+def _in_degrees(entries: Entries, first: str, second: str) -> _Position:
+    longitude = float(entries.within(first, -360, 360, "degrees") % 360 * DEGREE)
+    latitude = float(entries.within(second, -90, 90, "degrees") * DEGREE)
+    if first == "ELONG":
+        longitude, latitude = sky_angles(erfa.s2c(longitude, latitude) @ _ecliptic_axes(entries))
+    rounding = min(max(entries.last_digit(first), entries.last_digit(second)), 1)
+    return _Position(first, longitude, latitude, math.radians(rounding))
+
+
+def _ecliptic_axes(entries: Entries) -> Floats:
+    """The ecliptic frame's axes in ICRS, as rows."""
+    name = entries.word("ECL", "IERS2010").upper()
+    if name not in _OBLIQUITIES:
+        raise entries.refusal("ECL", f"names an unknown ecliptic. Use one of {', '.join(_OBLIQUITIES)}.")
+    return erfa.rx(_OBLIQUITIES[name] * ARCSECOND, np.eye(3))
+
+
+def _ecliptic_angle(entries: Entries, position: _Position) -> float:
+    _, east, north = sky_axes(position.ra, position.dec)
+    pole = _ecliptic_axes(entries)[2]
+    return math.atan2(-pole @ east, pole @ north)
+
+
+def _proper_motion(entries: Entries, position: _Position) -> tuple[float, float]:
+    """Towards ICRS east and north, in radians a second. It may be given in either frame, or in both."""
+    motions = {}
+    for pair in (("PMRA", "PMDEC"), ("PMELONG", "PMELAT")):
+        motion = complex(*(float(entries.within(key, -1e5, 1e5, "mas/yr", time_power=-1)) for key in pair))
+        if motion:
+            angle = _ecliptic_angle(entries, position) if pair[0] == "PMELONG" else 0.0
+            motions[pair[0]] = motion * complex(math.cos(angle), math.sin(angle))
+    own = "PMELONG" if position.key == "ELONG" else "PMRA"
+    motion = motions.get(own, next(iter(motions.values()), 0j))
+    # A catalogue rounds the pair that it derives to 1 mas/yr at worst.
+    if any(abs(other - motion) > 1 for other in motions.values()):
+        raise entries.refusal("PMELONG", "and PMRA give different proper motions. Delete one pair.")
+    motion *= _MILLIARCSECOND / JULIAN_YEAR
+    return motion.real, motion.imag

@@ -1,0 +1,109 @@
+"""The spin, glitches and timing noise in a par file."""
+
+from fractions import Fraction
+from math import factorial
+
+from nbdask.timing.glitch import Glitch, Recovery
+from nbdask.timing.par.entries import DAY, Entries
+from nbdask.timing.par.keys import GLITCH, MAX_ORDER, MAX_TERMS
+from nbdask.timing.spin import Spin
+from nbdask.timing.waves import Wave
+
+_FASTEST = 1e5  # Hz
+_SLOWEST = 1e-6
+# A term that alone adds this many turns in a year has lost its exponent or its unit.
+_YEAR = 31_557_600
+_ABSURD_TURNS = 10**30
+
+
+def read_spin(entries: Entries) -> Spin:
+    frequencies = _frequencies(entries)
+    glitches = sorted(
+        (_glitch(entries, index) for index in entries.indices(r"GL\w+_", 0, MAX_TERMS)),
+        key=lambda glitch: glitch.epoch_gps,
+    )
+    if len(frequencies) > 1:
+        entries.require(
+            "PEPOCH", needed_by=next((key for key in ("F1", "P1") if key in entries), "the spin-down")
+        )
+    # For a steady star the epoch only says where the phase is zero.
+    epoch_gps = next((entries.epoch(key) for key in ("PEPOCH", "POSEPOCH") if key in entries), Fraction(0))
+    return Spin(epoch_gps, tuple(frequencies), tuple(glitches), _waves(entries, frequencies[0]))
+
+
+def read_series(entries: Entries, prefix: str) -> list[Fraction]:
+    """A frequency and its derivatives, such as F0, F1, …, at least two, with zeros for those left out."""
+    orders = range(max([1, *entries.indices(prefix, 0, MAX_ORDER)]) + 1)
+    series = [entries.number(f"{prefix}{order}", time_power=-order - 1) for order in orders]
+    for order, value in enumerate(series):
+        if abs(value) * _YEAR ** (order + 1) > _ABSURD_TURNS * factorial(order + 1):
+            raise entries.refusal(f"{prefix}{order}", "is far too large. Check its exponent.")
+    return series
+
+
+def check_agreement(entries: Entries, key: str, given: Fraction, derived: Fraction, other: str) -> None:
+    """Refuse two keys for one quantity unless they agree to the digits written. Both values are as ``key``'s."""
+    rounding = sum(entries.last_digit(name) / abs(entries.number(name) or 1) for name in (key, other))
+    # The floor is for values that went through float64; the ceiling for those written with few digits.
+    if abs(given - derived) > abs(given) * min(max(rounding, Fraction(1, 10**14)), Fraction(1, 100)):
+        raise entries.refusal(other, f"disagrees with {key}. Delete one of the two.")
+
+
+def _frequencies(entries: Entries) -> list[Fraction]:
+    if "F0" not in entries and "P0" not in entries:
+        raise entries.refusal("F0", "(or P0) is missing. Add the star's rotation frequency, in hertz.")
+    entries.within("F0", _SLOWEST, _FASTEST, "Hz")
+    series = read_series(entries, "F")
+    if "P0" in entries:
+        frequency = 1 / entries.within("P0", 1 / _FASTEST, 1 / _SLOWEST, "s", time_power=1)
+        if "F0" in entries:
+            check_agreement(entries, "F0", series[0], frequency, "P0")
+        else:
+            series[0] = frequency
+    if "P1" in entries:
+        # TEMPO writes P1 in units of 1e-15, and the catalogue in s/s. No pulsar's reaches 1e-7 s/s.
+        slowing = entries.within("P1", -1e8, 1e8)
+        spindown = -slowing * series[0] ** 2 / (10**15 if abs(slowing) > 1e-7 else 1)
+        if "F1" in entries:
+            check_agreement(entries, "F1", series[1], spindown, "P1")
+        else:
+            series[1] = spindown
+    while not series[-1]:
+        series.pop()
+    return series
+
+
+def _glitch(entries: Entries, index: int) -> Glitch:
+    if f"GLEP_{index}" not in entries:
+        given = next(key for key in entries.lines if GLITCH.fullmatch(key) and key.endswith(f"_{index}"))
+        entries.require(f"GLEP_{index}", needed_by=given)
+    recoveries = []
+    for term in ("", *"23456789"):
+        step_key, time_key = f"GLF0D{term}_{index}", f"GLTD{term}_{index}"
+        if step := float(entries.within(step_key, -1, 1, "Hz", time_power=-1)):
+            entries.require(time_key, needed_by=step_key)
+            decay_time = entries.within(time_key, 1e-6, 1e9, "days", time_power=1) * DAY
+            recoveries.append(Recovery(step, float(decay_time)))
+    frequency, spindown, second = (
+        float(entries.within(f"GLF{order}_{index}", -1, 1, time_power=-order - 1)) for order in range(3)
+    )
+    jump = float(entries.within(f"GLPH_{index}", -1e9, 1e9, "turns"))
+    return Glitch(
+        float(entries.epoch(f"GLEP_{index}")), jump, (frequency, spindown, second), tuple(recoveries)
+    )
+
+
+def _waves(entries: Entries, frequency: Fraction) -> tuple[Wave, ...]:
+    harmonics = entries.indices("WAVE", 1, MAX_TERMS)
+    if not harmonics:
+        return ()
+    entries.require("WAVE_OM", needed_by=f"WAVE{harmonics[0]}")
+    if "PEPOCH" not in entries:
+        entries.require("WAVEEPOCH", needed_by="WAVE_OM")
+    epoch_gps = float(entries.epoch("WAVEEPOCH" if "WAVEEPOCH" in entries else "PEPOCH"))
+    fundamental = entries.within("WAVE_OM", 1e-9, 100, "radians a day", time_power=-1) / DAY
+    waves = []
+    for harmonic in harmonics:
+        sine, cosine = (float(frequency * entries.number(f"WAVE{harmonic}", 1, column)) for column in (0, 1))
+        waves.append(Wave(epoch_gps, float(harmonic * fundamental), sine, cosine))
+    return tuple(waves)

@@ -1,0 +1,111 @@
+"""Read a pulsar's timing solution, as TEMPO, TEMPO2, PINT, psrcat and LALSuite write it."""
+
+import os
+import re
+from pathlib import PurePath
+
+from nbdask.errors import InputError
+from nbdask.textfile import read_text
+from nbdask.timing.ephemeris import EPHEMERIDES
+from nbdask.timing.par.binary import read_orbit
+from nbdask.timing.par.entries import Entries
+from nbdask.timing.par.keys import NAMES, SIGNAL
+from nbdask.timing.par.position import read_astrometry, read_distance
+from nbdask.timing.par.rotation import read_spin
+from nbdask.timing.pulsar import Pulsar
+
+MAX_BYTES = 2_000_000
+_DEFAULT_EPHEMERIS = "DE405"  # As in LALSuite and TEMPO2.
+_UNITS = {"TDB": "TDB", "TCB": "TCB", "SI": "TCB"}
+
+
+def read_par(path: str | os.PathLike[str], *, units: str | None = None) -> Pulsar:
+    """The pulsar that a par file describes.
+
+    ``units``, "TDB" or "TCB", overrides the file's time scale. Raises `InputError` for a file that is broken,
+    or that holds a term which would change the phase and is not modelled.
+    """
+    return parse_par(read_text(path, "par file", MAX_BYTES), os.fspath(path), units=units)
+
+
+def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
+    """The same from a par file's text. ``name`` says in messages where the text came from."""
+    if len(text) > MAX_BYTES:
+        raise InputError(f"{name}: over the limit of {MAX_BYTES / 1e6:g} MB for a par file. Check the path.")
+    entries = Entries(re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff")), name)
+    if not entries.lines:
+        raise InputError(f"{name}: this is no par file: it has no F0, no position, nor any other timing key.")
+    units = _time_scale(entries, units)
+    entries.in_tcb = units == "TCB"
+    settled = {"PSRJ": _pulsar_name(entries), "UNITS": units, "EPHEM": _ephemeris(entries)}
+    pulsar = Pulsar(
+        name=settled["PSRJ"],
+        spin=read_spin(entries),
+        astrometry=read_astrometry(entries),
+        orbit=read_orbit(entries),
+        ephemeris=settled["EPHEM"],
+        distance=read_distance(entries),
+        signal=tuple((key, float(entries.number(key))) for key in SIGNAL if key in entries),
+        fitted_gps=_fitted_span(entries),
+        units=units,
+        text=_plain_text(entries, settled),
+    )
+    entries.warn()
+    return pulsar
+
+
+def _time_scale(entries: Entries, override: str | None) -> str:
+    if override is not None:
+        if override.upper() not in _UNITS:
+            raise InputError(f"{entries.source}: unknown time units {override!r}. Use TDB or TCB.")
+        return _UNITS[override.upper()]
+    if "UNITS" in entries:
+        if entries.word("UNITS").upper() not in _UNITS:
+            raise entries.refusal("UNITS", "names an unknown time scale. Write TDB or TCB.")
+        return _UNITS[entries.word("UNITS").upper()]
+    if entries.number("EPHVER") == 5:  # TEMPO2's mark, and TCB is its default.
+        return "TCB"
+    entries.caution(
+        "there is no UNITS line, so TDB is assumed. If the solution is in TCB, as TEMPO2's are by default, "
+        'add the line UNITS TCB or pass --par-units TCB (in Python, units="TCB").'
+    )
+    return "TDB"
+
+
+def _ephemeris(entries: Entries) -> str:
+    asked = entries.word("EPHEM", _DEFAULT_EPHEMERIS).upper()
+    match = re.search(r"DE-?(\d{3})(?!\d)", asked, re.ASCII)
+    if match:
+        nearest = min(reversed(EPHEMERIDES), key=lambda name: abs(int(name[2:]) - int(match[1])))
+    elif asked.startswith(("INPOP", "EPM")):
+        nearest = EPHEMERIDES[-1]
+    else:
+        raise entries.refusal("EPHEM", f"names an unknown ephemeris. Use one of {', '.join(EPHEMERIDES)}.")
+    if not match or nearest[2:] != match[1]:
+        entries.caution(f"EPHEM {asked[:40]} is not shipped, so the nearest one, {nearest}, is used.")
+    return nearest
+
+
+def _pulsar_name(entries: Entries) -> str:
+    name = next((entries.word(key) for key in NAMES if key in entries), PurePath(entries.source).stem)
+    printable = "".join(letter if letter.isprintable() else "_" for letter in name[:80])
+    return re.sub(r"[\s#=]", "_", printable) or "pulsar"
+
+
+def _fitted_span(entries: Entries) -> tuple[float, float] | None:
+    try:
+        start, finish = (float(entries.epoch(key)) for key in ("START", "FINISH"))
+    except InputError:  # They change no phase, so a placeholder in them is no reason to stop.
+        return None
+    return (start, finish) if "START" in entries and start < finish else None
+
+
+def _plain_text(entries: Entries, settled: dict[str, str]) -> str:
+    """The lines that were used, with every assumption written out."""
+    left_out = {*settled, *NAMES, "EPHVER"}
+    if entries.word("BINARY").upper().startswith("BT"):
+        left_out |= {"M2", "SINI"}
+    values = settled | {
+        key: " ".join(line.values) for key, line in entries.lines.items() if key not in left_out
+    }
+    return "".join(f"{key:<10} {value}\n" for key, value in values.items())

@@ -1,0 +1,35 @@
+"""The star's rotations N in its own time: a Taylor series, glitches and timing noise."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.timing.glitch import Glitch
+from nbdask.timing.series import shift_series
+from nbdask.timing.waves import Wave
+
+
+@dataclass(frozen=True)
+class Spin:
+    """The series is exact, because a star turns more times since its epoch than float64 can resolve."""
+
+    epoch_gps: Fraction
+    frequencies: tuple[Fraction, ...]  #: F0, F1, … in TDB.
+    glitches: tuple[Glitch, ...] = ()
+    waves: tuple[Wave, ...] = ()
+
+    def series_at(self, gps: float) -> list[Fraction]:
+        """The Taylor series' N and its derivatives, at least three, about another epoch."""
+        padding = [Fraction(0)] * (3 - len(self.frequencies))
+        return shift_series([Fraction(0), *self.frequencies, *padding], Fraction(gps) - self.epoch_gps)
+
+    def irregular_turns(self, gps: Floats, derivative: int = 0) -> Floats:
+        """What glitches and timing noise add to N, or to a derivative of it, without the phase jumps."""
+        terms: tuple[Glitch | Wave, ...] = (*self.glitches, *self.waves)
+        return sum((term.turns(gps, derivative) for term in terms), np.zeros_like(gps))
+
+    def jumped_turns(self, gps: float) -> float:
+        """The sum of the glitches' phase jumps so far."""
+        return sum(glitch.phase_jump for glitch in self.glitches if gps >= glitch.epoch_gps)
