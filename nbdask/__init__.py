@@ -10,6 +10,19 @@ from typing import Any
 from nbdask.version import __version__
 
 _HOMES = {
+    "Search": "api",
+    "Result": "result",
+    "open_result": "result",
+    "Amplitude": "physics.polarisation",
+    "sub_band_maxima": "inference.reductions",
+    "loudest_event": "inference.reductions",
+    "threshold": "inference.reductions",
+    "open_data": "data.opening",
+    "ReadOptions": "data.options",
+    "Data": "data.recording",
+    "Signal": "data.simulation",
+    "simulate": "data.simulation",
+    "add_signal": "data.simulation",
     "InputError": "errors",
     "InputWarning": "errors",
     "Pulsar": "timing.pulsar",

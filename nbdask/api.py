@@ -1,0 +1,93 @@
+"""`Search`: one friendly class over the pipeline."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from nbdask.arrays import Floats
+from nbdask.cluster.schedulers import open_scheduler
+from nbdask.data.cleaning import weigh
+from nbdask.data.recording import Data
+from nbdask.errors import InputError
+from nbdask.pipeline import run_search
+from nbdask.result import Result
+from nbdask.search.folder import ResultsFolder
+from nbdask.search.graph import make_scan
+from nbdask.search.grid import Template
+from nbdask.search.problem import define_problem, describe_grids
+from nbdask.search.reference import reference_statistic
+from nbdask.search.region import central_lambda, central_mu
+from nbdask.search.settings import Settings
+from nbdask.timing.pulsar import Pulsar
+
+
+class Search:
+    """A narrow-band search of ``data`` for ``pulsar``. Making one checks the input and computes nothing.
+
+    ``settings`` are the options of ``nbdask search``: ``band``, ``delta``, ``frequency``, ``spindown``,
+    ``second_spindown``, ``harmonic``, ``grid``, ``mismatch``, ``statistic``, ``p_threshold``, ``keep`` and
+    ``sub_band``.
+    """
+
+    def __init__(self, data: Data, pulsar: Pulsar, **settings: Any) -> None:
+        self._problem = define_problem(data, pulsar, Settings(**settings))
+
+    def __repr__(self) -> str:
+        problem = self._problem
+        grid = describe_grids(problem.band, problem.layouts)
+        return (
+            f"<Search for {problem.band.clock.pulsar.name} in {', '.join(problem.data.detectors)}: "
+            f"{problem.band.low:.6f} to {problem.band.high:.6f} Hz, {grid['templates']:,} templates>"
+        )
+
+    def dataset(self, grid: int = 0) -> xr.Dataset:
+        """The grid as a lazy Dataset. A chunk is searched, on Dask's current scheduler, when it is needed."""
+        problem = self._problem
+        return make_scan(problem.data, problem.layouts[grid], problem.settings.statistic).dataset()
+
+    def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
+        """The statistic at these points by the paper's direct sums: slow, and independent of the kernel."""
+        problem, clock = self._problem, self._problem.band.clock
+        mu_offset = 0.0 if mu is None else np.subtract(mu, central_mu(clock))
+        points = np.stack(
+            np.broadcast_arrays(frequency, np.subtract(lambda_, central_lambda(clock)), mu_offset), -1
+        )
+        values = np.full(points.shape[:-1], np.nan)
+        for part in (part for layout in problem.layouts for part in layout.slices):
+            axis = part.frequency
+            within = np.abs(points[..., 0] - axis.centre) <= (len(axis) + 1e-3) * axis.step / 2
+            if within.any():
+                weighted = [weigh(series) for series in problem.data.read(part.band)]
+                templates = [Template(*point) for point in points[within]]
+                values[within] = reference_statistic(weighted, clock, templates, problem.settings.statistic)
+        if np.isnan(values).any():
+            raise InputError(
+                f"Give frequencies within the search's band, {problem.band.low} to {problem.band.high} Hz."
+            )
+        return values
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        scheduler: str | None = None,
+        workers: int | None = None,
+        quick: bool = False,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Result:
+        """Search, and give the verdict. With ``out``, write or resume a results folder.
+
+        ``scheduler`` is as ``--scheduler``; the default is Dask's current one.
+        """
+        folder = None if out is None else ResultsFolder.at(out)
+        with open_scheduler(scheduler, workers) as running:
+            if folder:
+                folder.claim(self._problem, overwrite=overwrite)
+            if progress and running.dashboard:
+                print(f"Dashboard: {running.dashboard}", file=sys.stderr)
+            return run_search(self._problem, folder, running, quick=quick, progress=progress)

@@ -1,0 +1,75 @@
+"""``nbdask inspect``."""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from nbdask.cli.outcome import Outcome
+
+_PAR_KEY = re.compile(
+    r"^\s*(PSR[JB]?|F0|P0|RAJ|DECJ|ELONG|LAMBDA|PEPOCH)[\s,;=]", re.IGNORECASE | re.MULTILINE
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", nargs="+", metavar="PATH", help="a par file, data, or a results folder")
+    parser.add_argument(
+        "--par", "--heterodyne-par", metavar="FILE", help="what heterodyned text was made with"
+    )
+    parser.add_argument("--par-units", choices=("TDB", "TCB"), type=str.upper, help="a par file's time scale")
+    parser.add_argument("--channel", action="append", default=[], help="the strain channel in frame files")
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from nbdask.data.opening import open_data
+    from nbdask.data.options import ReadOptions
+    from nbdask.search.folder import RESULT, STORE, ResultsFolder
+    from nbdask.timing.parfile import read_par
+
+    if len(args.path) == 1:
+        path = re.sub(rf"(^|/)({RESULT}|{STORE})/?$", r"\1.", args.path[0])
+        folder = ResultsFolder.at(path)
+        if folder.exists(RESULT) or folder.exists(STORE):
+            from nbdask.result import open_result
+
+            result = open_result(path)
+            return Outcome(dict(result), repr(result))
+        if _is_par_file(path):
+            return _listing(read_par(path, units=args.par_units).summary())
+    pulsar = read_par(args.par, units=args.par_units) if args.par else None
+    return _listing(
+        open_data(args.path, ReadOptions(heterodyne_par=pulsar, channel=tuple(args.channel))).summary()
+    )
+
+
+def _is_par_file(path: str) -> bool:
+    from nbdask.errors import InputError
+    from nbdask.textfile import read_text
+
+    if not os.path.isfile(path):
+        return False
+    try:
+        return path.lower().endswith(".par") or bool(_PAR_KEY.search(read_text(path, "par file", 10**6)))
+    except InputError:
+        return False
+
+
+def _listing(summary: dict[str, Any]) -> Outcome:
+    return Outcome(summary, "\n".join(_lines(summary, "")))
+
+
+def _lines(summary: dict[str, Any], indent: str) -> Iterator[str]:
+    width = max(map(len, summary), default=0)
+    for key, value in summary.items():
+        name = key.replace("_", " ")
+        parts = value if isinstance(value, list) else [value]
+        if value is None or value in ([], {}):
+            continue
+        if all(isinstance(part, dict) for part in parts):
+            for part in parts:
+                yield f"{indent}{name}"
+                yield from _lines(part, indent + "  ")
+        else:
+            yield f"{indent}{name:<{width}}  {', '.join(map(str, parts))}"

@@ -1,0 +1,64 @@
+"""``nbdask COMMAND``: parse, run, print, and turn errors into exit statuses."""
+
+import argparse
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from nbdask.errors import InputError, InputWarning
+from nbdask.version import __version__
+
+#: Each is a module here with ``add_arguments(parser)`` and ``run(args)``, which imports nothing heavy until run.
+COMMANDS = {
+    "demo": "simulate two detectors with a hidden signal, and find it",
+    "search": "search data for a pulsar's continuous wave",
+    "simulate": "write noise and signals as data that search reads",
+    "inspect": "show what nbdask reads in a par file, a data file or a results folder",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Reads ``-2e-13`` and ``-33:26:11`` as values, where argparse would take them for options."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="nbdask", description="Narrow-band searches for continuous gravitational waves.")
+    parser.add_argument("--version", action="version", version=f"nbdask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, job in COMMANDS.items():
+        command = commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
+        import_module(f"nbdask.cli.{name}").add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON, alone")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Dask spreads the work over the cores; libraries that did so too would fight it.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            outcome = import_module(f"nbdask.cli.{args.command}").run(args)
+        except InputError as error:
+            print(f"nbdask {args.command}: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print(f"\nnbdask {args.command}: interrupted. Finished work is kept.", file=sys.stderr)
+            return 1
+    print(json.dumps(outcome.data, indent=2) if args.json else outcome.text)
+    return int(outcome.status)

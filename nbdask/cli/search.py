@@ -1,0 +1,33 @@
+"""``nbdask search``."""
+
+import argparse
+
+from nbdask.cli import options
+from nbdask.cli.outcome import Outcome
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_source(parser)
+    options.add_data(parser)
+    options.add_settings(parser)
+    options.add_scheduler(parser)
+    add = parser.add_argument_group("the results").add_argument
+    add("--out", required=True, metavar="DIR", help="the results folder; the same search resumes in it")
+    add("--overwrite", action="store_true", help="replace whatever search the folder holds")
+    add("--quick", action="store_true", help="skip the upper limit and the report")
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from nbdask.api import Search
+
+    settings, pulsar = options.read_settings(args), options.read_source(args)
+    data = options.read_data(args, pulsar if args.par else None)
+    result = Search(data, pulsar, **settings).run(
+        args.out,
+        scheduler=args.scheduler,
+        workers=args.workers,
+        quick=args.quick,
+        overwrite=args.overwrite,
+        progress=True,
+    )
+    return Outcome(dict(result), f"{result!r}\nResults are in {args.out}")

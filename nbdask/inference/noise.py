@@ -1,0 +1,68 @@
+"""The statistic in Gaussian noise, and its threshold with trials (paper V and VII).
+
+Both S and 2F are sums of two independent exponentials. Their means are the ``scales`` of this module, along
+the last axis and with the greater first. For 2F both are 2.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import exprel
+
+from nbdask.arrays import Floats
+
+
+def _parts(value: ArrayLike, scales: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    """x/μ₁, μ₂, and (1 − exp(−d))/d for d = x/μ₂ − x/μ₁: the paper's quotients with no division by zero."""
+    value, scales = np.maximum(value, 0.0), np.asarray(scales, float)
+    greater = scales[..., 0]
+    lesser = np.maximum(scales[..., 1], 1e-30 * greater)
+    return value / greater, lesser, exprel(value / greater - value / lesser)
+
+
+def noise_density(value: ArrayLike, scales: ArrayLike) -> Floats:
+    """The paper's f(S) for noise alone."""
+    ratio, lesser, quotient = _parts(value, scales)
+    return np.exp(-ratio) * ratio * quotient / lesser
+
+
+def log_p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
+    """The logarithm of the paper's P(S > value), which does not underflow for a loud signal."""
+    ratio, _, quotient = _parts(value, scales)
+    return np.minimum(np.log1p(ratio * quotient) - ratio, 0.0)
+
+
+def p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
+    """The probability that noise exceeds ``value`` at one template."""
+    return np.exp(log_p_value(value, scales))
+
+
+def single_trial_p(p_overall: float, trials: float) -> float:
+    """The paper's p₀ = 1 − (1 − p)^(1/N)."""
+    return float(-np.expm1(np.log1p(-p_overall) / trials))
+
+
+def overall_p(value: float, scales: ArrayLike, trials: ArrayLike) -> float:
+    """The probability that noise exceeds ``value`` in any of ``trials`` independent templates.
+
+    ``trials`` has an entry for each row of ``scales``.
+    """
+    with np.errstate(divide="ignore"):
+        return float(0 - np.expm1(np.sum(np.multiply(trials, np.log1p(-p_value(value, scales))))))
+
+
+def noise_threshold(p_overall: float, scales: ArrayLike, trials: ArrayLike) -> float:
+    """The value whose `overall_p` is ``p_overall``."""
+    return falls_to(lambda value: overall_p(value, scales, trials), p_overall, float(np.max(scales)))
+
+
+def falls_to(function: Callable[[float], float], level: float, scale: float) -> float:
+    """Where a falling function of a positive number reaches ``level``, by bisection from about ``scale``."""
+    low, high = 0.0, scale
+    while function(high) > level:
+        low, high = high, 2 * high
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if function(middle) > level else (low, middle)
+    return high

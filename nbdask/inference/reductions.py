@@ -1,0 +1,90 @@
+"""Lazy reductions of a search's Dataset. Each reads every chunk once and holds few at a time."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from nbdask.inference.noise import noise_threshold
+
+_EVENT = np.dtype([("statistic", "f4"), ("frequency", "f8"), ("lambda_", "f8"), ("mu", "f8")])
+
+
+def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
+    """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template in each sub-band."""
+    events = _loudest(_events(dataset), axis=(1, 2))
+    return xr.Dataset(
+        {name: ("sub_band", events[name]) for name in _EVENT.names or ()},
+        {"sub_band": dataset["sub_band"].values},
+    )
+
+
+def loudest_event(dataset: xr.Dataset) -> xr.Dataset:
+    """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template of all."""
+    event = _loudest(_events(dataset), axis=(0, 1, 2))
+    return xr.Dataset({name: ((), event[name]) for name in _EVENT.names or ()})
+
+
+def threshold(dataset: xr.Dataset, p_threshold: float = 0.01) -> xr.DataArray:
+    """The paper's threshold: Gaussian noise, with every template counted as an independent trial."""
+    scales, trials = da.asarray(dataset["noise_scales"].data).rechunk(-1), dataset["slice_templates"].values
+    value = scales.map_blocks(_threshold, p_threshold, trials, drop_axis=(0, 1), meta=np.empty((), float))
+    return xr.DataArray(value, name="threshold")
+
+
+def _threshold(scales: np.ndarray, p_threshold: float, trials: np.ndarray) -> np.ndarray:
+    return np.asarray(noise_threshold(p_threshold, scales, trials))
+
+
+def _events(dataset: xr.Dataset) -> da.Array:
+    """The loudest event of each chunk in each sub-band."""
+    peaks = dataset[["peak", "peak_frequency"]]
+    missing = [name for name in ("sub_band", "lambda_", "mu") if name not in peaks.dims]
+    peaks = peaks.expand_dims(missing).transpose("sub_band", "lambda_", "mu")
+    peak, frequency = da.asarray(peaks["peak"].data), da.asarray(peaks["peak_frequency"].data)
+    lambdas, mus = (
+        da.from_array(peaks[name].values, chunks=(peak.chunks[axis],))
+        for axis, name in ((1, "lambda_"), (2, "mu"))
+    )
+    return da.blockwise(
+        _chunk_events,
+        "flm",
+        peak,
+        "flm",
+        frequency,
+        "flm",
+        lambdas,
+        "l",
+        mus,
+        "m",
+        adjust_chunks={"l": 1, "m": 1},
+        meta=np.empty((0, 0, 0), _EVENT),
+        token="loudest-of-chunk",
+    )
+
+
+def _chunk_events(
+    peak: np.ndarray, frequency: np.ndarray, lambdas: np.ndarray, mus: np.ndarray
+) -> np.ndarray:
+    rows = np.arange(len(peak))
+    column, layer = np.unravel_index(peak.reshape(len(peak), -1).argmax(axis=1), peak.shape[1:])
+    events = np.empty(len(peak), _EVENT)
+    events["statistic"], events["frequency"] = peak[rows, column, layer], frequency[rows, column, layer]
+    events["lambda_"], events["mu"] = lambdas[column], mus[layer]
+    return events[:, None, None]
+
+
+def _loudest(events: da.Array, axis: tuple[int, ...]) -> da.Array:
+    meta = np.empty((0,) * (3 - len(axis)), _EVENT)
+    return da.reduction(
+        events, _pick, _pick, axis=axis, dtype=_EVENT, meta=meta, name="loudest", split_every=16
+    )
+
+
+def _pick(events: np.ndarray, axis: tuple[int, ...], keepdims: bool, **_: Any) -> np.ndarray:
+    """The loudest event along ``axis``, the last axes. A NaN, from a missing chunk, wins so that it shows."""
+    kept = events.shape[: axis[0]]
+    flat = events.reshape(*kept, -1)
+    best = np.take_along_axis(flat, flat["statistic"].argmax(axis=-1)[..., None], axis=-1)
+    return best.reshape(kept + (1,) * len(axis) * keepdims)

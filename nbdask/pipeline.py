@@ -1,0 +1,48 @@
+"""The steps of a search, in order."""
+
+from dataclasses import asdict, replace
+
+import dask
+
+from nbdask.cluster.schedulers import Scheduler
+from nbdask.execution import fill_stores
+from nbdask.inference.verdict import judge
+from nbdask.result import Result, new_result
+from nbdask.search.folder import STAGED, STORE, ResultsFolder
+from nbdask.search.graph import make_scan
+from nbdask.search.problem import Problem, describe_grids
+from nbdask.search.store import grid_stores
+
+# Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
+_KEPT_SLICES = 4
+
+
+def run_search(
+    problem: Problem, folder: ResultsFolder | None, scheduler: Scheduler, *, quick: bool, progress: bool
+) -> Result:
+    """Search, judge and record. ``folder`` has been claimed; without one, nothing touches the disk."""
+    settings, band = problem.settings, problem.band
+    data = problem.data.stage(band, folder / STAGED) if folder else problem.data
+    scans = [make_scan(data, layout, settings.statistic) for layout in problem.layouts]
+    if sum(len(scan.observations) for scan in scans) <= _KEPT_SLICES:
+        scans = [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
+
+    if folder:
+        stores = grid_stores(folder / STORE, len(scans))
+        chunks = fill_stores(scans, stores, scheduler, progress)
+        datasets = [store.open() for store in stores]
+    else:
+        datasets = [scan.dataset().persist() for scan in scans]
+        chunks = {"total": sum(each["peak"].data.npartitions for each in datasets), "reused": 0}
+
+    verdict = judge(scans, datasets, band, settings)
+    inputs = {
+        "pulsar": band.clock.pulsar.summary(),
+        "data": problem.data.summary(),
+        "settings": asdict(settings),
+    }
+    result = new_result(
+        {**verdict, **describe_grids(band, problem.layouts), "chunks": chunks, **inputs}, datasets, folder
+    )
+    result.save()
+    return result

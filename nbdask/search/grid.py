@@ -1,0 +1,161 @@
+"""The templates: evenly spaced frequencies, λ values and, if need be, μ values (paper VII)."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.data.band import Band
+from nbdask.search.region import band_between, central_lambda, central_mu
+from nbdask.search.settings import Settings
+from nbdask.timing.clock import Clock
+
+#: One λ step must suit the highest frequency and its range the lowest, so a large search is cut into grids
+#: whose ends are at most this ratio apart.
+_WIDEST_RATIO = 1.1
+_LARGE = 5e8
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The values ``origin + step·i`` for each i in ``indices``. A part keeps its parent's values exactly."""
+
+    origin: float
+    step: float
+    indices: range
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, part: slice) -> "Axis":
+        return replace(self, indices=self.indices[part])
+
+    @property
+    def count(self) -> int:
+        """The length, which unlike `len` may be of any size."""
+        return self.indices.stop - self.indices.start
+
+    @property
+    def first(self) -> float:
+        return self.origin + self.step * self.indices.start
+
+    @property
+    def last(self) -> float:
+        return self.origin + self.step * (self.indices.stop - 1)
+
+    @property
+    def centre(self) -> float:
+        return (self.first + self.last) / 2
+
+    @property
+    def values(self) -> Floats:
+        return self.origin + self.step * np.arange(self.indices.start, self.indices.stop)
+
+
+@dataclass(frozen=True)
+class Template:
+    """A wave of phase f·(τ + δλ·τ² + δμ·τ³) turns."""
+
+    frequency: float
+    lambda_offset: float = 0.0
+    mu_offset: float = 0.0
+
+    def time(self, tau: Floats) -> Floats:
+        """The paper's τ₂, in which the wave has one frequency."""
+        return tau + tau * tau * (self.lambda_offset + self.mu_offset * tau)
+
+    def spindown(self, clock: Clock) -> float:
+        return 2 * self.frequency * (central_lambda(clock) + self.lambda_offset)
+
+    def second_spindown(self, clock: Clock) -> float:
+        cross_term = 2 * central_lambda(clock) * self.lambda_offset
+        return 6 * self.frequency * (central_mu(clock) + self.mu_offset + cross_term)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every `Template` with these frequencies and these offsets from the clock's own λ₀ and μ₀."""
+
+    clock: Clock
+    #: The paper's T: seconds from the start of the data to their end.
+    span: float
+    frequency: Axis
+    lambda_offset: Axis
+    mu_offset: Axis
+
+    @property
+    def templates(self) -> int:
+        return self.frequency.count * self.lambda_offset.count * self.mu_offset.count
+
+    @property
+    def band(self) -> Band:
+        lambdas, mus = self.lambda_offset, self.mu_offset
+        ends = self.frequency.first, self.frequency.last
+        return Band(self.clock, *ends, (lambdas.first, lambdas.last), (mus.first, mus.last))
+
+
+def paper_grid(band: Band, span: float) -> Grid:
+    """δf = 1/T, δḟ = 1/(2T²) and δf̈ = 1/T³, with the nearest whole number of each."""
+
+    def axis(ends: tuple[float, float], step: float) -> Axis:
+        count = max(1, round((ends[1] - ends[0]) / step))
+        return Axis(sum(ends) / 2, step, range(-(count // 2), count - count // 2))
+
+    return Grid(
+        band.clock,
+        span,
+        axis((band.low, band.high), 1 / span),
+        axis(band.lambda_offsets, 1 / (2 * span**2) / (2 * band.high)),
+        axis(band.mu_offsets, 1 / span**3 / (6 * band.high)),
+    )
+
+
+def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
+    """δf = 1/(2T), and spin-down steps that lose at most ``mismatch``, with cells that cover the band.
+
+    About the middle of the data, an error e in ḟ loses π²e²T⁴/180 of the power, and one in f̈ π²e²T⁶/4032.
+    """
+
+    def axis(ends: tuple[float, float], step: float, *, on_centre: bool) -> Axis:
+        count = max(1, math.ceil((ends[1] - ends[0]) / step - 1e-6))
+        count += on_centre and count % 2 == 0
+        origin = sum(ends) / 2 + (0 if count % 2 else step / 2)
+        return Axis(origin, step, range(-(count // 2), count - count // 2))
+
+    def spindown_axis(ends: tuple[float, float], step: float) -> Axis:
+        # A range around the par file's value includes that value.
+        return axis(ends, step, on_centre=sum(ends) == 0)
+
+    return Grid(
+        band.clock,
+        span,
+        axis((band.low, band.high), 1 / (2 * span), on_centre=True),
+        spindown_axis(
+            band.lambda_offsets, 2 * math.sqrt(180 * mismatch) / math.pi / span**2 / (2 * band.high)
+        ),
+        spindown_axis(band.mu_offsets, 2 * math.sqrt(4032 * mismatch) / math.pi / span**3 / (6 * band.high)),
+    )
+
+
+def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
+    """The grid of a search. A wide and large one becomes several, each with its own λ step and range."""
+    if settings.grid == "paper":
+        return (paper_grid(band, span),)
+    whole = fine_grid(band, span, settings.mismatch)
+    count = math.ceil(math.log(band.high / band.low, _WIDEST_RATIO))
+    if count <= 1 or whole.templates < _LARGE or whole.templates == whole.frequency.count:
+        return (whole,)
+    cuts = np.rint((np.geomspace(band.low, band.high, count + 1)[1:-1] - band.low) / whole.frequency.step)
+    grids = []
+    for start, stop in itertools.pairwise([0, *map(int, cuts), whole.frequency.count]):
+        part = whole.frequency[start:stop]
+        own = band_between(band.clock, settings, part.first, part.last)
+        # Default ranges come from the whole band's δ.
+        if settings.spindown is None:
+            own = replace(own, lambda_offsets=band.lambda_offsets)
+        if settings.second_spindown is None:
+            own = replace(own, mu_offsets=band.mu_offsets)
+        grids.append(replace(fine_grid(own, span, settings.mismatch), frequency=part))
+    return tuple(grids)

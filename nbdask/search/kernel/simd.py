@@ -1,0 +1,233 @@
+"""Just enough arithmetic on LLVM values to write vectorised code as ordinary Python expressions.
+
+Nothing here computes: ``a * b + c`` appends instructions to the function being built. A Python ``for``
+therefore unrolls, and `Code.loop` makes a loop that runs.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+FLOAT, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_ALIGNMENT = 4  # Promise no more than NumPy does. Aligned memory is as fast either way.
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A number, or a vector with a number in each SIMD lane. Scalars spread over the lanes as needed."""
+
+    code: "Code"
+    raw: Any
+
+    @property
+    def is_vector(self) -> bool:
+        return isinstance(self.raw.type, ir.VectorType)
+
+    @property
+    def element(self) -> Any:
+        return self.raw.type.element if self.is_vector else self.raw.type
+
+    def spread(self) -> "Value":
+        """This number in every lane."""
+        if self.is_vector:
+            return self
+        builder, blank = self.code.builder, self.code.vector(self.element)(ir.Undefined)
+        first = builder.insert_element(blank, self.raw, INT32(0))
+        return Value(self.code, builder.shuffle_vector(first, blank, self.code.vector(INT32)(None)))
+
+    def cast(self, instruction: str, element: Any) -> "Value":
+        target = self.code.vector(element) if self.is_vector else element
+        return Value(self.code, getattr(self.code.builder, instruction)(self.raw, target))
+
+    def where(self, chosen: "Value", otherwise: "Value") -> "Value":
+        """``chosen`` where this comparison holds."""
+        return Value(self.code, self.code.builder.select(self.raw, *chosen._pair(otherwise)))
+
+    def times_plus(self, factor: "Value | float", term: "Value") -> "Value":
+        """self·factor + term in one instruction, which LLVM will not split up to share the product."""
+        operands = [*self._pair(factor), term.raw]
+        kind = term.raw.type
+        signature = ir.FunctionType(kind, [kind] * 3)
+        function = self.code.module.declare_intrinsic(f"llvm.fmuladd.v{self.code.lanes}f32", (), signature)
+        return Value(self.code, self.code.builder.call(function, operands))
+
+    def _pair(self, other: "Value | float") -> tuple[Any, Any]:
+        if not isinstance(other, Value):
+            other = Value(self.code, self.element(other))
+        if self.is_vector or other.is_vector:
+            return self.spread().raw, other.spread().raw
+        return self.raw, other.raw
+
+    def _apply(self, name: str, other: "Value | float") -> "Value":
+        builder = self.code.builder
+        if isinstance(self.element, ir.IntType):
+            return Value(self.code, getattr(builder, name)(*self._pair(other)))
+        # "contract" allows fused multiply-adds, and no reordering.
+        return Value(self.code, getattr(builder, "f" + name)(*self._pair(other), flags=["contract"]))
+
+    def __add__(self, other: "Value | float") -> "Value":
+        return self._apply("add", other)
+
+    def __sub__(self, other: "Value | float") -> "Value":
+        return self._apply("sub", other)
+
+    def __mul__(self, other: "Value | float") -> "Value":
+        return self._apply("mul", other)
+
+    def __floordiv__(self, other: "Value | int") -> "Value":
+        return self._apply("sdiv", other)
+
+    def __and__(self, other: "Value | int") -> "Value":
+        return self._apply("and_", other)
+
+    def __or__(self, other: "Value | int") -> "Value":
+        return self._apply("or_", other)
+
+    def __neg__(self) -> "Value":
+        return Value(self.code, self.code.builder.fneg(self.raw, flags=["contract"]))
+
+    def __gt__(self, other: "Value | int") -> "Value":
+        """Compare integers."""
+        return Value(self.code, self.code.builder.icmp_signed(">", *self._pair(other)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def larger(first: Value, second: Value) -> Value:
+    return (first > second).where(first, second)
+
+
+def smaller(first: Value, second: Value) -> Value:
+    return (first > second).where(second, first)
+
+
+@dataclass(frozen=True, eq=False)
+class Complex:
+    """Real and imaginary parts in separate registers, so that no arithmetic crosses lanes."""
+
+    real: Value
+    imag: Value
+
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "Complex") -> "Complex":
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: "Complex | complex") -> "Complex":
+        return Complex(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """Memory that holds items of one LLVM type."""
+
+    code: "Code"
+    pointer: Any
+    item: Any
+
+    def viewed(self, item: Any) -> "Array":
+        return Array(self.code, self.pointer, item)
+
+    def after(self, count: Value | int) -> "Array":
+        """The array without its first ``count`` items."""
+        index = count.raw if isinstance(count, Value) else INT64(count)
+        pointer = self.code.builder.gep(self.pointer, [index], inbounds=True, source_etype=self.item)
+        return Array(self.code, pointer, self.item)
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return Value(
+            self.code, self.code.builder.load(self.after(index).pointer, typ=self.item, align=_ALIGNMENT)
+        )
+
+    def __setitem__(self, index: Value | int, value: Value) -> None:
+        value = value.spread() if isinstance(self.item, ir.VectorType) else value
+        self.code.builder.store(value.raw, self.after(index).pointer, align=_ALIGNMENT)
+
+
+@dataclass(frozen=True, eq=False)
+class ComplexArray:
+    """Memory in which real and imaginary items alternate."""
+
+    parts: Array
+
+    def after(self, count: Value | int) -> "ComplexArray":
+        return ComplexArray(self.parts.after(count * 2))
+
+    def __getitem__(self, index: Value | int) -> Complex:
+        parts = self.after(index).parts
+        return Complex(parts[0], parts[1])
+
+    def __setitem__(self, index: Value | int, value: Complex) -> None:
+        parts = self.after(index).parts
+        parts[0], parts[1] = value.real, value.imag
+
+
+class Code:
+    """A function under construction. Its arguments are pointers to memory that does not overlap."""
+
+    def __init__(self, name: str, arguments: int, lanes: int) -> None:
+        self.lanes = lanes
+        self.module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [ir.PointerType()] * arguments)
+        function = ir.Function(self.module, signature, name)
+        for argument in function.args:
+            argument.add_attribute("noalias")
+        self.arguments = [Array(self, argument, FLOAT) for argument in function.args]
+        self.builder = ir.IRBuilder(function.append_basic_block())
+
+    def vector(self, element: Any) -> Any:
+        return ir.VectorType(element, self.lanes)
+
+    def integer(self, value: Value | int) -> Value:
+        return value if isinstance(value, Value) else Value(self, INT64(value))
+
+    def table(self, values: Sequence[float], element: Any) -> Array:
+        """Constants that are stored with the code."""
+        kind = ir.ArrayType(element, len(values))
+        variable = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
+        variable.initializer = kind([element(value) for value in values])
+        variable.global_constant, variable.linkage = True, "internal"
+        return Array(self, self.builder.bitcast(variable, ir.PointerType()), element)
+
+    def complex_table(self, values: Any) -> ComplexArray:
+        return ComplexArray(
+            self.table(np.ravel(values).astype(np.complex64).view(np.float32).tolist(), FLOAT)
+        )
+
+    def variable(self, value: Value) -> Array:
+        """One item that a loop may change. It ends up in a register."""
+        with self.builder.goto_entry_block():
+            slot = self.builder.alloca(value.raw.type)
+            array = Array(self, self.builder.bitcast(slot, ir.PointerType()), value.raw.type)
+        array[0] = value
+        return array
+
+    @contextmanager
+    def loop(self, stop: Value | int, start: Value | int = 0) -> Iterator[Value]:
+        """The body runs for each index in ``range(start, stop)``."""
+        builder, index = self.builder, self.variable(self.integer(start))
+        test, body, done = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch((self.integer(stop) > index[0]).raw, body, done)
+        builder.position_at_end(body)
+        yield index[0]
+        index[0] = index[0] + 1
+        builder.branch(test)
+        builder.position_at_end(done)
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        with self.builder.if_then(condition.raw):
+            yield
+
+    def finish(self) -> str:
+        self.builder.ret_void()
+        return str(self.module)

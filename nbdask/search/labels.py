@@ -1,0 +1,88 @@
+"""The names, dimensions and coordinates of a search's Dataset, whether it is stored or not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nbdask.search.layout import Layout
+from nbdask.search.region import central_lambda, central_mu
+
+
+@dataclass(frozen=True)
+class Field:
+    """An array that the tasks fill, on the axes frequency or sub-band, λ and μ."""
+
+    name: str
+    dtype: str
+    shape: tuple[int, int, int]
+    chunks: tuple[int, int, int]
+
+
+def fields(layout: Layout) -> list[Field]:
+    grid = layout.grid
+    rest, rest_chunks = (len(grid.lambda_offset), len(grid.mu_offset)), (layout.chunk_lambdas, 1)
+    peaks = (layout.sub_bands, *rest), (layout.chunk_bins // layout.sub_band, *rest_chunks)
+    result = [Field("peak", "float32", *peaks), Field("peak_frequency", "float64", *peaks)]
+    if layout.keep_grid:
+        result.append(
+            Field("statistic", "float32", (len(grid.frequency), *rest), (layout.chunk_bins, *rest_chunks))
+        )
+    return result
+
+
+def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """Give names to the `fields` and ``noise_scales``. The μ axis is dropped if it has one value."""
+    grid, clock = layout.grid, layout.grid.clock
+    starts = np.arange(layout.sub_bands) * layout.sub_band
+    middles = (starts + np.minimum(starts + layout.sub_band, len(grid.frequency)) - 1) / 2
+    sub_bands = grid.frequency.first + grid.frequency.step * middles
+    lambdas = central_lambda(clock) + grid.lambda_offset.values
+    mus = central_mu(clock) + grid.mu_offset.values
+    slices = layout.slices
+    peaks = ("sub_band", "lambda_", "mu")
+    dataset = xr.Dataset(
+        {
+            "peak": (peaks, arrays["peak"], _about(f"greatest {statistic} in the sub-band")),
+            "peak_frequency": (peaks, arrays["peak_frequency"], _about("frequency of the peak", "Hz")),
+            "noise_scales": (
+                ("slice", "polarisation"),
+                arrays["noise_scales"],
+                _about("means of the two exponentials that the statistic sums in Gaussian noise"),
+            ),
+        },
+        coords={
+            "sub_band": ("sub_band", sub_bands, _about("middle of the sub-band", "Hz")),
+            "lambda_": ("lambda_", lambdas, _about("λ = ḟ/(2f)", "1/s")),
+            "mu": ("mu", mus, _about("μ = f̈/(6f)", "1/s²")),
+            "slice": (
+                "slice",
+                [part.frequency.centre for part in slices],
+                _about("middle of the slice", "Hz"),
+            ),
+            "slice_templates": (
+                "slice",
+                [part.templates for part in slices],
+                _about("templates in the slice"),
+            ),
+        },
+        attrs={
+            "pulsar": clock.pulsar.name,
+            "statistic": statistic,
+            "reference_gps": clock.reference_gps,
+            "span": grid.span,
+            "frequency_step": grid.frequency.step,
+            "lambda_step": grid.lambda_offset.step,
+            "templates": grid.templates,
+        },
+    )
+    if layout.keep_grid:
+        dataset.coords["frequency"] = ("frequency", grid.frequency.values, _about("frequency", "Hz"))
+        dataset["statistic"] = (("frequency", *peaks[1:]), arrays["statistic"], _about(statistic))
+    return dataset if len(mus) > 1 else dataset.isel(mu=0)
+
+
+def _about(name: str, units: str | None = None) -> dict[str, str]:
+    return {"long_name": name} | ({"units": units} if units else {})

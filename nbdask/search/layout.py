@@ -1,0 +1,125 @@
+"""How a grid is cut up.
+
+A *sub-band* is the run of frequencies over which a peak is the maximum. A *slice* is the run whose data are
+read and weighted together; it depends only on the grid, so no result depends on the chunks. A *chunk* is
+one task: a part of a slice, some λ values and one μ value.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from nbdask.errors import InputError
+from nbdask.search.grid import Grid
+from nbdask.search.settings import Settings
+
+#: A chunk's place along frequency, λ and μ.
+ChunkIndex: TypeAlias = tuple[int, int, int]
+
+MOST_TEMPLATES = 1e15
+AUTO_GRID_BYTES = 2e9
+GRID_BYTES, PEAK_BYTES = 4, 12
+# A slice's data must fit in a worker, and its detectors' relative noise must be about even.
+_SLICE_BINS, _SLICE_HZ = 2**21, 0.25
+_SLICE_PARTS = 8
+# One resampling serves 512 λ values of the default grid.
+_CHUNK_LAMBDAS, _KEPT_CHUNK_LAMBDAS = 512, 128
+_CHUNK_BYTES = 2**27
+#: Chunks grow so as to stay below this number, and so the graph stays small.
+_CHUNKS = 20_000
+_MOST_CHUNKS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A grid, with the number of frequencies in a sub-band, a slice and a chunk, and of λ in a chunk."""
+
+    grid: Grid
+    keep_grid: bool
+    sub_band: int
+    slice_bins: int
+    chunk_bins: int
+    chunk_lambdas: int
+
+    @property
+    def sub_bands(self) -> int:
+        return math.ceil(self.grid.frequency.count / self.sub_band)
+
+    @property
+    def slices(self) -> list[Grid]:
+        axis = self.grid.frequency
+        starts = range(0, axis.count, self.slice_bins)
+        return [replace(self.grid, frequency=axis[start : start + self.slice_bins]) for start in starts]
+
+    @property
+    def chunk_counts(self) -> ChunkIndex:
+        return (
+            math.ceil(self.grid.frequency.count / self.chunk_bins),
+            math.ceil(self.grid.lambda_offset.count / self.chunk_lambdas),
+            self.grid.mu_offset.count,
+        )
+
+    @property
+    def stored_bytes(self) -> int:
+        grid = self.grid
+        peaks = PEAK_BYTES * self.sub_bands * grid.lambda_offset.count * grid.mu_offset.count
+        return peaks + self.keep_grid * (GRID_BYTES * grid.templates + 8 * grid.frequency.count)
+
+    def chunk_indices(self) -> Iterator[ChunkIndex]:
+        return itertools.product(*map(range, self.chunk_counts))  # type: ignore[return-value]
+
+    def slice_of(self, index: ChunkIndex) -> int:
+        return index[0] * self.chunk_bins // self.slice_bins
+
+    def chunk(self, index: ChunkIndex) -> Grid:
+        grid, (row, column, layer) = self.grid, index
+        return replace(
+            grid,
+            frequency=grid.frequency[row * self.chunk_bins : (row + 1) * self.chunk_bins],
+            lambda_offset=grid.lambda_offset[column * self.chunk_lambdas : (column + 1) * self.chunk_lambdas],
+            mu_offset=grid.mu_offset[layer : layer + 1],
+        )
+
+
+def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
+    templates = sum(grid.templates for grid in grids)
+    keep_grid = settings.keep == "grid" or (
+        settings.keep == "auto" and GRID_BYTES * templates <= AUTO_GRID_BYTES
+    )
+    return tuple(_lay_out(grid, settings.sub_band, keep_grid, templates / _CHUNKS) for grid in grids)
+
+
+def refuse_oversized(layouts: Sequence[Layout]) -> None:
+    templates = sum(layout.grid.templates for layout in layouts)
+    chunks = sum(math.prod(layout.chunk_counts) for layout in layouts)
+    if templates > MOST_TEMPLATES or chunks > _MOST_CHUNKS:
+        raise InputError(
+            f"This search has {templates:.3g} templates in {chunks:.3g} chunks, and the limits are "
+            f"{MOST_TEMPLATES:.0e} and {_MOST_CHUNKS:.0e}. Narrow the frequency or spin-down range, or use "
+            "less data; `nbdask plan` gives the size of a search."
+        )
+
+
+def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates: float) -> Layout:
+    bins, lambdas = grid.frequency.count, grid.lambda_offset.count
+    sub_band = min(bins, max(1, round(sub_band_width / grid.frequency.step)))
+    slices = math.ceil(bins / min(_SLICE_BINS, max(1024, _SLICE_HZ / grid.frequency.step)))
+    parts = _SLICE_PARTS if bins / slices >= 8 * _SLICE_PARTS * sub_band else 1
+    slice_bins = _round_up(bins / slices, parts * sub_band)
+
+    bytes_each = keep_grid * GRID_BYTES + PEAK_BYTES / sub_band
+    wanted = min(lambdas, _KEPT_CHUNK_LAMBDAS if keep_grid else _CHUNK_LAMBDAS)
+    chunk_bins = slice_bins
+    while chunk_bins * wanted * bytes_each > _CHUNK_BYTES and chunk_bins * parts > slice_bins:
+        chunk_bins //= 2
+    fitting = max(1, int(_CHUNK_BYTES / (chunk_bins * bytes_each)))
+    most = min(fitting, _round_up(least_templates / chunk_bins, _CHUNK_LAMBDAS))
+    # Even shares, in whole SIMD vectors.
+    chunk_lambdas = min(lambdas, most, _round_up(lambdas / math.ceil(lambdas / most), 16))
+    return Layout(grid, keep_grid, sub_band, slice_bins, chunk_bins, chunk_lambdas)
+
+
+def _round_up(value: float, multiple: int) -> int:
+    return math.ceil(value / multiple) * multiple

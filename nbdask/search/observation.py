@@ -1,0 +1,82 @@
+"""One slice's data, weighted and put on the pulsar's clock: all that any filter needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.data.band import Band
+from nbdask.data.cleaning import weigh
+from nbdask.data.recording import Data
+from nbdask.data.weighted import WeightedSeries
+from nbdask.errors import InputError
+from nbdask.phasor import phasor
+from nbdask.physics.response import antenna_patterns
+from nbdask.timing.clock import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """One series, divided by its noise.
+
+    A wave Re[(c·A)·exp(iΦ)] appears in ``samples`` as ½·(c·patterns)/unit · exp(iΦ − 2πi·centre·τ) times
+    ``weighted.response``, where ``unit`` and ``centre`` are the observation's. The noise has unit variance.
+    """
+
+    weighted: WeightedSeries
+    tau: Floats
+    samples: Complexes
+    #: A⁺ and A× times unit/σ, shape (2, samples), float32.
+    patterns: Floats
+
+    @property
+    def detector(self) -> str:
+        return self.weighted.series.detector
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """M = Σ w·A·Aᵀ, in 1/unit²."""
+        return np.einsum("in,jn->ij", self.patterns, self.patterns, dtype=np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The projections X·A = Σ patterns·samples·exp(−i·phase) have the covariance `matrix` in noise."""
+
+    clock: Clock
+    #: The frequency, in τ, that has been taken out of the samples.
+    centre: float
+    #: The unit of strain, which keeps float32 in range.
+    unit: float
+    streams: tuple[Stream, ...]
+
+    @property
+    def matrix(self) -> Floats:
+        return np.sum([stream.matrix for stream in self.streams], axis=0)
+
+
+def observe(data: Data, band: Band) -> Observation:
+    """Read, clean and weight the data that hold ``band``."""
+    weighted = [each for each in map(weigh, data.read(band)) if len(each.variance)]
+    if not weighted:
+        raise InputError(
+            f"No usable samples are left from {band.low:.6f} to {band.high:.6f} Hz. "
+            "Check that the data are not all zeros or gaps; `nbdask inspect` shows what a file holds."
+        )
+    return on_clock(weighted, band.clock, (band.low + band.high) / 2)
+
+
+def on_clock(weighted: list[WeightedSeries], clock: Clock, centre: float) -> Observation:
+    """Put back each series' own heterodyne, and take out the frequency ``centre`` on the pulsar's clock."""
+    unit = float(np.sqrt(min(each.variance.min() for each in weighted)))
+    streams = []
+    for each in weighted:
+        series = each.series
+        tau = clock.tau(series.gps, series.detector)
+        inverse_noise = 1 / np.sqrt(each.variance)
+        samples = phasor(series.heterodyne.turns(series.gps, series.detector) - centre * tau)
+        samples *= series.samples * inverse_noise
+        patterns = antenna_patterns(series.detector, *clock.position, series.gps) * (unit * inverse_noise)
+        streams.append(Stream(each, tau, samples, patterns.astype(np.float32)))
+    return Observation(clock, centre, unit, tuple(streams))

@@ -1,0 +1,110 @@
+"""The ranges of frequency and spin-down that the settings ask for (paper VI), and that the data must hold."""
+
+import warnings
+from dataclasses import replace
+
+from nbdask.data.band import Band
+from nbdask.data.recording import Data
+from nbdask.errors import InputError, InputWarning
+from nbdask.search.settings import Settings
+from nbdask.timing.clock import Clock
+
+DEFAULT_BAND = 0.02
+# The time change must stay close to the identity, or it could not be inverted.
+_GREATEST_DRIFT = 0.05
+
+
+def is_directed(clock: Clock) -> bool:
+    """Whether the source is a sky position alone, whose clock ticks once a second."""
+    return clock.frequency == 1 and clock.spindown == 0
+
+
+def central_lambda(clock: Clock) -> float:
+    """λ₀ = ḟ₀/(2f₀), which the clock already holds."""
+    return clock.spindown / (2 * clock.frequency)
+
+
+def central_mu(clock: Clock) -> float:
+    """μ₀ = f̈₀/(6f₀), the coefficient of the cubic term in the paper's τ₂."""
+    return clock.second_spindown / (6 * clock.frequency)
+
+
+def requested_band(clock: Clock, settings: Settings, span: float, data: Data | None = None) -> Band:
+    """The region to search over ``span`` seconds. With ``data``, one that they hold."""
+    band = band_between(clock, settings, *_frequencies(clock, settings))
+    drift = max(map(abs, band.lambda_offsets)) * span + max(map(abs, band.mu_offsets)) * span**2
+    if drift > _GREATEST_DRIFT:
+        raise InputError(
+            f"The spin-down range would change the frequency by {drift:.0%} within the data, and the limit is "
+            f"{_GREATEST_DRIFT:.0%}. Narrow --spindown (Hz/s) or --second-spindown (Hz/s²)."
+        )
+    if data is None:
+        return band
+    low, high = data.held_range(band)
+    centre = (band.low + band.high) / 2
+    is_default = settings.band is None and settings.delta is None and settings.frequency is None
+    if is_default and low < centre < high:
+        half = min(DEFAULT_BAND / 2, centre - low, high - centre)
+        return band_between(clock, settings, centre - half, centre + half)
+    if not low <= band.low <= band.high <= high:
+        raise InputError(_not_held(band, low, high))
+    return band
+
+
+def band_between(clock: Clock, settings: Settings, low: float, high: float) -> Band:
+    """The spin-down ranges that go with the frequencies from ``low`` to ``high``."""
+
+    def offsets(absolute: tuple[float, float] | None, factor: int, central: float) -> tuple[float, float]:
+        if absolute is None:
+            # Δλ = Δḟ/(2·f_min) with Δḟ = 2·|ḟ₀|·δ, and the same for μ.
+            half = abs(central) * (high - low) / (2 * low)
+            return -half, half
+        corners = [value / (factor * end) - central for value in absolute for end in (low, high)]
+        return min(corners), max(corners)
+
+    return replace(
+        Band(clock, low, high),
+        lambda_offsets=offsets(settings.spindown, 2, central_lambda(clock)),
+        mu_offsets=offsets(settings.second_spindown, 6, central_mu(clock)),
+    )
+
+
+def _frequencies(clock: Clock, settings: Settings) -> tuple[float, float]:
+    if is_directed(clock):
+        if settings.frequency is None:
+            raise InputError(
+                "A search without a par file has no frequency to centre on. Give --frequency LO HI."
+            )
+        if settings.spindown is None:
+            warnings.warn(
+                "Only ḟ = 0 is searched. For a range, give --spindown LO HI.", InputWarning, stacklevel=2
+            )
+    if settings.frequency is not None:
+        return settings.frequency
+    centre = settings.harmonic * clock.frequency
+    half = centre * settings.delta if settings.delta else (settings.band or DEFAULT_BAND) / 2
+    if half >= centre:
+        raise InputError(
+            f"A band {2 * half:g} Hz wide around {centre:g} Hz reaches zero. Give a narrower --band."
+        )
+    return centre - half, centre + half
+
+
+def _not_held(band: Band, low: float, high: float) -> str:
+    asked = f"The data do not hold the band from {band.low:.6f} to {band.high:.6f} Hz."
+    if not low < high:
+        return (
+            f"{asked} With this source's Doppler shift and spin-down range they hold none at all. "
+            "Narrow --spindown, check the source, or give wider data; `nbdask inspect` shows what a file holds."
+        )
+    centre = (band.low + band.high) / 2
+    widest = 2 * min(centre - low, high - centre)
+    cure = (
+        f"Search inside that (--band {0.999 * widest:.4g} at most)"
+        if widest > 0
+        else "Check the par file and --harmonic, search inside that with --frequency"
+    )
+    return (
+        f"{asked} For this source and spin-down range they hold {low:.6f} to {high:.6f} Hz. "
+        f"{cure}, or give other data."
+    )

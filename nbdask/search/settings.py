@@ -1,0 +1,95 @@
+"""What to search for: the options of ``nbdask search`` that decide its numbers."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from nbdask.errors import InputError
+
+_CHOICES = {"grid": ("fine", "paper"), "statistic": ("S", "2F"), "keep": ("auto", "grid", "peaks")}
+# Each number must lie strictly between these.
+_BOUNDS = {
+    "band": (0, 1e4),
+    "delta": (0, 1),
+    "harmonic": (0, 100),
+    "mismatch": (0, 0.5),
+    "sub_band": (0, 1),
+    "p_threshold": (0, 1),
+}
+_RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Frequencies and their derivatives are those of the wave at the reference time, in Hz and seconds."""
+
+    #: Full width around the par file's frequency. Default: 0.02, or what the data hold if that is less.
+    band: float | None = None
+    #: The paper's δ, in place of ``band``.
+    delta: float | None = None
+    #: An absolute range, in place of ``band``.
+    frequency: tuple[float, float] | None = None
+    #: An absolute range of ḟ, covered at every frequency. Default: the paper's 2·|ḟ₀|·δ wide.
+    spindown: tuple[float, float] | None = None
+    #: The same for f̈.
+    second_spindown: tuple[float, float] | None = None
+    #: Wave frequency over rotation frequency.
+    harmonic: float = 2.0
+    grid: Literal["fine", "paper"] = "fine"
+    #: On the fine grid, the greatest share of a signal's power that each spin-down axis may lose.
+    mismatch: float = 0.05
+    statistic: Literal["S", "2F"] = "S"
+    #: The overall false-alarm probability.
+    p_threshold: float = 0.01
+    keep: Literal["auto", "grid", "peaks"] = "auto"
+    #: The width over which each peak is the maximum.
+    sub_band: float = 1e-4
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(
+                    f"{flag(name)} is {getattr(self, name)!r}. Use one of: {', '.join(choices)}."
+                )
+        for name, bounds in _BOUNDS.items():
+            if getattr(self, name) is not None or name not in ("band", "delta"):
+                object.__setattr__(self, name, _number(name, getattr(self, name), bounds))
+        for name, bounds in _RANGES.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _range(name, getattr(self, name), bounds))
+        given = [flag(name) for name in ("band", "delta", "frequency") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each set the frequency range. Give only one.")
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def _number(name: str, value: object, bounds: tuple[float, float]) -> float:
+    if hasattr(value, "to_value"):
+        unit = {"spindown": "Hz/s", "second_spindown": "Hz/s2"}.get(name, "Hz")
+        value = value.to_value(unit if name in ("band", "sub_band", *_RANGES) else "")
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if not bounds[0] < number < bounds[1]:
+        raise InputError(
+            f"{flag(name)} is {value}. Give a number above {bounds[0]:g} and below {bounds[1]:g}."
+        )
+    return number
+
+
+def _range(name: str, value: object, bounds: tuple[float, float]) -> tuple[float, float]:
+    try:
+        first, second = value  # type: ignore[misc]
+    except (TypeError, ValueError):
+        raise InputError(f"{flag(name)} is {value}. Give two numbers, the lower first.") from None
+    low, high = _number(name, first, bounds), _number(name, second, bounds)  # type: ignore[has-type]
+    if low > high:
+        raise InputError(
+            f"{flag(name)} {low} {high} is a reversed range. Give the lower first: {high} {low}."
+        )
+    return low, high

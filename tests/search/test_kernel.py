@@ -1,0 +1,96 @@
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nbdask.search.grid import Axis, Grid
+from nbdask.search.kernel.native import compile_object
+from nbdask.search.kernel.program import write_source
+from nbdask.search.kernel.scan import Run, longest_run, scan
+from nbdask.search.resampling import Filtered, resample_and_filter
+
+
+def noise(span, seed, offset=0.0, count=300):
+    rng = np.random.default_rng(seed)
+    tau = offset + np.sort(np.r_[-0.5, 0.5, rng.uniform(-0.5, 0.5, count - 2)]) * span
+    series = (rng.normal(size=(2, count)) + 1j * rng.normal(size=(2, count))) / np.sqrt(count)
+    return tau, series.astype(np.complex64)
+
+
+def direct(filtered, frequency, lambda_offset, mu_offset=0.0):
+    tau, frequency = filtered.tau, frequency[:, None]
+    turns = (frequency - filtered.centre) * tau + frequency * (
+        lambda_offset[:, None] + mu_offset * tau
+    ) * tau**2
+    return np.sum(np.abs(np.exp(-2j * np.pi * turns) @ filtered.series.T) ** 2, axis=1)
+
+
+@given(
+    span=st.sampled_from([600.0, 2e4, 2e5, 8e6, 6e7]),
+    frequency=st.sampled_from([10.0, 60.0, 1900.0]),
+    bins=st.integers(1, 9000),
+    lambdas=st.sampled_from([1, 2, 15, 17, 33, 130, 600]),
+    bins_per_resolution=st.sampled_from([1, 2]),
+    spindown_step=st.sampled_from([0.5, 1.9, 6.0]),
+    far=st.sampled_from([0.0, -3e-4]),
+    sub_band=st.sampled_from([1, 17, 1555]),
+    seed=st.integers(0, 99),
+)
+def test_a_chunk_equals_direct_sums_at_its_edges_and_within(
+    span, frequency, bins, lambdas, bins_per_resolution, spindown_step, far, sub_band, seed
+):
+    lambdas = min(lambdas, 17) if span < 1e6 else lambdas
+    filtered = Filtered(frequency, *noise(span, seed, offset=450.0))
+    grid = Grid(
+        None,
+        span,
+        Axis(frequency, 1 / (bins_per_resolution * span), range(-3, bins - 3)),
+        Axis(far / span, spindown_step / span**2 / (2 * frequency), range(lambdas)),
+        Axis(far / span**2, 1.0, range(1)),
+    )
+    chunk = resample_and_filter(filtered, grid, sub_band, keep_grid=True)
+
+    rng = np.random.default_rng(seed)
+    rows = np.r_[0, 0, bins - 1, bins - 1, rng.integers(bins, size=400)]
+    columns = np.r_[0, lambdas - 1, 0, lambdas - 1, rng.integers(lambdas, size=400)]
+    expected = direct(
+        filtered, grid.frequency.values[rows], grid.lambda_offset.values[columns], far / span**2
+    )
+    assert np.all(np.abs(chunk.statistic[rows, columns, 0] - expected) < 1e-3 * np.maximum(expected, 1))
+
+    maxima = np.maximum.reduceat(chunk.statistic, np.arange(0, bins, sub_band))
+    np.testing.assert_array_equal(chunk.peak, maxima)
+    places = np.rint((chunk.peak_frequency - grid.frequency.first) / grid.frequency.step).astype(int)
+    np.testing.assert_array_equal(np.take_along_axis(chunk.statistic, places, 0), maxima)
+    assert np.all(places // sub_band == np.arange(len(places))[:, None, None])
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_every_vector_width_gives_the_same_statistic(lanes):
+    span = 8e6
+    filtered = Filtered(60.0, *noise(span, 1))
+    run = Run(60.0, 0.5 / span, 5000, 1.9 / span**2 / 120, 200, span / 2, 100)
+    assert longest_run(run, lanes) == 200
+
+    def transform(first, step, count):
+        return filtered.series @ np.exp(
+            -2j * np.pi * np.outer(filtered.tau, first - 60 + step * np.arange(count))
+        )
+
+    grid = scan(run, transform, np.square, keep_grid=True, lanes=lanes).grid
+    rows, columns = np.arange(5000), np.arange(5000) * 7 % 200
+    expected = direct(filtered, 60 + rows * run.frequency_step, (columns - 99.5) * run.lambda_step)
+    np.testing.assert_allclose(grid[rows, columns], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("triple", "processor", "machine"),
+    [("aarch64-unknown-linux-gnu", "generic", 183), ("x86_64-unknown-linux-gnu", "x86-64", 62)],
+)
+def test_the_kernel_compiles_for_plain_arm_and_x86_processors(triple, processor, machine):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    code = compile_object(write_source(4), (triple, processor, ""))
+    assert code[:4] == b"\x7fELF"
+    assert int.from_bytes(code[18:20], "little") == machine
