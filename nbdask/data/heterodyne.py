@@ -1,12 +1,13 @@
 """The phase model that was removed from a series."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.timing.clock import Clock
+from nbdask.timing.parfile import parse_par
 from nbdask.timing.pulsar import Pulsar
 
 
@@ -43,3 +44,16 @@ class PulsarPhase:
 
 
 Heterodyne: TypeAlias = FixedFrequency | PulsarPhase
+
+
+def describe(heterodyne: Heterodyne) -> dict[str, Any]:
+    """The heterodyne as JSON, from which `restore` makes it again."""
+    if isinstance(heterodyne, FixedFrequency):
+        return {"frequency": float(heterodyne.frequency), "epoch_gps": float(heterodyne.epoch_gps)}
+    return {"par": heterodyne.pulsar.text, "harmonic": float(heterodyne.harmonic)}
+
+
+def restore(description: dict[str, Any], name: str) -> Heterodyne:
+    if "par" in description:
+        return PulsarPhase(parse_par(description["par"], name), float(description["harmonic"]))
+    return FixedFrequency(float(description["frequency"]), float(description["epoch_gps"]))

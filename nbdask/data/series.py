@@ -1,10 +1,11 @@
 """What every reader returns: a narrow band of one detector's strain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Flags, Floats, Integers
+from nbdask.data import intervals
 from nbdask.data.heterodyne import Heterodyne
 
 
@@ -31,3 +32,41 @@ class Series:
     def response(self, offset: Floats) -> Floats:
         """The share of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
         return np.sinc(offset * self.step) if self.averaged else np.ones(np.shape(offset))
+
+    def select(self, kept: Flags) -> "Series":
+        return self if kept.all() else replace(self, gps=self.gps[kept], samples=self.samples[kept])
+
+    def run_starts(self) -> Integers:
+        """The index of the first sample of each run: a stretch whose times are evenly ``step`` apart."""
+        tolerance = 1e-4 * self.step + 1e-6
+        strides = np.diff(self.gps)
+        strides -= self.step
+        starts = np.flatnonzero(np.r_[len(self.gps) > 0, np.abs(strides, out=strides) > tolerance])
+        lengths = np.diff(starts, append=len(self.gps))
+        drift = self.gps[starts + lengths - 1] - self.gps[starts] - (lengths - 1) * self.step
+        if np.all(np.abs(drift) <= tolerance):
+            return starts
+        slips = np.rint((self.gps - run_times(self.gps[starts], lengths, self.step)) / tolerance)
+        return np.union1d(starts, np.flatnonzero(np.diff(slips)) + 1)
+
+    def runs(self) -> tuple[Floats, Integers]:
+        """The time of each run's first sample, and how many samples it has."""
+        starts = self.run_starts()
+        return self.gps[starts], np.diff(starts, append=len(self.gps))
+
+    def segments(self) -> Floats:
+        """The stretches of time that the samples stand for."""
+        return run_segments(*self.runs(), self.step)
+
+
+def run_times(first_gps: Floats, lengths: Integers, step: float) -> Floats:
+    """The times of all the samples of these runs."""
+    gps = np.arange(lengths.sum(), dtype=float)
+    gps -= np.repeat(np.cumsum(lengths) - lengths, lengths)
+    gps *= step
+    gps += np.repeat(first_gps, lengths)
+    return gps
+
+
+def run_segments(first_gps: Floats, lengths: Integers, step: float) -> Floats:
+    return intervals.merge(np.column_stack([first_gps - step / 2, first_gps + (lengths - 0.5) * step]))

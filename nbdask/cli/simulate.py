@@ -1,0 +1,210 @@
+"""Write Gaussian noise, a signal or both as a band store that search reads."""
+
+import argparse
+import secrets
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from nbdask.cli.outcome import Outcome
+from nbdask.errors import InputError
+
+if TYPE_CHECKING:
+    from nbdask.data.recording import Data
+    from nbdask.data.simulation import Signal
+    from nbdask.timing.pulsar import Pulsar
+
+_DEFAULT_NOISE = 1e-23
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", required=True, metavar="STORE", help="the band store to write: a new folder or URL"
+    )
+    add = parser.add_argument_group("source").add_argument
+    add("--par", metavar="FILE", help="the pulsar's timing solution")
+    add(
+        "--units", type=str.upper, choices=["TDB", "TCB"], help="the par file's time scale, if not as it says"
+    )
+    add("--ra", help="right ascension, in place of --par: 05:34:31.97, or degrees")
+    add("--dec", help="declination: 22:00:52.1, or degrees")
+    add("--harmonic", type=float, default=2.0, metavar="K", help="wave over rotation frequency (default: 2)")
+
+    add = parser.add_argument_group("signal").add_argument
+    add("--h0", type=float, default=0.0, help="strain amplitude (default: 0, noise alone)")
+    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (default: 0)")
+    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (default: 0)")
+    add(
+        "--phase",
+        type=float,
+        default=0.0,
+        metavar="RAD",
+        help="the wave's phase at the reference time (default: 0)",
+    )
+    add(
+        "--frequency",
+        type=float,
+        metavar="HZ",
+        help="of the wave, at the reference time (default: the par file's)",
+    )
+    add(
+        "--spindown",
+        type=float,
+        metavar="HZ/S",
+        help="of the wave (default: the par file's, scaled to --frequency)",
+    )
+    add(
+        "--reference-gps",
+        type=float,
+        metavar="GPS",
+        help="the reference time (default: the middle of the data)",
+    )
+
+    add = parser.add_argument_group("data").add_argument
+    add("--detector", action="append", type=str.upper, help="repeatable (default: H1 and L1)")
+    add("--start", type=float, metavar="GPS", help="(default: the first segment's, or the start of O3)")
+    add("--days", type=float, help="(default: to the last segment's end, or 30)")
+    add(
+        "--segments",
+        action="append",
+        metavar="FILE",
+        help="observing times; repeatable; H1:FILE for one detector",
+    )
+    add("--duty-cycle", type=float, metavar="X", help="cut random gaps that leave this share of the time")
+    add("--noise", action="append", metavar="ASD", help="in 1/√Hz; repeatable as V1:3e-23 (default: 1e-23)")
+    add(
+        "--band",
+        type=float,
+        metavar="HZ",
+        help="full width to hold around the wave's frequency (default: 0.02)",
+    )
+    add("--seed", type=int, help="the same seed gives the same noise (default: a new one, which is printed)")
+    add("--data", action="append", metavar="PATH", help="add the signal to these data, not to Gaussian noise")
+    add("--heterodyne-par", metavar="FILE", help="what heterodyned text was made with (default: --par)")
+    add("--channel", help="the channel of frame files")
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from nbdask.data.bandstore import check_free
+
+    check_free(args.out)
+    pulsar = _pulsar(args)
+    data, signal, origin = _with_real_noise(args, pulsar) if args.data else _with_gaussian_noise(args, pulsar)
+    described = {
+        "pulsar": pulsar.name,
+        "frequency": signal.frequency,
+        "spindown": signal.spindown,
+        "reference_gps": signal.reference_gps,
+        **asdict(signal.amplitude),
+    }
+    data.save(args.out, {"made_by": "simulate", "par": pulsar.text, "signal": described, **origin})
+    result = {"out": args.out, **data.summary(), "signal": described, **origin}
+    del result["provenance"], result["fingerprint"]
+    return Outcome(result, _text(result))
+
+
+def _pulsar(args: argparse.Namespace) -> "Pulsar":
+    from nbdask.timing.angles import parse_dec, parse_ra
+    from nbdask.timing.parfile import read_par
+    from nbdask.timing.pulsar import Pulsar
+
+    if args.par and args.ra is None and args.dec is None:
+        return read_par(args.par, units=args.units)
+    if args.par or None in (args.ra, args.dec, args.frequency):
+        raise InputError("give the source either as --par FILE, or as --ra, --dec and --frequency.")
+    return Pulsar.directed(parse_ra(args.ra), parse_dec(args.dec))
+
+
+def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
+    from nbdask.data.simulation import Signal
+    from nbdask.physics.polarisation import Amplitude
+    from nbdask.timing.clock import Clock
+
+    clock = Clock(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
+    frequency = args.harmonic * clock.frequency if args.frequency is None else args.frequency
+    spindown = clock.spindown * frequency / clock.frequency if args.spindown is None else args.spindown
+    amplitude = Amplitude(args.h0, args.cos_iota, args.psi, args.phase)
+    return Signal(pulsar, amplitude, frequency, spindown, clock.reference_gps)
+
+
+def _with_gaussian_noise(
+    args: argparse.Namespace, pulsar: "Pulsar"
+) -> tuple["Data", "Signal", dict[str, Any]]:
+    from nbdask.data.simulation import middle, observing_times, simulate
+
+    detectors = [name for given in args.detector or ["H1", "L1"] for name in given.split(",")]
+    signal = _signal(args, pulsar, middle(observing_times(detectors, args.start, args.days, args.segments)))
+    noise = _noise_levels(args.noise or [], detectors)
+    seed = secrets.randbelow(2**31) if args.seed is None else args.seed
+    data = simulate(
+        signal,
+        detectors=detectors,
+        start=args.start,
+        days=args.days,
+        segments=args.segments,
+        duty_cycle=1.0 if args.duty_cycle is None else args.duty_cycle,
+        noise=noise,
+        band=args.band,
+        seed=seed,
+    )
+    return data, signal, {"noise": noise, "seed": seed}
+
+
+def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data", "Signal", dict[str, Any]]:
+    from nbdask.data.opening import ReadOptions, open_data
+    from nbdask.data.simulation import add_signal
+    from nbdask.timing.parfile import read_par
+
+    for name in ("noise", "detector", "duty_cycle"):
+        if getattr(args, name) is not None:
+            raise InputError(
+                f"--{name.replace('_', '-')} is for Gaussian noise. Leave it out, or leave out --data."
+            )
+    if args.days is not None and args.start is None:
+        raise InputError("with --data, --days needs --start. Give both, or neither.")
+    options = ReadOptions(
+        heterodyne_par=read_par(args.heterodyne_par) if args.heterodyne_par else pulsar if args.par else None,
+        harmonic=args.harmonic,
+        channel=args.channel,
+        segments=args.segments,
+        start=args.start,
+        end=None if args.days is None else args.start + args.days * 86_400,
+    )
+    data = open_data(args.data, options)
+    signal = _signal(args, pulsar, (data.start + data.end) / 2)
+    return add_signal(data, signal, args.band), signal, {"added_to": data.fingerprint}
+
+
+def _noise_levels(given: list[str], detectors: list[str]) -> dict[str, float]:
+    levels = {}
+    for text in given:
+        detector, _, number = text.upper().rpartition(":")
+        if detector not in ("", *detectors):
+            raise InputError(f"--noise {text}: {detector} is not simulated. Add --detector {detector}.")
+        try:
+            levels[detector] = float(number)
+        except ValueError:
+            raise InputError(f"--noise {text} is not a number. Write it as 1e-23 or V1:3e-23.") from None
+    return {detector: levels.get(detector, levels.get("", _DEFAULT_NOISE)) for detector in detectors}
+
+
+def _text(result: dict[str, Any]) -> str:
+    signal = result["signal"]
+    lines = [f"Wrote {result['out']}: {result['days']:.4g} days from GPS {result['start_gps']:.0f}"]
+    for band in result["bands"]:
+        noise = f", noise {result['noise'][band['detector']]:g}/√Hz" if "noise" in result else ""
+        lines.append(
+            f"  {band['detector']}      {band['low']:.4f} to {band['high']:.4f} Hz, "
+            f"{band['duty_cycle']:.0%} of the time{noise}"
+        )
+    if signal["h0"]:
+        lines += [
+            f"  signal  {signal['frequency']:.9f} Hz, {signal['spindown']:.6g} Hz/s "
+            f"at GPS {signal['reference_gps']:.1f}",
+            f"          h0 {signal['h0']:g}, cos ι {signal['cos_iota']:g}, ψ {signal['psi']:g}, "
+            f"phase {signal['phase']:g}",
+        ]
+    else:
+        lines.append("  signal  none (--h0 adds one)")
+    if "seed" in result:
+        lines.append(f"  seed    {result['seed']}")
+    return "\n".join(lines)

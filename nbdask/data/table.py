@@ -1,0 +1,126 @@
+"""Columns of numbers in a text file, as programs, editors and spreadsheets save them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError
+
+_COMMENT = re.compile(r"[#%].*")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+_ROW_START = re.compile(r"""[\s"',;|]*[-+]?\.?\d""")
+_TWO_NUMBERS = re.compile(r"""[\s"',;|]*[-+]?\.?\d[-+\d.eEdD]*[\s"',;|]+[-+]?\.?\d""")
+_GPS_START = re.compile(r"""[\s"',;|]*\d{9}""")
+_DECIMAL_COMMA = re.compile(r"\d,\d")
+_SPACES = str.maketrans(dict.fromkeys("\"';|", " "))
+_LONGEST_ROW = 1000
+_LONGEST_HEADER = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    values: Floats
+    #: The comments and titles above the first row.
+    header: list[str]
+    #: Every line from the first row on, with only its numbers left.
+    lines: list[str]
+
+    def place(self, row: int) -> str:
+        """The file and the line that a row came from."""
+        filled = [number for number, line in enumerate(self.lines) if line.strip()]
+        return f"{self.name}, line {len(self.header) + filled[row] + 1}"
+
+    def columns_named(self, patterns: Sequence[str]) -> list[int] | None:
+        """The column whose name matches each pattern, if the last line of the header names them all."""
+        line = next((line for line in reversed(self.header) if re.search(r"\w", line)), "")
+        line = re.sub(r"\([^()]*\)|\[[^][]*]", "", line[:_LONGEST_ROW]).lower().strip("#% ")
+        separator = next((mark for mark in "\t;,|" if mark in line), None)
+        names = [name for field in line.split(separator) if (name := field.strip("\"' "))]
+        found = [[i for i, name in enumerate(names) if re.search(pattern, name)] for pattern in patterns]
+        if len(names) != self.values.shape[1] or any(len(matches) != 1 for matches in found):
+            return None
+        columns = [matches[0] for matches in found]
+        return columns if len(set(columns)) == len(columns) else None
+
+
+def parse_table(text: str, name: str) -> Table:
+    """The numbers in ``text``. Anything else below the first row, but for comments, is refused."""
+    header, body = split_header(text)
+    lines = _plain(body).split("\n")
+    if not body:
+        return Table(name, np.empty((0, 0)), header, [])
+    try:
+        return Table(name, np.loadtxt(lines, comments=None, ndmin=2), header, lines)
+    except ValueError:
+        # Files that were joined end to end repeat their header.
+        titles = {_plain(line).strip() for line in header}
+        lines = ["" if line.strip() in titles else line for line in lines]
+    _check_rows(lines, name, len(header) + 1)
+    return Table(name, np.array([line.split() for line in lines if line.strip()], float), header, lines)
+
+
+def split_header(text: str) -> tuple[list[str], str]:
+    """The lines above the first row of numbers, and the rest."""
+    lines = text.split("\n", _LONGEST_HEADER)
+    for number, line in enumerate(lines[:_LONGEST_HEADER]):
+        if _is_row(line):
+            return lines[:number], text[sum(map(len, lines[:number])) + number :]
+    return lines, ""
+
+
+def first_row(text: str) -> list[float]:
+    """The numbers that start the first row, if there is one."""
+    fields = _plain(split_header(text)[1].partition("\n")[0][:_LONGEST_ROW]).split()
+    return [float(field) for field in fields if _NUMBER.fullmatch(field)]
+
+
+def _is_row(line: str) -> bool:
+    """A damaged first row must count as a row, to be refused, and a title that starts with a date must not."""
+    line = line[:_LONGEST_ROW]
+    if not _ROW_START.match(line):
+        return False
+    fields = _plain(line).split()
+    numbers = [field for field in fields if _NUMBER.fullmatch(field)]
+    if len(numbers) == len(fields):
+        # Data frames without names number their columns.
+        return len(fields) < 2 or fields != [str(column) for column in range(len(fields))]
+    return bool(_GPS_START.match(line) or (_TWO_NUMBERS.match(line) and 2 * len(numbers) > len(fields)))
+
+
+def _plain(body: str) -> str:
+    """Rows with spaces between their fields, points for decimals and no comments."""
+    if "#" in body or "%" in body:
+        body = _COMMENT.sub("", body)
+    if "," in body:
+        body = body.replace(",", "." if _has_decimal_commas(body[:100_000]) else " ")
+    if "d" in body or "D" in body:
+        body = _FORTRAN_EXPONENT.sub("e", body)
+    return body.translate(_SPACES) if any(mark in body for mark in "\"';|") else body
+
+
+def _has_decimal_commas(sample: str) -> bool:
+    """Commas are decimal where something else parts the fields, and no number has a point."""
+    parted_otherwise = re.search(r"""[;|]|\d[ \t]+[-+\d]|["'][ \t]+["']""", sample)
+    return bool(parted_otherwise and "." not in sample and _DECIMAL_COMMA.search(sample))
+
+
+def _check_rows(lines: list[str], name: str, first_line: int) -> None:
+    width = len(lines[0].split())
+    for number, line in enumerate(lines, first_line):
+        fields = line.split()
+        for field in fields:
+            if len(field) > _LONGEST_ROW or not _NUMBER.fullmatch(field):
+                raise InputError(
+                    f"{name}, line {number}: {field[:40]!r} is not a number. "
+                    "Mend the line, or start it with # if it is a comment."
+                )
+        if fields and len(fields) != width:
+            raise InputError(
+                f"{name}, line {number}: {len(fields)} columns, where line {first_line} has {width}. "
+                "The file may be cut: copy it again, or mend the line."
+            )

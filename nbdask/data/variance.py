@@ -1,0 +1,48 @@
+"""The noise level as it changes with time.
+
+Short cells are merged into blocks for as long as their powers could be of one level, and each block's variance
+is its own mean power. Then Σ|x|²/σ⁴ = Σ1/σ² in every block, exactly. The first is the true variance of a weighted
+sum over random phases, and the second is what a search takes it to be, so estimated levels do not inflate the
+statistic, however short the blocks and whatever the noise's distribution.
+"""
+
+import numpy as np
+
+from nbdask.arrays import Floats, Integers
+
+#: The log-likelihood that two blocks must gain by keeping their own levels.
+_EVIDENCE = 6.0
+#: A block with fewer samples may be quiet by chance, and would then outweigh all the others.
+_FEWEST = 16
+
+
+def block_levels(energy: Floats, counts: Floats, longest: float) -> Floats:
+    """The variance in each cell, from the cells' Σ|x|² and their numbers of samples, which are positive.
+
+    No block has more than ``longest`` samples, so that drifts too slight to prove are followed too.
+    """
+    cells = np.ones(len(counts), int)
+    energy, counts = energy.astype(float), counts.astype(float)
+    while (first := _pairs_to_merge(energy, counts, longest)).size:
+        kept = np.ones(len(counts), bool)
+        kept[first + 1] = False
+        for values in (energy, counts, cells):
+            values[first] += values[first + 1]
+        energy, counts, cells = energy[kept], counts[kept], cells[kept]
+    levels = energy / counts
+    if len(levels) > 1:
+        beside = np.pad(levels, 1, mode="reflect")
+        levels = np.where(counts < _FEWEST, np.maximum(levels, np.minimum(beside[:-2], beside[2:])), levels)
+    return np.repeat(levels, cells)
+
+
+def _pairs_to_merge(energy: Floats, counts: Floats, longest: float) -> Integers:
+    """The first block of each pair that is more alike than either is to its other neighbour."""
+    levels, total = energy / counts, counts[:-1] + counts[1:]
+    pooled = (energy[:-1] + energy[1:]) / total
+    evidence = counts[:-1] * np.log(pooled / levels[:-1]) + counts[1:] * np.log(pooled / levels[1:])
+    # Ties would leave one pair a round to merge.
+    evidence[::2] += 1e-6
+    evidence[total > longest] = np.inf
+    beside = np.pad(evidence, 1, constant_values=np.inf)
+    return np.flatnonzero((evidence < _EVIDENCE) & (evidence < beside[:-2]) & (evidence <= beside[2:]))
