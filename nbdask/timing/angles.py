@@ -15,7 +15,7 @@ DEGREE = Fraction(math.pi) / 180
 
 
 def parse_ra(text: str) -> float:
-    """A right ascension in radians, from hours as ``05:34:31.97`` or ``5h34m31.97s``, or degrees as ``83.63``."""
+    """A right ascension in radians, from ``05:34:31.97`` or ``5h34m31.97s``, or degrees as ``83.63``."""
     word = text.strip().lower()
     degrees = _degrees(word, sexagesimal_unit=1 if "d" in word or "°" in word else 15)
     if degrees is None or not 0 <= degrees <= 360:

@@ -24,7 +24,7 @@ def sky_angles(direction: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Astrometry:
-    """An ICRS position at ``epoch_gps``, in radians, and the proper motion on the sky, in radians a second."""
+    """An ICRS position at ``epoch_gps``, in radians, and the proper motion, in radians a second."""
 
     ra: float
     dec: float

@@ -27,8 +27,8 @@ def check_covered(first_gps: float, last_gps: float) -> None:
     for gps in (first_gps, last_gps):
         if not FIRST_GPS <= gps <= LAST_GPS:
             raise InputError(
-                f"GPS time {gps:.0f} is outside the solar-system ephemeris, which runs from {FIRST_GPS:.0f} to "
-                f"{LAST_GPS:.0f} (the years 2000 to 2039). Check that the times are GPS seconds."
+                f"GPS time {gps:.0f} is outside the solar-system ephemeris, which runs from {FIRST_GPS:.0f} "
+                f"to {LAST_GPS:.0f} (the years 2000 to 2039). Check that the times are GPS seconds."
             )
 
 

@@ -33,7 +33,7 @@ class Glitch:
     recoveries: tuple[Recovery, ...] = ()
 
     def turns(self, gps: Floats, derivative: int = 0) -> Floats:
-        """ΔN, or a derivative of it, at the star's times. The phase jump is left out: the rest is continuous."""
+        """ΔN, or a derivative of it, at the star's times. It is continuous: the phase jump is left out."""
         elapsed = np.maximum(gps - self.epoch_gps, 0.0)
         frequency, spindown, second = self.steps
         lasting = np.polyval(np.polyder([second / 6, spindown / 2, frequency, 0.0], derivative), elapsed)

@@ -26,7 +26,7 @@ class Shapiro:
 
 @dataclass(frozen=True)
 class Orientation:
-    """The orbit on the sky, in Damour and Taylor's convention: the node counts from ICRS east through north."""
+    """The orbit on the sky, as Damour and Taylor define it: the node runs from ICRS east through north."""
 
     inclination: float
     node: float
@@ -103,9 +103,9 @@ class Orbit:
         if self.formula == "ELL1":
             delay += 1.5 * alpha * e  # ELL1 leaves out the mean delay.
         anomaly_rate = motion / (1 - e * cos)
+        if self.formula == "BT":  # To first order, and from the Rømer delay alone.
+            return delay * (1 - anomaly_rate * ((beta - self.gamma) * cos - alpha * sin))
         speed = anomaly_rate * (beta * cos - alpha * sin)
-        if self.formula == "BT":
-            return delay * (1 - speed)
         acceleration = -(anomaly_rate**2) * (alpha * cos + beta * sin) - speed * anomaly_rate * e * sin / (
             1 - e * cos
         )

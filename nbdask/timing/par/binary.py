@@ -10,7 +10,7 @@ from nbdask.timing.orbit import Orbit, Orientation, Shapiro
 from nbdask.timing.par.entries import DAY, Entries, to_decimal
 from nbdask.timing.par.keys import ORBIT
 from nbdask.timing.par.position import frame_angle
-from nbdask.timing.par.rotation import check_agreement, read_series
+from nbdask.timing.par.rotation import read_series, reconcile
 from nbdask.timing.series import scaled_series
 
 _SHORTEST_PERIOD = 60.0  # s
@@ -94,8 +94,8 @@ def _check_keys(entries: Entries, model: str, formula: str, unused: list[str]) -
             continue
         raise entries.refusal(
             key,
-            f"is not modelled in this BINARY {model} orbit. Name the model that was fitted, or delete the line if "
-            "the value is only derived from the others.",
+            f"is not modelled in this BINARY {model} orbit. Name the model that was fitted, or delete the "
+            "line if the value is only derived from the others.",
         )
 
 
@@ -116,15 +116,10 @@ def _revolutions(entries: Entries) -> tuple[float, ...]:
         period = (
             entries.within("PB", _SHORTEST_PERIOD / DAY, _LONGEST_PERIOD / DAY, "days", time_power=1) * DAY
         )
-        if "FB0" in entries:
-            check_agreement(entries, "FB0", series[0], 1 / period, "PB")
-        else:
-            series[0] = 1 / period
+        series[0] = reconcile(entries, {"FB0": series[0], "PB": 1 / period})
     if change := -(_rate(entries, "PBDOT") + _rate(entries, "XPBDOT")) * series[0] ** 2:
-        if series[1]:
-            check_agreement(entries, "FB1", series[1], change, "PBDOT" if "PBDOT" in entries else "XPBDOT")
-        else:
-            series[1] = change
+        key = "PBDOT" if "PBDOT" in entries else "XPBDOT"
+        series[1] = reconcile(entries, {"FB1": series[1], key: change}) if series[1] else change
     return scaled_series([Fraction(0), *series])
 
 

@@ -151,7 +151,7 @@ class Entries:
                     return True
                 raise self._refusal(
                     line,
-                    f"describes {effect}, which changes the phase and is not modelled. Fit the pulsar without it.",
+                    f"describes {effect}, which changes the phase and is not modelled. Refit without it.",
                 )
         if keys.HARMLESS.fullmatch(key):
             return True

@@ -50,8 +50,8 @@ _OTHER_MODELLED = _any_of(rf"""
 HARMLESS = _any_of(
     # What the radio signal meets on its way, and changes in the pulse's shape.
     r"""
-    DM\w* CM\w* RM\w* FD\w* SW\w* NE_SW\w* NE1AU SOLARN0\d? X[RF][12]_\d+ TDSW\w* CHROM\w* IPM TAU_SC
-    CORRECT_TROPOSPHERE EXP(?:DIP\w*|EP|PH|TAU|INDEX)(?:_\d+)? GAUS\w* CONSTRAIN
+    DM\w* CM\w* RM\w* FD\w* SW\w* NE_SW\w* NE1AU SOLARN0\d? X[RF][12]_\d+ TDSW\w* CHROM\w* IPM
+    TAU_SC CORRECT_TROPOSPHERE EXP(?:DIP\w*|EP|PH|TAU|INDEX)(?:_\d+)? GAUS\w* CONSTRAIN
     """
     # Instruments, clocks and noise models.
     r"""
@@ -64,14 +64,15 @@ HARMLESS = _any_of(
     """
     # Derived values, and the ATNF catalogue's descriptions.
     r"""
-    MTOT MP M1 MASSFN (?:MIN|MED|UPR)MASS KINIAU KOMIAU PSREDOT AGE(?:_I)? BSURF(?:_I)? B_LC EDOT(?:D2|_I) P1_I
-    GL GB PML PMB PMTOT VTRANS XX YY ZZ DIST_\w+ DIST1 S\d+G? W[15]0 SPINDX R_LUM\d* ASSOC TYPE SURVEY BINCOMP
-    DATE NGLT JNAME BNAME OSURVEY
+    MTOT MP M1 MASSFN (?:MIN|MED|UPR)MASS KINIAU KOMIAU PSREDOT AGE(?:_I)? BSURF(?:_I)? B_LC EDOT(?:D2|_I)
+    P1_I GL GB PML PMB PMTOT VTRANS XX YY ZZ DIST_\w+ DIST1 S\d+G? W[15]0 SPINDX R_LUM\d* ASSOC TYPE SURVEY
+    BINCOMP DATE NGLT JNAME BNAME OSURVEY
     """
     # Amplitudes of a simulated signal, as LALSuite and cwinpy write them.
     r"""
     C2[12] PHI2[12] Q22 I[23]1 LAMBDAPIN COSTHETA THETA A(?:PLUS|CROSS)
-    H(?:PLUS|CROSS|VECTOR[XY]|SCALAR[BL])(?:_F)? (?:PHI0?|PSI)(?:TENSOR|VECTOR|SCALAR)(?:_F)? H0_F TRANSIENT\w*
+    H(?:PLUS|CROSS|VECTOR[XY]|SCALAR[BL])(?:_F)? (?:PHI0?|PSI)(?:TENSOR|VECTOR|SCALAR)(?:_F)?
+    H0_F TRANSIENT\w*
     """
 )
 
@@ -80,7 +81,10 @@ REFUSED = (
     (_any_of(r"S?IFUNC\d*"), "interpolated timing noise"),
     (_any_of(r"WX(?:SIN|COS|FREQ)_\d+"), "WaveX timing noise"),
     (_any_of(r"PW(?:EP|START|STOP|PH|F\d)_\d+"), "piecewise spin-down"),
-    (_any_of(r"P[2-9] BRAKE GLF[3-9]_\d+ GLF\dD\d?_\d+ STEP\w* SWITCH\w*"), "a further term of the spin"),
+    (
+        _any_of(r"P[2-9] F[AC] BRAKE GLF[3-9]_\d+ GLF\dD\d?_\d+ STEP\w* SWITCH\w*"),
+        "a further term of the spin",
+    ),
     (_any_of(r"PMRV PMRA2 PMDEC2 PMELONG2 PMELAT2 DSHK VLBIA[XYZ]"), "a further term of the star's motion"),
     (
         _any_of(r"BINARY2 (?:A1|PB|T0|E|ECC|OM|TASC|EPS[12]|FB\d+|\w+DOT)_\d+ (?:A1|PB|T0|E|OM)[2-9]"),
@@ -88,7 +92,7 @@ REFUSED = (
     ),
     (_any_of(r"ORBWAVE\w* ORBIFUNC\w* (?:T0|A1)X_\d+ BPJ\w* FBJ\w* TFBJ\w*"), "changes of the orbit in time"),
     (
-        _any_of(r"XOMDOT OM2DOT E2DOT PB2DOT XDOT\d+ X[3-9]DOT OMDOT\d+ LNEDOT AFAC A0 B0 BP BPP"),
+        _any_of(r"XOMDOT OM2DOT E2DOT PB2DOT X[3-9]DOT (?:X|A1|OM|PB|E)DOT\d+ LNEDOT AFAC A0 B0 BP BPP"),
         "a further orbital term",
     ),
     (

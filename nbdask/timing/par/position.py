@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import erfa
 import numpy as np
@@ -106,7 +107,7 @@ def _in_degrees(entries: Entries, first: str, second: str) -> _Position:
     latitude = float(entries.within(second, -90, 90, "degrees") * DEGREE)
     if first == "ELONG":
         longitude, latitude = sky_angles(erfa.s2c(longitude, latitude) @ _ecliptic_axes(entries))
-    rounding = min(max(entries.last_digit(first), entries.last_digit(second)), 1)
+    rounding = min(max(entries.last_digit(first), entries.last_digit(second)), Fraction(1))
     return _Position(first, longitude, latitude, math.radians(rounding))
 
 

@@ -41,12 +41,22 @@ def read_series(entries: Entries, prefix: str) -> list[Fraction]:
     return series
 
 
-def check_agreement(entries: Entries, key: str, given: Fraction, derived: Fraction, other: str) -> None:
-    """Refuse two keys for one quantity unless they agree to the digits written. Both values are as ``key``'s."""
-    rounding = sum(entries.last_digit(name) / abs(entries.number(name) or 1) for name in (key, other))
-    # The floor is for values that went through float64; the ceiling for those written with few digits.
-    if abs(given - derived) > abs(given) * min(max(rounding, Fraction(1, 10**14)), Fraction(1, 100)):
-        raise entries.refusal(other, f"disagrees with {key}. Delete one of the two.")
+def reconcile(entries: Entries, values: dict[str, Fraction]) -> Fraction:
+    """One quantity, from the keys that may each give it: the finest, if they agree to the digits written."""
+    given = {key: value for key, value in values.items() if key in entries}
+    rounding = {key: _relative_rounding(entries, key) for key in given}
+    finest = min(given, key=rounding.__getitem__)
+    for key, value in given.items():
+        # The floor is for values that went through float64; the ceiling for those written with few digits.
+        slack = min(max(2 * rounding[key], 1e-14), 0.01)
+        if abs(value - given[finest]) > abs(given[finest]) * Fraction(slack):
+            raise entries.refusal(key, f"disagrees with {finest}. Delete one of the two.")
+    return given[finest]
+
+
+def _relative_rounding(entries: Entries, key: str) -> float:
+    size, digit = abs(entries.number(key)), entries.last_digit(key)
+    return float(digit / size) if size > digit else 1.0
 
 
 def _frequencies(entries: Entries) -> list[Fraction]:
@@ -56,18 +66,12 @@ def _frequencies(entries: Entries) -> list[Fraction]:
     series = read_series(entries, "F")
     if "P0" in entries:
         frequency = 1 / entries.within("P0", 1 / _FASTEST, 1 / _SLOWEST, "s", time_power=1)
-        if "F0" in entries:
-            check_agreement(entries, "F0", series[0], frequency, "P0")
-        else:
-            series[0] = frequency
+        series[0] = reconcile(entries, {"F0": series[0], "P0": frequency})
     if "P1" in entries:
         # TEMPO writes P1 in units of 1e-15, and the catalogue in s/s. No pulsar's reaches 1e-7 s/s.
         slowing = entries.within("P1", -1e8, 1e8)
         spindown = -slowing * series[0] ** 2 / (10**15 if abs(slowing) > 1e-7 else 1)
-        if "F1" in entries:
-            check_agreement(entries, "F1", series[1], spindown, "P1")
-        else:
-            series[1] = spindown
+        series[1] = reconcile(entries, {"F1": series[1], "P1": spindown})
     while not series[-1]:
         series.pop()
     return series

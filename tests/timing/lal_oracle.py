@@ -1,0 +1,43 @@
+"""LALSuite's barycentring, on the ephemeris files that nbdask also reads."""
+
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import lal
+import lalpulsar
+import numpy as np
+
+FILES = Path(find_spec("solar_system_ephemerides").origin).parent / "ephemerides"
+
+
+@cache
+def lal_ephemeris(name):
+    return lalpulsar.InitBarycenter(
+        *(str(FILES / body / f"{body}00-40-{name}.dat.gz") for body in ("earth", "sun"))
+    )
+
+
+@cache
+def lal_time_corrections(units):
+    name = {"TDB": "tdb", "TCB": "te405"}[units]
+    return lalpulsar.InitTimeCorrections(str(FILES / "time" / f"{name}_2000-2040.dat.gz"))
+
+
+def lal_delay(gps, detector, ra, dec, ephemeris="DE440", tabulated=True):
+    """Barycentric less detector time. ``ComputeFstat`` uses a short series in place of the TDB table."""
+    where = lalpulsar.BarycenterInput()
+    where.site = lalpulsar.GetSiteInfo(detector)
+    where.site.location = where.site.location / lal.C_SI
+    where.alpha, where.delta, where.dInv = ra, dec, 0.0
+    earth, emission, delays = lalpulsar.EarthState(), lalpulsar.EmissionTime(), []
+    for time in gps:
+        where.tgps = lal.LIGOTimeGPS(time)
+        if tabulated:
+            table = lal_time_corrections("TDB"), lalpulsar.TIMECORRECTION_TDB
+            lalpulsar.BarycenterEarthNew(earth, where.tgps, lal_ephemeris(ephemeris), *table)
+        else:
+            lalpulsar.BarycenterEarth(earth, where.tgps, lal_ephemeris(ephemeris))
+        lalpulsar.Barycenter(emission, where, earth)
+        delays.append(emission.deltaT)
+    return np.array(delays)
