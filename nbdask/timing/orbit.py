@@ -17,11 +17,11 @@ from nbdask.timing.series import sum_series
 
 @dataclass(frozen=True)
 class Shapiro:
-    """The companion's Shapiro delay: range r and shape s = sin i, or its harmonics from the third on."""
+    """The companion's Shapiro delay: range r and shape s = sin i, plus any harmonics of the orbit."""
 
     range: float = 0.0
     shape: float = 0.0
-    harmonics: tuple[float, ...] = ()  #: Amplitudes of cos k(Φ − π/2), k = 3, 4, … (Freire and Wex 2010).
+    harmonics: tuple[float, ...] = ()  #: Amplitudes of cos k(Φ − π/2), k = 1, 2, … (Freire and Wex 2010).
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Orbit:
             e, anomaly = np.zeros_like(e), anomaly - e * np.sin(anomaly)
         from_conjunction = anomaly + periastron - np.pi / 2
         harmonics = sum(
-            size * np.cos(k * from_conjunction) for k, size in enumerate(self.shapiro.harmonics, 3)
+            size * np.cos(k * from_conjunction) for k, size in enumerate(self.shapiro.harmonics, 1)
         )
         cos, sin = np.cos(anomaly), np.sin(anomaly)
         behind = np.sin(periastron) * (cos - e) + np.sqrt(1 - e**2) * np.cos(periastron) * sin

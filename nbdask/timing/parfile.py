@@ -15,6 +15,7 @@ from nbdask.timing.par.rotation import read_spin
 from nbdask.timing.pulsar import Pulsar
 
 MAX_BYTES = 2_000_000
+MAX_LINES = 50_000
 _DEFAULT_EPHEMERIS = "DE405"  # As in LALSuite and TEMPO2.
 _UNITS = {"TDB": "TDB", "TCB": "TCB", "SI": "TCB"}
 
@@ -32,7 +33,10 @@ def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
     """The same from a par file's text. ``name`` says in messages where the text came from."""
     if len(text) > MAX_BYTES:
         raise InputError(f"{name}: over the limit of {MAX_BYTES / 1e6:g} MB for a par file. Check the path.")
-    entries = Entries(re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff")), name)
+    lines = re.split(r"\r\n?|\n", text.removeprefix("\ufeff"), maxsplit=MAX_LINES)
+    if len(lines) > MAX_LINES:
+        raise InputError(f"{name}: over the limit of {MAX_LINES} lines for a par file. Check the path.")
+    entries = Entries(lines, name)
     if not entries.lines:
         raise InputError(f"{name}: this is no par file: it has no F0, no position, nor any other timing key.")
     units = _time_scale(entries, units)
@@ -63,7 +67,7 @@ def _time_scale(entries: Entries, override: str | None) -> str:
         if entries.word("UNITS").upper() not in _UNITS:
             raise entries.refusal("UNITS", "names an unknown time scale. Write TDB or TCB.")
         return _UNITS[entries.word("UNITS").upper()]
-    if entries.number("EPHVER") == 5:  # TEMPO2's mark, and TCB is its default.
+    if entries.from_tempo2:  # TCB is its default.
         return "TCB"
     entries.caution(
         "there is no UNITS line, so TDB is assumed. If the solution is in TCB, as TEMPO2's are by default, "
@@ -102,7 +106,7 @@ def _fitted_span(entries: Entries) -> tuple[float, float] | None:
 
 def _plain_text(entries: Entries, settled: dict[str, str]) -> str:
     """The lines that were used, with every assumption written out."""
-    left_out = {*settled, *NAMES, "EPHVER"}
+    left_out = {*settled, *NAMES}
     if entries.word("BINARY").upper().startswith("BT"):
         left_out |= {"M2", "SINI"}
     values = settled | {

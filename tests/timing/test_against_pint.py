@@ -43,7 +43,8 @@ def pint_rotations():
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model = get_model(io.StringIO(text), allow_tcb=True, allow_T2=True)
+            harmonics = "absorbed" if "BINARY T2" in text or "EPHVER 5" in text else "full"
+            model = get_model(io.StringIO(text), allow_tcb=True, allow_T2=True, ell1h_shapiro=harmonics)
             whole, fraction = model.phase(toas, abs_phase=False)
         return ((whole - whole[0]) + (fraction - fraction[0])).value.astype(float)
 

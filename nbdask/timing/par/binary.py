@@ -191,10 +191,14 @@ def _orthometric_shapiro(entries: Entries, formula: str, third: float) -> Shapir
     if formula == "ELL1" and not entries.number("STIGMA"):
         # Without STIGMA, the first two harmonics were absorbed into A1, EPS1 and EPS2 by the fit.
         last = max(int(entries.within("NHARMS", 0, 100)), 7)
-        return Shapiro(harmonics=tuple(4 * third * ratio ** (k - 3) / k for k in range(3, last + 1)))
+        return Shapiro(harmonics=(0.0, 0.0, *(4 * third * ratio ** (k - 3) / k for k in range(3, last + 1))))
     if ratio < 1e-3:
         raise entries.refusal("H3", "needs STIGMA of 0.001 or more in this orbit. Add it, or delete H3.")
-    return Shapiro(third / ratio**3, 2 * ratio / (1 + ratio**2))
+    shapiro = Shapiro(third / ratio**3, 2 * ratio / (1 + ratio**2))
+    if formula == "ELL1" and (entries.word("BINARY").upper() == "T2" or entries.from_tempo2):
+        # TEMPO2 absorbs those two harmonics even with STIGMA; PINT keeps them.
+        return replace(shapiro, harmonics=(-4 * third / ratio**2, -2 * third / ratio))
+    return shapiro
 
 
 def _orientation(entries: Entries, model: str) -> Orientation | None:

@@ -38,13 +38,13 @@ def to_decimal(word: str) -> Decimal | None:
 class Entries:
     """The modelled keys of one par file. Reading it refuses, or warns of, the others that matter."""
 
-    def __init__(self, text: str, source: str) -> None:
+    def __init__(self, lines: list[str], source: str) -> None:
         self.source = source
         self.in_tcb = False
         self.lines: dict[str, Line] = {}
         self._cautions: list[str] = []
         unknown: dict[str, int] = {}
-        for number, raw in enumerate(text.split("\n"), 1):
+        for number, raw in enumerate(lines, 1):
             words = raw.partition("#")[0].replace("=", " ").split()
             if not words or words[0] in ("C", "c") or words[0].startswith(("%", "@")):
                 continue
@@ -61,6 +61,10 @@ class Entries:
 
     def __contains__(self, key: str) -> bool:
         return key in self.lines
+
+    @property
+    def from_tempo2(self) -> bool:
+        return self.number("EPHVER") == 5
 
     def refusal(self, key: str, problem: str) -> InputError:
         """An error about one key: ``problem`` goes on from the key's name."""

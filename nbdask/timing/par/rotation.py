@@ -48,7 +48,7 @@ def reconcile(entries: Entries, values: dict[str, Fraction]) -> Fraction:
     finest = min(given, key=rounding.__getitem__)
     for key, value in given.items():
         # The floor is for values that went through float64; the ceiling for those written with few digits.
-        slack = min(max(2 * rounding[key], 1e-14), 0.01)
+        slack = min(max(rounding[key] + rounding[finest], 1e-14), 0.01)
         if abs(value - given[finest]) > abs(given[finest]) * Fraction(slack):
             raise entries.refusal(key, f"disagrees with {finest}. Delete one of the two.")
     return given[finest]
