@@ -39,9 +39,12 @@ class Series:
     def run_starts(self) -> Integers:
         """The index of the first sample of each run: a stretch whose times are evenly ``step`` apart."""
         tolerance = 1e-4 * self.step + 1e-6
-        strides = np.diff(self.gps)
-        strides -= self.step
-        starts = np.flatnonzero(np.r_[len(self.gps) > 0, np.abs(strides, out=strides) > tolerance])
+        # Most stretches of 64 samples last just as long as they should, and need no closer look.
+        excess = np.diff(self.gps[::64], append=np.inf) - 64 * self.step
+        later = (64 * np.flatnonzero(np.abs(excess) > tolerance)[:, None] + np.arange(1, 65)).ravel()
+        later = later[later < len(self.gps)]
+        broken = np.abs(self.gps[later] - self.gps[later - 1] - self.step) > tolerance
+        starts = np.r_[np.arange(len(self.gps[:1])), later[broken]]
         lengths = np.diff(starts, append=len(self.gps))
         drift = self.gps[starts + lengths - 1] - self.gps[starts] - (lengths - 1) * self.step
         if np.all(np.abs(drift) <= tolerance):

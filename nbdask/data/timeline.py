@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nbdask.arrays import Complexes, Flags, Floats
+from nbdask.arrays import Complexes, Flags, Floats, Integers
 from nbdask.data.series import Series
 
-#: The samples that always share a noise level.
-CELL = 16
-#: Longer gaps, and those after which the times leave the grid, are closed up to this many steps.
-_GAP = 64
-#: A frame lasts about this long: the Earth's motion moves a wave by only a few of its bins.
+#: Gaps keep their length, so that a wave keeps its phase, unless the grid would grow by more than a tenth and
+#: by more than this many steps. Then the longest are closed up.
+_SPARE_STEPS = 500_000
+#: A frame's transform has 4,096 bins, or more if that makes it last this long.
 _FRAME_SECONDS = 8192.0
-_BATCH_VALUES = 2**18
+_BATCH_VALUES = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,30 +28,48 @@ class Timeline:
     bins: int
     #: Bins that are taken together to find the noise's spectrum. A steady wave fills only a few of them.
     group: int
+    #: The samples that always share a noise level: 16 or 32.
+    cell: int
+    #: Where each run starts on the grid, and how many steps after their places there its samples truly lie.
+    run_starts: Integers
+    run_delays: Floats
 
     @classmethod
     def of(cls, series: Series) -> "Timeline":
         first_gps, lengths = series.runs()
-        missing = np.diff(first_gps) / series.step - lengths[:-1]
-        widest = min(_GAP, 4 * len(series.gps) // len(lengths))
-        joined = (missing <= widest) & (np.abs(missing - np.rint(missing)) < 1e-3) & (missing >= 0)
+        exact = (first_gps - first_gps[0]) / series.step
+        missing = np.maximum(np.diff(np.rint(exact)) - lengths[:-1], 0).astype(int)
+        bins = 2 ** int(np.clip(np.rint(np.log2(_FRAME_SECONDS / series.step)), 12, 14))
+        widest = bins // 2
+        while np.minimum(missing, widest).sum() > max(_SPARE_STEPS, len(series.gps) // 10):
+            widest //= 2
         spans = np.zeros(2 * len(lengths), int)
-        spans[::2], spans[1:-1:2] = lengths, np.where(joined, np.rint(missing), widest)
-        bins = 2 ** int(np.clip(np.rint(np.log2(_FRAME_SECONDS / series.step)), 10, 14))
+        spans[::2], spans[1:-1:2] = lengths, np.minimum(missing, widest)
         bins = min(bins, max(256, 1 << int(spans.sum()).bit_length()))
         width = bins * 15 // 16
         spans[-1] = -spans.sum() % width
         present = np.repeat(np.arange(len(spans)) % 2 == 0, spans).reshape(-1, width)
-        coherent = np.add.reduceat(lengths, np.flatnonzero(np.r_[True, ~joined])).astype(float)
-        spread = bins * coherent.sum() / np.sum(coherent**2)
-        group = np.clip(2 ** np.ceil(np.log2(8 * spread)), max(32, bins // 256), bins // 4)
-        return cls(present, bins, int(group))
+        # Gaps spread a wave over about one bin for each run that would fit in a frame. Small holes do not.
+        unbroken = np.add.reduceat(lengths, np.flatnonzero(np.r_[True, missing > 2])).astype(float)
+        spread = bins * unbroken.sum() / np.sum(unbroken**2)
+        group = np.clip(2 ** np.ceil(np.log2(12 * spread)), max(64, bins // 128), bins // 4)
+        cell = 16 if series.step >= 16 or bins < 512 else 32
+        return cls(present, bins, int(group), cell, (np.cumsum(spans) - spans)[::2], exact - np.rint(exact))
+
+    def delays(self, frames: Integers) -> Floats:
+        """The delay of the run that each place in these frames belongs to."""
+        width = self.present.shape[1]
+        places = frames[:, None] * width + np.arange(width)
+        return self.run_delays[np.searchsorted(self.run_starts, places, side="right") - 1]
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """The samples' values as frames, with zeros in the gaps."""
         frames = np.zeros(self.present.shape, values.dtype)
         frames[self.present] = values
         return frames
+
+    def cell_counts(self, flags: Flags) -> Integers:
+        return np.bitwise_count(np.packbits(flags).view(f"u{self.cell // 8}")).astype(int)
 
     def batches(self) -> Iterator[slice]:
         """The frames in about equal lots, each small enough to work on in the processor's cache."""
@@ -62,9 +79,8 @@ class Timeline:
 
 
 def power(values: Complexes) -> Floats:
-    squares = np.square(values.real)
-    squares += np.square(values.imag)
-    return squares
+    moduli = np.abs(values)
+    return np.square(moduli, out=moduli)
 
 
 def row_medians(values: Floats, width: int) -> Floats:

@@ -16,19 +16,20 @@ _EVIDENCE = 6.0
 _FEWEST = 16
 
 
-def block_levels(energy: Floats, counts: Floats, longest: float) -> Floats:
+def block_levels(energy: Floats, samples: Integers, longest: float) -> Floats:
     """The variance in each cell, from the cells' Σ|x|² and their numbers of samples, which are positive.
 
     No block has more than ``longest`` samples, so that drifts too slight to prove are followed too.
     """
-    cells = np.ones(len(counts), int)
-    energy, counts = energy.astype(float), counts.astype(float)
+    cells = np.ones(len(samples), int)
+    energy, counts = energy.astype(float), samples.astype(float)
     while (first := _pairs_to_merge(energy, counts, longest)).size:
         kept = np.ones(len(counts), bool)
         kept[first + 1] = False
         for values in (energy, counts, cells):
             values[first] += values[first + 1]
-        energy, counts, cells = energy[kept], counts[kept], cells[kept]
+        left = np.flatnonzero(kept)
+        energy, counts, cells = energy[left], counts[left], cells[left]
     levels = energy / counts
     if len(levels) > 1:
         beside = np.pad(levels, 1, mode="reflect")

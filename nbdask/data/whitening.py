@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from nbdask.arrays import Complexes, Flags, Floats
+from nbdask.arrays import Complexes, Floats
+from nbdask.data.separation import Parts
 from nbdask.data.timeline import Timeline, power
 
 #: In standard deviations: what proves that the noise is coloured, and what is then followed.
@@ -21,24 +22,12 @@ _SLIGHTEST = 0.01
 _TAPS_PER_GROUP = 4
 
 
-def log_spectrum(noise: Complexes, scales: Floats, marked: Flags, timeline: Timeline) -> Floats | None:
-    """The log power in each group of bins, lowest frequency first, about zero. None if the noise is white.
+def log_spectrum(parts: Parts, levels: Floats, timeline: Timeline) -> Floats | None:
+    """The noise's log power in each group of bins, lowest frequency first, about zero. None if it is white.
 
-    ``scales`` brings the frames of ``noise`` to unit variance, and is zero in gaps. ``marked`` bins are passed
-    over.
+    ``levels`` is its variance in each cell.
     """
-    width = noise.shape[1]
-    taper = np.sin(np.pi / 2 * np.minimum(1, 16 * np.minimum(np.arange(width) + 1, width - np.arange(width)) / width))
-    taper = (taper**2).astype(np.float32)
-    total, exposure = np.zeros(timeline.bins), np.zeros(timeline.bins)
-    for batch in timeline.batches():
-        powers = power(fft.fft(noise[batch] * (scales[batch] * taper), timeline.bins))
-        weights = (scales[batch] > 0).astype(np.float32) @ taper**2
-        if marked[batch].any():
-            powers[marked[batch]] = 0
-            exposure -= weights @ marked[batch]
-        total += powers.sum(axis=0)
-        exposure += weights.sum()
+    total, exposure = _summed_periodograms(parts, levels, timeline)
     seen = exposure > 0.2 * exposure.max()
     if exposure.max() < 4 * timeline.group or total.sum() < 0.5 * exposure.sum():
         return None  # There are too few samples to tell, or the variance is at its floor: no noise at all.
@@ -54,6 +43,25 @@ def log_spectrum(noise: Complexes, scales: Floats, marked: Flags, timeline: Time
     measured = np.interp(bins[:: timeline.group], centres, np.log(np.add(medians, 1e-12)))
     # A median scatters more than a mean: by 1.25 for a sum of many frames, and by 1.44 for a single one.
     return _significant_part(measured, 1.4 / np.sqrt(np.median(exposure[seen]) / len(measured)))
+
+
+def _summed_periodograms(parts: Parts, levels: Floats, timeline: Timeline) -> tuple[Floats, Floats]:
+    """In each bin, the power of the noise at unit variance, and what white noise would give. Tones are skipped."""
+    count, width = parts.noise.shape
+    from_ends = np.minimum(np.arange(width) + 1, width - np.arange(width)) / width
+    taper = (np.sin(np.pi / 2 * np.minimum(1, 32 * from_ends)) ** 2).astype(np.float32)
+    scales = (levels**-0.5).astype(np.float32).reshape(count, -1)
+    total, exposure = np.zeros(timeline.bins), np.zeros(timeline.bins)
+    for batch in timeline.batches():
+        window = np.repeat(scales[batch], timeline.cell, axis=1) * taper
+        powers = power(fft.fft(parts.noise[batch] * window, timeline.bins))
+        weights = parts.good[batch].astype(np.float32) @ taper**2
+        if parts.marked[batch].any():
+            powers[parts.marked[batch]] = 0
+            exposure -= weights @ parts.marked[batch]
+        total += powers.sum(axis=0)
+        exposure += weights.sum()
+    return total, exposure
 
 
 def _significant_part(measured: Floats, error: float) -> Floats | None:
@@ -77,6 +85,17 @@ def _scales(count: int) -> tuple[Floats, Floats]:
         smoothers.append(bell / bell.sum(axis=1, keepdims=True))
     scales = -np.diff([*smoothers, np.full((count, count), 1 / count)], axis=0)
     return scales, np.maximum(np.linalg.norm(scales, axis=2), 0.5 / np.sqrt(count))
+
+
+def limit_gain(log_power: Floats, half_band: float) -> tuple[Floats, float]:
+    """The spectrum to flatten, and the mean power that leaves, with the band's at one.
+
+    Beyond ``half_band`` cycles a sample a filter may have left next to nothing, which is not raised again.
+    """
+    centres = np.abs((np.arange(len(log_power)) + 0.5) / len(log_power) - 0.5)
+    inside = log_power[centres <= max(half_band, centres.min())]
+    limited = np.maximum(log_power, inside.min() - 2)
+    return limited - np.median(inside), float(np.mean(np.exp(log_power - limited)))
 
 
 def whitening_taps(log_power: Floats) -> Complexes:
