@@ -42,7 +42,15 @@ def run_search(
         "settings": asdict(settings),
     }
     result = new_result(
-        {**verdict, **describe_grids(band, problem.layouts), "chunks": chunks, **inputs}, datasets, folder
+        {
+            **verdict.to_json(),
+            "upper_limit": None,
+            **describe_grids(band, problem.layouts),
+            "chunks": chunks,
+            **inputs,
+        },
+        datasets,
+        folder,
     )
     result.save()
     return result
