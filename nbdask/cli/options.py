@@ -31,6 +31,12 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     add("--data", **many, metavar="PATH", help="a file, folder or quoted glob; H1:PATH names the detector")
     add("--heterodyne-par", metavar="FILE", help="the solution that heterodyned text was made with (--par)")
     add("--channel", **many, help="the strain channel in frame files")
+    add(
+        "--sft-window",
+        metavar="X",
+        help="for SFTs that record none: rectangular, hann, tukey:0.001 (measured)",
+    )
+    add("--quality", **many, metavar="FLAG", help="GWOSC flags that must pass (data present, category 1)")
     add("--segments", **many, metavar="FILE", help="use only these times; H1:FILE for one detector")
     add("--exclude", **many, metavar="FILE", help="leave out these times; H1:FILE for one detector")
     add("--start", type=float, metavar="GPS", help="use only data after this")
@@ -92,6 +98,8 @@ def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
         heterodyne_par=pulsar,
         harmonic=getattr(args, "harmonic", None) or 2.0,
         channel=tuple(args.channel),
+        sft_window=args.sft_window,
+        quality=tuple(args.quality),
         segments=tuple(args.segments),
         exclude=tuple(args.exclude),
         start=args.start,

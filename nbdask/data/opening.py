@@ -15,6 +15,7 @@ from nbdask.data.memory import MemorySource
 from nbdask.data.options import ReadOptions
 from nbdask.data.recording import STAGED, Data
 from nbdask.data.source import Source
+from nbdask.data.wideband import sfdb, sft
 from nbdask.errors import InputError, InputWarning
 from nbdask.textfile import read_text
 
@@ -49,6 +50,8 @@ class Format:
 
 
 FORMATS = (
+    Format("SFDB09", sfdb.recognises, sfdb.open_files),
+    Format("SFT", sft.recognises, sft.open_files),
     Format("cwinpy HDF5", cwinpy_hdf5.recognises, cwinpy_hdf5.open_files),
     Format("heterodyned text", heterodyned_text.recognises, heterodyned_text.open_files),
 )
@@ -78,7 +81,7 @@ def open_data(paths: _Path | Iterable[_Path], options: ReadOptions = ReadOptions
     if len(sources) > 1:
         sources = list({source.fingerprint: source for source in sources}.values())
     data = Data(tuple(sources), cuts)
-    _check_cuts(data, ", ".join(map(os.fspath, given[:3])))
+    _check_cuts(data, ", ".join(map(str, given[:3])))
     _warn_of_overlaps(sources)
     return data
 

@@ -1,7 +1,7 @@
 """What the user may say about how to read data."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -22,8 +22,8 @@ class ReadOptions:
     heterodyne_par: Pulsar | None = None
     #: That heterodyne's frequency over the star's rotation frequency.
     harmonic: float = 2.0
-    #: The channel to read from frame files.
-    channel: str | None = None
+    #: The strain channel of frame files, or one for each detector.
+    channel: str | Sequence[str] | None = None
     #: Use only these times: a segment file, ``H1:FILE``, a list of those, or rows of GPS start and end.
     segments: SegmentLists = None
     #: Leave out these times, given in the same way.
@@ -32,6 +32,10 @@ class ReadOptions:
     end: float | None = None
     #: Warn of a file that cannot be read, and go on without it.
     skip_bad_files: bool = False
+    #: The window of SFTs that record none, such as ``hann`` or ``tukey:0.001``. Default: what their data show.
+    sft_window: str | None = None
+    #: The flags of GWOSC's quality mask that must pass. Default: data present, and category 1.
+    quality: Sequence[str] = ()
 
     @cached_property
     def cuts(self) -> TimeCuts:

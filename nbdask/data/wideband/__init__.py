@@ -1,0 +1,1 @@
+"""Formats that hold far more than one search needs: strain, SFTs and SFDBs."""
