@@ -1,0 +1,139 @@
+"""The least amplitude that a search detects in a given share of a population of signals (paper VIII)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.inference.grid_loss import Cell
+from nbdask.inference.signal_statistics import detection_probability, scales_and_noncentralities
+from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
+
+_LATTICE_POINTS = 4096
+#: Steps of a Kronecker sequence, which fills a cube far more evenly than random points do.
+_LATTICE_STEPS = np.sqrt([2, 3, 5, 7, 11]) % 1
+_BATCH = 4096
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The least detectable amplitude, as LALSuite's ``h0`` and as the paper's ``H0``."""
+
+    h0: float
+    H0: float
+    #: The standard errors of a Monte Carlo. The analytic values have none, and are good to about 0.5%.
+    h0_error: float = 0.0
+    H0_error: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """What a search makes of signals at one frequency and sky position."""
+
+    #: Σ ∫ A·Aᵀ/Sₙ dt over the detectors. A wave of complex amplitudes c has the squared SNR c†·exposure·c.
+    exposure: Floats
+    threshold: float
+    #: The share of its amplitude that a signal keeps in the data.
+    gain: float = 1.0
+
+
+class _Signals(NamedTuple):
+    """A row for each signal, at h₀ = 1."""
+
+    thresholds: Floats
+    scales: Floats
+    noncentralities: Floats
+    H0: Floats
+    #: The amplitude that each template catches.
+    overlaps: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Signals spread evenly over the places and the grid's cell. An angle that is None is isotropic."""
+
+    statistic: str
+    places: tuple[Place, ...]
+    cell: Cell
+    cos_iota: float | None = None
+    psi: float | None = None
+
+    def analytic(self, confidence: float) -> Sensitivity:
+        """From the mean of `detection_probability` at the nearest template."""
+        from scipy.optimize import brentq
+
+        numbers = np.arange(_LATTICE_POINTS)[:, None] + 0.5
+        lattice = np.hstack([numbers / _LATTICE_POINTS, numbers * _LATTICE_STEPS % 1])
+        signals = self._signals(lattice, self.cell.templates(neighbours=False))
+        caught = signals.noncentralities * np.abs(signals.overlaps) ** 2
+
+        def solve(betas: Floats) -> float:
+            # Without noise, each signal would reach the threshold at this amplitude.
+            usual = np.sqrt(2 * signals.thresholds / np.sum(signals.scales * betas, axis=1))
+
+            def excess(amplitude: float) -> float:
+                # Those that are 8 standard deviations above the threshold are all detected.
+                near = (amplitude / usual - 1) * np.sqrt(2 * signals.thresholds / signals.scales[:, 0]) < 8
+                arguments = signals.thresholds[near], signals.scales[near], amplitude**2 * betas[near]
+                return 1 - confidence - np.sum(1 - detection_probability(*arguments)) / len(usual)
+
+            high = float(np.quantile(usual, confidence))
+            while excess(high) < 0:
+                high *= 1.5
+            return float(brentq(excess, 0, high, xtol=1e-5 * high))
+
+        return Sensitivity(solve(caught), solve(caught / signals.H0[:, None] ** 2))
+
+    def monte_carlo(self, confidence: float, draws: int, seed: int, *, neighbours: bool) -> Sensitivity:
+        """From random signals in random noise. With ``neighbours``, any template nearby may detect one."""
+        rng, templates = np.random.default_rng(seed), self.cell.templates(neighbours=neighbours)
+        # Templates that overlap share their noise, which so has only a few independent parts.
+        _, sizes, mixtures = np.linalg.svd(templates, full_matrices=False)
+        mixtures = (sizes[:, None] * mixtures)[sizes > 1e-2]
+        h0, H0 = np.empty((2, draws))
+        for start in range(0, draws, _BATCH):
+            count = min(_BATCH, draws - start)
+            signals = self._signals(rng.random((count, 6)), templates)
+            noise = (
+                rng.standard_normal((2, count, 2 * len(mixtures)), np.float32).view(np.complex64) @ mixtures
+            )
+            h0[start : start + count] = crossing = _crossing_amplitudes(signals, noise)
+            H0[start : start + count] = crossing * signals.H0
+        (h0_min, h0_error), (H0_min, H0_error) = _quantile(h0, confidence), _quantile(H0, confidence)
+        return Sensitivity(h0_min, H0_min, h0_error, H0_error)
+
+    def _signals(self, points: Floats, templates: Complexes) -> _Signals:
+        """The signals at these points of a cube with six sides of length one."""
+        # Neither the sense of rotation nor a quarter turn of ψ changes the statistic.
+        cos_iota = points[:, 1] if self.cos_iota is None else np.full(len(points), self.cos_iota)
+        psi = points[:, 2] * np.pi / 2 if self.psi is None else self.psi
+        amplitudes = complex_amplitudes(1.0, cos_iota, psi, 0.0)
+        numbers = (points[:, 0] * len(self.places)).astype(int)
+        scales, betas = np.empty((2, len(points), 2))
+        for number, place in enumerate(self.places):
+            here = numbers == number
+            scales[here], betas[here] = scales_and_noncentralities(
+                self.statistic, place.exposure, place.gain * amplitudes[:, here]
+            )
+        thresholds = np.array([place.threshold for place in self.places])[numbers]
+        overlaps = self.cell.signals(points[:, 3:]) @ templates
+        return _Signals(thresholds, scales, betas, to_ellipse(cos_iota, 1.0)[1], overlaps)
+
+
+def _crossing_amplitudes(signals: _Signals, noise: Complexes) -> Floats:
+    """The h₀ at which each signal first reaches the threshold. The statistic is a·h₀² + 2b·h₀ + c."""
+    halves, means = signals.scales.T[..., None] / 2, np.sqrt(signals.noncentralities.T)[..., None]
+    a = np.sum(halves * means**2, axis=0) * np.abs(signals.overlaps) ** 2
+    b = np.sum(halves * means * (noise * signals.overlaps.conj()).real, axis=0)
+    lacking = np.maximum(signals.thresholds[:, None] - np.sum(halves * np.abs(noise) ** 2, axis=0), 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(lacking > 0, lacking / (b + np.sqrt(b * b + a * lacking)), 0).min(axis=1)
+
+
+def _quantile(values: Floats, share: float) -> tuple[float, float]:
+    """The quantile and its standard error, from the counting error of the share."""
+    error = math.sqrt(share * (1 - share) / len(values))
+    low, middle, high = np.quantile(values, np.clip(share + error * np.array([-2, 0, 2]), 0, 1))
+    return float(middle), float(high - low) / 4
