@@ -11,6 +11,7 @@ from nbdask.version import __version__
 
 _HOMES = {
     "Search": "api",
+    "open_scheduler": "cluster.schedulers",
     "Result": "result",
     "open_result": "result",
     "Amplitude": "physics.polarisation",
