@@ -13,7 +13,7 @@ from typing import Any
 from nbdask.errors import InputError, InputWarning
 from nbdask.version import __version__
 
-#: Each is a module here with ``add_arguments(parser)`` and ``run(args)``, which imports nothing heavy until run.
+#: Each is a module here with ``add_arguments(parser)`` and ``run(args)``. Only ``run`` imports what is heavy.
 COMMANDS = {
     "demo": "simulate two detectors with a hidden signal, and find it",
     "search": "search data for a pulsar's continuous wave",

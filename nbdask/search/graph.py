@@ -51,7 +51,7 @@ class Scan:
                     weighted, apply_filter, TaskRef(self.observations[row].key), self.statistic
                 )
             layer[key] = Task(key, _work_on, TaskRef(shared), TaskRef(weighted), *index)
-        return name, HighLevelGraph.from_collections(name, layer, dependencies=self.observations)
+        return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
     def dataset(self) -> xr.Dataset:
         """The grid, lazily and without a store: a chunk is searched when one of its values is needed."""

@@ -35,7 +35,7 @@ def requested_band(clock: Clock, settings: Settings, span: float, data: Data | N
     drift = max(map(abs, band.lambda_offsets)) * span + max(map(abs, band.mu_offsets)) * span**2
     if drift > _GREATEST_DRIFT:
         raise InputError(
-            f"The spin-down range would change the frequency by {drift:.0%} within the data, and the limit is "
+            f"The spin-down range would change the frequency by {drift:.0%} within the data. The limit is "
             f"{_GREATEST_DRIFT:.0%}. Narrow --spindown (Hz/s) or --second-spindown (Hz/s²)."
         )
     if data is None:
@@ -95,7 +95,7 @@ def _not_held(band: Band, low: float, high: float) -> str:
     if not low < high:
         return (
             f"{asked} With this source's Doppler shift and spin-down range they hold none at all. "
-            "Narrow --spindown, check the source, or give wider data; `nbdask inspect` shows what a file holds."
+            "Narrow --spindown, check the source, or give wider data. `nbdask inspect` shows what files hold."
         )
     centre = (band.low + band.high) / 2
     widest = 2 * min(centre - low, high - centre)

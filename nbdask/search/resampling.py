@@ -13,7 +13,7 @@ from nbdask.search.kernel.scan import Run, longest_run, scan
 from nbdask.search.observation import Observation
 from nbdask.search.statistic import mixing
 
-_NUFFT_TOLERANCE = 1e-5
+_NUFFT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ from nbdask.arrays import Floats
 
 #: The data lie within this share of the FFT's period from τ = 0.
 OCCUPIED = 0.255
-#: The root-mean-square error in amplitude that is allowed at the edge of a margin.
-LEAKAGE = 3e-5
+#: The root-mean-square error in amplitude that is allowed at the edge of a margin. It is this small so that
+#: what wraps round from a signal of SNR 300 stays under 1e-3 of the noise.
+LEAKAGE = 3e-6
 _BUMP_SHAPE = 6.0  # Kaiser's β. It gives the narrowest margins for sweeps of 2 to 30 bins.
 
 

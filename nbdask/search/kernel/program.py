@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Counts(Generic[T]):
-    """The kernel's integer arguments. A bin is a bin of the spectrum; an output is a frequency of the grid."""
+    """The kernel's integer arguments. Bins are the spectrum's; an output is a frequency of the grid."""
 
     blocks: T
     passes: T  #: sets of coarse offsets, each filling the lanes once
