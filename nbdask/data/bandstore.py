@@ -6,9 +6,9 @@ The store is made of pieces, which tasks may write at the same time::
     write_piece(url, name, series)         # for each name not in finished_pieces(url)
     finish_band_store(url, names)          # only now can it be read
 
-A piece is a group with an array for each series, laid out as `Channels`. Its attributes describe them, and are
-written last. The root's attributes gather those of all pieces when the store is finished. Chunks are plain
-bytes, read and written here: Zarr's own reader would run whatever codec a file names, pickle included.
+A piece is a group with an array for each series, laid out as `Channels`. Its attributes describe them, and
+are written last. The root's attributes gather those of all pieces when the store is finished. Chunks are
+plain bytes, read and written here: Zarr's own reader would run whatever codec a file names, pickle included.
 """
 
 import hashlib

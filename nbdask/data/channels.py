@@ -107,7 +107,7 @@ class Channels:
 
 @dataclass(frozen=True)
 class Cut:
-    """The channels that hold a band: ``count + skirt`` from ``first``, of which ``skirt`` at each end fade."""
+    """The channels that hold a band: ``count + skirt`` from ``first``. At each end ``skirt`` of them fade."""
 
     first: int
     count: int

@@ -48,7 +48,7 @@ def weigh(series: Series, band: Band | None = None) -> WeightedSeries:
 
 
 def _usual_size(samples: Complexes) -> tuple[float, Flags]:
-    """A typical modulus, and which samples are measurements: finite, not zero and not absurdly far from it."""
+    """A typical modulus, and which samples are measurements: finite, not zero and not absurd."""
     sizes = np.abs(samples)
     usable = (sizes > 1e-37) & (sizes < 1e27)
     stride = 1 + np.count_nonzero(usable) // 10_000

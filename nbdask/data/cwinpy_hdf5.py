@@ -1,8 +1,9 @@
 """cwinpy's HDF5 files of heterodyned data.
 
 ``HeterodynedData`` holds the samples, and its attributes say how they were made. Each row of
-``HeterodynedDataTimeSegments`` is the time of the first and of the last sample of a run. Early versions listed
-every time, in ``HeterodynedDataTimes`` or the attribute ``xindex``. A time is the middle of a sample's average.
+``HeterodynedDataTimeSegments`` is the time of the first and of the last sample of a run. Early versions
+keep those rows in the attribute ``times``, or only the first time, ``x0``, if there are no gaps. A time is
+the middle of the stretch that a sample averages.
 """
 
 import re
@@ -24,12 +25,25 @@ from nbdask.timing.parfile import parse_par
 _SAMPLES = "HeterodynedData"
 #: The attributes that say whether an effect was removed, and the par file's keys for that effect.
 _EFFECTS = {
-    "include_bsb": r"BINARY|A1|PB|FB\d+|E|ECC|T0|TASC|OM|EPS[12]|M2|MTOT|SINI|SHAPMAX|KIN|KOM|H[34]|STIG|VARSIGMA"
+    "include_bsb": r"BINARY|A1|PB|FB\d+|E|ECC|T0|TASC|OM|EPS[12]|M2|MTOT|SINI|SHAPMAX|KIN|KOM"
+    r"|H[34]|STIG|VARSIGMA"
     r"|GAMMA|DR|DTH|DTHETA|A0|B0|(A1|X|PB|XPB|E|ECC|OM|XOM|EPS[12])DOT",
     "include_glitch": r"GL\w+",
     "include_fitwaves": r"WAVE\w+",
 }
-_USED = ("par", "detector", "freqfactor", "freq_factor", "dt", "dx", "xindex", "include_ssb", *_EFFECTS)
+_USED = (
+    "par",
+    "detector",
+    "freqfactor",
+    "freq_factor",
+    "dt",
+    "dx",
+    "times",
+    "x0",
+    "cwinpy_version",
+    "include_ssb",
+    *_EFFECTS,
+)
 
 
 def recognises(file: File) -> bool:
@@ -100,11 +114,15 @@ def _made_from_strain(content: Any) -> bool:
 
 
 def _times(content: Any, attributes: dict[str, Any], samples: Complexes, step: float) -> Floats:
-    if f"{_SAMPLES}TimeSegments" not in content:
-        if f"{_SAMPLES}Times" not in content and "xindex" in attributes:
-            return np.asarray(attributes["xindex"], float)
-        return np.asarray(_array(content, f"{_SAMPLES}Times", content.filename), float)
-    first, last = np.asarray(_array(content, f"{_SAMPLES}TimeSegments", content.filename), float).T
+    if f"{_SAMPLES}TimeSegments" in content:
+        runs = _array(content, f"{_SAMPLES}TimeSegments", content.filename)
+    elif "times" in attributes:
+        runs = attributes["times"]
+    elif not re.match(r"0\.[0-6]\b", str(attributes.get("cwinpy_version", "0.0"))):
+        raise ValueError("its time segments are missing")
+    else:
+        return float(attributes["x0"]) + step * np.arange(len(samples))
+    first, last = np.asarray(runs, float).T
     lengths = np.floor((last - first) / step + 1.5)
     if not (np.all(lengths >= 1) and lengths.sum() == len(samples)):
         raise ValueError(f"its time segments do not fit its {len(samples)} samples")
@@ -126,7 +144,7 @@ def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options:
         text = options.heterodyne_par.text
     else:
         text = str(attributes["par"])
-    if not flags.get("include_ssb", True):
+    if not flags.get("include_ssb"):
         _check_barycentred(attributes, path)
     else:
         for flag, keys in _EFFECTS.items():
@@ -141,13 +159,13 @@ def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options:
 
 def _check_barycentred(attributes: dict[str, Any], path: str) -> None:
     """cwinpy also leaves every flag false in data that it simulated, or only converted from text."""
-    if attributes["made_from_strain"]:
+    if attributes["made_from_strain"] and "include_ssb" in attributes:
         raise InputError(
             f"{path}: these data were heterodyned without the motion of the Earth (include_ssb is false). "
             "Run cwinpy's second stage on them, or give the strain."
         )
     message = (
-        f"{path}: include_ssb is false, as cwinpy leaves it in data that it simulated or converted. "
+        f"{path}: include_ssb is not set, as in data that cwinpy simulated or converted. "
         "The data are taken to be heterodyned with the whole of their par file."
     )
     warnings.warn(message, InputWarning, stacklevel=2)

@@ -40,7 +40,7 @@ def recognises(file: File) -> bool:
 
 
 def looks_damaged(file: File) -> bool:
-    """Whether text that was not recognised has a row of a time and two strains, or only such a file's header."""
+    """Whether text that was not recognised has a row of a time and a strain, or only LALSuite's header."""
     text = _head_text(file)
     rows = (first_row(line) for line in text.split("\n")[:200])
     if any(len(row) > 1 and is_gps(row[0]) and 0 < abs(row[1]) < 1e-10 for row in rows):

@@ -22,7 +22,7 @@ def count_once(series: Iterable[Series]) -> list[Series]:
         if len(own) == 1:
             kept += own
             continue
-        taken = np.empty((0, 2))
+        taken = intervals.union([])
         for each in sorted(own, key=_precedence):
             new = each.select(intervals.contains(intervals.complement(taken), each.gps, each.step))
             if len(new.gps):

@@ -44,8 +44,8 @@ def read_manifest(location: Location) -> dict[str, Any]:
         raise InputError(f"{location.url}: this is no band store. Give one that extract or simulate wrote.")
     if manifest.get("version") != VERSION:
         raise InputError(
-            f"{location.url}: the band store has format version {str(manifest.get('version'))[:20]}, and this "
-            f"nbdask reads version {VERSION}. Install a newer nbdask."
+            f"{location.url}: the band store has format version {str(manifest.get('version'))[:20]}, and "
+            f"this nbdask reads version {VERSION}. Install a newer nbdask."
         )
     if "series" not in manifest:
         raise InputError(

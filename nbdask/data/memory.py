@@ -104,8 +104,8 @@ def _without_repeats(series: Series, name: str) -> Series:
     )
     if wrong.any():
         raise InputError(
-            f"{name}: different samples overlap at GPS {series.gps[close[wrong][0]]:.3f}, though they should be "
-            f"{series.step:g} s apart. Check that these are one detector's data, with the times in full."
+            f"{name}: different samples overlap at GPS {series.gps[close[wrong][0]]:.3f}, though they "
+            f"should be {series.step:g} s apart. Check that the times are in full, and of one detector."
         )
     kept = np.ones(len(series.gps), bool)
     kept[close] = False
@@ -123,8 +123,8 @@ def _refuse_conflicts(group: list[Series], names: dict[Series, str]) -> None:
             shared = intervals.duration(intervals.intersect(first.segments(), second.segments()))
             if not np.allclose(first.samples[left], second.samples[right], rtol=1e-3, atol=0):
                 raise InputError(
-                    f"{names[first]} and {names[second]} hold different samples of {first.detector} at the same "
-                    "times. Give only one of them, or name each one's detector, as in L1:PATH."
+                    f"{names[first]} and {names[second]} hold different samples of {first.detector} at the "
+                    "same times. Give only one of them, or name each one's detector, as in L1:PATH."
                 )
             if shared > (len(left) + 1) * first.step:
                 message = f"{names[first]} and {names[second]} overlap for {shared:.0f} s, which count once."

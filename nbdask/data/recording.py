@@ -100,16 +100,16 @@ class Data:
             low, high = self.held_range(band)
             held = f"they hold {low:.6f} to {high:.6f} Hz" if low < high else "its wings alone are wider"
             raise InputError(
-                f"the data have no samples that hold {band.low:.6f} to {band.high:.6f} Hz for this source: {held}. "
-                "Ask for a narrower band or spin-down range, or give other data."
+                f"the data have no samples that hold {band.low:.6f} to {band.high:.6f} Hz for this source: "
+                f"{held}. Ask for a narrower band or spin-down range, or give other data."
             )
         return count_once(holding)
 
     def held_range(self, band: Band) -> tuple[float, float]:
         """The range of f that the data hold at all times, for the band's clock and its λ and μ offsets.
 
-        Of several bands it is the one with the band's centre in it, or else the nearest. The range is reversed
-        if the Doppler and spin-down wings alone are wider than the data.
+        Of several bands it is the one with the band's centre in it, or else the nearest. The range is
+        reversed if the Doppler and spin-down wings alone are wider than the data.
         """
         centre = (band.low + band.high) / 2
         ranges = {each: each.held_range(band) for each in self.coverage}

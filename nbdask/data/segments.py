@@ -45,7 +45,7 @@ class TimeCuts:
         return cls(first, last, _read_lists(segments), _read_lists(exclude))
 
     def allowed(self, detector: str) -> Floats:
-        """The times that are in any of the detector's segment lists, if it has some, and in no excluded one."""
+        """The times in any of the detector's segment lists, if it has some, and in no excluded one."""
         allowed = np.array([[self.start, self.end]])
         if wanted := [rows for name, rows in self.segments if name in (None, detector)]:
             allowed = intervals.intersect(allowed, intervals.union(wanted))

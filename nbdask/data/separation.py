@@ -79,7 +79,7 @@ def _carriers(series: Series, timeline: Timeline, band: Band | None) -> Iterator
     sweeps = band is not None and _sweep(series, band, timeline.bins) > timeline.group / 4
     for batch in timeline.batches():
         present = timeline.present[batch]
-        start, stop = stop, stop + np.count_nonzero(present)
+        start, stop = stop, stop + int(np.count_nonzero(present))
         if band is None or not sweeps or start == stop:
             yield None
             continue

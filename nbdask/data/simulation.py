@@ -37,7 +37,7 @@ _BLOCK = 65_536
 
 @dataclass(frozen=True)
 class Signal:
-    """A wave that follows ``pulsar``'s timing, with its own frequency, spin-down and phase at ``reference_gps``."""
+    """A wave that follows ``pulsar``'s timing, with its own frequency and spin-down at the reference time."""
 
     pulsar: Pulsar
     amplitude: Amplitude
@@ -77,8 +77,8 @@ def gaussian_noise(sampling: Sampling, segments: Floats, noise: float, rng: np.r
     lengths = np.floor((segments[:, 1] - segments[:, 0] + intervals.SLACK) / sampling.step)
     if not 0 < lengths.sum() <= MAX_SAMPLES:
         raise InputError(
-            f"the simulation of {sampling.detector} would have {lengths.sum():,.0f} samples, and can have from 1 "
-            f"to {MAX_SAMPLES:,}. Change --band, --days or --segments."
+            f"the simulation of {sampling.detector} would have {lengths.sum():,.0f} samples, and can have "
+            f"from 1 to {MAX_SAMPLES:,}. Change --band, --days or --segments."
         )
     gps = run_times(segments[:, 0] + sampling.step / 2, lengths.astype(int), sampling.step)
     samples = rng.standard_normal(2 * len(gps), np.float32).view(np.complex64)
@@ -87,7 +87,7 @@ def gaussian_noise(sampling: Sampling, segments: Floats, noise: float, rng: np.r
 
 
 def random_segments(start: float, end: float, duty_cycle: float, rng: np.random.Generator) -> Floats:
-    """Locks of random lengths that last ``duty_cycle`` of the time, the first from ``start``, the last to ``end``."""
+    """Locks of random lengths that reach from ``start`` to ``end`` and fill ``duty_cycle`` of the time."""
     if not 0 < duty_cycle <= 1:
         raise InputError(f"a duty cycle of {duty_cycle:g} is impossible. Give one above 0 and at most 1.")
     count = max(2, round((end - start) * duty_cycle / _MEAN_LOCK))

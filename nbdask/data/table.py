@@ -9,13 +9,14 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 
-_COMMENT = re.compile(r"[#%].*")
+# A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
+_COMMENT = re.compile(r"(?:%|#(?!N/A|[A-Z/0]{3,6}[!?])).*")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
-_ROW_START = re.compile(r"""[\s"',;|]*[-+]?\.?\d""")
-_TWO_NUMBERS = re.compile(r"""[\s"',;|]*[-+]?\.?\d[-+\d.eEdD]*[\s"',;|]+[-+]?\.?\d""")
-_GPS_START = re.compile(r"""[\s"',;|]*\d{9}""")
+_GPS = re.compile(r"\d{9,10}(\.\d*)?")
+_TIME_OR_STRAIN = re.compile(r"\d{9}|\d[eE][-+]?\d")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
+_QUOTED_DECIMAL = re.compile(r'"([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)"')
 _SPACES = str.maketrans(dict.fromkeys("\"';|", " "))
 _LONGEST_ROW = 1000
 _LONGEST_HEADER = 10_000
@@ -29,6 +30,8 @@ class Table:
     header: list[str]
     #: Every line from the first row on, with only its numbers left.
     lines: list[str]
+    #: Whether a last column of words was dropped.
+    has_notes: bool = False
 
     def place(self, row: int) -> str:
         """The file and the line that a row came from."""
@@ -41,6 +44,7 @@ class Table:
         line = re.sub(r"\([^()]*\)|\[[^][]*]", "", line[:_LONGEST_ROW]).lower().strip("#% ")
         separator = next((mark for mark in "\t;,|" if mark in line), None)
         names = [name for field in line.split(separator) if (name := field.strip("\"' "))]
+        names = names[:-1] if self.has_notes else names
         found = [[i for i, name in enumerate(names) if re.search(pattern, name)] for pattern in patterns]
         if len(names) != self.values.shape[1] or any(len(matches) != 1 for matches in found):
             return None
@@ -60,8 +64,10 @@ def parse_table(text: str, name: str) -> Table:
         # Files that were joined end to end repeat their header.
         titles = {_plain(line).strip() for line in header}
         lines = ["" if line.strip() in titles else line for line in lines]
+    noted, lines = lines[0], _without_notes(lines)
     _check_rows(lines, name, len(header) + 1)
-    return Table(name, np.array([line.split() for line in lines if line.strip()], float), header, lines)
+    values = np.array([line.split() for line in lines if line.strip()], float)
+    return Table(name, values, header, lines, has_notes=noted != lines[0])
 
 
 def split_header(text: str) -> tuple[list[str], str]:
@@ -80,22 +86,34 @@ def first_row(text: str) -> list[float]:
 
 
 def _is_row(line: str) -> bool:
-    """A damaged first row must count as a row, to be refused, and a title that starts with a date must not."""
-    line = line[:_LONGEST_ROW]
-    if not _ROW_START.match(line):
-        return False
-    fields = _plain(line).split()
+    """A damaged first row counts, so that it is refused. A title with a date or a time in it does not."""
+    fields = _plain(line[:_LONGEST_ROW]).split()
     numbers = [field for field in fields if _NUMBER.fullmatch(field)]
     if len(numbers) == len(fields):
         # Data frames without names number their columns.
-        return len(fields) < 2 or fields != [str(column) for column in range(len(fields))]
-    return bool(_GPS_START.match(line) or (_TWO_NUMBERS.match(line) and 2 * len(numbers) > len(fields)))
+        return len(fields) == 1 or fields != [str(column) for column in range(len(fields))]
+    if any(map(_GPS.fullmatch, fields[:2])) and (_NUMBER.fullmatch(fields[0]) or len(fields) == 2):
+        return True
+    mostly_numbers = 2 * len(numbers) > len(fields)
+    return mostly_numbers and any(map(_TIME_OR_STRAIN.search, numbers))
+
+
+def _without_notes(lines: list[str]) -> list[str]:
+    """The rows without a last column of words, if the first row has one."""
+    first = lines[0].split()
+    width = next((index for index, field in enumerate(first) if not _NUMBER.fullmatch(field)), 0)
+    if width < 2 or not first[width][0].isalpha() or any(map(_NUMBER.fullmatch, first[width:])):
+        return lines
+    rows = (line.split(None, width) for line in lines)
+    return [" ".join(row[:width] if row[width:] and row[width][0].isalpha() else row) for row in rows]
 
 
 def _plain(body: str) -> str:
     """Rows with spaces between their fields, points for decimals and no comments."""
     if "#" in body or "%" in body:
         body = _COMMENT.sub("", body)
+    if '"' in body:
+        body = _QUOTED_DECIMAL.sub(r"\1.\2", body)
     if "," in body:
         body = body.replace(",", "." if _has_decimal_commas(body[:100_000]) else " ")
     if "d" in body or "D" in body:
@@ -104,9 +122,9 @@ def _plain(body: str) -> str:
 
 
 def _has_decimal_commas(sample: str) -> bool:
-    """Commas are decimal where something else parts the fields, and no number has a point."""
+    """Commas are decimal where something else parts the fields."""
     parted_otherwise = re.search(r"""[;|]|\d[ \t]+[-+\d]|["'][ \t]+["']""", sample)
-    return bool(parted_otherwise and "." not in sample and _DECIMAL_COMMA.search(sample))
+    return bool(parted_otherwise and _DECIMAL_COMMA.search(sample))
 
 
 def _check_rows(lines: list[str], name: str, first_line: int) -> None:

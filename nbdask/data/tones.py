@@ -1,8 +1,8 @@
 """Loud, narrow waves: signals and instrumental lines. They are found only to keep them out of the noise.
 
 In each frame, the bins that stand far above the noise are marked, and the series that is made of those bins
-alone is fitted to the samples by least squares. The fit, by conjugate gradients, takes the gaps as they are, so
-a wave's sidelobes go with it.
+alone is fitted to the samples by least squares. The fit takes the gaps as they are, so a wave's sidelobes go
+with it.
 """
 
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class _Marks:
         self.medians[rows] = row_medians(powers, self.group)
         new = _loud_bins(powers, self.medians[rows], _colour(self.medians), self.group) & ~self.marked[rows]
         self.marked[rows] |= new
-        return new.any(axis=1)
+        return np.count_nonzero(new, axis=1) > 0
 
 
 def _subtract(frames: Complexes, weights: Floats, marks: _Marks, rows: Integers) -> None:

@@ -1,9 +1,9 @@
 """The noise level as it changes with time.
 
-Short cells are merged into blocks for as long as their powers could be of one level, and each block's variance
-is its own mean power. Then Σ|x|²/σ⁴ = Σ1/σ² in every block, exactly. The first is the true variance of a weighted
-sum over random phases, and the second is what a search takes it to be, so estimated levels do not inflate the
-statistic, however short the blocks and whatever the noise's distribution.
+Short cells are merged into blocks for as long as their powers could be of one level, and each block's
+variance is its own mean power. Then Σ|x|²/σ⁴ = Σ1/σ² in every block, exactly. The first is the true variance
+of a weighted sum over random phases, and the second is what a search takes it to be. So estimated levels do
+not inflate the statistic, however short the blocks and whatever the noise's distribution.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from nbdask.arrays import Floats, Integers
 #: The log-likelihood that two blocks must gain by keeping their own levels.
 _EVIDENCE = 6.0
 #: A block with fewer samples may be quiet by chance, and would then outweigh all the others.
-_FEWEST = 16
+_FEWEST = 12
 
 
 def block_levels(energy: Floats, samples: Integers, longest: float) -> Floats:
@@ -30,11 +30,7 @@ def block_levels(energy: Floats, samples: Integers, longest: float) -> Floats:
             values[first] += values[first + 1]
         left = np.flatnonzero(kept)
         energy, counts, cells = energy[left], counts[left], cells[left]
-    levels = energy / counts
-    if len(levels) > 1:
-        beside = np.pad(levels, 1, mode="reflect")
-        levels = np.where(counts < _FEWEST, np.maximum(levels, np.minimum(beside[:-2], beside[2:])), levels)
-    return np.repeat(levels, cells)
+    return np.repeat(energy / counts, cells)
 
 
 def _pairs_to_merge(energy: Floats, counts: Floats, longest: float) -> Integers:
@@ -45,5 +41,8 @@ def _pairs_to_merge(energy: Floats, counts: Floats, longest: float) -> Integers:
     # Ties would leave one pair a round to merge.
     evidence[::2] += 1e-6
     evidence[total > longest] = np.inf
+    # A short block must join one of its neighbours, unless it is the louder.
+    forced = np.flatnonzero(np.where(levels[:-1] < levels[1:], counts[:-1], counts[1:]) < _FEWEST)
+    evidence[forced] = _EVIDENCE * (1 - 1 / (1 + np.minimum(evidence[forced], 1e6) / _EVIDENCE))
     beside = np.pad(evidence, 1, constant_values=np.inf)
     return np.flatnonzero((evidence < _EVIDENCE) & (evidence < beside[:-2]) & (evidence <= beside[2:]))

@@ -1,8 +1,8 @@
 """The noise's spectrum, and the filter that flattens it.
 
-The spectrum is averaged over all frames, and each group of bins gives its median, which a narrow wave does not
-move. Its logarithm is then split into scales, and only what is too large for chance is kept. So white noise is
-left alone, and the error of the estimate is not written into the data.
+The spectrum is averaged over all frames, and each group of bins gives its median, which a narrow wave does
+not move. Its logarithm is then split into scales, and only what is too large for chance is kept. So white
+noise is left alone, and the error of the estimate is not written into the data.
 """
 
 from functools import lru_cache
@@ -46,7 +46,7 @@ def log_spectrum(parts: Parts, levels: Floats, timeline: Timeline) -> Floats | N
 
 
 def _summed_periodograms(parts: Parts, levels: Floats, timeline: Timeline) -> tuple[Floats, Floats]:
-    """In each bin, the power of the noise at unit variance, and what white noise would give. Tones are skipped."""
+    """In each bin, the power of the noise at unit variance, and what white noise would give, tones aside."""
     count, width = parts.noise.shape
     from_ends = np.minimum(np.arange(width) + 1, width - np.arange(width)) / width
     taper = (np.sin(np.pi / 2 * np.minimum(1, 32 * from_ends)) ** 2).astype(np.float32)
@@ -77,7 +77,7 @@ def _significant_part(measured: Floats, error: float) -> Floats | None:
 
 @lru_cache(maxsize=8)
 def _scales(count: int) -> tuple[Floats, Floats]:
-    """Matrices that split values into details of doubling widths, and each detail's deviation in unit noise."""
+    """Matrices that split values into details of doubling widths, and their deviations in unit noise."""
     distance = np.subtract.outer(np.arange(count), np.arange(count))
     smoothers = [np.eye(count)]
     for width in 2.0 ** np.arange(np.log2(count) - 1):
