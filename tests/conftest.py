@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import dask
@@ -29,3 +30,30 @@ def reference_data():
 def threaded_scheduler():
     with dask.config.set(scheduler="threads"):
         yield
+
+
+@pytest.fixture
+def browser_page():
+    """A playwright Page in headless Chromium, which can reach no host but 127.0.0.1."""
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        missing("chromium is not on the PATH: install it, on Debian with apt-get install chromium")
+    from playwright.sync_api import sync_playwright
+
+    flags = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+    with sync_playwright() as playwright:
+        # Chromium's sandbox does not start as root.
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=flags, chromium_sandbox=os.geteuid() != 0
+        )
+        yield browser.new_page()
+        browser.close()
