@@ -61,7 +61,7 @@ class Search:
             axis = part.frequency
             within = np.abs(points[..., 0] - axis.centre) <= (len(axis) + 1e-3) * axis.step / 2
             if within.any():
-                weighted = [weigh(series) for series in problem.data.read(part.band)]
+                weighted = [weigh(series, part.band) for series in problem.data.read(part.band)]
                 templates = [Template(*point) for point in points[within]]
                 values[within] = reference_statistic(weighted, clock, templates, problem.settings.statistic)
         if np.isnan(values).any():

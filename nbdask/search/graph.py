@@ -1,7 +1,8 @@
 """The task graph: a task to prepare each slice, and a delayed resample-and-filter task for each chunk."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -13,10 +14,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from nbdask.data.recording import Data
+from nbdask.search.filtered import Filtered, apply_filter, condense
 from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.search.resampling import Chunk, Filtered, apply_filter, resample_and_filter
+from nbdask.search.resampling import Chunk, resample_and_filter
 from nbdask.search.statistic import noise_scales
 
 
@@ -43,14 +45,19 @@ class Scan:
         token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
         layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout))}
+        is_shared = math.prod(self.layout.chunk_counts[1:]) > 1
         for index in indices:
-            row = self.layout.slice_of(index)
-            weighted, key = (f"apply-antenna-patterns-{token}", row), (name, *index)
-            if weighted not in layer:
-                layer[weighted] = Task(
-                    weighted, apply_filter, TaskRef(self.observations[row].key), self.statistic
+            part = self.layout.slice_of(index)
+            source, key = (f"apply-antenna-patterns-{token}", part), (name, *index)
+            if source not in layer:
+                layer[source] = Task(
+                    source, apply_filter, TaskRef(self.observations[part].key), self.statistic
                 )
-            layer[key] = Task(key, _work_on, TaskRef(shared), TaskRef(weighted), *index)
+            if is_shared:
+                whole, source = source, (f"merge-detectors-{token}", index[0])
+                if source not in layer:
+                    layer[source] = Task(source, _condense_row, TaskRef(shared), TaskRef(whole), index[0])
+            layer[key] = Task(key, _work_on, TaskRef(shared), TaskRef(source), *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
     def dataset(self) -> xr.Dataset:
@@ -80,6 +87,11 @@ def search_chunk(filtered: Filtered, layout: Layout, index: ChunkIndex) -> Chunk
 def _work_on(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, *index: int) -> Any:
     work, layout = shared
     return work(filtered, layout, index)
+
+
+def _condense_row(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, row: int) -> Filtered:
+    layout = shared[1]
+    return condense(filtered, replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
 
 
 def _noise_scales(observation: Observation, statistic: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.data.band import Band
 from nbdask.data.cleaning import weigh
 from nbdask.data.recording import Data
@@ -58,7 +58,7 @@ class Observation:
 
 def observe(data: Data, band: Band) -> Observation:
     """Read, clean and weight the data that hold ``band``."""
-    weighted = [each for each in map(weigh, data.read(band)) if len(each.variance)]
+    weighted = [each for series in data.read(band) if len((each := weigh(series, band)).variance)]
     if not weighted:
         raise InputError(
             f"No usable samples are left from {band.low:.6f} to {band.high:.6f} Hz. "
@@ -70,13 +70,16 @@ def observe(data: Data, band: Band) -> Observation:
 def on_clock(weighted: list[WeightedSeries], clock: Clock, centre: float) -> Observation:
     """Put back each series' own heterodyne, and take out the frequency ``centre`` on the pulsar's clock."""
     unit = float(np.sqrt(min(each.variance.min() for each in weighted)))
-    streams = []
-    for each in weighted:
-        series = each.series
-        tau = clock.tau(series.gps, series.detector)
-        inverse_noise = 1 / np.sqrt(each.variance)
-        samples = phasor(series.heterodyne.turns(series.gps, series.detector) - centre * tau)
-        samples *= series.samples * inverse_noise
-        patterns = antenna_patterns(series.detector, *clock.position, series.gps) * (unit * inverse_noise)
-        streams.append(Stream(each, tau, samples, patterns.astype(np.float32)))
-    return Observation(clock, centre, unit, tuple(streams))
+    return Observation(clock, centre, unit, tuple(_stream(each, clock, centre, unit) for each in weighted))
+
+
+def _stream(weighted: WeightedSeries, clock: Clock, centre: float, unit: float) -> Stream:
+    series = weighted.series
+    tau, turns = clock.tau(series.gps, series.detector), series.heterodyne.turns(series.gps, series.detector)
+    samples, patterns = np.empty(len(tau), np.complex64), np.empty((2, len(tau)), np.float32)
+    for part in pieces(len(tau)):
+        inverse_noise = 1 / np.sqrt(weighted.variance[part])
+        samples[part] = series.samples[part] * inverse_noise * phasor(turns[part] - centre * tau[part])
+        response = antenna_patterns(series.detector, *clock.position, series.gps[part])
+        patterns[:, part] = response * (unit * inverse_noise)
+    return Stream(weighted, tau, samples, patterns)

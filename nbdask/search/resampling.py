@@ -3,44 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
-import finufft
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
-from nbdask.phasor import phasor
+from nbdask.arrays import Floats
+from nbdask.search.filtered import Filtered
 from nbdask.search.grid import Grid, Template
 from nbdask.search.kernel.scan import Run, longest_run, scan
-from nbdask.search.observation import Observation
-from nbdask.search.statistic import mixing
-
-_NUFFT_TOLERANCE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Filtered:
-    """Two series whose Fourier transforms in τ give the statistic as the sum of their squared moduli.
-
-    They are w·A⁺·x and w·A×·x of all detectors together, mixed as the statistic asks. The 5-vector product
-    X·A is linear in the data, so it is the transform of such a series.
-    """
-
-    #: The frequency, in τ, that has been taken out.
-    centre: float
-    tau: Floats
-    series: Complexes
-
-    def spectra(self, shape: Template, first: float, step: float, count: int) -> Complexes:
-        """Both transforms in the time that ``shape`` gives, on ``count`` frequencies from ``first``."""
-        time = shape.time(self.tau)
-        middle = first + count // 2 * step
-        shifted = np.empty(self.series.shape, np.complex128)
-        turns = (self.centre - middle) * time - self.centre * (time - self.tau)
-        np.multiply(self.series, phasor(turns), out=shifted)
-        time *= 2 * np.pi * step
-        # Float32 could not tell a million frequencies apart.
-        return finufft.nufft1d1(
-            time, shifted, count, eps=_NUFFT_TOLERANCE, isign=-1, nthreads=1, upsampfac=1.25, spread_sort=0
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +18,6 @@ class Chunk:
     peak: Floats
     peak_frequency: Floats
     statistic: Floats | None
-
-
-def apply_filter(observation: Observation, statistic: str) -> Filtered:
-    mixture, streams = mixing(statistic, observation.matrix), observation.streams
-    series = [(mixture @ stream.patterns).astype(np.float32) * stream.samples for stream in streams]
-    tau = np.concatenate([stream.tau for stream in streams])
-    return Filtered(observation.centre, tau, np.concatenate(series, axis=1))
 
 
 def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:

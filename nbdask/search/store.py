@@ -15,7 +15,7 @@ from nbdask.errors import InputError
 from nbdask.search.graph import search_chunk
 from nbdask.search.labels import fields, label
 from nbdask.search.layout import ChunkIndex, Layout
-from nbdask.search.resampling import Filtered
+from nbdask.search.filtered import Filtered
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask search", 1

@@ -4,11 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nbdask.data.band import Band
+from nbdask.search.filtered import Filtered, condense
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.kernel.native import compile_object
 from nbdask.search.kernel.program import write_source
 from nbdask.search.kernel.scan import Run, longest_run, scan
-from nbdask.search.resampling import Filtered, resample_and_filter
+from nbdask.search.resampling import resample_and_filter
 
 
 def noise(span, seed, offset=0.0, count=300):
@@ -94,3 +96,16 @@ def test_the_kernel_compiles_for_plain_arm_and_x86_processors(triple, processor,
     code = compile_object(write_source(4), (triple, processor, ""))
     assert code[:4] == b"\x7fELF"
     assert int.from_bytes(code[18:20], "little") == machine
+
+
+def test_condensed_series_keep_their_statistic_with_a_loud_line_just_outside():
+    span = 4e6
+    tau, series = noise(span, 2, count=40_000)
+    filtered = Filtered(60.0, tau, series + 300 / len(tau) * np.exp(2j * np.pi * 0.0012 * tau))
+    offsets = (-3e-13, 1e-13)
+    condensed = condense(filtered, Band(None, 59.999, 60.001, offsets))
+    assert len(condensed.tau) < len(tau) / 2
+    frequency, lambdas = np.repeat(np.linspace(59.999, 60.001, 40), 2), np.tile(offsets, 40)
+    np.testing.assert_allclose(
+        direct(condensed, frequency, lambdas), direct(filtered, frequency, lambdas), rtol=1e-4, atol=1e-4
+    )

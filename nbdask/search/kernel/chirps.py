@@ -5,18 +5,20 @@ ends as the chirp's own spectrum reaches. The data fill only the middle half of 
 free outside them. Closing it smoothly there keeps that reach to a few bins beyond the chirp's sweep.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Complexes, Floats, Integers
 
 #: The data lie within this share of the FFT's period from τ = 0.
 OCCUPIED = 0.255
 #: The root-mean-square error in amplitude that is allowed at the edge of a margin. It is this small so that
 #: what wraps round from a signal of SNR 300 stays under 1e-3 of the noise.
 LEAKAGE = 3e-6
+_WEAKEST = 1e-6
 _BUMP_SHAPE = 6.0  # Kaiser's β. It gives the narrowest margins for sweeps of 2 to 30 bins.
 
 
@@ -40,9 +42,38 @@ def periodic_square(square: Callable[[Floats], Floats], period: float, size: int
     return closed * period**2 + taper * (square(times * period) - (times * period) ** 2)
 
 
-def reach(turns: Floats) -> int:
-    """How many bins from its centre the spectrum of exp(2πi·turns) matters."""
-    power = np.abs(np.fft.fft(np.exp(2j * np.pi * turns), norm="forward")) ** 2
-    half = len(turns) // 2
+def reach(chirp: Complexes) -> int:
+    """How many bins from its centre the chirp's spectrum matters."""
+    power = np.abs(np.fft.fft(chirp, norm="forward")) ** 2
+    half = len(chirp) // 2
     beyond = np.maximum(np.cumsum(power[half:0:-1]), np.cumsum(power[half:]))
     return int(np.count_nonzero(beyond > LEAKAGE**2))
+
+
+def shortest_chirps(turns: Floats) -> Complexes:
+    """For each row, a function that is exp(−2πi·turns) on the data and has the narrowest spectrum it can.
+
+    A least-squares fit on the data alone reaches only half as far as `periodic_square` does for a small sweep.
+    """
+    size = turns.shape[1]
+    wanted = np.exp(-2j * np.pi * turns[:, _on_data(size)])
+    sweep = np.abs(np.diff(turns[:, _on_data(size)])).max() * size
+    for bins in range(int(sweep), size // 4):
+        harmonics, fit = _fit(size, bins)
+        chirps = wanted @ fit @ harmonics
+        if np.abs(chirps[:, _on_data(size)] - wanted).std(axis=1).max() < LEAKAGE:
+            return chirps
+    return np.exp(-2j * np.pi * turns)
+
+
+def _on_data(size: int) -> Integers:
+    edge = math.ceil(OCCUPIED * size) - 1
+    return np.arange(-edge, edge + 1)
+
+
+@cache
+def _fit(size: int, bins: int) -> tuple[Complexes, Complexes]:
+    """The harmonics up to ``bins``, and the matrix that takes values on the data to their amplitudes."""
+    harmonics = np.exp(2j * np.pi * np.outer(np.arange(-bins, bins + 1), np.fft.fftfreq(size)))
+    # Without the weakest combinations, the fit stays of order one outside the data too.
+    return harmonics, np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_WEAKEST)

@@ -23,12 +23,12 @@ from nbdask.search.kernel.simd import (
     smaller,
 )
 
-BLOCK_RADICES, WINDOW_RADICES = (16, 16, 16), (16, 16)
+BLOCK_RADICES, WINDOW_RADICES = (16, 16, 16), (8, 8, 8)
 BLOCK, WINDOW = math.prod(BLOCK_RADICES), math.prod(WINDOW_RADICES)
 WORKSPACE = workspace_items(BLOCK_RADICES)
 
 # A positive float32 orders as its bits do. Its lowest bits are given up to hold a bin's place in its window,
-# so that one integer maximum finds both the peak and where it is. The value is rounded to 2e-5.
+# so that one integer maximum finds both the peak and where it is. The value is rounded to 3e-5.
 _PLACE = WINDOW - 1
 
 T = TypeVar("T")
@@ -56,9 +56,10 @@ class Arrays(Generic[T]):
     """The kernel's arguments, in order."""
 
     counts: T  #: int64: `Counts`
-    frequencies: T  #: float64: the first bin's, and the step, Hz
+    frequencies: T  #: float64: the first bin's, the step, and that of ``fine_chirps``, Hz
     coarse: T  #: float64 (passes, lanes): λ offsets
     fine: T  #: float64 (steps): λ offsets
+    fine_chirps: T  #: float32 (steps, WINDOW / lanes, 2, lanes): complex vectors along time
     block_square: T  #: float64 (BLOCK): τ² at each time of a block
     window_square: T  #: float64 (WINDOW)
     series: T  #: complex64 (blocks, 2, BLOCK): each block of the two spectra, in the time domain
@@ -126,11 +127,14 @@ class _Program:
         return frequencies[0] + frequencies[1] * index.cast("sitofp", DOUBLE)
 
     def _tabulate_fine_chirps(self, frequency: Value) -> None:
-        """Every lane takes the same fine steps, so these are scalars. They are made a vector at a time."""
+        """Mend the fine chirps for a block's frequency. Every lane takes the same steps, so they are scalars."""
         code, lanes = self.code, self.code.lanes
         squares = self.arrays.window_square.viewed(code.vector(DOUBLE))
+        given = ComplexArray(self.arrays.fine_chirps.viewed(self.floats))
+        change = frequency - self.arrays.frequencies.viewed(DOUBLE)[2]
         with code.loop(self.counts.steps) as step, code.loop(WINDOW // lanes) as part:
-            chirp = _chirp(squares[part] * (self.arrays.fine.viewed(DOUBLE)[step] * frequency))
+            mend = _chirp(squares[part] * (self.arrays.fine.viewed(DOUBLE)[step] * change))
+            chirp = given[step * (WINDOW // lanes) + part] * mend
             for lane in range(lanes):
                 self.chirps[step * WINDOW + part * lanes + lane] = Complex(
                     *(

@@ -5,10 +5,10 @@ bins, so it can be done on short pieces of the spectrum, with FFTs that never le
 taken to the time domain, multiplied, transformed back, and trimmed of the margins that wrapped round. The
 steps form a tree of two levels, so that the level which runs most often has the shortest FFT:
 
-1. *Coarse steps*, on blocks of 4,096 bins. Each SIMD lane takes its own λ, up to 16 grid steps from the
+1. *Coarse steps*, on blocks of 4,096 bins. Each SIMD lane takes its own λ, up to 32 grid steps from the
    next lane's. From here on every instruction serves a λ value in each lane, and none crosses lanes.
-2. *Fine steps*, on windows of 256 bins. All lanes take the same step, so the chirp is a table of scalars.
-   The chirp, two FFTs, the power and its maximum are one compiled loop on data in the first-level cache.
+2. *Fine steps*, on windows of 512 bins. All lanes take the same step, so the chirp is a table of scalars.
+   The chirp, two FFTs, the power and its maximum are one compiled loop on data in the nearest caches.
 
 λ number ``(pass·lanes + lane)·steps + step`` of a run is the sum of a coarse and a fine offset.
 
@@ -26,14 +26,14 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from nbdask.arrays import Complexes, Floats, Integers
-from nbdask.search.kernel.chirps import OCCUPIED, periodic_square, reach
+from nbdask.search.kernel.chirps import OCCUPIED, periodic_square, reach, shortest_chirps
 from nbdask.search.kernel.native import native_lanes
 from nbdask.search.kernel.program import BLOCK, WINDOW, WORKSPACE, Arrays, Counts, run_kernel
 
 #: The greatest phase error at the ends of the data, in radians. The statistic moves by about as much.
 PHASE_ERROR = 2e-4
 # The most bins that a fine and a coarse chirp may sweep. Past these, margins cost more than they save.
-_FINE_SWEEP, _COARSE_SWEEP = 16.0, 520.0
+_FINE_SWEEP, _COARSE_SWEEP = 32.0, 520.0
 _MOST_STEPS = 32
 
 
@@ -59,6 +59,10 @@ class Run:
     @property
     def bin_width(self) -> float:
         return self.frequency_step / self.stride
+
+    @property
+    def middle(self) -> float:
+        return self.first_frequency + self.frequencies * self.frequency_step / 2
 
     @property
     def sweep(self) -> float:
@@ -119,17 +123,21 @@ def scan(
     starts = np.minimum(np.arange(passes * lanes), (run.lambdas - 1) // steps) * steps
     coarse = (starts - (run.lambdas - steps) / 2) * run.lambda_step
     squares = periodic_square(square, 1 / run.bin_width, BLOCK)
-    counts = _count(run, squares, coarse, fine, lanes, keep_grid)
+    window_square = squares[:: BLOCK // WINDOW].copy()
+    chirps = shortest_chirps(np.outer(run.middle * fine, window_square))
+    margins = _margins(run, squares, np.abs(coarse).max(), fine[-1], chirps[-1])
+    counts = _tile(run, passes, steps, *margins, keep_grid)
 
     first = run.first_frequency - (counts.block_margin + counts.window_margin) * run.bin_width
     shape = (math.ceil(run.frequencies / run.sub_band), passes, steps, lanes)
     arrays = Arrays[np.ndarray](
         counts=np.array(astuple(counts), np.int64),
-        frequencies=np.array([first, run.bin_width]),
+        frequencies=np.array([first, run.bin_width, run.middle]),
         coarse=coarse,
         fine=fine,
+        fine_chirps=chirps.view(float).reshape(steps, -1, lanes, 2).swapaxes(2, 3).astype(np.float32, "C"),
         block_square=squares,
-        window_square=squares[:: BLOCK // WINDOW].copy(),
+        window_square=window_square,
         series=_blocks(transform, first, run.bin_width, counts),
         chirps=_aligned(steps, WINDOW, 2),
         block=_aligned(2, BLOCK, 2, lanes),
@@ -152,22 +160,26 @@ def scan(
     )
 
 
-def _count(
-    run: Run, squares: Floats, coarse: Floats, fine: Floats, lanes: int, keep_grid: bool
-) -> Counts[int]:
-    """Measure the margins that the widest chirps need, and tile the run with blocks and windows."""
-    highest = run.first_frequency + run.frequencies * run.frequency_step
-    widest = np.abs(coarse).max()
-    block_margin = reach(highest * widest * squares)
-    window_margin = reach((highest * fine[-1] + BLOCK / 2 * run.bin_width * widest) * squares)
+def _margins(run: Run, squares: Floats, coarse: float, fine: float, fine_chirp: Complexes) -> tuple[int, int]:
+    """The margins of a block and of a window, in bins, measured on the widest chirps."""
+    block_half, run_half = BLOCK / 2 * run.bin_width, run.middle - run.first_frequency
+    block_margin = reach(np.exp(-2j * np.pi * (run.middle + run_half) * coarse * squares))
+    mends = ((run_half + block_half) * fine + block_half * coarse) * squares[:: BLOCK // WINDOW]
+    window_margin = reach(fine_chirp * np.exp(-2j * np.pi * mends))
     if 2 * window_margin >= WINDOW or 2 * block_margin + WINDOW > BLOCK:
         raise ValueError("the run has more λ values than one resampling can serve")
+    return block_margin, window_margin
+
+
+def _tile(
+    run: Run, passes: int, steps: int, block_margin: int, window_margin: int, keep_grid: bool
+) -> Counts[int]:
     window_outputs = (WINDOW - 2 * window_margin - 1) // run.stride + 1
     windows = (BLOCK - 2 * block_margin - WINDOW) // (window_outputs * run.stride) + 1
     return Counts(
         blocks=math.ceil(run.frequencies / (windows * window_outputs)),
-        passes=len(coarse) // lanes,
-        steps=len(fine),
+        passes=passes,
+        steps=steps,
         windows=windows,
         block_margin=block_margin,
         window_margin=window_margin,
