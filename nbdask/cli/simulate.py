@@ -23,7 +23,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("source").add_argument
     add("--par", metavar="FILE", help="the pulsar's timing solution")
     add(
-        "--units", type=str.upper, choices=["TDB", "TCB"], help="the par file's time scale, if not as it says"
+        "--par-units",
+        type=str.upper,
+        choices=["TDB", "TCB"],
+        help="the par file's time scale, if not as it says",
     )
     add("--ra", help="right ascension, in place of --par: 05:34:31.97, or degrees")
     add("--dec", help="declination: 22:00:52.1, or degrees")
@@ -108,7 +111,7 @@ def _pulsar(args: argparse.Namespace) -> "Pulsar":
     from nbdask.timing.pulsar import Pulsar
 
     if args.par and args.ra is None and args.dec is None:
-        return read_par(args.par, units=args.units)
+        return read_par(args.par, units=args.par_units)
     if args.par or None in (args.ra, args.dec, args.frequency):
         raise InputError("give the source either as --par FILE, or as --ra, --dec and --frequency.")
     return Pulsar.directed(parse_ra(args.ra), parse_dec(args.dec))
@@ -162,7 +165,11 @@ def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data"
     if args.days is not None and args.start is None:
         raise InputError("with --data, --days needs --start. Give both, or neither.")
     options = ReadOptions(
-        heterodyne_par=read_par(args.heterodyne_par) if args.heterodyne_par else pulsar if args.par else None,
+        heterodyne_par=read_par(args.heterodyne_par, units=args.par_units)
+        if args.heterodyne_par
+        else pulsar
+        if args.par
+        else None,
         harmonic=args.harmonic,
         channel=args.channel,
         segments=args.segments,

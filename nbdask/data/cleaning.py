@@ -14,7 +14,7 @@ from nbdask.data.weighted import WeightedSeries
 from nbdask.data.whitening import apply_filter, filter_gains, limit_gain, log_spectrum, whitening_taps
 
 #: A variance is the mean of at most this many samples, or this many seconds if that is more.
-_BLOCK_SAMPLES, _BLOCK_SECONDS = 512, 7200.0
+_BLOCK_SAMPLES, _BLOCK_SECONDS = 384, 7200.0
 #: The least variance, as a share of the loud waves' power. It matters only in data without noise.
 _LEAST_VARIANCE = 1e-4
 #: The variance of data that are all zero, strain².

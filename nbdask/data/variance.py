@@ -1,9 +1,9 @@
 """The noise level as it changes with time.
 
-Short cells are merged into blocks for as long as their powers could be of one level, and each block's
-variance is its own mean power. Then Σ|x|²/σ⁴ = Σ1/σ² in every block, exactly. The first is the true variance
-of a weighted sum over random phases, and the second is what a search takes it to be. So estimated levels do
-not inflate the statistic, however short the blocks and whatever the noise's distribution.
+Short cells are merged into blocks for as long as their powers could be of one level. A block's variance
+slopes as its neighbours' levels do, and is scaled so that Σ|x|²/σ⁴ = Σ1/σ² over the block, exactly. The
+first is the true variance of a weighted sum over random phases, and the second is what a search takes it to
+be. So estimated levels do not inflate the statistic, however short the blocks and whatever the noise.
 """
 
 import numpy as np
@@ -21,8 +21,20 @@ def block_levels(energy: Floats, samples: Integers, longest: float) -> Floats:
 
     No block has more than ``longest`` samples, so that drifts too slight to prove are followed too.
     """
-    cells = np.ones(len(samples), int)
-    energy, counts = energy.astype(float), samples.astype(float)
+    cells, block_energy, counts = _blocks(energy, samples, longest)
+    centres = np.cumsum(counts) - counts / 2
+    # A drift that is left within the blocks can go with the antenna patterns, and so bias the statistic.
+    slopes = _slopes(np.log(block_energy / counts), centres)
+    places = np.cumsum(samples) - samples / 2 - np.repeat(centres, cells)
+    weights = np.exp(-np.repeat(slopes, cells) * places)
+    starts = np.cumsum(cells) - cells
+    scales = np.add.reduceat(energy * weights**2, starts) / np.add.reduceat(samples * weights, starts)
+    return np.repeat(scales, cells) / weights
+
+
+def _blocks(energy: Floats, samples: Integers, longest: float) -> tuple[Integers, Floats, Floats]:
+    """The cells, the energy and the samples in each block."""
+    cells, energy, counts = np.ones(len(samples), int), energy.astype(float), samples.astype(float)
     while (first := _pairs_to_merge(energy, counts, longest)).size:
         kept = np.ones(len(counts), bool)
         kept[first + 1] = False
@@ -30,7 +42,15 @@ def block_levels(energy: Floats, samples: Integers, longest: float) -> Floats:
             values[first] += values[first + 1]
         left = np.flatnonzero(kept)
         energy, counts, cells = energy[left], counts[left], cells[left]
-    return np.repeat(energy / counts, cells)
+    return cells, energy, counts
+
+
+def _slopes(values: Floats, places: Floats) -> Floats:
+    """The slope at each place where the values rise or fall on both sides. A step gives next to none."""
+    sides = np.pad(np.clip(np.diff(values), -1, 1) / np.diff(places), 1)
+    before, after = sides[:-1], sides[1:]
+    size = np.minimum(np.abs(before + after) / 2, 2 * np.minimum(np.abs(before), np.abs(after)))
+    return np.where(before * after > 0, np.copysign(size, after), 0.0)
 
 
 def _pairs_to_merge(energy: Floats, counts: Floats, longest: float) -> Integers:

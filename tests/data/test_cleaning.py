@@ -11,6 +11,7 @@ from nbdask.data.opening import ReadOptions, open_data
 from nbdask.data.segments import read_segments
 from nbdask.data.simulation import Signal, gaussian_noise, inject
 from nbdask.physics.polarisation import Amplitude
+from nbdask.physics.response import antenna_patterns
 from nbdask.timing.clock import Clock
 from nbdask.timing.parfile import read_par
 from tests.data import makers as make
@@ -68,7 +69,9 @@ def test_short_runs_neither_inflate_the_statistic_nor_lose_weight(run):
     series = series.select(np.arange(len(series.gps)) % (run + 17) < run)
     weighted = weigh(series)
     assert bin_powers(weighted).mean() == pytest.approx(1, abs=0.005)
-    assert np.std(weighted.variance / weighted.variance.mean()) < 0.15
+    weights = 1 / weighted.variance
+    kept_snr_squared = weights.mean() ** 2 / np.mean(weights**2)
+    assert kept_snr_squared > 0.985
 
 
 def test_real_gaps_leave_the_statistic_unbiased(reference_data):
@@ -77,6 +80,15 @@ def test_real_gaps_leave_the_statistic_unbiased(reference_data):
     assert bin_powers(weighted).mean() == pytest.approx(1, abs=0.002)
     assert len(weighted.removed_gps) < 1e-4 * len(weighted.variance)
     assert np.mean(make.NOISE**2 / 120 / weighted.variance) == pytest.approx(1, abs=0.02)
+
+
+def test_noise_that_follows_the_day_does_not_bias_either_polarisation():
+    series = make.noise(make.fixed(60.0), 100)
+    series = replace(series, samples=series.samples * (1 + 0.2 * np.sin(2 * np.pi * series.gps / 86_164)))
+    weighted = weigh(series)
+    squares = antenna_patterns("H1", 1.0, 0.3, weighted.series.gps) ** 2
+    true = squares @ np.abs(weighted.series.samples / weighted.variance) ** 2
+    assert true / (squares @ (1 / weighted.variance)) == pytest.approx([1, 1], abs=0.006)
 
 
 def test_outliers_go_and_a_loud_stretch_is_weighted_down():
