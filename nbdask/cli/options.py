@@ -58,6 +58,8 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--p-threshold", type=float, metavar="P", help="overall false-alarm probability (0.01)")
     add("--keep", choices=("auto", "grid", "peaks"), help="what to store; auto keeps a grid of up to 2 GB")
     add("--sub-band", type=float, metavar="HZ", help="the width over which each peak is the maximum (1e-4)")
+    add("--confidence", type=float, metavar="C", help="the upper limit's confidence (0.95)")
+    add("--distance", type=float, metavar="KPC", help="for ellipticity and the spin-down limit (DIST or PX)")
 
 
 def add_scheduler(parser: argparse.ArgumentParser) -> None:

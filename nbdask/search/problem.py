@@ -27,6 +27,7 @@ class Problem:
         settings = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in asdict(self.settings).items()
+            if name not in ("confidence", "distance")  # These leave the grid as it is.
         }
         return {
             **settings,

@@ -15,6 +15,8 @@ _BOUNDS = {
     "mismatch": (0, 0.5),
     "sub_band": (0, 1),
     "p_threshold": (0, 1),
+    "confidence": (0.5, 1),
+    "distance": (0, 1e6),
 }
 _RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1)}
 
@@ -44,6 +46,10 @@ class Settings:
     keep: Literal["auto", "grid", "peaks"] = "auto"
     #: The width over which each peak is the maximum.
     sub_band: float = 1e-4
+    #: The upper limit's confidence.
+    confidence: float = 0.95
+    #: The star's distance in kpc, in place of the par file's.
+    distance: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -52,7 +58,7 @@ class Settings:
                     f"{flag(name)} is {getattr(self, name)!r}. Use one of: {', '.join(choices)}."
                 )
         for name, bounds in _BOUNDS.items():
-            if getattr(self, name) is not None or name not in ("band", "delta"):
+            if getattr(self, name) is not None or name not in ("band", "delta", "distance"):
                 object.__setattr__(self, name, _number(name, getattr(self, name), bounds))
         for name, bounds in _RANGES.items():
             if getattr(self, name) is not None:
@@ -70,7 +76,8 @@ def flag(name: str) -> str:
 def _number(name: str, value: object, bounds: tuple[float, float]) -> float:
     if hasattr(value, "to_value"):
         unit = {"spindown": "Hz/s", "second_spindown": "Hz/s2"}.get(name, "Hz")
-        value = value.to_value(unit if name in ("band", "sub_band", *_RANGES) else "")
+        unit = "kpc" if name == "distance" else unit
+        value = value.to_value(unit if name in ("band", "sub_band", "distance", *_RANGES) else "")
     try:
         number = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
