@@ -17,6 +17,8 @@ from nbdask.version import __version__
 COMMANDS = {
     "demo": "simulate two detectors with a hidden signal, and find it",
     "search": "search data for a pulsar's continuous wave",
+    "plan": "give a search's size, cost and sensitivity without running it",
+    "extract": "cut the narrow bands of many pulsars out of wide-band data in one pass",
     "simulate": "write noise and signals as data that search reads",
     "inspect": "show what nbdask reads in a par file, a data file or a results folder",
 }

@@ -21,7 +21,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
 def estimator_density(power: ArrayLike, variance: ArrayLike, amplitude: ArrayLike = 0.0) -> Floats:
-    """The density of |Ĥ|², for an estimator Ĥ with the mean ``amplitude`` and E|Ĥ − amplitude|² = ``variance``.
+    """The density of |Ĥ|², for a complex estimator Ĥ with the mean ``amplitude`` and this ``variance``.
 
     In the paper's terms the amplitude is H₀·H₊ or H₀·H×, and the variance σ_X²/|A|².
     """

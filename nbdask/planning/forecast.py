@@ -1,0 +1,103 @@
+"""A plan's numbers that need no clock: the grid, its loss, the threshold and the sensitivity."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from nbdask.data.band import Band
+from nbdask.errors import InputError
+from nbdask.inference.grid_loss import Cell
+from nbdask.inference.noise import noise_threshold
+from nbdask.inference.population import Place, Population
+from nbdask.physics.emission import ellipticity, spindown_limit
+from nbdask.planning.outlook import Outlook
+from nbdask.search.layout import Layout, refuse_oversized
+from nbdask.search.problem import describe_grids
+from nbdask.search.settings import Settings
+from nbdask.search.statistic import noise_scales
+from nbdask.version import __version__
+
+FORMAT, FORMAT_VERSION = "nbdask plan", 1
+CONFIDENCE = 0.95
+#: Enough for h_min to about 0.5%.
+_DRAWS = 30_000
+
+
+def forecast(
+    band: Band, layouts: tuple[Layout, ...], settings: Settings, outlook: Outlook
+) -> tuple[dict[str, Any], Place]:
+    """These numbers as JSON, and the `Place` in the middle of the band."""
+    scales = np.array([noise_scales(settings.statistic, each) for each in outlook.exposures])
+    templates = float(sum(layout.grid.templates for layout in layouts))
+    trials = templates
+
+    def threshold(count: float) -> float:
+        return noise_threshold(settings.p_threshold, scales, count / len(scales))
+
+    level = threshold(trials)
+    places = tuple(
+        Place(each, level, gain) for each, gain in zip(outlook.exposures, outlook.gains, strict=True)
+    )
+    cell = Cell.of(layouts[-1].grid, band, outlook.weights)
+    population = Population(settings.statistic, places, cell)
+    content = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "nbdask_version": __version__,
+        **describe_grids(band, layouts),
+        **_in_the_papers_terms(band, layouts),
+        "chunks": {"total": sum(math.prod(layout.chunk_counts) for layout in layouts)},
+        "too_large": _refusal(layouts),
+        "grid_loss": dict(zip(("worst", "mean"), cell.losses(), strict=True)),
+        "threshold": level,
+        "thresholds": {"gaussian": level, "paper": threshold(templates), "effective_trials": trials},
+        "noise_scales": scales[len(scales) // 2].tolist(),
+        "sensitivity": outlook.noise and _sensitivity(population, band, settings),
+        "detectors": {
+            name: {"seconds": seconds, "noise": outlook.noise and outlook.noise[name]}
+            for name, seconds in outlook.seconds.items()
+        },
+        "pulsar": band.clock.pulsar.summary(),
+        "settings": asdict(settings),
+    }
+    return json.loads(json.dumps(content)), places[len(places) // 2]
+
+
+def _in_the_papers_terms(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
+    """δ, and the ranges and steps of ḟ and f̈ at one frequency: the lowest and the highest (paper VII)."""
+    grid = layouts[-1].grid
+    return {
+        "delta": (band.high - band.low) / (band.high + band.low),
+        "spindown_width": 2 * band.low * float(np.ptp(band.lambda_offsets)),
+        "spindown_step": 2 * band.high * grid.lambda_offset.step,
+        "second_spindown_width": 6 * band.low * float(np.ptp(band.mu_offsets)),
+        "second_spindown_step": 6 * band.high * grid.mu_offset.step,
+    }
+
+
+def _refusal(layouts: Sequence[Layout]) -> str | None:
+    try:
+        refuse_oversized(layouts)
+    except InputError as error:
+        return str(error).partition("; ")[0] + "."
+    return None
+
+
+def _sensitivity(population: Population, band: Band, settings: Settings) -> dict[str, float | None]:
+    least, clock = population.monte_carlo(CONFIDENCE, _DRAWS, seed=0, neighbours=True), band.clock
+    # The limit is that of a deformed star which spins down, and radiates at twice its rotation frequency.
+    distance = clock.pulsar.distance if settings.harmonic == 2 else None
+    limit = (
+        spindown_limit(clock.frequency, clock.spindown, distance) if distance and clock.spindown < 0 else None
+    )
+    return {
+        **asdict(least),
+        "confidence": CONFIDENCE,
+        "ellipticity": distance and ellipticity(least.h0, (band.low + band.high) / 4, distance),
+        "spindown_limit": limit,
+        "spindown_ratio": limit and least.h0 / limit,
+    }

@@ -1,0 +1,115 @@
+"""`plan`: a search's grid, threshold, sensitivity and cost, with data or without."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from nbdask.arrays import Floats
+from nbdask.data.recording import Data
+from nbdask.data.segments import SegmentLists, TimeCuts
+from nbdask.errors import InputError
+from nbdask.inference.population import Place
+from nbdask.inference.signal_statistics import scales_and_noncentralities
+from nbdask.physics.polarisation import Amplitude
+from nbdask.planning.cost import RunOptions, estimate_cost
+from nbdask.planning.forecast import forecast
+from nbdask.planning.noise_curve import Noise
+from nbdask.planning.outlook import across, join, measured_outlook, slice_at
+from nbdask.planning.rehearsal import read_made_up_slice, read_slice
+from nbdask.planning.schedule import make_schedule
+from nbdask.planning.summary import summarise
+from nbdask.search.problem import define_grids
+from nbdask.search.settings import Settings
+from nbdask.timing.pulsar import Pulsar
+
+#: The most slices whose data are read.
+_SLICES = 4
+
+
+class Plan(Mapping[str, Any]):
+    """The keys of ``nbdask plan --json``, as a read-only mapping."""
+
+    def __init__(self, content: dict[str, Any], typical: Place) -> None:
+        self._content, self._typical = content, typical
+
+    def __getitem__(self, key: str) -> Any:
+        return self._content[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def __repr__(self) -> str:
+        return summarise(self._content)
+
+    def noncentralities(self, amplitude: Amplitude) -> Floats:
+        """The paper's two β, in the order of ``noise_scales``, for a wave on a template in mid-band.
+
+        Their sum is the wave's squared SNR.
+        """
+        if self["sensitivity"] is None:
+            raise InputError("This plan knows no noise level. Give it data, or noise=.")
+        place, statistic = self._typical, self["settings"]["statistic"]
+        return scales_and_noncentralities(
+            statistic, place.exposure, place.gain * amplitude.complex_amplitudes
+        )[1]
+
+
+def plan(
+    pulsar: Pulsar,
+    data: Data | None = None,
+    *,
+    days: float | None = None,
+    start: float | None = None,
+    segments: SegmentLists = None,
+    exclude: SegmentLists = None,
+    detectors: str | Sequence[str] | None = None,
+    duty_cycle: float | None = None,
+    noise: Noise | None = None,
+    cost: bool = True,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    quick: bool = False,
+    **settings: Any,
+) -> Plan:
+    """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
+
+    In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
+    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the few seconds of timed rehearsals.
+    """
+    chosen = Settings(**settings)
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers is {workers}. Give 1 or more.")
+    if data is None:
+        cuts = TimeCuts.read(start, None, segments, exclude)
+        schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
+        ends = schedule.ends
+    elif any(each is not None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
+        raise InputError(
+            "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
+            "data. To use a part of the data, open them with --start, --end, --segments or --exclude."
+        )
+    else:
+        ends = data.start, data.end
+    band, layouts = define_grids(pulsar, chosen, *ends, data)
+
+    if data is None:
+        outlook = schedule.outlook(band)
+    else:
+        parts = [slice_at(layouts, frequency)[1] for frequency in across(band, _SLICES)]
+        outlooks = {}
+        for part in dict.fromkeys(parts):
+            reading = read_slice(data, part.band)
+            outlooks[part] = measured_outlook(reading.observation, part)
+        outlook = join([outlooks[part] for part in parts])
+
+    content, typical = forecast(band, layouts, chosen, outlook)
+    content |= {"start_gps": ends[0], "end_gps": ends[1], "cost": None}
+    if cost:
+        if data is None:
+            reading = read_made_up_slice(schedule, slice_at(layouts, across(band, 1)[0])[1].band)
+        options = RunOptions(scheduler, workers, quick)
+        content["cost"] = asdict(estimate_cost(layouts, chosen.statistic, reading, data, options))
+    return Plan(content, typical)

@@ -1,0 +1,146 @@
+"""Small runs of the real code, whose time and memory stand for those of a whole search."""
+
+import math
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import psutil
+
+from nbdask.api import Search
+from nbdask.data import intervals
+from nbdask.data.band import Band
+from nbdask.data.channels import Sampling
+from nbdask.data.heterodyne import FixedFrequency
+from nbdask.data.recording import Data
+from nbdask.data.simulation import gaussian_noise, simulate
+from nbdask.data.source import Coverage
+from nbdask.errors import InputWarning
+from nbdask.planning.schedule import Schedule
+from nbdask.search.folder import STAGED
+from nbdask.search.layout import Layout
+from nbdask.search.observation import Observation, observe
+from nbdask.search.filtered import apply_filter
+from nbdask.search.store import create_store, grid_stores
+from nbdask.timing.pulsar import Pulsar
+
+# A rehearsal is as large as this, or as the real task if that is smaller.
+_SAMPLES, _TEMPLATES, _KEPT_TEMPLATES, _LAMBDAS = 400_000, 2e8, 1.6e7, 1024
+#: Made-up data come in so many runs, spread over the whole span.
+_RUNS = 50
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    #: The most that is held at once.
+    memory_bytes: float = 0.0
+    disk_bytes: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A slice's data, or this ``share`` of them, and the time that it took to read and weigh those."""
+
+    observation: Observation
+    seconds: float
+    share: float = 1.0
+
+    @property
+    def samples(self) -> float:
+        """Of the whole slice."""
+        return sum(len(stream.tau) for stream in self.observation.streams) / self.share
+
+
+def read_slice(data: Data, band: Band, share: float = 1.0) -> Reading:
+    start = time.perf_counter()
+    return Reading(observe(data, band), time.perf_counter() - start, share)
+
+
+def read_made_up_slice(schedule: Schedule, band: Band) -> Reading:
+    """Noise at the rate that the band and its Doppler wings need, for a small share of the time."""
+    samplings = {}
+    for name, times in schedule.segments.items():
+        low, high = Coverage(name, times, FixedFrequency(0.0, times[0, 0]), np.inf).offsets(band)
+        step = min(60.0, 1 / (1.2 * (high - low + 1e-9)))
+        samplings[name] = Sampling(
+            name, step, FixedFrequency((low + high) / 2, times[0, 0]), 0.5 / step, False
+        )
+    samples = sum(seconds / samplings[name].step for name, seconds in schedule.seconds.items())
+
+    edges, rng = np.linspace(*schedule.ends, _RUNS + 1), np.random.default_rng(0)
+    series = []
+    for sampling in samplings.values():
+        length = min(samples, _SAMPLES) / len(samplings) / _RUNS * sampling.step
+        runs = intervals.merge(np.c_[edges[:-1], edges[:-1] + max(length, 2 * sampling.step)])
+        series.append(gaussian_noise(sampling, runs, 1e-23, rng))
+        # The clock's nodes are laid once for the whole span, however many samples there are.
+        band.clock.tau(series[-1].gps, sampling.detector)
+    return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
+
+
+def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
+    """One task, from a run with the same share of its frequencies and of its samples."""
+    whole = layout.chunk((0, 0, 0))
+    lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
+    most = _KEPT_TEMPLATES if layout.keep_grid else _TEMPLATES
+    wanted = min(1.0, most / (bins * len(lambdas)), 2 * _SAMPLES / reading.samples)
+    stride = max(1, round(reading.share / wanted))
+    share = reading.share / stride
+    streams = tuple(
+        replace(
+            each, tau=each.tau[::stride], samples=each.samples[::stride], patterns=each.patterns[:, ::stride]
+        )
+        for each in reading.observation.streams
+    )
+    filtered = apply_filter(replace(reading.observation, streams=streams), statistic)
+
+    fewer = max(1, round(bins * share))
+    sub_band = min(layout.sub_band, fewer)
+    size = math.ceil(fewer / sub_band) * sub_band
+    grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
+    small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
+    with TemporaryDirectory(prefix="nbdask-plan-") as folder:
+        create_store(folder, [small], statistic, {})
+        usage = _measure(lambda: grid_stores(folder, 1)[0].search_and_write(filtered, small, (0, 0, 0)))
+    return Usage(usage.seconds / share * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / share)
+
+
+def rehearse_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:
+    """What any search takes, however small: a tiny one, from its scheduler's start to its report."""
+    source = Pulsar.directed(1.0, 0.5)
+    data = simulate(source, days=4, band=0.005, seed=0)
+    search = Search(data, source, frequency=(1.998, 2.002), spindown=(0.0, 0.0), keep="peaks")
+    with TemporaryDirectory(prefix="nbdask-plan-") as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        start = time.perf_counter()
+        search.run(folder, scheduler=scheduler, workers=workers, quick=quick)
+        seconds = time.perf_counter() - start
+        return Usage(seconds, psutil.Process().memory_info().rss, _folder_bytes(Path(folder)))
+
+
+def _measure(work: Callable[[], object]) -> Usage:
+    """Tracing slows the work down, so it is done twice."""
+    was_tracing = tracemalloc.is_tracing()
+    tracemalloc.start()
+    try:
+        tracemalloc.reset_peak()
+        work()
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        if not was_tracing:
+            tracemalloc.stop()
+    start = time.perf_counter()
+    work()
+    return Usage(time.perf_counter() - start, peak - held)
+
+
+def _folder_bytes(folder: Path) -> int:
+    return sum(
+        path.stat().st_size for path in folder.rglob("*") if path.is_file() and STAGED not in path.parts
+    )

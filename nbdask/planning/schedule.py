@@ -1,0 +1,111 @@
+"""What stands in for data that are not there: when each detector observes, and how well."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.data import intervals
+from nbdask.data.band import Band
+from nbdask.data.segments import TimeCuts
+from nbdask.data.simulation import DEFAULT_START
+from nbdask.errors import InputError
+from nbdask.inference.grid_loss import STRETCHES
+from nbdask.physics.constants import DAY
+from nbdask.physics.detectors import get_detector
+from nbdask.physics.response import SIDEREAL_FREQUENCY, five_vectors, sidereal_angle
+from nbdask.planning.noise_curve import Noise, NoiseCurve, noise_curves
+from nbdask.planning.outlook import FREQUENCIES, Outlook, across
+from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS, check_covered
+from nbdask.timing.pulsar import Pulsar
+
+DEFAULT_DETECTORS = ("H1", "L1")
+_DAYS = (1e-3, 1e4)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    segments: Mapping[str, Floats]
+    #: The share of its segments in which a detector observes, at times that are not known.
+    duty_cycle: float
+    noise: Mapping[str, NoiseCurve] | None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        times = intervals.union(self.segments.values())
+        return float(times[0, 0]), float(times[-1, 1])
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        return {name: self.duty_cycle * intervals.duration(times) for name, times in self.segments.items()}
+
+    def outlook(self, band: Band) -> Outlook:
+        """Detectors whose noise is not known count as equal."""
+        frequencies, edges = across(band, FREQUENCIES), np.linspace(*self.ends, STRETCHES + 1)
+        exposures, weights, noise = np.zeros((FREQUENCIES, 2, 2)), np.zeros(STRETCHES), {}
+        for name, times in self.segments.items():
+            inverse = self.noise[name].at(frequencies) ** -2 if self.noise else np.ones(FREQUENCIES)
+            integral = self.duty_cycle * _pattern_integral(name, band.clock.position, times)
+            exposures += inverse[:, None, None] * integral
+            lengths = np.ptp(times, axis=1)
+            observed = np.interp(
+                edges, times.ravel(), np.c_[np.cumsum(lengths) - lengths, np.cumsum(lengths)].ravel()
+            )
+            weights += np.diff(observed) * inverse.mean() * np.trace(integral) / lengths.sum()
+            noise[name] = float(inverse.mean() ** -0.5)
+        return Outlook(exposures, np.ones(FREQUENCIES), weights, self.seconds, noise if self.noise else None)
+
+
+def make_schedule(
+    pulsar: Pulsar,
+    days: float | None,
+    cuts: TimeCuts,
+    detectors: str | Sequence[str] | None,
+    duty_cycle: float | None,
+    noise: Noise | None,
+) -> Schedule:
+    """Unless they are named, the detectors are those that have a noise or segments of their own."""
+    if duty_cycle is not None and not 0 < duty_cycle <= 1:
+        raise InputError(f"--duty-cycle is {duty_cycle:g}. Give a share above 0 and at most 1.")
+    if detectors is None:
+        named = list(noise) if isinstance(noise, Mapping) else [name for name, _ in cuts.segments if name]
+        detectors = named or DEFAULT_DETECTORS
+    names = sorted(
+        {get_detector(name).name for name in ([detectors] if isinstance(detectors, str) else detectors)}
+    )
+    if not names:
+        raise InputError("A plan needs a detector. Give one with --detector.")
+    first, last = _ends(pulsar, days, cuts)
+    check_covered(first, last)
+    segments = {name: replace(cuts, start=first, end=last).allowed(name) for name in names}
+    if idle := [name for name, times in segments.items() if not len(times)]:
+        raise InputError(
+            f"No segment of {', '.join(idle)} lies within GPS {first:.0f} to {last:.0f}. Check --start."
+        )
+    return Schedule(segments, duty_cycle or 1.0, None if noise is None else noise_curves(noise, names))
+
+
+def _ends(pulsar: Pulsar, days: float | None, cuts: TimeCuts) -> tuple[float, float]:
+    listed = intervals.union(rows for _, rows in cuts.segments)
+    if days is None and not len(listed):
+        raise InputError("There is nothing to plan for. Give --data PATH, or in its place --days D.")
+    if days is not None and not _DAYS[0] <= days <= _DAYS[1]:
+        raise InputError(f"--days is {days:g}. Give a number from {_DAYS[0]:g} to {_DAYS[1]:g}.")
+    if np.isfinite(cuts.start) or len(listed):
+        first = cuts.start if np.isfinite(cuts.start) else float(listed[0, 0])
+        return first, float(listed[-1, 1]) if days is None else first + days * DAY
+    # Around its own epoch a timing solution is sure to hold.
+    span, epoch = (days or 0) * DAY, float(pulsar.spin.epoch_gps)
+    first = round(epoch - span / 2) if pulsar.spin.frequencies != (1,) else DEFAULT_START
+    first = float(np.clip(first, FIRST_GPS, LAST_GPS - span))
+    return first, first + span
+
+
+def _pattern_integral(detector: str, position: tuple[float, float], segments: Floats) -> Floats:
+    """∫ A·Aᵀ dt over the segments, from the five harmonics that make up A."""
+    vectors, lengths = five_vectors(detector, *position), np.ptp(segments, axis=1)
+    beats = np.subtract.outer(np.arange(5), np.arange(5))[..., None]
+    phases = np.exp(1j * beats * sidereal_angle(segments.mean(axis=1)))
+    integrals = np.sum(lengths * np.sinc(beats * SIDEREAL_FREQUENCY * lengths) * phases, axis=-1)
+    return (vectors @ integrals @ vectors.conj().T).real

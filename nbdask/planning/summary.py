@@ -1,0 +1,76 @@
+"""A plan in a few lines of text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nbdask.physics.constants import DAY, JULIAN_YEAR
+
+_TIME_UNITS = {"years": JULIAN_YEAR, "days": DAY, "hours": 3600, "minutes": 60, "s": 1}
+_SIZE_UNITS = {"PB": 1e15, "TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+
+
+def summarise(plan: Mapping[str, Any]) -> str:
+    settings, loss = plan["settings"], plan["grid_loss"]
+    counts = f"{plan['frequency_bins']:,} f × {plan['lambda_bins']:,} λ"
+    counts += f" × {plan['mu_bins']:,} μ" * (plan["mu_bins"] > 1)
+    counts += f" at most, in {plan['grids']} grids" * (plan["grids"] > 1)
+    rows = {
+        "span": f"{plan['span'] / DAY:.4g} days from GPS {plan['start_gps']:.0f}",
+        **{name: _detector(each) for name, each in plan["detectors"].items()},
+        "frequency": "{:.6f} to {:.6f} Hz, in steps of {:.3g}".format(
+            *plan["frequency_range"], plan["frequency_step"]
+        ),
+        "spin-down": "{:.6g} to {:.6g} Hz/s, in steps of {:.3g}".format(
+            *plan["spindown_range"], plan["spindown_step"]
+        ),
+        "templates": f"{plan['templates']:,} ({counts})",
+        "grid loss": f"{loss['mean']:.0%} of a signal's power on average, {loss['worst']:.0%} at worst",
+        "threshold": f"{settings['statistic']} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
+        "in Gaussian noise",
+        **_sensitivity(plan),
+        **_cost(plan),
+    }
+    lines = [f"Plan for {plan['pulsar']['name']}.", *(f"  {key:<10} {text}" for key, text in rows.items())]
+    return "\n".join(lines + [f"Too large to run. {plan['too_large']}"] * bool(plan["too_large"]))
+
+
+def _detector(detector: Mapping[str, Any]) -> str:
+    noise = f" at {detector['noise']:.3g}/√Hz" if detector["noise"] else ""
+    return f"{detector['seconds'] / DAY:.4g} days{noise}"
+
+
+def _sensitivity(plan: Mapping[str, Any]) -> dict[str, str]:
+    if (least := plan["sensitivity"]) is None:
+        return {"h_min": "unknown: give --noise or --data"}
+    found = (
+        f"h0 = {least['h0']:.2e} or H0 = {least['H0']:.2e}, detected {least['confidence']:.0%} of the time"
+    )
+    if least["spindown_limit"]:
+        limit = (
+            "h0 = {spindown_limit:.2e} from the spin-down; h_min is {spindown_ratio:.3g} times that".format(
+                **least
+            )
+        )
+    elif plan["pulsar"]["distance_kpc"] is None:
+        limit = "the spin-down limit needs a distance: DIST or PX in the par file"
+    else:
+        limit = "the spin-down limit is for a star that slows down, at --harmonic 2"
+    return {"h_min": found, "limit": limit}
+
+
+def _cost(plan: Mapping[str, Any]) -> dict[str, str]:
+    if (cost := plan["cost"]) is None:
+        return {}
+    time, work = (_in_units(cost[key], _TIME_UNITS) for key in ("seconds", "core_seconds"))
+    kept = "every value" if plan["kept"] == "grid" else "the peaks"
+    return {
+        "time": f"about {time} with --workers {cost['workers']}; the tasks take {work} of one core",
+        "memory": f"about {_in_units(cost['memory_bytes'], _SIZE_UNITS)}",
+        "disk": f"about {_in_units(cost['disk_bytes'], _SIZE_UNITS)}, keeping {kept}",
+    }
+
+
+def _in_units(value: float, units: Mapping[str, float]) -> str:
+    """To two figures, in the greatest unit of which there are two."""
+    name = next((name for name, size in units.items() if value >= 2 * size), list(units)[-1])
+    return f"{float(f'{value / units[name]:.2g}'):,g} {name}"
