@@ -15,7 +15,7 @@ from nbdask.data.recording import Data
 from nbdask.errors import InputError
 from nbdask.pipeline import run_search
 from nbdask.result import Result
-from nbdask.search.folder import ResultsFolder
+from nbdask.search.folder import reserved
 from nbdask.search.graph import make_scan
 from nbdask.search.grid import Template
 from nbdask.search.problem import define_problem, describe_grids
@@ -84,10 +84,7 @@ class Search:
 
         ``scheduler`` is as ``--scheduler``; the default is Dask's current one.
         """
-        folder = None if out is None else ResultsFolder.at(out)
-        with open_scheduler(scheduler, workers) as running:
-            if folder:
-                folder.claim(self._problem, overwrite=overwrite)
+        with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
             if progress and running.dashboard:
                 print(f"Dashboard: {running.dashboard}", file=sys.stderr)
             return run_search(self._problem, folder, running, quick=quick, progress=progress)

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.search.graph import Scan
-from nbdask.search.store import GridStore
+from nbdask.search.gridstore import GridStore
 
 
 def fill_stores(

@@ -8,10 +8,9 @@ from nbdask.cluster.schedulers import Scheduler
 from nbdask.execution import fill_stores
 from nbdask.inference.verdict import judge
 from nbdask.result import Result, new_result
-from nbdask.search.folder import STAGED, STORE, ResultsFolder
+from nbdask.search.folder import STAGED, ResultsFolder
 from nbdask.search.graph import make_scan
 from nbdask.search.problem import Problem, describe_grids
-from nbdask.search.store import grid_stores
 
 # Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
 _KEPT_SLICES = 4
@@ -20,15 +19,15 @@ _KEPT_SLICES = 4
 def run_search(
     problem: Problem, folder: ResultsFolder | None, scheduler: Scheduler, *, quick: bool, progress: bool
 ) -> Result:
-    """Search, judge and record. ``folder`` has been claimed; without one, nothing touches the disk."""
+    """Search, judge and record. ``folder`` has been reserved; without one, nothing touches the disk."""
     settings, band = problem.settings, problem.band
+    stores = folder.begin(problem) if folder else []
     data = problem.data.stage(band, folder / STAGED) if folder else problem.data
     scans = [make_scan(data, layout, settings.statistic) for layout in problem.layouts]
     if sum(len(scan.observations) for scan in scans) <= _KEPT_SLICES:
         scans = [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
 
     if folder:
-        stores = grid_stores(folder / STORE, len(scans))
         chunks = fill_stores(scans, stores, scheduler, progress)
         datasets = [store.open() for store in stores]
     else:

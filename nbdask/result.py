@@ -10,7 +10,7 @@ import xarray as xr
 from nbdask.errors import InputError
 from nbdask.report.summary import summarise
 from nbdask.search.folder import RESULT, STORE, ResultsFolder
-from nbdask.search.store import grid_stores, read_attributes, refuse_newer
+from nbdask.search.store import open_grid, refuse_newer
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask result", 1
@@ -41,11 +41,7 @@ class Result(Mapping[str, Any]):
         if self._datasets is not None:
             return self._datasets[grid]
         assert self._folder is not None
-        if read_attributes(self._folder / STORE) is None:
-            raise InputError(
-                f"{self._folder / STORE} is missing. Restore it, or search again with --overwrite."
-            )
-        return grid_stores(self._folder / STORE, self["grids"])[grid].open()
+        return open_grid(self._folder / STORE, grid)
 
     def save(self) -> None:
         if self._folder is not None:

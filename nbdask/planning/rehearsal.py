@@ -26,7 +26,7 @@ from nbdask.search.folder import STAGED
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation, observe
 from nbdask.search.filtered import apply_filter
-from nbdask.search.store import create_store, grid_stores
+from nbdask.search.store import create_store
 from nbdask.timing.pulsar import Pulsar
 
 # A rehearsal is as large as this, or as the real task if that is smaller.
@@ -106,8 +106,8 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
     grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
     small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
-        create_store(folder, [small], statistic, {})
-        usage = _measure(lambda: grid_stores(folder, 1)[0].search_and_write(filtered, small, (0, 0, 0)))
+        (store,) = create_store(folder, [small], statistic, {})
+        usage = _measure(lambda: store.search_and_write(filtered, small, (0, 0, 0)))
     return Usage(usage.seconds / share * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / share)
 
 

@@ -1,18 +1,29 @@
 """The results folder, which holds one search and never loses it to another."""
 
+import contextlib
 import os
-import uuid
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
-import fsspec
-
+from nbdask.data.bandstore import BandStore
+from nbdask.data.location import Location, is_draft
+from nbdask.data.memory import MemorySource
+from nbdask.data.recording import STAGED as STAGED_FROM
 from nbdask.errors import InputError
+from nbdask.search.gridstore import GridStore
+from nbdask.search.layout import Layout
+from nbdask.search.lock import Lock
 from nbdask.search.problem import Problem
 from nbdask.search.settings import flag
-from nbdask.search.store import create_store, read_attributes
+from nbdask.search.store import create_store, empty_store, grid_stores, has_finished_chunks, read_attributes
+from nbdask.version import __version__
 
-STORE, RESULT, STAGED = "search.zarr", "result.json", "data.zarr"
+STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
+#: What a search writes when its grid is finished.
+OUTPUTS = (RESULT, REPORT, "candidates.csv", "evidence.npz")
+_MAX_BYTES = 1_000_000_000
 _DESCRIPTIONS = {
     "source": "the par file or sky position",
     "data": "the data, or the stretches of them that are used",
@@ -26,64 +37,184 @@ class ResultsFolder:
     """A local path or an fsspec URL."""
 
     url: str
+    #: Set while a run holds the folder.
+    lock: Lock | None = field(default=None, compare=False)
+    #: Whether the search that reserved the folder has been begun in it before.
+    resumes: bool = field(default=False, compare=False)
 
     @classmethod
-    def at(cls, location: str | os.PathLike[str]) -> "ResultsFolder":
-        text = os.fspath(location)
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(text))
+    def at(cls, location: str | os.PathLike[str]) -> Self:
+        if not os.fspath(location):
+            raise InputError("The name of the results folder is empty. Give a folder, or . for this one.")
+        return cls(Location.of(os.path.expanduser(location)).url)
 
     def __truediv__(self, name: str) -> str:
         return f"{self.url}/{name}"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ResultsFolder, (self.url,)
+
+    @cached_property
+    def location(self) -> Location:
+        return Location(self.url)
+
     def exists(self, name: str) -> bool:
-        system, path = self._resolve(name)
-        return bool(system.exists(path))
+        return self.location.exists(name)
 
     def read(self, name: str) -> bytes:
-        system, path = self._resolve(name)
-        return bytes(system.cat_file(path))
+        content = self.location.read(name, _MAX_BYTES)
+        if content is None:
+            raise InputError(f"{self / name} is missing. Run the search again to write it.")
+        return content
 
     def write(self, name: str, content: bytes) -> None:
         """Replace a file whole, or not at all."""
-        system, path = self._resolve(name)
-        system.makedirs(path.rpartition("/")[0], exist_ok=True)
-        draft = f"{path}.{uuid.uuid4().hex}.partial"
-        system.pipe_file(draft, content)
-        system.mv(draft, path)
+        if self.lock:
+            self.lock.confirm()
+        self.location.write(name, content)
 
     def remove(self, name: str) -> None:
-        system, path = self._resolve(name)
-        if system.exists(path):
-            system.rm(path, recursive=True)
+        self.location.remove(name)
 
-    def claim(self, problem: Problem, *, overwrite: bool) -> None:
-        """Make the folder's store, unless it already holds this very search."""
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[Self]:
+        """Keep other runs out."""
         if os.path.isfile(self.url):
             raise InputError(f"{self.url} is a file. Give a folder as --out.")
-        identity = problem.identity()
-        stored = None if overwrite else read_attributes(self / STORE)
-        if stored is not None:
-            self._refuse_changes(stored["identity"], identity)
-            return
-        if not overwrite and self.exists(RESULT):
-            raise InputError(f"{self.url} already holds a {RESULT}. Give another --out, or --overwrite.")
-        for name in (RESULT, STAGED):
-            self.remove(name)
-        create_store(self / STORE, problem.layouts, problem.settings.statistic, identity)
+        with Lock(self.location) as lock:
+            yield replace(self, lock=lock)
 
-    def _refuse_changes(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-        changed = [name for name in wanted if stored.get(name) != wanted[name]]
-        if changed:
-            named = [
-                _DESCRIPTIONS.get(name) or f"{flag(name)} (was {stored.get(name)}, now {wanted[name]})"
-                for name in changed
-                if name != "chunks" or changed == ["chunks"]
-            ]
+    @contextlib.contextmanager
+    def reserve(self, problem: Problem, *, overwrite: bool) -> Iterator[Self]:
+        """Lock the folder, and refuse unless the search may use it and fits. Only `begin` changes it."""
+        with self.locked() as folder:
+            self._spare_data(problem)
+            resumes = not overwrite and self._holds(problem)
+            self._refuse_too_large(problem)
+            yield replace(folder, resumes=resumes)
+
+    def begin(self, problem: Problem) -> list[GridStore]:
+        """Make the reserved folder's store, or mend the one that is there."""
+        if not self.resumes:
+            self.clear()
+        elif all(isinstance(source, MemorySource) for source in problem.data.sources):
+            # Copying these again is as quick as checking the copy.
+            self.remove(STAGED)
+        store = self.location / STORE
+        for key in filter(is_draft, store.sizes() if self.resumes else ()):
+            store.remove(key)
+        return create_store(store.url, *_definition(problem), mend=self.resumes)
+
+    def clear(self) -> None:
+        """Remove a search's files, and nothing else. An empty store stays in the old one's place."""
+        for name in OUTPUTS:
+            self.remove(name)
+        if os.path.isfile(self / STORE):
+            self.remove(STORE)
+        if self.exists(STORE):
+            empty_store(self / STORE)
+        self.remove(STAGED)
+
+    def refuse_strangers(self, names: tuple[str, ...]) -> None:
+        for name in names:
+            if self.exists(name) and (name != STORE or (self.location / name).names()):
+                raise InputError(
+                    f"{self.url} already holds a {name}, which is damaged or is not from this search. "
+                    "Give another --out, or --overwrite to replace it."
+                )
+
+    def _holds(self, problem: Problem) -> bool:
+        """True if this search is there, and False if nothing there would be lost."""
+        stored = read_attributes(self / STORE)
+        if stored is None:
+            # The store may have lost only its root's metadata.
+            if grid_stores(self / STORE, *_definition(problem))[0].exists():
+                return True
+            self.refuse_strangers((STORE, *OUTPUTS))
+            return False
+        identity = stored.get("identity")
+        if identity == problem.identity() and stored.get("nbdask_version") == __version__:
+            return True
+        if isinstance(identity, dict) and (self.exists(RESULT) or has_finished_chunks(self / STORE)):
+            self._refuse_changes(stored, problem.identity())
+        self.refuse_strangers(OUTPUTS)
+        return False
+
+    def _refuse_changes(self, attributes: Mapping[str, Any], wanted: dict[str, Any]) -> None:
+        if (version := attributes.get("nbdask_version")) != __version__:
             raise InputError(
-                f"{self.url} holds another search. It differs in: {'; '.join(named)}. "
-                "Give another --out, or --overwrite to replace it."
+                f"{self.url} holds a search by nbdask {version}, whose numbers may differ from those of "
+                f"{__version__}. Resume it with {version}, give another --out, or --overwrite to replace it."
+            )
+        stored = attributes["identity"]
+        changed = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
+        named = [
+            _DESCRIPTIONS.get(name)
+            or f"{flag(name)} (was {_shown(stored.get(name))}, now {_shown(wanted.get(name))})"
+            for name in changed
+            if name != "chunks" or changed == ["chunks"]
+        ]
+        raise InputError(
+            f"{self.url} holds another search. It differs in: {'; '.join(named)}. "
+            "Give another --out, or --overwrite to replace it."
+        )
+
+    def _spare_data(self, problem: Problem) -> None:
+        """Not even ``--overwrite`` may remove what could be the only copy of some data."""
+        place = self.url if self.location.is_remote else os.path.realpath(self.url)
+        for source in problem.data.sources:
+            if isinstance(source, BandStore):
+                url = source.location.url
+                data = (url if source.location.is_remote else os.path.realpath(url)) + "/"
+                if f"{place}/".startswith(data):
+                    raise InputError(f"{self.url} is within the data, {url}. Give another --out.")
+                if data.startswith((f"{place}/{STORE}/", f"{place}/{STAGED}/")):
+                    raise InputError(f"The data, {url}, are where the search writes. Give another --out.")
+        strays = [
+            f"{STORE}/{name}"
+            for name in (self.location / STORE).names()
+            if "." in name.lstrip(".") and name not in ("zarr.json", STORE)
+        ]
+        root = self.location.read(f"{STAGED}/zarr.json", _MAX_BYTES) or b""
+        if os.path.isfile(self / STAGED) or (root.endswith(b"}") and STAGED_FROM.encode() not in root):
+            strays.append(STAGED)
+        if strays:
+            raise InputError(
+                f"{self / strays[0]} is where the search writes, and may be data. "
+                "Move or remove it, or give another --out."
             )
 
-    def _resolve(self, name: str) -> tuple[Any, str]:
-        system, path = fsspec.core.url_to_fs(self / name)
-        return system, path
+    def _refuse_too_large(self, problem: Problem) -> None:
+        needed = sum(store.full_bytes() for store in grid_stores(self / STORE, *_definition(problem)))
+        store = self.location / STORE
+        free = store.free_bytes()
+        # What is there now is either kept or cleared away. Counting it is slow, so it waits until it matters.
+        if needed > free and (more := needed - sum(store.sizes().values())) > free:
+            templates = sum(layout.grid.templates for layout in problem.layouts)
+            smaller = "--keep peaks" if problem.layouts[0].keep_grid else "a wider --sub-band"
+            raise InputError(
+                f"This search of {templates:.3g} templates needs {more / 1e9:,.3f} GB more in {self.url}, "
+                f"and the disk has {free / 1e9:,.3f} GB free. Make room, give another --out, "
+                f"or store less with {smaller}."
+            )
+
+
+def reserved(
+    out: str | os.PathLike[str] | None, problem: Problem, overwrite: bool
+) -> contextlib.AbstractContextManager[ResultsFolder | None]:
+    """The folder at ``out``, reserved for the search, or None if it is to write nothing."""
+    return (
+        contextlib.nullcontext()
+        if out is None
+        else ResultsFolder.at(out).reserve(problem, overwrite=overwrite)
+    )
+
+
+def _definition(problem: Problem) -> tuple[tuple[Layout, ...], str, dict[str, Any]]:
+    return problem.layouts, problem.settings.statistic, problem.identity()
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return "the default" if value is None else str(value)

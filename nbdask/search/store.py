@@ -1,115 +1,93 @@
-"""``search.zarr``: the grid on disk, and which of its chunks are finished."""
+"""``search.zarr`` as a whole: making it, knowing whose it is, and opening it."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import dask.array as da
-import numpy as np
 import xarray as xr
-import zarr
 
-from nbdask.arrays import Floats
+from nbdask.data.location import Location
 from nbdask.errors import InputError
-from nbdask.search.graph import search_chunk
-from nbdask.search.labels import fields, label
-from nbdask.search.layout import ChunkIndex, Layout
-from nbdask.search.filtered import Filtered
+from nbdask.search import zarr_files
+from nbdask.search.gridstore import MARKS, GridStore
+from nbdask.search.layout import Layout
+from nbdask.search.zarr_files import METADATA, metadata_file
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask search", 1
+_MAX_METADATA_BYTES = 50_000_000
 
 
-@dataclass(frozen=True)
-class GridStore:
-    """One grid's group in the store. This is all that a task is given of it."""
-
-    url: str
-    group: str
-
-    def create(self, layout: Layout, statistic: str) -> None:
-        arrays = {field.name: da.empty(field.shape, dtype=field.dtype, chunks=-1) for field in fields(layout)}
-        blank = label(layout, statistic, {**arrays, "noise_scales": np.full((len(layout.slices), 2), np.nan)})
-        # Noise does not compress, and trying costs as much as computing it.
-        encoding = {
-            field.name: {"chunks": field.chunks[: blank[field.name].ndim], "compressors": None}
-            for field in fields(layout)
-        }
-        blank.to_zarr(  # type: ignore[call-overload]
-            self.url,
-            group=self.group,
-            mode="a",
-            compute=False,
-            encoding=encoding,
-            safe_chunks=False,
-            consolidated=False,
-            zarr_format=3,
-        )
-        zarr.create_array(
-            self.url,
-            name=f"{self.group}/progress/finished",
-            shape=layout.chunk_counts,
-            chunks=(1, 1, 1),
-            dtype="uint8",
-            compressors=None,
-            dimension_names=("row", "column", "layer"),
-        )
-
-    def unfinished(self) -> list[ChunkIndex]:
-        return [tuple(index) for index in np.argwhere(self._array("progress/finished")[...] == 0).tolist()]
-
-    def search_and_write(self, filtered: Filtered, layout: Layout, index: ChunkIndex) -> int:
-        """Search a chunk, store it, and only then mark it as finished. Returns its number of templates."""
-        chunk = search_chunk(filtered, layout, index)
-        for field in fields(layout):
-            array, values = self._array(field.name), getattr(chunk, field.name)
-            array.blocks[index[: array.ndim]] = values.reshape(values.shape[: array.ndim])
-        self._array("progress/finished")[index] = 1
-        return layout.chunk(index).templates
-
-    def write_noise_scales(self, scales: Floats) -> None:
-        self._array("noise_scales")[...] = scales
-
-    def open(self) -> xr.Dataset:
-        dataset: xr.Dataset = xr.open_zarr(self.url, group=self.group, consolidated=False)
-        return dataset
-
-    def _array(self, name: str) -> Any:
-        return zarr.open_array(self.url, path=f"{self.group}/{name}", mode="r+", zarr_format=3)
-
-
-def grid_stores(url: str, count: int) -> list[GridStore]:
+def grid_stores(
+    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any]
+) -> list[GridStore]:
     """A lone grid is the store's root. Several are its groups ``grid_000``, ``grid_001`` and so on."""
-    return [GridStore(url, f"grid_{index:03d}" if count > 1 else "") for index in range(count)]
+    search = json.dumps([identity, __version__], sort_keys=True)
+    return [
+        GridStore(
+            Location.of(url) / _group(number, len(layouts)),
+            hashlib.sha256(f"{search} {number}".encode()).hexdigest()[:32],
+            layout,
+            statistic,
+        )
+        for number, layout in enumerate(layouts)
+    ]
 
 
-def create_store(url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any]) -> None:
-    """Make an empty store. Its format is written last, so one whose making was cut short holds no search."""
-    zarr.create_group(url, overwrite=True, zarr_format=3)
-    for store, layout in zip(grid_stores(url, len(layouts)), layouts, strict=True):
-        store.create(layout, statistic)
-    root = zarr.open_group(url, mode="r+")
-    about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
-    attributes = {**root.attrs, **about, "grids": len(layouts), "identity": dict(identity)}
-    with warnings.catch_warnings():
-        # Without consolidated metadata xarray warns every reader; with it, Zarr 3 warns only the writer.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(url).update_attributes(attributes)
+def create_store(
+    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any], *, mend: bool = False
+) -> list[GridStore]:
+    """Write all of a store but its chunks. With ``mend``, write only what is missing or damaged."""
+    location, stores = Location.of(url), grid_stores(url, layouts, statistic, identity)
+    for key, content in _fixed_files(stores, identity):
+        if not mend or location.read(key, len(content)) != content:
+            location.write(key, content)
+    return stores
+
+
+def empty_store(url: str) -> None:
+    """Remove all that a store holds. It is first marked as holding no search, in case this is cut short."""
+    location = Location.of(url)
+    location.write(METADATA, metadata_file(zarr_files.group_metadata(_about(None))))
+    for name in location.names():
+        if name != METADATA:
+            location.remove(name)
+
+
+def has_finished_chunks(url: str) -> bool:
+    location = Location.of(url)
+    groups = [name for name in location.names() if name.startswith("grid_")] or [""]
+    return any(
+        key.rpartition("/")[2].isdigit()
+        for group in groups
+        for key in (location / group / f"{MARKS}/c").sizes()
+    )
+
+
+def open_grid(url: str, grid: int = 0) -> xr.Dataset:
+    """A grid of the store at ``url``, through xarray and Zarr."""
+    attributes = read_attributes(url)
+    if attributes is None:
+        raise InputError(f"{url} is missing or damaged. Restore it, or search again with --overwrite.")
+    count = attributes.get("grids", 0)
+    if not isinstance(count, int) or not 0 <= grid < count:
+        raise InputError(f"{url} holds {count} grid(s), counted from 0, and so none numbered {grid}.")
+    place = Location.of(url) / _group(grid, count)
+    # Zarr would run any codec that the file names, and one of those is pickle.
+    if not zarr_files.is_plain(_read_root(place.url)):
+        raise InputError(f"{place.url}: {METADATA} is damaged. Run the same search again to mend it.")
+    dataset: xr.Dataset = xr.open_zarr(place.url, consolidated=True, zarr_format=3)
+    return dataset
 
 
 def read_attributes(url: str) -> dict[str, Any] | None:
     """The attributes of the search at ``url``, or None if there is none."""
-    try:
-        attributes: dict[str, Any] = dict(zarr.open_group(url, mode="r", use_consolidated=False).attrs)
-    except FileNotFoundError:
-        return None
-    except ValueError as error:
-        raise InputError(f"{url}: the store is damaged ({error}). Search again with --overwrite.") from error
+    attributes = _read_root(url).get("attributes", {})
     if attributes.get("format") != FORMAT:
         return None
     refuse_newer(url, attributes.get("format_version"), FORMAT_VERSION)
-    return attributes
+    return dict(attributes)
 
 
 def refuse_newer(url: str, version: object, newest: int) -> None:
@@ -118,3 +96,40 @@ def refuse_newer(url: str, version: object, newest: int) -> None:
             f"{url}: this has format version {version}, and nbdask {__version__} reads up to {newest}. "
             "Upgrade nbdask to open it."
         )
+
+
+def _read_root(url: str) -> dict[str, Any]:
+    """Empty if the group's metadata are missing or damaged."""
+    try:
+        root = json.loads(Location.of(url).read(METADATA, _MAX_METADATA_BYTES) or b"{}")
+    except (json.JSONDecodeError, UnicodeError, RecursionError):
+        return {}
+    return root if isinstance(root, dict) and isinstance(root.get("attributes"), dict) else {}
+
+
+def _group(number: int, count: int) -> str:
+    return f"grid_{number:03d}" if count > 1 else ""
+
+
+def _about(identity: Mapping[str, Any] | None) -> dict[str, Any]:
+    about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
+    return {**about, "identity": identity}
+
+
+def _fixed_files(stores: Sequence[GridStore], identity: Mapping[str, Any]) -> Iterator[tuple[str, bytes]]:
+    """The root's metadata come first: they say whose store this is, however little else gets written."""
+    groups = {_group(number, len(stores)): store.describe() for number, store in enumerate(stores)}
+    nodes = {}
+    for group, (blank, members) in groups.items():
+        nodes[group] = zarr_files.group_metadata(blank.attrs)
+        nodes |= {f"{group}/{name}".lstrip("/"): member for name, member in members.items()}
+    attributes = {**nodes.pop("", {}).get("attributes", {}), **_about(identity), "grids": len(stores)}
+    yield METADATA, metadata_file(zarr_files.group_metadata(attributes, nodes))
+    for group, (blank, members) in groups.items():
+        prefix = f"{group}/".lstrip("/")
+        if group:
+            yield prefix + METADATA, metadata_file(zarr_files.group_metadata(blank.attrs, members))
+        for name, member in members.items():
+            yield f"{prefix}{name}/{METADATA}", metadata_file(member)
+            if name in blank.coords:
+                yield from zarr_files.coordinate_files(prefix + name, blank[name].values, member)
