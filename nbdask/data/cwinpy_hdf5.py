@@ -15,6 +15,7 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.data.files import File
+from nbdask.data.hdf5 import read_attributes
 from nbdask.data.heterodyne import PulsarPhase
 from nbdask.data.memory import MAX_SAMPLES, STEP_RANGE, MemorySource
 from nbdask.data.options import ReadOptions
@@ -60,7 +61,7 @@ def _read(file: File, options: ReadOptions) -> Series:
     try:
         with h5py.File(file.path, "r", locking=False) as content, np.errstate(all="ignore"):
             samples = _array(content, _SAMPLES, file.path)
-            attributes = _attributes(content[_SAMPLES].attrs)
+            attributes = _attributes(content[_SAMPLES])
             attributes["made_from_strain"] = _made_from_strain(content)
             step = float(attributes.get("dt", attributes.get("dx")))  # type: ignore[arg-type]
             if not STEP_RANGE[0] <= step <= STEP_RANGE[1] or samples.dtype.kind != "c" or samples.ndim != 1:
@@ -102,9 +103,8 @@ def _array(content: Any, name: str, path: str) -> Any:
     return dataset[()]
 
 
-def _attributes(stored: Any) -> dict[str, Any]:
-    values = {name: stored[name] for name in _USED if name in stored}
-    values = {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in values.items()}
+def _attributes(dataset: Any) -> dict[str, Any]:
+    values = read_attributes(dataset, _USED)
     return {name: value for name, value in values.items() if not (isinstance(value, str) and value == "None")}
 
 

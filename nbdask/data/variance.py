@@ -58,6 +58,8 @@ def _pairs_to_merge(energy: Floats, counts: Floats, longest: float) -> Integers:
     levels, total = energy / counts, counts[:-1] + counts[1:]
     pooled = (energy[:-1] + energy[1:]) / total
     evidence = counts[:-1] * np.log(pooled / levels[:-1]) + counts[1:] * np.log(pooled / levels[1:])
+    # Cells with a sample or two differ by chance so often that they are given no choice.
+    evidence[total < 2 * _FEWEST] = 0
     # Ties would leave one pair a round to merge.
     evidence[::2] += 1e-6
     evidence[total > longest] = np.inf

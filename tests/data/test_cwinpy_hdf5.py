@@ -92,6 +92,16 @@ def test_times_that_do_not_fit_the_samples_are_refused(tmp_path):
         read(make.write_cwinpy(tmp_path / "f", SERIES, dt=30.0))
 
 
+@pytest.mark.parametrize(("mark", "offset", "value"), [(b"GCOL", 25, 1), (b"par\0\0\0\0\0\x19", 9, 7)])
+def test_damage_that_would_hang_or_crash_the_hdf5_library_is_refused(tmp_path, mark, offset, value):
+    path = make.write_cwinpy(tmp_path / "f", SERIES)
+    content = bytearray(path.read_bytes())
+    content[content.index(mark) + offset] = value
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="corrupt"):
+        read(path)
+
+
 @settings(max_examples=200)
 @given(st.data())
 def test_a_damaged_file_gives_a_series_or_an_input_error(tmp_path, draws):
