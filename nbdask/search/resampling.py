@@ -41,13 +41,11 @@ def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid
             replace(run, lambdas=len(lambdas[part])),
             lambda *bins, centre=centre: filtered.spectra(centre, *bins),  # type: ignore[misc]
             lambda time, centre=centre: _undo(centre, time, half_span) ** 2,  # type: ignore[misc]
-            keep_grid=keep_grid,
+            grid=None if statistic is None else statistic[:, part, 0],
         )
         chunk.peak[:, part, 0] = scanned.peaks
         indices = scanned.places.astype(np.int64) + frequency.indices.start
         chunk.peak_frequency[:, part, 0] = frequency.origin + frequency.step * indices
-        if statistic is not None:
-            statistic[:, part, 0] = scanned.grid
     return chunk
 
 

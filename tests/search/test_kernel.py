@@ -80,7 +80,8 @@ def test_every_vector_width_gives_the_same_statistic(lanes):
             -2j * np.pi * np.outer(filtered.tau, first - 60 + step * np.arange(count))
         )
 
-    grid = scan(run, transform, np.square, keep_grid=True, lanes=lanes).grid
+    grid = np.empty((5000, 200), np.float32)
+    scan(run, transform, np.square, grid=grid, lanes=lanes)
     rows, columns = np.arange(5000), np.arange(5000) * 7 % 200
     expected = direct(filtered, 60 + rows * run.frequency_step, (columns - 99.5) * run.lambda_step)
     np.testing.assert_allclose(grid[rows, columns], expected, rtol=1e-3, atol=1e-3)

@@ -48,7 +48,8 @@ class Counts(Generic[T]):
     window_outputs: T
     outputs: T
     sub_band: T  #: outputs
-    keep_grid: T
+    lambdas: T
+    grid_row: T  #: floats from one output's row of the grid to the next; zero if the grid is not kept
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ class Arrays(Generic[T]):
     workspace: T  #: scratch, complex vectors (WORKSPACE)
     peaks: T  #: float32 (sub-bands, passes, steps, lanes), zero on entry
     places: T  #: int32, as peaks: each peak's output
-    grid: T  #: float32 (outputs, passes, steps, lanes), if kept
+    kept: T  #: scratch, vectors (WINDOW, steps): a window's part of the grid
+    order: T  #: int64 (lanes·steps): where in a row of ``kept`` each of a pass's λ values is
+    grid: T  #: float32 (outputs, grid_row), if kept
 
 
 def _chirp(turns: Value) -> Complex:
@@ -187,9 +190,21 @@ class _Program:
                 low = larger(sub_band * counts.sub_band, first)
                 high = smaller((sub_band + 1) * counts.sub_band, stop)
                 self._update_peak(sub_band * row + column, low, high, place)
-            with code.when(counts.keep_grid > 0), code.loop(stop, first) as output:
+            with code.when(counts.grid_row > 0), code.loop(stop, first) as output:
                 bits = power.viewed(self.bits)[place + output * counts.stride]
-                self.arrays.grid.viewed(self.bits)[output * row + column] = _rounded(bits)
+                self.arrays.kept.viewed(self.bits)[(output - first) * counts.steps + step] = _rounded(bits)
+        with code.when(counts.grid_row > 0):
+            self._write_grid(group, first, stop)
+
+    def _write_grid(self, group: Value, first: Value, stop: Value) -> None:
+        """Put a window's values in the order of λ while they are in the cache."""
+        code, counts, order = self.code, self.counts, self.arrays.order.viewed(INT64)
+        width = counts.steps * code.lanes
+        with code.loop(stop, first) as output:
+            source = self.arrays.kept.after((output - first) * width)
+            target = self.arrays.grid.after(output * counts.grid_row + group * width)
+            with code.loop(smaller(width, counts.lambdas - group * width)) as column:
+                target[column] = source[order[column]]
 
     def _update_peak(self, index: Value, low: Value, high: Value, place: Value) -> None:
         code, stride = self.code, self.counts.stride

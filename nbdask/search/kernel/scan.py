@@ -73,11 +73,10 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Scanned:
-    """The greatest statistic of each (sub-band, λ), the frequency index of each, and the grid if kept."""
+    """The greatest statistic of each (sub-band, λ), and the frequency index of each."""
 
     peaks: Floats
     places: Integers
-    grid: Floats | None
 
 
 def _tree(run: Run, lambdas: int, lanes: int) -> tuple[int, int]:
@@ -108,13 +107,14 @@ def scan(
     transform: Callable[[float, float, int], Complexes],
     square: Callable[[Floats], Floats],
     *,
-    keep_grid: bool,
+    grid: Floats | None = None,
     lanes: int | None = None,
 ) -> Scanned:
     """|plus|² + |cross|² on the run, which must be no longer than `longest_run`.
 
     ``transform(first, step, count)`` gives the two spectra at the central λ, on ``count`` frequencies.
-    ``square`` gives τ² from the time in which they were taken.
+    ``square`` gives τ² from the time in which they were taken. Every value is written to ``grid``, if
+    given: float32 (frequency, λ), contiguous along λ.
     """
     lanes = lanes or native_lanes()
     passes, steps = _tree(run, run.lambdas, lanes)
@@ -126,7 +126,7 @@ def scan(
     window_square = squares[:: BLOCK // WINDOW].copy()
     chirps = shortest_chirps(np.outer(run.middle * fine, window_square))
     margins = _margins(run, squares, np.abs(coarse).max(), fine[-1], chirps[-1])
-    counts = _tile(run, passes, steps, *margins, keep_grid)
+    counts = _tile(run, passes, steps, *margins, 0 if grid is None else _row(grid, run))
 
     first = run.first_frequency - (counts.block_margin + counts.window_margin) * run.bin_width
     shape = (math.ceil(run.frequencies / run.sub_band), passes, steps, lanes)
@@ -146,18 +146,23 @@ def scan(
         workspace=_aligned(WORKSPACE, 2, lanes),
         peaks=_aligned(*shape),
         places=_aligned(*shape).view(np.int32),
-        grid=_aligned(run.frequencies if keep_grid else 1, *shape[1:]),
+        kept=_aligned(WINDOW, steps, lanes),
+        order=np.arange(steps * lanes, dtype=np.int64).reshape(steps, lanes).T.ravel(),
+        grid=_aligned(1) if grid is None else grid[0],
     )
     run_kernel(arrays, lanes)
-
-    def in_lambda_order(values: np.ndarray) -> np.ndarray:
-        return values.swapaxes(2, 3).reshape(len(values), -1)[:, : run.lambdas]
-
     return Scanned(
-        in_lambda_order(arrays.peaks),
-        in_lambda_order(arrays.places),
-        in_lambda_order(arrays.grid) if keep_grid else None,
+        *(
+            each.swapaxes(2, 3).reshape(len(each), -1)[:, : run.lambdas]
+            for each in (arrays.peaks, arrays.places)
+        )
     )
+
+
+def _row(grid: Floats, run: Run) -> int:
+    if grid.dtype != np.float32 or grid.shape != (run.frequencies, run.lambdas):
+        raise ValueError("the grid must be float32, with a value for each frequency and λ of the run")
+    return max(grid.strides[0] // grid.itemsize, 1)
 
 
 def _margins(run: Run, squares: Floats, coarse: float, fine: float, fine_chirp: Complexes) -> tuple[int, int]:
@@ -172,7 +177,7 @@ def _margins(run: Run, squares: Floats, coarse: float, fine: float, fine_chirp: 
 
 
 def _tile(
-    run: Run, passes: int, steps: int, block_margin: int, window_margin: int, keep_grid: bool
+    run: Run, passes: int, steps: int, block_margin: int, window_margin: int, grid_row: int
 ) -> Counts[int]:
     window_outputs = (WINDOW - 2 * window_margin - 1) // run.stride + 1
     windows = (BLOCK - 2 * block_margin - WINDOW) // (window_outputs * run.stride) + 1
@@ -187,7 +192,8 @@ def _tile(
         window_outputs=window_outputs,
         outputs=run.frequencies,
         sub_band=run.sub_band,
-        keep_grid=int(keep_grid),
+        lambdas=run.lambdas,
+        grid_row=grid_row,
     )
 
 
