@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from nbdask.errors import InputError, InputWarning
+from nbdask.report.invocation import COMMAND
 from nbdask.version import __version__
 
 #: Each is a module here with ``add_arguments(parser)`` and ``run(args)``. Only ``run`` imports what is heavy.
@@ -21,6 +22,7 @@ COMMANDS = {
     "extract": "cut the narrow bands of many pulsars out of wide-band data in one pass",
     "simulate": "write noise and signals as data that search reads",
     "inspect": "show what nbdask reads in a par file, a data file or a results folder",
+    "report": "write the report, tables and plots of a results folder again",
 }
 
 
@@ -54,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        command = COMMAND.set(("nbdask", *(sys.argv[1:] if argv is None else argv)))
         try:
             outcome = import_module(f"nbdask.cli.{args.command}").run(args)
         except InputError as error:
@@ -62,5 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print(f"\nnbdask {args.command}: interrupted. Finished work is kept.", file=sys.stderr)
             return 1
+        finally:
+            COMMAND.reset(command)
     print(json.dumps(outcome.data, indent=2) if args.json else outcome.text)
     return int(outcome.status)

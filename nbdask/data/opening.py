@@ -15,7 +15,7 @@ from nbdask.data.memory import MemorySource
 from nbdask.data.options import ReadOptions
 from nbdask.data.recording import STAGED, Data
 from nbdask.data.source import Source
-from nbdask.data.wideband import sfdb, sft
+from nbdask.data.wideband import caches, frames, gwosc, sfdb, sft
 from nbdask.errors import InputError, InputWarning
 from nbdask.textfile import read_text
 
@@ -52,6 +52,8 @@ class Format:
 FORMATS = (
     Format("SFDB09", sfdb.recognises, sfdb.open_files),
     Format("SFT", sft.recognises, sft.open_files),
+    Format("GWOSC HDF5", gwosc.recognises, gwosc.open_files),
+    Format("GWF frames", frames.recognises, frames.open_files),
     Format("cwinpy HDF5", cwinpy_hdf5.recognises, cwinpy_hdf5.open_files),
     Format("heterodyned text", heterodyned_text.recognises, heterodyned_text.open_files),
 )
@@ -68,7 +70,8 @@ def open_data(paths: _Path | Iterable[_Path], options: ReadOptions = ReadOptions
     cuts = options.cuts
     found: dict[tuple[str, str | None], tuple[File, Format | None]] = {}
     for path in given:
-        identified = options.read_each(find_files(path), lambda file: (file, _identify(file)))
+        listed = [file for some in options.read_each(find_files(path), caches.listed_files) for file in some]
+        identified = options.read_each(listed, lambda file: (file, _identify(file)))
         usable = [(file, kind) for file, kind in identified if kind or _is_band_store(file)]
         if not usable and not options.skip_bad_files:
             raise InputError(f"{path}: there are no data here. {_known_formats()}")
