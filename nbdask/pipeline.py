@@ -6,8 +6,10 @@ import dask
 
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.execution import fill_stores
+from nbdask.inference.limits.upper_limit import upper_limits
 from nbdask.inference.verdict import judge
-from nbdask.result import Result, new_result
+from nbdask.report.gathering import gather_evidence
+from nbdask.result import Result, record_result
 from nbdask.search.folder import STAGED, ResultsFolder
 from nbdask.search.graph import make_scan
 from nbdask.search.problem import Problem, describe_grids
@@ -35,21 +37,17 @@ def run_search(
         chunks = {"total": sum(each["peak"].data.npartitions for each in datasets), "reused": 0}
 
     verdict = judge(scans, datasets, band, settings)
-    inputs = {
+    limits = evidence = None
+    if not quick:
+        lazy_limits = None if verdict.detected else upper_limits(scans, verdict, band, settings)
+        limits, evidence = dask.compute(lazy_limits, gather_evidence(scans, datasets, verdict, lazy_limits))
+    content = {
+        **verdict.to_json(),
+        "upper_limit": limits and limits.summary,
+        **describe_grids(band, problem.layouts),
+        "chunks": chunks,
         "pulsar": band.clock.pulsar.summary(),
         "data": problem.data.summary(),
         "settings": asdict(settings),
     }
-    result = new_result(
-        {
-            **verdict.to_json(),
-            "upper_limit": None,
-            **describe_grids(band, problem.layouts),
-            "chunks": chunks,
-            **inputs,
-        },
-        datasets,
-        folder,
-    )
-    result.save()
-    return result
+    return record_result(content, datasets, evidence, folder)

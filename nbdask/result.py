@@ -8,8 +8,9 @@ from typing import Any
 import xarray as xr
 
 from nbdask.errors import InputError
-from nbdask.report.summary import summarise
-from nbdask.search.folder import RESULT, STORE, ResultsFolder
+from nbdask.report.evidence import Evidence, read_evidence
+from nbdask.report.summary import summarise, summarise_in_html
+from nbdask.search.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
 from nbdask.search.store import open_grid, refuse_newer
 from nbdask.version import __version__
 
@@ -20,9 +21,15 @@ class Result(Mapping[str, Any]):
     """The keys of ``result.json``, as a read-only mapping, and the searched grid."""
 
     def __init__(
-        self, content: dict[str, Any], datasets: Sequence[xr.Dataset] | None, folder: ResultsFolder | None
+        self,
+        content: dict[str, Any],
+        datasets: Sequence[xr.Dataset] | None,
+        folder: ResultsFolder | None,
+        evidence: Evidence | None = None,
     ) -> None:
-        self._content, self._datasets, self._folder = content, datasets, folder
+        self._content, self._datasets, self._evidence = content, datasets, evidence
+        # The result outlives the search's lock.
+        self._folder = folder and ResultsFolder(folder.url)
 
     def __getitem__(self, key: str) -> Any:
         return self._content[key]
@@ -36,6 +43,9 @@ class Result(Mapping[str, Any]):
     def __repr__(self) -> str:
         return summarise(self._content)
 
+    def _repr_html_(self) -> str:
+        return summarise_in_html(self._content)
+
     def dataset(self, grid: int = 0) -> xr.Dataset:
         """The searched grid, lazily. Only a wide search has more than one: see the key ``grids``."""
         if self._datasets is not None:
@@ -43,17 +53,64 @@ class Result(Mapping[str, Any]):
         assert self._folder is not None
         return open_grid(self._folder / STORE, grid)
 
-    def save(self) -> None:
-        if self._folder is not None:
-            self._folder.write(RESULT, json.dumps(self._content, indent=2, allow_nan=False).encode() + b"\n")
+    def sub_bands(self) -> xr.Dataset:
+        """Each sub-band's loudest template and upper limits: the columns of ``sub_bands.csv``."""
+        from nbdask.report.tables import sub_band_columns
+
+        evidence = self._stored_evidence()
+        if evidence is None or evidence.sub_bands is None:
+            raise InputError("A quick search keeps no table of its sub-bands. Run it again without --quick.")
+        table = evidence.sub_bands
+        columns = {name: ("sub_band", values) for name, values in sub_band_columns(self, table).items()}
+        return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
+
+    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
+        """Write the report, tables and plots, by default in the search's folder. Returns the report's path."""
+        from nbdask.report.files import write_report
+        from nbdask.report.pooling import grid_map
+
+        folder = self._folder if out is None else ResultsFolder.at(out)
+        if folder is None:
+            raise InputError("This search has no results folder. Give a folder for its report.")
+        evidence = self._stored_evidence()
+        if evidence is None:
+            evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
+        with folder.locked() as held:
+            if folder != self._folder:
+                held.refuse_strangers((RESULT,))
+            elif not held.exists(RESULT) or json.loads(held.read(RESULT)) != self._content:
+                raise InputError(f"{folder.url} no longer holds this result. Open it again.")
+            write_report(held, self, evidence)
+        return folder / REPORT
+
+    def _stored_evidence(self) -> Evidence | None:
+        if self._evidence is None and self._folder is not None and not self["quick"]:
+            self._evidence = read_evidence(self._folder.read(EVIDENCE), self._folder / EVIDENCE)
+        return self._evidence
 
 
-def new_result(
-    content: dict[str, Any], datasets: Sequence[xr.Dataset], folder: ResultsFolder | None
+def record_result(
+    content: dict[str, Any],
+    datasets: Sequence[xr.Dataset],
+    evidence: Evidence | None,
+    folder: ResultsFolder | None,
 ) -> Result:
+    """The result, saved in place of any other if there is a folder. A quick search has no ``evidence``."""
     about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
+    text = json.dumps({**about, **content, "quick": evidence is None}, indent=2, allow_nan=False)
     # By way of JSON, so that a fresh result equals one that is read back.
-    return Result(json.loads(json.dumps({**about, **content})), datasets, folder)
+    result = Result(json.loads(text), datasets, folder, evidence)
+    if folder:
+        # result.json goes first and comes back last: where it is, the other files are whole and are its own.
+        for name in OUTPUTS:
+            folder.remove(name)
+        if evidence:
+            from nbdask.report.files import write_report
+
+            folder.write(EVIDENCE, evidence.to_bytes())
+            write_report(folder, result, evidence)
+        folder.write(RESULT, text.encode() + b"\n")
+    return result
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
@@ -75,4 +132,10 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
     refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
+    try:
+        summarise(content)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{folder / RESULT} is damaged ({error!r}). Run the search again to rewrite it."
+        ) from error
     return Result(content, None, folder)

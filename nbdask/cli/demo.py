@@ -39,5 +39,5 @@ def run(args: argparse.Namespace) -> Outcome:
     ]
     return Outcome(
         {**result, "injected": injected},
-        "\n".join([repr(result), "", *table, "", f"Results are in {args.out}"]),
+        "\n".join([repr(result), "", *table, "", f"Open the report: {args.out.rstrip('/')}/report.html"]),
     )

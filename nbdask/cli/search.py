@@ -30,4 +30,5 @@ def run(args: argparse.Namespace) -> Outcome:
         overwrite=args.overwrite,
         progress=True,
     )
-    return Outcome(dict(result), f"{result!r}\nResults are in {args.out}")
+    report = "" if args.quick else f". Open {args.out.rstrip('/')}/report.html"
+    return Outcome(dict(result), f"{result!r}\nResults are in {args.out}{report}")

@@ -1,25 +1,120 @@
-"""A result in a few lines of text."""
+"""A result in a sentence and a few rows: for the terminal, for Jupyter and for the top of the report."""
 
+import math
+import re
 from collections.abc import Mapping
+from html import escape
 from typing import Any
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def summarise(result: Mapping[str, Any]) -> str:
+    lines = [verdict(result), *(f"  {key:<12}{text}" for key, text in rows(result).items())]
+    # A name from a file must not send commands to the terminal.
+    return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines)
+
+
+def summarise_in_html(result: Mapping[str, Any]) -> str:
+    cells = "".join(
+        f'<tr><th>{key}</th><td style="text-align: left">{escape(typeset(text))}</td></tr>'
+        for key, text in rows(result).items()
+    )
+    # These classes keep MathJax from reading a name with dollar signs as mathematics.
+    heading = f"<p><b>{escape(verdict(result, typeset_numbers=True))}</b></p>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{cells}</table></div>'
+
+
+def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:
+    loudest, limit, count = result["loudest"], result["upper_limit"], len(result["candidates"])
+    if result["detected"]:
+        opening = "Signal detected"
+        why = (
+            f"a candidate at {loudest['frequency']:.6f} Hz, of SNR {loudest['snr']:.1f}, survives every veto"
+        )
+    else:
+        opening = "No signal"
+        why = {0: "nothing passes the threshold", 1: "the one candidate is vetoed"}.get(
+            count, f"all {count} candidates are vetoed"
+        )
+        if result["unexamined_ranges"]:
+            why += ", though some outliers were too many to examine"
+        if limit:
+            why += f", and h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence"
+            if limit["excluded_ranges"]:
+                why += (
+                    f" outside the {percent(limit['excluded_fraction'], 2)} of the band that outliers spoil"
+                )
+    return f"{opening} from {result['pulsar']['name']}: {typeset(why) if typeset_numbers else why}."
+
+
+def rows(result: Mapping[str, Any]) -> dict[str, str]:
     name, loudest = result["settings"]["statistic"], result["loudest"]
     low, high = result["frequency_range"]
-    verdict = "Signal detected" if result["detected"] else "No signal"
-    rows = {
-        "searched": f"{low:.6f} to {high:.6f} Hz over {result['span'] / 86400:.1f} days",
-        "templates": f"{result['templates']:,} ({result['frequency_bins']:,} f × {result['lambda_bins']:,} λ)",
-        "threshold": f"{name} = {result['threshold']:.1f}",
-        "loudest": f"{name} = {loudest['statistic']:.1f}, p = {loudest['p_overall']:.2g} with trials",
+    axes = [f"{result['frequency_bins']:,} f", f"{result['lambda_bins']:,} λ"]
+    axes += [f"{result['mu_bins']:,} μ"] * (result["mu_bins"] > 1)
+    detectors, noise = ", ".join(result["data"]["detectors"]), result["thresholds"]["decided_by"]
+    found = {
+        "searched": f"{low:.6f} to {high:.6f} Hz, over {duration(result['span'])} of {detectors}",
+        "templates": f"{result['templates']:,} ({' × '.join(axes)})",
+        "threshold": f"{name} = {result['threshold']:.1f} for a false-alarm probability of "
+        f"{percent(result['settings']['p_threshold'])} ({noise.replace('gaussian', 'Gaussian')})",
+        "loudest": f"{name} = {loudest['statistic']:.1f}, p {probability(loudest['p_overall'])} with trials"
+        + " (vetoed)" * bool(loudest["vetoes"]),
         "frequency": f"{loudest['frequency']:.9f} Hz at GPS {result['reference_gps']:.1f}",
-        "spin-down": f"{loudest['spindown']:.6g} Hz/s",
-        "amplitude": f"h0 = {loudest['h0']:.3g}, cos ι = {loudest['cos_iota']:.3f}, ψ = {loudest['psi']:.3f}",
     }
-    return "\n".join(
-        [
-            f"{verdict} from {result['pulsar']['name']}.",
-            *(f"  {key:<10} {text}" for key, text in rows.items()),
-        ]
+    if result["detected"]:
+        found["spin-down"] = f"{loudest['spindown']:.7g} Hz/s"
+        found["amplitude"] = "h0 = {h0:.2e}, cos ι = {cos_iota:.3f}, ψ = {psi:.3f}".format(**loudest)
+    if candidates := result["candidates"]:
+        vetoed = sum(bool(each["vetoes"]) for each in candidates)
+        found["candidates"] = f"{len(candidates)} above the threshold, {vetoed or 'none'} vetoed"
+    if ranges := result["unexamined_ranges"]:
+        width = sum(high - low for low, high in ranges)
+        found["unexamined"] = f"outliers in {width:.3g} Hz were too many to follow up, and may hide a signal"
+    return found | (_limit_rows(result["upper_limit"]) if result["upper_limit"] else {})
+
+
+def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
+    found = {
+        "upper limit": "h0 < {h0:.2e} ± {h0_error:.0e}, H0 < {H0:.2e} ± {H0_error:.0e}".format(**limit),
+        "sub-bands": f"median h0 < {limit['median_sub_band_h0']:.2e}",
+    }
+    if limit["distance_kpc"] is not None:
+        found["the star"] = "ε < {ellipticity:.2e}, Q22 < {Q22:.2e} kg m² at {distance_kpc:.3g} kpc".format(
+            **limit
+        )
+    if limit["spindown_ratio"] is not None:
+        found["spin-down"] = "h0 < {spindown_ratio:.3g} of the spin-down limit, {spindown_limit:.2e}".format(
+            **limit
+        )
+    return found
+
+
+def probability(value: float) -> str:
+    """With its sign of relation, since a loud signal's p-value underflows."""
+    return f"= {value:.2g}" if value > 1e-300 else "< 1e-300"
+
+
+def percent(share: float, digits: int = 6) -> str:
+    rounded = float(f"{100 * share:.{digits}g}")
+    return f"{rounded if rounded < 100 else math.floor(1e4 * share) / 100:g}%"
+
+
+def duration(seconds: float) -> str:
+    size, unit = next(
+        (each for each in ((86_400, "days"), (3600, "hours"), (60, "minutes")) if seconds >= 2 * each[0]),
+        (1, "seconds"),
     )
+    return f"{seconds / size:.1f} {unit}"
+
+
+def power_of_ten(exponent: int) -> str:
+    return f"10{str(exponent).translate(_RAISED)}"
+
+
+def typeset(text: str) -> str:
+    """Our own words, with 1.6e-25 as 1.6×10⁻²⁵, true minus signs and subscripts."""
+    text = re.sub(r"(?<=\d)e([-+]?\d+)\b", lambda match: f"×{power_of_ten(int(match[1]))}", text)
+    text = re.sub(r"(?<![\w)])-(?=\d)", "−", text)
+    return re.sub(r"\b([hH])0\b", r"\1₀", text).replace("Q22", "Q₂₂")

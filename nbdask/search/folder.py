@@ -21,8 +21,11 @@ from nbdask.search.store import create_store, empty_store, grid_stores, has_fini
 from nbdask.version import __version__
 
 STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
+EVIDENCE, CANDIDATES, SUB_BANDS, PLOTS = "evidence.npz", "candidates.csv", "sub_bands.csv", "plots"
+_FIGURES = ("noise-in-time", "noise-in-frequency", "map", "distribution", "loudest", "upper-limit")
+_PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "svg")]
 #: What a search writes when its grid is finished.
-OUTPUTS = (RESULT, REPORT, "candidates.csv", "evidence.npz")
+OUTPUTS = (RESULT, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
 _MAX_BYTES = 1_000_000_000
 _DESCRIPTIONS = {
     "source": "the par file or sky position",
@@ -88,7 +91,7 @@ class ResultsFolder:
     def reserve(self, problem: Problem, *, overwrite: bool) -> Iterator[Self]:
         """Lock the folder, and refuse unless the search may use it and fits. Only `begin` changes it."""
         with self.locked() as folder:
-            self._spare_data(problem)
+            self.spare_data(problem)
             resumes = not overwrite and self._holds(problem)
             self._refuse_too_large(problem)
             yield replace(folder, resumes=resumes)
@@ -159,7 +162,7 @@ class ResultsFolder:
             "Give another --out, or --overwrite to replace it."
         )
 
-    def _spare_data(self, problem: Problem) -> None:
+    def spare_data(self, problem: Problem) -> None:
         """Not even ``--overwrite`` may remove what could be the only copy of some data."""
         place = self.url if self.location.is_remote else os.path.realpath(self.url)
         for source in problem.data.sources:

@@ -1,0 +1,161 @@
+"""The look that the plots share. It uses no pyplot, layout engine or mathtext, which are what is slow."""
+
+import contextlib
+import io
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+
+from nbdask.arrays import Floats
+from nbdask.report.summary import power_of_ten
+
+INK, BLUE, RED, GREEN, GREY = "#1c2430", "#0072b2", "#d55e00", "#00875f", "#8a93a0"
+DETECTOR_COLOURS = {"H1": RED, "L1": BLUE, "V1": "#9b59b6", "K1": "#e69f00", "G1": INK}
+#: Two columns of a journal's page, in inches.
+WIDTH = 7.0
+_STYLE: dict[Any, Any] = {
+    "font.size": 8.5,
+    "text.parse_math": False,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-6, 9),
+    "lines.linewidth": 0.9,
+    "legend.frameon": False,
+    "legend.handlelength": 1.6,
+    "legend.columnspacing": 1.2,
+    "legend.handletextpad": 0.5,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "image.cmap": "viridis",
+    "savefig.dpi": 300,
+    "svg.hashsalt": "nbdask",
+}
+# Matplotlib's settings are global, and searches may finish side by side.
+_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Drawing:
+    pdf: bytes
+    svg: bytes
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An axis that shows (value − origin)/unit, so that its ticks are short."""
+
+    origin: float
+    unit: float
+    label: str
+
+    def __call__(self, values: Any) -> Any:
+        return (np.asarray(values, float) - self.origin) / self.unit
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Matplotlib's defaults with ours on top, whatever the user's own settings are."""
+    with _LOCK, matplotlib.rc_context():
+        defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+        matplotlib.rcParams.update(defaults | _STYLE)
+        yield
+
+
+def new_figure(height: float) -> Figure:
+    return Figure((WIDTH, height))
+
+
+def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """At this place, in inches."""
+    tall = figure.get_figheight()
+    axes = figure.add_axes((left / WIDTH, bottom / tall, width / WIDTH, height / tall))
+    axes.xaxis.set_major_locator(MaxNLocator(max(3, round(1.4 * width)), steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return axes
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    """At fixed distances, which saves measuring every tick."""
+    width, height = axes.get_position().size * axes.figure.get_size_inches()  # type: ignore[union-attr]
+    axes.set(xlabel=x, ylabel=y)
+    axes.xaxis.set_label_coords(0.5, -0.27 / height)
+    axes.yaxis.set_label_coords(-0.47 / width, 0.5)
+    axes.set_title("", y=1)
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0.1, borderpad=0.2)
+
+
+def fit_y(axes: Axes, low: float, high: float, *, logarithmic: bool | None = None) -> None:
+    """Show this range, on a logarithmic axis if it is wide."""
+    if not (low > 0 and (high > 8 * low if logarithmic is None else logarithmic)):
+        room = 0.08 * ((high - low) or high or 1)
+        axes.set_ylim(max(0, low - room), high + 1.5 * room)
+        return
+    room = (high / low) ** 0.06
+    axes.set_yscale("log")
+    axes.set_ylim(low / room, high * room**1.5)
+    axes.yaxis.set_major_locator(FixedLocator(round_values(low / room, high * room**1.5)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
+    axes.minorticks_off()
+
+
+def round_values(low: float, high: float) -> list[float]:
+    """Ticks for a logarithmic axis."""
+    decades = math.log10(high / low)
+    exponents = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1, 1 + int(decades / 7))
+    digits = (1, 2, 5) if decades < 2.2 else (1, 3) if decades < 3.2 else (1,)
+    return [
+        each for exponent in exponents for digit in digits if low <= (each := digit * 10.0**exponent) <= high
+    ]
+
+
+def short(value: float) -> str:
+    if 1e-2 <= value < 1e4:
+        return f"{value:g}"
+    digit, exponent = f"{value:.0e}".split("e")
+    return f"{digit}×".replace("1×", "") + power_of_ten(int(exponent))
+
+
+def frequency_scale(low: float, high: float, origin: float | None = None) -> Scale:
+    width = max(high - low, 1e-12)
+    if origin is None and width > 0.5:
+        return Scale(0, 1, "frequency (Hz)")
+    digits = max(0, 1 - math.floor(math.log10(width)))
+    origin = round((low + high) / 2 if origin is None else origin, digits + (origin is not None))
+    unit, name = next((each for each in ((1, "Hz"), (1e-3, "mHz")) if width > each[0] / 2), (1e-6, "µHz"))
+    return Scale(origin, unit, f"frequency − {origin:.15g} Hz ({name})")
+
+
+def offset_scale(edges: Floats, name: str, unit: str) -> Scale:
+    """Around the middle of the edges, in a power of ten of ``unit``."""
+    exponent = math.floor(math.log10(np.ptp(edges) / 4))
+    origin = round((edges[0] + edges[-1]) / 2 / 10.0**exponent) * 10.0**exponent
+    if abs(origin) < 3 * np.ptp(edges):
+        return Scale(0, 10.0**exponent, f"{name} ({power_of_ten(exponent)} {unit})")
+    digits, power = f"{abs(origin):.14e}".split("e")
+    shift = f"{'+' if origin < 0 else '−'} {float(digits):.13g}×{power_of_ten(int(power))}"
+    return Scale(origin, 10.0**exponent, f"{name} {shift} ({power_of_ten(exponent)} {unit})")
+
+
+def strain_scale(values: Floats, name: str, unit: str = "") -> Scale:
+    positive = values[values > 0]
+    exponent = math.floor(math.log10(np.median(positive))) if len(positive) else 0
+    return Scale(0, 10.0**exponent, f"{name} ({power_of_ten(exponent)}{unit})")
+
+
+def render(figure: Figure) -> Drawing:
+    """Without dates, so that the same result gives the same bytes."""
+    pdf, svg = io.BytesIO(), io.BytesIO()
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
+    return Drawing(pdf.getvalue(), svg.getvalue())

@@ -1,0 +1,128 @@
+"""The small arrays behind the report's plots and tables, and ``evidence.npz``, which holds them."""
+
+import io
+import zipfile
+import zlib
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from nbdask.arrays import Flags, Floats
+from nbdask.errors import InputError
+from nbdask.search.store import refuse_newer
+
+FORMAT, FORMAT_VERSION = "nbdask evidence", 1
+
+
+@dataclass(frozen=True, eq=False)
+class GridMap:
+    """The greatest statistic in each pixel of (frequency, λ), or NaN where no template lies."""
+
+    frequency_edges: Floats
+    lambda_edges: Floats
+    statistic: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SubBandTable:
+    """Each sub-band's ends, its loudest template, and its limits, which are NaN after a detection."""
+
+    low: Floats
+    high: Floats
+    statistic: Floats
+    frequency: Floats
+    spindown: Floats
+    spoilt: Flags
+    h0: Floats
+    H0: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class CloseUp:
+    """The statistic at the templates around the loudest event, and along its λ out to its sidelobes."""
+
+    frequency_edges: Floats
+    spindown_edges: Floats
+    statistic: Floats
+    profile_frequency: Floats
+    profile: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseInTime:
+    """For each detector and stretch: the noise in 1/√Hz, and the seconds of data used and removed."""
+
+    detectors: Any
+    gps_edges: Floats
+    density: Floats
+    used: Floats
+    removed: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseInFrequency:
+    """For each detector and frequency: the noise in 1/√Hz that a wave of that frequency meets."""
+
+    detectors: Any
+    frequency: Floats
+    density: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Arrays of text. The command is empty for a search that was called from Python."""
+
+    command: Any
+    par_lines: Any
+    versions: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A ``--quick`` search has none of it, though its map can still be made from its store."""
+
+    map: GridMap | None = None
+    sub_bands: SubBandTable | None = None
+    close_up: CloseUp | None = None
+    noise_in_time: NoiseInTime | None = None
+    noise_in_frequency: NoiseInFrequency | None = None
+    provenance: Provenance | None = None
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        for section, part in vars(self).items():
+            arrays |= {f"{section}.{name}": values for name, values in (vars(part) if part else {}).items()}
+        file = io.BytesIO()
+        np.savez(file, **arrays)
+        return file.getvalue()
+
+
+_SECTIONS: dict[str, Any] = {
+    "map": GridMap,
+    "sub_bands": SubBandTable,
+    "close_up": CloseUp,
+    "noise_in_time": NoiseInTime,
+    "noise_in_frequency": NoiseInFrequency,
+    "provenance": Provenance,
+}
+
+
+def read_evidence(content: bytes, url: str) -> Evidence:
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as arrays:
+            refuse_newer(url, arrays["format_version"].item(), FORMAT_VERSION)
+            present = {key.partition(".")[0] for key in arrays}
+            return Evidence(
+                **{
+                    section: kind(*(arrays[f"{section}.{each.name}"] for each in fields(kind)))
+                    for section, kind in _SECTIONS.items()
+                    if section in present
+                }
+            )
+    except InputError:
+        raise
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{url} is damaged ({error}). Run the search again: it reuses the grid and rewrites this file."
+        ) from error

@@ -1,0 +1,23 @@
+"""The report's files in a results folder."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nbdask.report.evidence import Evidence
+from nbdask.report.page import write_page
+from nbdask.report.plots import draw_all
+from nbdask.report.tables import candidates_csv, sub_bands_csv
+from nbdask.search.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFolder
+
+
+def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evidence) -> None:
+    """The tables, the plots and the page."""
+    drawings = draw_all(result, evidence)
+    page = write_page(result, evidence, {name: each.svg for name, each in drawings.items()})
+    folder.write(CANDIDATES, candidates_csv(result))
+    if evidence.sub_bands:
+        folder.write(SUB_BANDS, sub_bands_csv(result, evidence.sub_bands))
+    for name, drawing in drawings.items():
+        folder.write(f"{PLOTS}/{name}.pdf", drawing.pdf)
+        folder.write(f"{PLOTS}/{name}.svg", drawing.svg)
+    folder.write(REPORT, page)

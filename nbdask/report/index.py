@@ -1,0 +1,105 @@
+"""A page with one table, whose rows lead to the reports of several searches."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+from urllib.parse import quote
+
+from nbdask.version import __version__
+
+_STYLE = """
+:root { color-scheme: light dark; }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; }
+div { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+th, td { padding: .4rem .7rem; text-align: right; border-bottom: 1px solid #8885; white-space: nowrap; }
+th { border-bottom-width: 2px; }
+th:first-child, td:first-child, td[colspan] { text-align: left; }
+td:first-child, td[colspan] { white-space: normal; overflow-wrap: anywhere; min-width: 8rem; }
+.detected { background: #2a74; font-weight: 600; }
+.failed { background: #d443; }
+footer { margin-top: 2rem; opacity: .7; }
+"""
+
+
+@dataclass(frozen=True)
+class IndexRow:
+    #: If there are fewer cells than columns, the last one fills the rest.
+    cells: Sequence[str]
+    #: Where the first cell leads, from the page's folder.
+    link: str | None = None
+    #: ``detected``, ``failed`` or nothing.
+    mark: str = ""
+
+
+def index_page(title: str, headings: Sequence[str], rows: Sequence[IndexRow], notes: Sequence[str]) -> bytes:
+    """One self-contained file. The first note stands above the table and the rest below."""
+    head = "".join(f'<th scope="col">{escape(each)}</th>' for each in headings)
+    first, *others = (f"<p>{escape(note)}</p>" for note in notes)
+    lines = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{escape(title)}</h1>{first}<div><table><thead><tr>{head}</tr></thead><tbody>",
+        *(_row(row, len(headings)) for row in rows),
+        "</tbody></table></div>",
+        *others,
+        f"<footer>nbdask {__version__}</footer></body></html>\n",
+    ]
+    return "\n".join(lines).encode(errors="replace")
+
+
+def stretches_page(result: Mapping[str, Any]) -> bytes:
+    """The ``report.html`` of a search that was split at glitches."""
+    stretches, limit = result["stretches"], result["upper_limit"]
+    rows = [
+        IndexRow(
+            [
+                each["folder"],
+                f"{each['start_gps']:.0f} – {each['end_gps']:.0f}",
+                f"{(each['end_gps'] - each['start_gps']) / 86_400:.1f}",
+                f"{each['templates']:,}",
+                f"{each['statistic']:.1f}",
+                f"{each['threshold']:.1f}",
+                f"{each['p_overall']:.2g}",
+                "detected" if each["detected"] else number(each["upper_limit_h0"], ".2e"),
+            ],
+            f"{each['folder']}/report.html",
+            "detected" * each["detected"],
+        )
+        for each in stretches
+    ]
+    statistic = result["settings"]["statistic"]
+    headings = ["Stretch", "GPS", "Days", "Templates", f"Loudest {statistic}", "Threshold", "p", "h₀ limit"]
+    notes = [
+        "The wave's phase may jump at a glitch, so the stretches between glitches were searched separately.",
+        f"Thresholds and p-values here count the trials of all {len(stretches)} stretches, for an overall "
+        f"false-alarm probability of {result['settings']['p_threshold']:g}. "
+        "The p-values in a stretch's own report count only its own.",
+        *(
+            f"GPS {start:.0f} to {end:.0f} was not searched: it holds too little data."
+            for start, end in result["skipped_stretches"]
+        ),
+    ]
+    if limit:
+        notes.append(
+            f"The upper limit is h₀ < {limit['h0']:.2e} at {limit['confidence']:.0%} confidence. It is that of "
+            f"{limit['stretch']}, which holds the most data."
+        )
+    verdict = "Signal detected" if result["detected"] else "No signal"
+    return index_page(f"{verdict} from {result['pulsar']['name']}", headings, rows, notes)
+
+
+def number(value: float | None, form: str) -> str:
+    return "–" if value is None else format(value, form)
+
+
+def _row(row: IndexRow, columns: int) -> str:
+    texts = [escape(cell) for cell in row.cells]
+    if row.link:
+        texts[0] = f'<a href="{escape(quote(row.link))}">{texts[0]}</a>'
+    cells = [f"<td>{text}</td>" for text in texts]
+    if len(cells) < columns:
+        cells[-1] = f'<td colspan="{columns - len(cells) + 1}">{texts[-1]}</td>'
+    return f'<tr class="{escape(row.mark)}">{"".join(cells)}</tr>'

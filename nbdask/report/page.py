@@ -1,0 +1,89 @@
+"""``report.html``: one file, with no scripts, that needs nothing else."""
+
+import base64
+import math
+import shlex
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+
+from nbdask.report import summary
+from nbdask.report.evidence import Evidence
+from nbdask.report.tables import events
+
+#: Each parameter's symbol and unit.
+_PARAMETERS = {
+    "frequency": ("f", "Hz"),
+    "spindown": ("ḟ", "Hz/s"),
+    "h0": ("h₀", ""),
+    "cos_iota": ("cos ι", ""),
+    "psi": ("ψ", "rad"),
+    "phase": ("φ₀ = γ₀", "rad"),
+    "H0": ("H₀", ""),
+    "eta": ("η", ""),
+}
+
+
+def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[str, bytes]) -> bytes:
+    """``pictures`` are the figures, as SVG."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "typeset": summary.typeset,
+        "percent": summary.percent,
+        "duration": summary.duration,
+        "p": lambda value: summary.typeset(summary.probability(value).removeprefix("= ")),
+        "n": lambda value, form=".3g": "–" if value is None else summary.typeset(format(value, form)),
+        "parameters": _parameters,
+    }
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    provenance = evidence.provenance
+    page = template.render(
+        result=result,
+        verdict=summary.verdict(result, typeset_numbers=True),
+        rows=summary.rows(result),
+        events=events(result),
+        detectors=_detectors(result, evidence),
+        pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
+        provenance=provenance,
+        command=provenance and shlex.join(provenance.command.tolist()),
+    )
+    return page.encode(errors="replace")
+
+
+def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, Any]]:
+    """What each detector gave: as read, and after cleaning if that is known."""
+    noise, rows = evidence.noise_in_time, []
+    for name in result["data"]["detectors"]:
+        bands = [each for each in result["data"]["bands"] if each["detector"] == name]
+        row = max(bands, key=lambda each: each["seconds"]) | {"used": None}
+        if noise and name in (names := noise.detectors.tolist()):
+            used, density = noise.used[names.index(name)], noise.density[names.index(name)]
+            weight = (used / density**2)[used > 0].sum()
+            removed = noise.removed[names.index(name)].sum()
+            row |= {"used": used.sum(), "removed": removed, "noise": math.sqrt(used.sum() / weight)}
+        rows.append(row)
+    return rows
+
+
+def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+    """Each name, value and interval, with the digits that the interval warrants."""
+    rows = []
+    for key, (symbol, unit) in _PARAMETERS.items():
+        value, interval = event[key], event["intervals"].get(key)
+        width = interval[1] - interval[0] if interval else 0
+        size = max(map(abs, [value, *(interval or ())]))
+        fallback = 12 if key == "frequency" else 4
+        digits = (
+            min(15, 2 + math.floor(math.log10(size)) - math.floor(math.log10(width)))
+            if width > 0
+            else fallback
+        )
+        form = f"#.{max(2, digits)}g"
+        ends = f"{interval[0]:{form}} to {interval[1]:{form}}" if interval else "–"
+        name = f"{symbol} ({unit})" if unit else symbol
+        rows.append((name, summary.typeset(f"{value:{form}}"), summary.typeset(ends)))
+    return rows

@@ -1,0 +1,239 @@
+"""The figures. No text from a user's file goes into them."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from nbdask.arrays import Floats
+from nbdask.report import canvas
+from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, Scale, add_axes, fit_y, label
+from nbdask.report.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
+from nbdask.report.summary import percent
+
+_LEFT, _BOTTOM, _FULL = 0.72, 0.5, 6.1
+#: A longer curve is drawn as the extremes of this many groups of its points.
+_POINTS = 1200
+_NUMBERED = 12
+_Result = Mapping[str, Any]
+
+
+def draw_all(result: _Result, evidence: Evidence) -> dict[str, canvas.Drawing]:
+    """Each figure that the evidence allows, by its file's name."""
+    with canvas.house_style():
+        return {name: canvas.render(figure) for name, figure in _figures(result, evidence)}
+
+
+def _figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
+    if evidence.noise_in_time:
+        yield "noise-in-time", noise_in_time(evidence.noise_in_time)
+    if evidence.noise_in_frequency:
+        yield "noise-in-frequency", noise_in_frequency(evidence.noise_in_frequency)
+    if evidence.map:
+        yield "map", grid_map(result, evidence.map)
+    if result["off_source"]:
+        yield "distribution", distribution(result)
+    if evidence.close_up:
+        yield "loudest", close_up(result, evidence.close_up)
+    if evidence.sub_bands and result["upper_limit"]:
+        yield "upper-limit", upper_limit(result["upper_limit"], evidence.sub_bands)
+
+
+def noise_in_time(noise: NoiseInTime) -> Figure:
+    figure = canvas.new_figure(2.6)
+    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 1.8)
+    start = round(noise.gps_edges[0])
+    unit, name = (86_400, "days") if np.ptp(noise.gps_edges) > 2 * 86_400 else (3600, "hours")
+    edges, scale = (noise.gps_edges - start) / unit, canvas.strain_scale(noise.density, "noise", "/√Hz")
+    middles = (edges[1:] + edges[:-1]) / 2
+    for detector, density in zip(noise.detectors, scale(noise.density), strict=True):
+        axes.plot(middles, density, ".", ms=3.5, mew=0, color=DETECTOR_COLOURS.get(detector), label=detector)
+    heavy = noise.removed > 0.1 * (noise.used + noise.removed)
+    for row, detector in enumerate(noise.detectors):
+        times, style = middles[heavy[row]], {"transform": axes.get_xaxis_transform(), "ms": 4, "mew": 0.8}
+        if len(times):
+            style |= {"color": DETECTOR_COLOURS.get(detector), "label": f"{detector}: over 10% removed"}
+            axes.plot(times, np.full(len(times), 0.98 - 0.035 * row), "|", **style)
+    fit_y(axes, *scale([np.nanmin(noise.density), np.nanmax(noise.density)]))
+    axes.set_xlim(edges[0], edges[-1])
+    # GPS time is under a minute from UTC, which a date does not show.
+    date = datetime(1980, 1, 6) + timedelta(seconds=start)
+    label(axes, f"{name} since GPS {start} ({date:%Y-%m-%d})", scale.label)
+    canvas.legend_above(axes)
+    return figure
+
+
+def noise_in_frequency(noise: NoiseInFrequency) -> Figure:
+    figure = canvas.new_figure(2.6)
+    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 1.8)
+    across = canvas.frequency_scale(*noise.frequency[[0, -1]])
+    scale = canvas.strain_scale(noise.density, "noise", "/√Hz")
+    for detector, density in zip(noise.detectors, scale(noise.density), strict=True):
+        axes.plot(across(noise.frequency), density, color=DETECTOR_COLOURS.get(detector), label=detector)
+    fit_y(axes, *scale([np.nanmin(noise.density), np.nanmax(noise.density)]))
+    axes.set_xlim(*across(noise.frequency[[0, -1]]))
+    label(axes, across.label, scale.label)
+    canvas.legend_above(axes)
+    return figure
+
+
+def grid_map(result: _Result, image: GridMap) -> Figure:
+    figure = canvas.new_figure(4.6)
+    top, axes = add_axes(figure, _LEFT, 2.95, 5.45, 1.35), add_axes(figure, _LEFT, _BOTTOM, 5.45, 2.35)
+    across = canvas.frequency_scale(*image.frequency_edges[[0, -1]])
+    up, edges = canvas.offset_scale(image.lambda_edges, "λ", "s⁻¹"), across(image.frequency_edges)
+    _show(axes, edges, up(image.lambda_edges), image.statistic, result)
+    label(axes, across.label, up.label)
+
+    maxima = np.fmax.reduce(image.statistic, axis=1)
+    top.plot(np.repeat(edges, 2)[1:-1], np.repeat(maxima, 2), color=INK, lw=0.7)
+    _mark_threshold(top, result)
+    _shade(top, across, result["spoilt_ranges"], "spoilt by outliers")
+    groups = [
+        ([each for each in result["candidates"] if not each["vetoes"]], "o", GREEN, "candidate"),
+        ([each for each in result["candidates"] if each["vetoes"]], "X", RED, "vetoed"),
+        ([result["loudest"]] * (result["loudest"] not in result["candidates"]), "D", BLUE, "loudest event"),
+    ]
+    for events, marker, colour, name in (each for each in groups if each[0]):
+        at = across([each["frequency"] for each in events])
+        top.plot(at, [each["statistic"] for each in events], marker, ms=5, mew=0, color=colour, label=name)
+        axes.plot(at, up([each["lambda"] for each in events]), "o", ms=10, mfc="none", mec="white", mew=0.8)
+    for number, each in enumerate(result["candidates"][:_NUMBERED], 1):
+        place = float(across(each["frequency"])), each["statistic"]
+        top.annotate(str(number), place, (5, -3), textcoords="offset points", fontsize=7.5)
+    fit_y(top, np.nanmin(maxima), max(np.nanmax(maxima), result["threshold"]))
+    top.set_xlim(edges[0], edges[-1])
+    top.tick_params(labelbottom=False)
+    label(top, "", f"greatest {result['settings']['statistic']}")
+    canvas.legend_above(top)
+    return figure
+
+
+def distribution(result: _Result) -> Figure:
+    figure = canvas.new_figure(2.9)
+    axes, off_source = add_axes(figure, _LEFT, _BOTTOM, _FULL, 2.1), result["off_source"]
+    edges, counts = np.array(off_source["edges"]), np.array(off_source["counts"])
+    middles, seen = (edges[1:] + edges[:-1]) / 2, counts > 0
+    style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": INK, "elinewidth": 0.6, "label": "off-source data"}
+    axes.errorbar(middles[seen], counts[seen], np.sqrt(counts[seen]), **style)
+    axes.plot(middles, off_source["gaussian"], color=BLUE, lw=1.2, label="Gaussian noise")
+    fit = f"fitted (power × {off_source['scale']:.3f} ± {off_source['scale_error']:.3f})"
+    axes.plot(middles, off_source["fitted"], "-.", color=GREEN, label=fit)
+    axes.axvline(result["threshold"], color=RED, ls="--", label="threshold")
+    fit_y(axes, 0.3, max(5, counts.max(), *off_source["gaussian"]), logarithmic=True)
+    label(axes, off_source["quantity"], "count")
+    canvas.legend_above(axes)
+    return figure
+
+
+def close_up(result: _Result, near: CloseUp) -> Figure:
+    figure = canvas.new_figure(3.0)
+    side, axes = add_axes(figure, _LEFT, _BOTTOM, 2.3, 2.2), add_axes(figure, 3.87, _BOTTOM, 2.3, 2.2)
+    loudest = result["loudest"]
+    across = canvas.frequency_scale(*near.frequency_edges[[0, -1]], loudest["frequency"])
+    up = canvas.offset_scale(near.spindown_edges, "ḟ", "Hz/s")
+    _show(axes, across(near.frequency_edges), up(near.spindown_edges), near.statistic, result)
+    axes.plot(across(loudest["frequency"]), up(loudest["spindown"]), "+", color=RED, ms=7, mew=1.1)
+    label(axes, across.label, up.label)
+
+    frequency, profile = _thinned(near.profile_frequency, near.profile)
+    side.plot(across(frequency), profile, color=INK, lw=0.5, marker="." if len(profile) < 50 else "")
+    _mark_threshold(side, result)
+    high = max(profile.max(), result["threshold"])
+    fit_y(side, 0 if high < 500 else max(2, np.median(profile) / 2), high)
+    label(side, across.label, result["settings"]["statistic"])
+    canvas.legend_above(side)
+    return figure
+
+
+def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
+    figure = canvas.new_figure(2.9)
+    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 2.1)
+    across = canvas.frequency_scale(table.low[0], table.high[-1])
+    scale = canvas.strain_scale(table.h0, f"{percent(limit['confidence'])} upper limit on h₀")
+    middles = (table.low + table.high) / 2
+    for chosen, marker, colour, name in (
+        (~table.spoilt, "o", BLUE, "sub-band"),
+        (table.spoilt, "X", RED, "spoilt sub-band"),
+    ):
+        if chosen.any():
+            frequency, h0 = _thinned(middles[chosen], table.h0[chosen])
+            size = 3.5 if len(middles) < 500 else 2
+            axes.plot(
+                across(frequency),
+                scale(h0),
+                marker,
+                ms=size + (marker == "X"),
+                mew=0,
+                color=colour,
+                label=name,
+            )
+    axes.axhline(scale(limit["h0"]), color=INK, label="whole band")
+    axes.axhspan(
+        *scale([limit["h0"] - limit["h0_error"], limit["h0"] + limit["h0_error"]]),
+        color=GREY,
+        alpha=0.35,
+        lw=0,
+    )
+    shown = [table.h0.min(), table.h0.max(), limit["h0"]]
+    # Far from the limits, it would only squash them.
+    if limit["spindown_limit"] and min(shown) / 3 < limit["spindown_limit"] < 3 * max(shown):
+        axes.axhline(scale(limit["spindown_limit"]), color=GREEN, ls="--", label="spin-down limit")
+        shown.append(limit["spindown_limit"])
+    fit_y(axes, *scale([min(shown), max(shown)]))
+    axes.set_xlim(*across([table.low[0], table.high[-1]]))
+    label(axes, across.label, scale.label)
+    canvas.legend_above(axes)
+    return figure
+
+
+def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Result) -> None:
+    """An image of the statistic, with its colour bar."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    loud = high > 4 * result["threshold"]
+    norm = LogNorm(max(low, 2, high / 1e6), high) if loud else Normalize(low, max(high, low + 1e-3))
+    extent = across[0], across[-1], up[0], up[-1]
+    image = axes.imshow(
+        values.T, norm=norm, extent=extent, origin="lower", aspect="auto", interpolation="none"
+    )
+    axes.autoscale(False)
+    place = axes.get_position()
+    bar_axes = axes.figure.add_axes((place.x1 + 0.012, place.y0, 0.016, place.height))
+    # An image of its own is far quicker to draw than Matplotlib's colour bar.
+    ramp = np.linspace(0, 1, 128)[:, None]
+    bar_axes.imshow(
+        ramp, image.cmap, extent=(0, 1, 0, 1), origin="lower", aspect="auto", interpolation="none"
+    )
+    ends = norm.vmin or 0, norm.vmax or 0
+    ticks = canvas.round_values(*ends) if loud else axes.yaxis.get_major_locator().tick_values(*ends)
+    ticks = [each for each in ticks if ends[0] <= each <= ends[1]]
+    bar_axes.set_yticks(norm(ticks), [canvas.short(each) if loud else f"{each:g}" for each in ticks])
+    bar_axes.yaxis.tick_right()
+    bar_axes.xaxis.set_visible(False)
+    bar_axes.set_ylabel(result["settings"]["statistic"])
+    bar_axes.yaxis.set_label_coords(5.7, 0.5)
+
+
+def _mark_threshold(axes: Axes, result: _Result) -> None:
+    axes.axhline(result["threshold"], color=RED, ls="--", lw=0.8, label="threshold")
+
+
+def _shade(axes: Axes, scale: Scale, ranges: list[list[float]], name: str) -> None:
+    if ranges:
+        spans = [(low, high - low) for low, high in scale(ranges)]
+        style = {"color": "#f6d9c6", "lw": 0.3, "zorder": 0, "rasterized": len(spans) > _POINTS}
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=name, **style)
+
+
+def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest point of each group, in order."""
+    if len(x) <= 2 * _POINTS:
+        return x, y
+    size = -(-len(x) // _POINTS)
+    groups = np.pad(y, (0, -len(y) % size), mode="edge").reshape(-1, size)
+    kept = np.unique(size * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)])
+    return x[kept], y[kept]

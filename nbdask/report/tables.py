@@ -1,0 +1,70 @@
+"""The candidates and the sub-bands as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from nbdask.inference.limits.star import Star
+from nbdask.report.evidence import SubBandTable
+
+_STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
+_PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")
+
+
+def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The candidates, and after them the loudest surviving event if it is not one of them."""
+    return [*result["candidates"], *[result["loudest"]] * (result["loudest"] not in result["candidates"])]
+
+
+def candidates_csv(result: Mapping[str, Any]) -> bytes:
+    ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
+    header = ["pulsar", "reference_gps", "above_threshold", *_STATISTICS, *_PARAMETERS, *ends, "vetoes"]
+    return _csv(
+        header,
+        (
+            [
+                _as_text(result["pulsar"]["name"]),
+                result["reference_gps"],
+                int(each["above_threshold"]),
+                *(each[name] for name in (*_STATISTICS, *_PARAMETERS)),
+                *(end for name in _PARAMETERS for end in each["intervals"].get(name) or (None, None)),
+                _as_text(" | ".join(each["vetoes"])),
+            ]
+            for each in events(result)
+        ),
+    )
+
+
+def sub_band_columns(result: Mapping[str, Any], table: SubBandTable) -> dict[str, Any]:
+    """The table, with what each limit says of the star if its distance is known."""
+    columns, limit = dict(vars(table)), result["upper_limit"]
+    if limit and limit["distance_kpc"] is not None:
+        implied = Star(limit["distance_kpc"], limit["spindown_limit"]).implications(table.h0, table.low)
+        columns |= {name: values for name, values in implied.items() if values is not None}
+    return columns
+
+
+def sub_bands_csv(result: Mapping[str, Any], table: SubBandTable) -> bytes:
+    columns = sub_band_columns(result, table)
+    exact = ("low", "high", "frequency", "spindown")
+    cells = [_formatted(values, "" if name in exact else ".6g") for name, values in columns.items()]
+    return _csv(list(columns), zip(*cells, strict=True))
+
+
+def _formatted(values: Any, form: str) -> Iterable[str]:
+    return ("" if math.isnan(each) else format(each, form) for each in map(float, values))
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _csv(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(rows)
+    return text.getvalue().encode(errors="replace")
