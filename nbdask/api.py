@@ -13,6 +13,7 @@ from nbdask.cluster.schedulers import open_scheduler
 from nbdask.data.cleaning import weigh
 from nbdask.data.recording import Data
 from nbdask.errors import InputError
+from nbdask.inference.line_lists import LineFiles, read_line_lists
 from nbdask.pipeline import run_search
 from nbdask.result import Result
 from nbdask.search.folder import reserved
@@ -79,12 +80,15 @@ class Search:
         quick: bool = False,
         overwrite: bool = False,
         progress: bool = False,
+        lines: LineFiles = None,
     ) -> Result:
         """Search, and give the verdict. With ``out``, write or resume a results folder.
 
-        ``scheduler`` is as ``--scheduler``; the default is Dask's current one.
+        ``scheduler`` is as ``--scheduler``; the default is Dask's current one. ``lines`` are line lists, each
+        a path or ``H1:PATH``. They change only the vetoes, so a finished grid is used again.
         """
+        lists = read_line_lists(lines)
         with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
             if progress and running.dashboard:
                 print(f"Dashboard: {running.dashboard}", file=sys.stderr)
-            return run_search(self._problem, folder, running, quick=quick, progress=progress)
+            return run_search(self._problem, folder, running, quick=quick, progress=progress, lines=lists)

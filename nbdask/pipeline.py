@@ -7,6 +7,7 @@ import dask
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.execution import fill_stores
 from nbdask.inference.limits.upper_limit import upper_limits
+from nbdask.inference.line_lists import LineList
 from nbdask.inference.verdict import judge
 from nbdask.report.gathering import gather_evidence
 from nbdask.result import Result, record_result
@@ -19,7 +20,13 @@ _KEPT_SLICES = 4
 
 
 def run_search(
-    problem: Problem, folder: ResultsFolder | None, scheduler: Scheduler, *, quick: bool, progress: bool
+    problem: Problem,
+    folder: ResultsFolder | None,
+    scheduler: Scheduler,
+    *,
+    quick: bool,
+    progress: bool,
+    lines: tuple[LineList, ...] = (),
 ) -> Result:
     """Search, judge and record. ``folder`` has been reserved; without one, nothing touches the disk."""
     settings, band = problem.settings, problem.band
@@ -36,7 +43,7 @@ def run_search(
         datasets = [scan.dataset().persist() for scan in scans]
         chunks = {"total": sum(each["peak"].data.npartitions for each in datasets), "reused": 0}
 
-    verdict = judge(scans, datasets, band, settings)
+    verdict = judge(scans, datasets, problem, lines)
     limits = evidence = None
     if not quick:
         lazy_limits = None if verdict.detected else upper_limits(scans, verdict, band, settings)

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the results").add_argument
     add("--out", required=True, metavar="DIR", help="the results folder; the same search resumes in it")
     add("--overwrite", action="store_true", help="replace whatever search the folder holds")
+    add("--lines", action="extend", nargs="+", metavar="FILE", help="known lines; H1:FILE for one detector")
     add("--quick", action="store_true", help="skip the upper limit and the report")
 
 
@@ -29,6 +30,7 @@ def run(args: argparse.Namespace) -> Outcome:
         quick=args.quick,
         overwrite=args.overwrite,
         progress=True,
+        lines=args.lines,
     )
     report = "" if args.quick else f". Open {args.out.rstrip('/')}/report.html"
     return Outcome(dict(result), f"{result!r}\nResults are in {args.out}{report}")

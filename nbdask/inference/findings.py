@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nbdask.arrays import Flags, Floats, Integers
+from nbdask.inference.line_lists import LineList
 from nbdask.search.grid import Template
 
 
@@ -41,6 +42,8 @@ class OffSource:
     #: The fitted tail is that of Gaussian noise with its power multiplied by ``scale`` ± ``scale_error``.
     scale: float
     scale_error: float
+    #: And, if this is above 1, with a tail so many times as long beyond the median.
+    tail: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,7 @@ class Verdict:
     sub_bands: SubBands
     #: The ends, in Hz, of the ranges with outliers that were too many to follow up.
     unexamined: tuple[tuple[float, float], ...] = ()
+    line_lists: tuple[LineList, ...] = ()
 
     @property
     def detected(self) -> bool:
@@ -161,4 +165,5 @@ class Verdict:
             "off_source": self.off_source and asdict(self.off_source),
             "spoilt_ranges": self.sub_bands.ranges(self.sub_bands.spoilt),
             "unexamined_ranges": self.unexamined,
+            "line_lists": [each.summary() for each in self.line_lists],
         }

@@ -29,7 +29,7 @@ class Trials:
 
     @classmethod
     def of(cls, grids: Sequence[Grid], segments: Floats | None = None) -> Self:
-        """``segments`` are rows of GPS start and end, of all detectors. Without them the data have no gaps."""
+        """``segments`` are all detectors' rows of GPS start and end. Without them there are no gaps."""
         axes = [(grid.frequency, grid.lambda_offset, grid.mu_offset) for grid in grids]
         turns = np.array([[axis.step / 2 for axis in each] for each in axes])
         turns[:, 1:] *= [[grid.frequency.centre] for grid in grids]

@@ -1,63 +1,213 @@
-"""Whether the grid holds a signal, and its parameters."""
+"""Whether the grid holds a signal: the thresholds, the candidates and the loudest event."""
 
-from collections.abc import Sequence
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+from uuid import uuid4
 
+import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
+from nbdask.arrays import Flags
 from nbdask.data.band import Band
-from nbdask.inference.findings import Candidate, Estimate, Threshold, Verdict
+from nbdask.errors import InputWarning
+from nbdask.inference.background import BLOCK_BINS, Background, Fit, decide, fit_tail, histogram
+from nbdask.inference.examination import Criteria, Examined
+from nbdask.inference.findings import Candidate, SubBands, Verdict
+from nbdask.inference.follow_up import Followed, Slice, describe_event, follow_up
+from nbdask.inference.line_lists import LineList
 from nbdask.inference.maxima import gather
-from nbdask.inference.noise import noise_threshold, overall_p, p_value, single_trial_p
-from nbdask.inference.refinement import refine
-from nbdask.inference.zoom import zoom
-from nbdask.physics.polarisation import Amplitude
+from nbdask.inference.noise import p_value
+from nbdask.inference.trials import Trials
 from nbdask.search.graph import Scan
-from nbdask.search.grid import Grid, Template
-from nbdask.search.observation import Observation
-from nbdask.search.region import central_lambda
-from nbdask.search.settings import Settings
+from nbdask.search.problem import Problem
+
+#: So many slices are cleared of their outliers before the tail is fitted. The rest wait for its threshold.
+_FIRST_SLICES = 16
+#: Sub-bands on each side of a disturbance that is still in the data, which are not off-source either.
+_FLANK = 3
 
 
-def judge(scans: Sequence[Scan], datasets: Sequence[xr.Dataset], band: Band, settings: Settings) -> Verdict:
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A slice, with its data and its rows among all the sub-bands."""
+
+    slice: Slice
+    observation: Delayed
+    rows: slice
+
+    @property
+    def loudest(self) -> float:
+        return float(self.slice.maxima[:, 0].max())
+
+    @property
+    def block(self) -> int:
+        """Sub-bands in a block of the tail fit."""
+        return math.ceil(BLOCK_BINS / self.slice.layout.sub_band)
+
+
+def judge(
+    scans: Sequence[Scan],
+    datasets: Sequence[xr.Dataset],
+    problem: Problem,
+    line_lists: tuple[LineList, ...] = (),
+) -> Verdict:
     """The verdict, from each scan's finished Dataset."""
+    band, settings = problem.band, problem.settings
+    segments = np.concatenate([problem.data.segments(each) for each in problem.data.detectors])
     sub_bands, scales = gather([scan.layout for scan in scans], datasets)
-    all_scales = np.concatenate(scales)
-    trials = np.concatenate([each["slice_templates"].values for each in datasets])
-    level = noise_threshold(settings.p_threshold, all_scales, trials)
-    p0 = single_trial_p(settings.p_threshold, trials.sum())
-    threshold = Threshold(
-        level, "gaussian", "No tail was fitted.", level, None, level, p0, float(trials.sum())
+    parts = _parts(scans, sub_bands)
+    trials = Trials.of([part.slice.grid for part in parts], segments)
+    block_bins = np.array([part.block * part.slice.layout.sub_band for part in parts], float)
+    gaussian = Background(np.concatenate(scales), trials, block_bins)
+
+    level = gaussian.threshold(settings.p_threshold)
+    criteria = Criteria(band, level, level, line_lists)
+    followed = _follow(parts, criteria, {}, _FIRST_SLICES)
+    fit = _fit(gaussian, parts, followed)
+    background, threshold = decide(gaussian, fit, settings.p_threshold)
+    followed = _follow(parts, replace(criteria, threshold=threshold.value), followed, len(parts))
+
+    def candidate(number: int, event: Examined) -> Candidate:
+        value = event.statistic
+        p_values = float(p_value(value, gaussian.scales[number])), background.p_overall(value)
+        lifted = _lifted(event, parts, followed, threshold.value)
+        return Candidate(
+            value, *p_values, value > threshold.value, event.template, event.estimate, event.checks, lifted
+        )
+
+    examined = [candidate(number, each) for number, found in followed.items() for each in found.candidates]
+    examined.sort(key=lambda each: -each.statistic)
+    contenders = [each for each in examined if not each.vetoes]
+    if not any(each.above_threshold for each in contenders):
+        contenders += [candidate(*each) for each in _loudest_event(parts, followed, band)]
+    spoilt, unexamined = _marks(parts, followed, threshold.value)
+    verdict = Verdict(
+        threshold,
+        fit and histogram(gaussian, fit, settings.statistic, threshold.value),
+        tuple(each for each in examined if each.above_threshold),
+        max(contenders or examined, key=lambda each: each.statistic),
+        replace(sub_bands, spoilt=spoilt),
+        tuple(sub_bands.ranges(unexamined)),
+        line_lists,
     )
-    row = int(sub_bands.statistic.argmax())
-    scan, part, value = scans[sub_bands.grid[row]], sub_bands.slice[row], float(sub_bands.statistic[row])
-    follow = delayed(_estimate, name="refine-candidate")
-    best, estimate = follow(
-        scan.observations[part], sub_bands.template(row), scan.layout.grid, band
-    ).compute()
-    single = float(p_value(value, scales[sub_bands.grid[row]][part]))
-    overall = overall_p(value, all_scales, trials)
-    loudest = Candidate(value, single, overall, value > level, best, estimate, (), int(value > level))
-    return Verdict(threshold, None, (loudest,) if value > level else (), loudest, sub_bands)
+    if verdict.unexamined:
+        warnings.warn(
+            f"{unexamined.sum()} sub-bands from {verdict.unexamined[0][0]:.6f} to "
+            f"{verdict.unexamined[-1][1]:.6f} Hz hold too many outliers to examine, and the verdict says "
+            "nothing of them. See unexamined_ranges: search those alone, or --exclude the disturbed times.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return verdict
 
 
-def _estimate(
-    observation: Observation, template: Template, grid: Grid, band: Band
-) -> tuple[Template, Estimate]:
-    best = refine(zoom(observation, template), grid, band)
-    seen = zoom(observation, best)
-    amplitude = Amplitude.from_complex(seen.complex_amplitudes)
-    return best, Estimate(
-        best.frequency,
-        best.spindown(band.clock),
-        best.second_spindown(band.clock),
-        central_lambda(band.clock) + best.lambda_offset,
-        seen.two_f,
-        float(np.sqrt(max(seen.two_f - 4, 0))),
-        **{
-            name: float(getattr(amplitude, name))
-            for name in ("h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")
-        },
-        intervals={},
-    )
+def _parts(scans: Sequence[Scan], sub_bands: SubBands) -> list[_Part]:
+    maxima = np.c_[sub_bands.statistic, sub_bands.frequency, sub_bands.lambda_offset, sub_bands.mu_offset]
+    parts, start = [], 0
+    for scan in scans:
+        for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
+            rows = slice(start, start + math.ceil(len(grid.frequency) / scan.layout.sub_band))
+            parts.append(_Part(Slice(scan.layout, grid, scan.statistic, maxima[rows]), observation, rows))
+            start = rows.stop
+    return parts
+
+
+def _whole(value: Any, name: str) -> Delayed:
+    """A task's argument that Dask is not to take apart."""
+    return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
+
+
+def _follow(
+    parts: Sequence[_Part], criteria: Criteria, done: Mapping[int, Followed], most: int
+) -> dict[int, Followed]:
+    """Follow up the outliers of ``most`` more slices. Each waits for its louder neighbours."""
+    loud = [
+        number
+        for number, part in enumerate(parts)
+        if part.loudest > criteria.threshold and number not in done
+    ]
+    tasks: dict[int, Delayed] = {}
+    shared = _whole(criteria, "veto-criteria")
+    for number in sorted(loud, key=lambda number: -parts[number].loudest)[:most]:
+        beside = (number - 1, number + 1)
+        neighbours = [tasks[each] for each in beside if each in tasks]
+        neighbours += [_whole(done[each], "candidates") for each in beside if each in done]
+        part = _whole(parts[number].slice, "sub-band-maxima")
+        tasks[number] = delayed(follow_up)(
+            parts[number].observation,
+            part,
+            shared,
+            neighbours,
+            dask_key_name=f"cluster-and-veto-{uuid4().hex}",
+        )
+    return {**done, **dict(zip(tasks, dask.compute(*tasks.values()), strict=True))}
+
+
+def _fit(gaussian: Background, parts: Sequence[_Part], followed: Mapping[int, Followed]) -> Fit | None:
+    """The tail of the data without their candidates."""
+    maxima, disturbed = [], []
+    for number, part in enumerate(parts):
+        found = followed.get(number)
+        values = (found or part.slice).maxima[:, 0]
+        loud = found.leftover | found.unexamined if found else np.zeros(len(values), bool)
+        loud = np.convolve(loud, np.ones(2 * _FLANK + 1))[_FLANK:-_FLANK] > 0
+        whole = len(part.slice.grid.frequency) // part.slice.layout.sub_band // part.block * part.block
+        maxima.append(values[:whole].reshape(-1, part.block).max(axis=1))
+        disturbed.append(loud[:whole].reshape(-1, part.block).any(axis=1))
+    rows = np.repeat(np.arange(len(parts)), [len(each) for each in maxima])
+    kept = ~np.concatenate(disturbed)
+    # What disturbs most of the band is its noise.
+    kept |= 2 * kept.sum() < len(kept)
+    return fit_tail(gaussian, np.concatenate(maxima)[kept], rows[kept])
+
+
+def _loudest_event(
+    parts: Sequence[_Part], followed: Mapping[int, Followed], region: Band
+) -> list[tuple[int, Examined]]:
+    """The loudest event that no candidate explains, with its slice, if there is one."""
+    events = {}
+    for number, part in enumerate(parts):
+        found = followed.get(number)
+        maxima = found.maxima[~found.leftover & ~found.unexamined] if found else part.slice.maxima
+        if len(maxima):
+            events[number] = maxima[maxima[:, 0].argmax()]
+    if not events:
+        return []
+    number = max(events, key=lambda number: events[number][0])
+    causes = followed[number].causes if number in followed else []
+    work = partial(describe_event, event=events[number], region=region, causes=causes)
+    task = delayed(work)(parts[number].observation, dask_key_name=f"refine-loudest-{uuid4().hex}")
+    return [(number, task.compute())]
+
+
+def _lifted(
+    event: Examined, parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float
+) -> int:
+    """How many sub-bands the event lifts above the threshold."""
+    count = 0
+    for number, found in followed.items():
+        own = [index for index, each in enumerate(found.causes) if each.template == event.template]
+        count += (
+            np.count_nonzero(parts[number].slice.maxima[np.isin(found.owners, own), 0] > threshold)
+            if own
+            else 0
+        )
+    return max(int(count), int(event.statistic > threshold))
+
+
+def _marks(parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float) -> tuple[Flags, Flags]:
+    """Which sub-bands are spoilt, and which of those are unexamined."""
+    spoilt, unexamined = np.zeros((2, parts[-1].rows.stop), bool)
+    for number, found in followed.items():
+        vetoed = [
+            index for index, each in enumerate(found.causes) if each.vetoed and each.statistic > threshold
+        ]
+        spoilt[parts[number].rows] = np.isin(found.owners, vetoed)
+        unexamined[parts[number].rows] = found.unexamined & (found.maxima[:, 0] > threshold)
+    return spoilt | unexamined, unexamined

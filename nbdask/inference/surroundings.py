@@ -1,0 +1,99 @@
+"""Vetoes that compare an outlier with its surroundings: wrong sky positions, and the noise beside it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.inference.consistency import DISMISSAL
+from nbdask.inference.findings import Check
+from nbdask.inference.noise import noise_threshold
+from nbdask.inference.refinement import sidelobe_reach
+from nbdask.inference.zoom import Zoom
+from nbdask.phasor import phasor
+from nbdask.timing.astrometry import sky_angles, sky_axes
+from nbdask.timing.clock import Clock
+from nbdask.timing.solar_system import Observer
+
+_BEARINGS = 2 * np.pi * np.arange(6) / 6
+#: Distances to try, in radians. Beyond the last, the antenna patterns would change too.
+_DISTANCES = np.geomspace(1e-7, 0.1, 41)
+#: A position is wrong when it turns the phase by this much, rms, whatever the frequency and spin-down.
+_WRONG_RADIANS = 1.5
+#: Changes of ḟ, in 1/T², that are searched there.
+_SPINDOWNS = (-3.0, 0.0, 3.0)
+_NODES = 512
+#: What a wrong position must gain, as a factor and in 2F.
+_GAIN, _MARGIN = 1.1, 10.0
+
+
+def loudest_at_source(peak: Zoom, clock: Clock) -> Check:
+    """A wave from the source fades at wrong positions. A disturbance does not know where the source is."""
+    name, reach = "sky position", sidelobe_reach(peak.span)
+    chirps = [phasor(each / 2 * (peak.tau / peak.span) ** 2) for each in _SPINDOWNS]
+    tried = []
+    for (ra, dec), distance, turns in _wrong_positions(peak, clock):
+        summed = np.sum(peak.projections * phasor(-turns)[..., None], axis=0, keepdims=True)
+        moved = (replace(peak, projections=summed * chirp[:, None]) for chirp in chirps)
+        loudest = max(float(each.spectrum(reach, 3)[1].max()) for each in moved)
+        tried.append({"ra": ra, "dec": dec, "distance": distance, "twoF": loudest})
+    if not tried:
+        return Check(name, "not applicable", "These data cannot tell nearby sky positions apart.", {})
+    loudest = max(each["twoF"] for each in tried)
+    trials = len(tried) * len(chirps) * 2 * reach * peak.span * 3
+    limit = max(_GAIN * peak.two_f + _MARGIN, noise_threshold(DISMISSAL, (2, 2), trials))
+    summary = (
+        f"2F is {peak.two_f:.1f} at the source and up to {loudest:.1f} at {len(tried)} wrong positions; "
+        f"the limit is {limit:.1f}."
+    )
+    numbers = {"twoF": peak.two_f, "loudest_twoF": loudest, "limit": limit, "positions": tried}
+    return Check(name, "vetoed" if loudest > limit else "passed", summary, numbers)
+
+
+def above_local_noise(peak: Zoom, excess: float) -> Check:
+    """The outlier, at ``excess`` times the Gaussian threshold, must stand out of the noise beside it."""
+    own = np.linalg.pinv(peak.responses.sum(axis=1), 1e-12) @ peak.projections.sum(axis=1)[..., None]
+    rest = replace(peak, projections=peak.projections - (peak.responses @ own[:, None])[..., 0])
+    offsets, power = rest.spectrum(sidelobe_reach(peak.span), 2)
+    weights = peak.weights.sum(axis=0)
+    independent = np.ptp(offsets) * (peak.tau[1] - peak.tau[0]) * weights.sum() ** 2 / np.sum(weights**2)
+    level, error = float(power.mean() / 4), 1 / math.sqrt(independent)
+    limit = max(excess, 1 + 3 * error)
+    summary = (
+        f"The noise within {offsets[-1] * 1e6:.0f} µHz has {level:.2f} ± {error:.2f} times its due power; "
+        f"the limit is {limit:.2f}."
+    )
+    numbers = {"level": level, "error": error, "limit": limit}
+    return Check("local noise", "vetoed" if level > limit else "passed", summary, numbers)
+
+
+def _wrong_positions(peak: Zoom, clock: Clock) -> Iterator[tuple[tuple[float, float], float, Floats]]:
+    """On each bearing, the nearest wrong position, its distance, and the turns that it adds to each stretch.
+
+    The distance is measured, not assumed: latitude matters only in second order in the ecliptic plane, and in
+    short data a change of position is mostly one of frequency and spin-down. That part is taken out.
+    """
+    positions = np.array([_positions(*each, clock) for each in zip(peak.gps, peak.detectors, strict=True)])
+    weights = (peak.weights / peak.weights.sum()).ravel()
+    powers = np.vander(np.tile(peak.tau / peak.span, len(positions)), 3)
+    paths, roots = positions.reshape(-1, 3), np.sqrt(weights)[:, None]
+    paths = paths - powers @ np.linalg.lstsq(powers * roots, paths * roots)[0]
+    paths *= peak.template.frequency
+    covariance = (paths.T * weights) @ paths
+    towards, east, north = sky_axes(*clock.position)
+    for bearing in _BEARINGS:
+        sideways = math.sin(bearing) * east + math.cos(bearing) * north
+        shifts = np.outer(np.cos(_DISTANCES) - 1, towards) + np.outer(np.sin(_DISTANCES), sideways)
+        wrong = np.sum(shifts @ covariance * shifts, axis=1) > (_WRONG_RADIANS / (2 * np.pi)) ** 2
+        if wrong.any():
+            shift, distance = shifts[wrong.argmax()], float(_DISTANCES[wrong.argmax()])
+            yield sky_angles(towards + shift), distance, (paths @ shift).reshape(len(positions), -1)
+
+
+def _positions(gps: Floats, detector: str, clock: Clock) -> Floats:
+    """The detector's place in light-seconds. When nodes miss its daily turn, the orbit matters far more."""
+    nodes = np.linspace(gps.min(), gps.max(), _NODES)
+    places = Observer.at(nodes, detector, clock.pulsar.ephemeris).position
+    return np.stack([np.interp(gps, nodes, each) for each in places.T], axis=-1)
