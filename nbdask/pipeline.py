@@ -30,20 +30,24 @@ def run_search(
 ) -> Result:
     """Search, judge and record. ``folder`` has been reserved; without one, nothing touches the disk."""
     settings, band = problem.settings, problem.band
+    scheduler.check(folder.url if folder else None)
     stores = folder.begin(problem) if folder else []
-    data = problem.data.stage(band, folder / STAGED) if folder else problem.data
+    with scheduler.phase("Putting the data where the workers can read them", progress):
+        data = problem.data.stage(band, folder / STAGED) if folder else problem.data
     scans = [make_scan(data, layout, settings.statistic) for layout in problem.layouts]
     if sum(len(scan.observations) for scan in scans) <= _KEPT_SLICES:
-        scans = [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
+        with scheduler.phase("Reading and weighing the data", progress):
+            scans = [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
 
     if folder:
-        chunks = fill_stores(scans, stores, scheduler, progress)
+        chunks = fill_stores(scans, stores, scheduler, progress, settings.p_threshold)
         datasets = [store.open() for store in stores]
     else:
         datasets = [scan.dataset().persist() for scan in scans]
         chunks = {"total": sum(each["peak"].data.npartitions for each in datasets), "reused": 0}
 
-    verdict = judge(scans, datasets, problem, lines)
+    with scheduler.phase("Setting the threshold and following up candidates", progress):
+        verdict = judge(scans, datasets, problem, lines)
     limits = evidence = None
     if not quick:
         lazy_limits = None if verdict.detected else upper_limits(scans, verdict, band, settings)

@@ -20,6 +20,7 @@ COMMANDS = {
     "plan": "give a search's size, cost and sensitivity without running it",
     "extract": "cut the narrow bands of many pulsars out of wide-band data in one pass",
     "simulate": "write noise and signals as data that search reads",
+    "cluster": "print a cluster file to edit, or what your own would submit",
     "inspect": "show what nbdask reads in a par file, a data file or a results folder",
     "report": "write the report, tables and plots of a results folder again",
 }

@@ -20,9 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.api import Search
+    from nbdask.cluster.notices import announce
 
     settings, pulsar = options.read_settings(args), options.read_source(args)
-    data = options.read_data(args, pulsar if args.par else None)
+    with announce("Opening the data"):
+        data = options.read_data(args, pulsar if args.par else None)
     result = Search(data, pulsar, **settings).run(
         args.out,
         scheduler=args.scheduler,

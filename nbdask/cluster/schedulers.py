@@ -1,85 +1,101 @@
 """``--scheduler``: start or join what runs the tasks, and make it Dask's default while it lasts."""
 
 import contextlib
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import dask
-from dask.callbacks import Callback
-from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from nbdask.cluster.running import Scheduler
 from nbdask.errors import InputError
 
-LOOPBACK = "127.0.0.1"
+__all__ = ["Scheduler", "open_scheduler"]
 
-
-@dataclass(frozen=True)
-class Scheduler:
-    #: A `distributed.Client`, or None for Dask's threaded scheduler.
-    client: Any = None
-
-    @property
-    def dashboard(self) -> str | None:
-        return None if self.client is None else self.client.dashboard_link
-
-    def run(self, tasks: Sequence[Delayed], on_result: Callable[[int, Any], None]) -> None:
-        """Compute the tasks together, and pass on each one's position and result as it finishes."""
-        positions = {task.key: position for position, task in enumerate(tasks)}
-        if self.client is None:
-
-            def after_task(key: Any, result: Any, *_: Any) -> None:
-                if key in positions:
-                    on_result(positions[key], result)
-
-            with Callback(posttask=after_task):
-                dask.compute(*tasks, optimize_graph=False)
-            return
-        from distributed import as_completed
-
-        for future, result in as_completed(
-            self.client.compute(list(tasks), optimize_graph=False), with_results=True
-        ):
-            on_result(positions[future.key], result)
+#: The schedulers that are open, innermost last.
+_OPEN: list[Scheduler] = []
 
 
 @contextlib.contextmanager
-def open_scheduler(choice: str | None, workers: int | None = None) -> Iterator[Scheduler]:
-    """``local``, ``threads`` or an address. None keeps whichever scheduler Dask is using."""
+def open_scheduler(choice: str | os.PathLike[str] | None, workers: int | None = None) -> Iterator[Scheduler]:
+    """Run everything in the ``with`` block on one scheduler, and stop what was started when it ends.
+
+    ``choice`` is as ``--scheduler``: ``local``, ``threads``, a scheduler's address or a cluster file. None
+    keeps whichever scheduler Dask is using. ``workers`` is the most cores to use. The value has a ``client``
+    (None for threads) and the address of its ``dashboard``.
+    """
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more.")
-    cores = workers or CPU_COUNT
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
-        if choice is None:
-            stack.enter_context(dask.config.set(num_workers=cores))
-            yield Scheduler(getattr(dask.base.get_scheduler(), "__self__", None))
-        elif choice == "threads":
-            stack.enter_context(dask.config.set(scheduler="threads", num_workers=cores))
-            yield Scheduler()
-        else:
-            from distributed import Client, LocalCluster
+    opening = _current(workers) if choice is None else _start(os.fspath(choice), workers)
+    with threadpool_limits(1), opening as scheduler, _plain_errors(scheduler):
+        _OPEN.append(scheduler)
+        try:
+            yield scheduler
+        finally:
+            _OPEN.remove(scheduler)
 
-            target: Any = choice
-            if choice == "local":
-                # The kernels release the GIL, so threads use every core, share their data, and start at once.
-                target = stack.enter_context(
-                    LocalCluster(
-                        n_workers=1,
-                        threads_per_worker=cores,
-                        processes=False,
-                        host=LOOPBACK,
-                        protocol="tcp://",
-                        memory_limit=0,
-                        dashboard_address=f"{LOOPBACK}:0",
-                        silence_logs=logging.CRITICAL,
-                    )
-                )
-            elif ":" not in choice:
-                raise InputError(
-                    f"--scheduler is {choice!r}. Use local, threads, or an address such as tcp://host:8786."
-                )
-            yield Scheduler(stack.enter_context(Client(target)))
+
+def _start(choice: str, workers: int | None) -> AbstractContextManager[Scheduler]:
+    if choice == "threads":
+        return _threads(workers or CPU_COUNT)
+    if choice == "local":
+        from nbdask.cluster.local import open_local
+
+        return open_local(workers or CPU_COUNT)
+    if choice.lower().endswith(".toml") or os.path.isfile(choice):
+        from nbdask.cluster.submission import submit
+
+        return submit(choice, workers)
+    if ":" in choice:
+        from nbdask.cluster.joining import join
+
+        return join(choice, workers)
+    raise InputError(
+        f"--scheduler is {choice!r}. Use local, threads, an address such as tcp://host:8786, or a cluster "
+        "file. To make one: nbdask cluster slurm > slurm.toml (or htcondor, or kubernetes)."
+    )
+
+
+@contextlib.contextmanager
+def _threads(cores: int) -> Iterator[Scheduler]:
+    with dask.config.set(scheduler="threads", num_workers=cores):
+        yield Scheduler()
+
+
+@contextlib.contextmanager
+def _current(workers: int | None) -> Iterator[Scheduler]:
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if client is None:
+        with dask.config.set({"num_workers": workers} if workers else {}):
+            yield Scheduler()
+    elif ours := [each for each in _OPEN if each.client is client]:
+        yield ours[-1]
+    else:
+        from nbdask.cluster.joining import borrowed_crew
+
+        with borrowed_crew(client, client.scheduler.address) as crew:
+            yield Scheduler(client, crew=crew)
+
+
+@contextlib.contextmanager
+def _plain_errors(scheduler: Scheduler) -> Iterator[None]:
+    """Say what it means when Dask gives up on a task for want of a worker."""
+    try:
+        yield
+    except Exception as error:
+        if scheduler.crew is None:
+            raise
+        dask_errors = sys.modules["distributed.scheduler"]
+        if isinstance(error, dask_errors.KilledWorker):
+            raise InputError(
+                f"{scheduler.crew.name}: every worker that tried the task {dask.utils.key_split(error.task)} "
+                "died. Give the workers more memory or a longer wall time, and run the same command again."
+            ) from error
+        if isinstance(error, dask_errors.NoWorkerError):
+            raise scheduler.crew.gave_up() from error
+        if not isinstance(error, InputError):
+            scheduler.crew.watch()
+        raise

@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from nbdask.data.recording import Data
-from nbdask.search.filtered import Filtered, apply_filter, condense
+from nbdask.search.filtered import Filtered, Merged, apply_filter, merge
 from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
@@ -33,10 +33,12 @@ class Scan:
 
     def noise_scales(self) -> da.Array:
         """For each slice, the means of the two exponentials that the statistic sums in noise."""
+        return da.stack([da.from_delayed(each, (2,), float) for each in self.noise_levels()])
+
+    def noise_levels(self) -> list[Delayed]:
+        """The rows of `noise_scales`."""
         scales = delayed(_noise_scales, name="noise-level", pure=True)
-        return da.stack(
-            [da.from_delayed(scales(each, self.statistic), (2,), float) for each in self.observations]
-        )
+        return [scales(each, self.statistic) for each in self.observations]
 
     def tasks(
         self, work: Callable[[Filtered, Layout, ChunkIndex], Any], indices: Iterable[ChunkIndex]
@@ -45,19 +47,22 @@ class Scan:
         token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
         layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout))}
-        is_shared = math.prod(self.layout.chunk_counts[1:]) > 1
+        is_shared = math.prod(self.layout.chunk_counts) > len(self.observations)
+
+        def step(label: str, number: int, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+            key = (f"{label}-{token}", number)
+            if key not in layer:
+                layer[key] = Task(key, function, *arguments)
+            return TaskRef(key)
+
         for index in indices:
-            part = self.layout.slice_of(index)
-            source, key = (f"apply-antenna-patterns-{token}", part), (name, *index)
-            if source not in layer:
-                layer[source] = Task(
-                    source, apply_filter, TaskRef(self.observations[part].key), self.statistic
-                )
+            part, key = self.layout.slice_of(index), (name, *index)
+            observation = TaskRef(self.observations[part].key)
+            series = step("apply-antenna-patterns", part, apply_filter, observation, self.statistic)
             if is_shared:
-                whole, source = source, (f"merge-detectors-{token}", index[0])
-                if source not in layer:
-                    layer[source] = Task(source, _condense_row, TaskRef(shared), TaskRef(whole), index[0])
-            layer[key] = Task(key, _work_on, TaskRef(shared), TaskRef(source), *index)
+                merged = step("merge-detectors", part, _merge_slice, TaskRef(shared), series, part)
+                series = step("cut-band", index[0], _cut_row, TaskRef(shared), merged, index[0])
+            layer[key] = Task(key, _work_on, TaskRef(shared), series, *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
     def dataset(self) -> xr.Dataset:
@@ -89,9 +94,13 @@ def _work_on(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, *ind
     return work(filtered, layout, index)
 
 
-def _condense_row(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, row: int) -> Filtered:
+def _merge_slice(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, part: int) -> Merged:
+    return merge(filtered, shared[1].slices[part].band)
+
+
+def _cut_row(shared: tuple[Callable[..., Any], Layout], merged: Merged, row: int) -> Filtered:
     layout = shared[1]
-    return condense(filtered, replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
+    return merged.cut(replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
 
 
 def _noise_scales(observation: Observation, statistic: str) -> np.ndarray:

@@ -8,7 +8,7 @@ misplaced or from another search leaves its chunk unfinished.
 import hashlib
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,10 +57,24 @@ class GridStore:
         finished = {index for sound in dask.compute(*checks) for index in sound}
         return [index for index in indices if index not in finished]
 
-    def search_and_write(self, filtered: Filtered, layout: Layout, index: ChunkIndex) -> int:
-        """Search a chunk and store it. Returns its number of templates."""
-        self.write(search_chunk(filtered, layout, index), index)
+    def search_and_write(
+        self, filtered: Filtered, layout: Layout, index: ChunkIndex, show: Callable[[Chunk], Any] = id
+    ) -> int:
+        """Search a chunk, store it and pass it to ``show``. Returns its number of templates."""
+        chunk = search_chunk(filtered, layout, index)
+        self.write(chunk, index)
+        show(chunk)
         return layout.chunk(index).templates
+
+    def read_peaks(self, index: ChunkIndex) -> Chunk:
+        """A finished chunk, without its grid."""
+        grid = self.layout.chunk(index)
+        used = math.ceil(len(grid.frequency) / self.layout.sub_band), len(grid.lambda_offset), 1
+        peak, frequency = (
+            _read(self.location, self._key(field.name, index), field.dtype, field.chunks, used)
+            for field in fields(self.layout)[:2]
+        )
+        return Chunk(peak, frequency, None)
 
     def write(self, chunk: Chunk, index: ChunkIndex) -> None:
         """Store a chunk, and only then mark it as finished."""

@@ -1,0 +1,238 @@
+"""A cluster of batch jobs: a scheduler here, and as many jobs as the work needs, with mutual TLS."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import shlex
+import shutil
+import socket
+import time
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue import JobQueueCluster
+from distributed import Client, SchedulerPlugin, Security
+from distributed.utils import get_ip_interface
+
+from nbdask.cluster import dashboard
+from nbdask.cluster.clusterfile import ClusterFile
+from nbdask.cluster.jobs import HELD, JOBS, SCRIPT, Batch
+from nbdask.cluster.notices import say
+from nbdask.cluster.preflight import Crew
+from nbdask.cluster.running import Scheduler
+from nbdask.cluster.worker import CERTIFICATE, KEY, security_in
+from nbdask.errors import InputError
+
+#: One job may land on a broken node. This many in a row mean that the jobs themselves are at fault.
+_MOST_FAILURES = 3
+#: More jobs are submitted while the work in hand would take longer than this.
+_TARGET_DURATION = "20s"
+_LOG_LINES, _DRAIN_SECONDS = 8, 15
+
+
+@contextlib.contextmanager
+def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
+    kind, (cores, jobs) = JOBS[file.system], file.share(workers)
+    for command in kind.commands:
+        if shutil.which(command) is None:
+            raise InputError(f"{file.path}: there is no {command} here. Run this where you submit jobs.")
+    host = _host(file)
+    with contextlib.ExitStack() as stack:
+        batch = stack.enter_context(_private_folder(file, cores))
+        cluster = stack.enter_context(_start_scheduler(batch, host))
+        stack.callback(_cancel_jobs, cluster, batch)
+        page = dashboard.add_page(cluster.scheduler)
+        client = stack.enter_context(Client(cluster))
+        foreman = _Foreman(cluster, batch, jobs)
+        cluster.sync(foreman.begin)
+        stack.callback(cluster.sync, foreman.end)
+        cure = "Ask for less memory, fewer cores or a shorter walltime, or raise wait."
+        yield Scheduler(client, page, Crew(client, file.path, file.wait, cure, foreman.status))
+
+
+def describe(file: ClusterFile) -> str:
+    """What would be submitted for each worker."""
+    batch = Batch(file, file.cores, Path(file.folder).expanduser() / "nbdask-RUN")
+    job = JOBS[file.system]("tls://HOST:PORT", "worker-0", batch)
+    return f"{job.job_script()}\n# {SCRIPT}:\n{batch.script()}"
+
+
+def _host(file: ClusterFile) -> str:
+    """The one address that the scheduler listens on."""
+    try:
+        if file.interface:
+            return str(get_ip_interface(file.interface))
+        return socket.gethostbyname(file.host or socket.gethostname())
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{file.path}: cannot find this machine's address: {error}. Set host or interface to one that "
+            "the nodes can reach."
+        ) from error
+
+
+@contextlib.contextmanager
+def _private_folder(file: ClusterFile, cores: int) -> Iterator[Batch]:
+    """A folder with the run's keys and script. Only the jobs' logs outlive it, and only after a failure."""
+    batch = Batch(file, cores, Path(file.folder).expanduser() / f"nbdask-{uuid.uuid4().hex[:12]}")
+    throwaway = Security.temporary()
+    files = {KEY: throwaway.tls_worker_key, CERTIFICATE: throwaway.tls_ca_file, SCRIPT: batch.script()}
+    keep_logs = False
+    try:
+        try:
+            batch.folder.mkdir(mode=0o700, parents=True)
+            for name, text in files.items():
+                descriptor = os.open(batch.folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+                with open(descriptor, "w", encoding="utf-8") as stream:
+                    stream.write(text)
+        except OSError as error:
+            raise InputError(f"{file.path}: cannot write to the folder: {error}. Set another.") from error
+        yield batch
+    except Exception:
+        keep_logs = any(batch.folder.glob("*.log"))
+        raise
+    finally:
+        if keep_logs:
+            for name in files:
+                (batch.folder / name).unlink(missing_ok=True)
+            say(f"The logs of the jobs are in {batch.folder}")
+        else:
+            shutil.rmtree(batch.folder, ignore_errors=True)
+
+
+def _start_scheduler(batch: Batch, host: str) -> JobQueueCluster:
+    file = batch.file
+    options = {"host": host, "port": file.port, "allowed_failures": 5, **dashboard.scheduler_options()}
+    try:
+        with dashboard.starting_scheduler():
+            return JobQueueCluster(
+                job_cls=JOBS[file.system],
+                batch=batch,
+                name="worker",
+                security=security_in(str(batch.folder)),
+                scheduler_options=options,
+                silence_logs=logging.CRITICAL,
+            )
+    except RuntimeError as error:
+        raise InputError(
+            f"{file.path}: the scheduler cannot listen on {host}, port {file.port}: "
+            f"{getattr(error.__cause__, '__cause__', None) or error}. Check host, interface and port."
+        ) from error
+
+
+def _cancel_jobs(cluster: JobQueueCluster, batch: Batch) -> None:
+    """One command for all the jobs, which also reaches any whose id never came back."""
+    kind, batch.closing = JOBS[batch.file.system], True
+    # This waits for the submissions that are under way.
+    cluster.sync(cluster._correct_state)
+    command, deadline = kind.cancel_all(batch), time.monotonic() + _DRAIN_SECONDS
+    try:
+        # condor_rm fails when it finds no job, so the queue has the last word.
+        with contextlib.suppress(RuntimeError):
+            batch.call(command)
+        while (left := kind.queued(batch)) and time.monotonic() < deadline:
+            time.sleep(0.25)
+    except RuntimeError as error:
+        left = str(error)
+    if left:
+        say(f"warning: jobs may be left in the queue. To cancel them: {shlex.join(command)}")
+
+
+class _Foreman(SchedulerPlugin):
+    """Replaces the jobs that end. Dask alone would wait for ever for one that died before it joined."""
+
+    def __init__(self, cluster: JobQueueCluster, batch: Batch, jobs: int) -> None:
+        self._cluster, self._batch, self._jobs = cluster, batch, jobs
+        self._names: dict[str, str] = {}
+        self._dropped: set[str] = set()
+        self._queue: dict[str, str] = {}
+        self._failures, self._ever_joined = 0, False
+        self._defeat: str | None = None
+
+    async def begin(self) -> None:
+        scheduler = self._cluster.scheduler
+        scheduler.add_plugin(self, name="nbdask-foreman")
+        scheduler.no_workers_timeout = self._batch.file.wait
+        # One worker always stays, so that the next step does not wait in the queue again.
+        self._adaptive = self._cluster.adapt(
+            minimum=1, maximum=self._jobs, target_duration=_TARGET_DURATION, wait_count=10
+        )
+        self._cluster.scale(1)
+        self._rounds = asyncio.create_task(self._make_rounds())
+
+    async def end(self) -> None:
+        self._adaptive.stop()
+        self._rounds.cancel()
+        self._cluster.scheduler.remove_plugin("nbdask-foreman")
+
+    def status(self) -> str:
+        if self._defeat:
+            raise InputError(self._defeat)
+        counts = Counter(self._queue.values())
+        return (
+            "; ".join(f"{n} job{'s' * (n > 1)} {state}" for state, n in counts.items()) or "submitting a job"
+        )
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        self._names[worker] = scheduler.workers[worker].name
+        self._failures, self._ever_joined = 0, True
+
+    def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
+        self._drop(self._names.pop(worker))
+
+    def _drop(self, name: str) -> None:
+        """Cancel a job. If the work still needs it, Dask submits another."""
+        self._dropped.add(name)
+        self._cluster.loop.add_callback(self._cluster.scale_down, [name])
+
+    def _awaited(self) -> dict[str, Any]:
+        settled = self._dropped.union(self._names.values())
+        return {name: job for name, job in self._cluster.workers.items() if name not in settled}
+
+    async def _make_rounds(self) -> None:
+        waiting_since = time.monotonic()
+        while not self._defeat:
+            # The longer jobs wait, the less often the batch system is asked about them.
+            await asyncio.sleep(min(1 + (time.monotonic() - waiting_since) / 10, 60))
+            if not (before := self._awaited()):
+                waiting_since = time.monotonic()
+                continue
+            try:
+                self._queue = await asyncio.to_thread(JOBS[self._batch.file.system].queued, self._batch)
+            except (RuntimeError, ValueError):
+                # A busy batch system misses a question now and then, which says nothing about the jobs.
+                before = {name: job for name, job in before.items() if job.refusal}
+            for name, job in self._awaited().items():
+                state = self._queue.get(job.job_id, "ended")
+                if name in before and state.startswith(("ended", HELD)):
+                    self._drop(name)
+                    self._note_failure(job, state)
+
+    def _note_failure(self, job: Any, state: str) -> None:
+        self._failures += 1
+        if self._failures < _MOST_FAILURES and (self._ever_joined or not job.refusal):
+            return
+        path, account = self._batch.file.path, job.refusal or self._last_words(job, state)
+        if not self._names:
+            self._defeat = f"{path}: no worker could be started. {account}\nMend that in the cluster file."
+            self._adaptive.stop()
+            # Whatever waits for a task now gets an error.
+            self._cluster.scheduler.no_workers_timeout = 0.01
+        elif self._adaptive.maximum > (fewer := len(self._names) + len(self._awaited())):
+            if self._adaptive.maximum == self._jobs:
+                say(f"warning: {path}: going on with fewer jobs, since new ones fail. {account}")
+            self._adaptive.maximum = fewer
+
+    def _last_words(self, job: Any, state: str) -> str:
+        try:
+            lines = job.log.read_text("utf-8", errors="replace").strip().splitlines()[-_LOG_LINES:]
+        except OSError:
+            lines = []
+        start = f"Job {job.job_id} {'was ' * state.startswith(HELD)}{state} before it joined"
+        if not lines:
+            return f"{start}, and left no log. Check that the nodes can see {self._batch.folder.parent}."
+        advice = "Check python and setup, and that the nodes can reach the scheduler's host or interface."
+        return "\n    ".join([f"{start}. Its log ends:", *lines]) + f"\n{advice}"

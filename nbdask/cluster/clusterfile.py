@@ -1,0 +1,219 @@
+"""A cluster file: the TOML that says which workers to ask for."""
+
+import datetime
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dask.utils import parse_bytes, parse_timedelta
+
+from nbdask.errors import InputError
+from nbdask.textfile import read_text
+
+_MAX_BYTES = 100_000
+_MOST = 100_000
+
+
+@dataclass(frozen=True)
+class ClusterFile:
+    """Each field but ``path`` is a key, described in the templates. Sizes are bytes, and times seconds."""
+
+    path: str
+    system: str
+    cores: int = 1
+    memory: int = 4_000_000_000
+    jobs: int = 10
+    wait: float = 12 * 3600.0
+    environment: Mapping[str, str] = field(default_factory=dict)
+    walltime: float = 4 * 3600.0
+    python: str | None = None
+    setup: tuple[str, ...] = ()
+    folder: str = "~/nbdask-jobs"
+    host: str | None = None
+    interface: str | None = None
+    port: int = 0
+    worker_ports: str = "0"
+    partition: str | None = None
+    account: str | None = None
+    options: tuple[str, ...] = ()
+    disk: int = 1_000_000_000
+    accounting_group: str | None = None
+    accounting_group_user: str | None = None
+    submit: Mapping[str, str] = field(default_factory=dict)
+    image: str | None = None
+    namespace: str | None = None
+    operator_namespace: str = "dask-operator"
+    secret: str | None = None
+
+    def share(self, workers: int | None) -> tuple[int, int]:
+        """The cores of each job and the most jobs, for at most ``workers`` cores in all."""
+        if workers is None:
+            return self.cores, self.jobs
+        cores = min(self.cores, workers)
+        return cores, min(self.jobs, workers // cores)
+
+
+def template(name: str) -> str:
+    """A file of ``deploy/``, which a wheel carries inside the package."""
+    here = Path(__file__).parent
+    folder = here / "deploy" if (here / "deploy").is_dir() else here.parents[1] / "deploy"
+    return (folder / name).read_text("utf-8")
+
+
+def read_cluster_file(path: str) -> ClusterFile:
+    try:
+        given = tomllib.loads(read_text(path, "cluster file", _MAX_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f'{path}: this is not TOML: {error}. Write each line as key = 4 or key = "text", in plain quotes.'
+        ) from error
+    system = str(given.pop("system", "")).lower()
+    if system not in _KEYS:
+        raise InputError(
+            f'{path}: it needs the line system = "slurm", "htcondor" or "kubernetes"'
+            f"{_suggest(system, list(_KEYS))}. `nbdask cluster slurm` prints a file to start from."
+        )
+    values = {key: _read_value(path, system, key, value) for key, value in given.items()}
+    if "host" in values and "interface" in values:
+        raise InputError(f"{path}: host and interface both say where the scheduler listens. Keep one.")
+    if system == "kubernetes" and "image" not in values:
+        raise InputError(f"{path}: image is missing. Build deploy/Dockerfile, push it, and name it here.")
+    if "folder" in values:
+        folder = os.path.expanduser(values["folder"])
+        values["folder"] = os.path.join(os.path.dirname(os.path.abspath(path)), folder)
+    return ClusterFile(path, system, **values)
+
+
+def _read_value(path: str, system: str, key: str, value: Any) -> Any:
+    readers = _KEYS[system]
+    if key not in readers:
+        owners = [name for name, keys in _KEYS.items() if key in keys]
+        hint = f" (it is for {' and '.join(owners)})" if owners else _suggest(key, list(readers))
+        raise InputError(f"{path}: {key!r} is no key for {system}{hint}. The keys are {', '.join(readers)}.")
+    try:
+        return readers[key](value)
+    except ValueError as error:
+        shown = "" if isinstance(value, dict) else f" = {value!r}"
+        raise InputError(f"{path}: {key}{shown} cannot be used. Give {error}.") from error
+
+
+def _suggest(word: str, known: list[str]) -> str:
+    close = [_OTHER_NAMES[word]] if _OTHER_NAMES.get(word) in known else []
+    close += difflib.get_close_matches(word.lower(), known, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def _whole(low: int, high: int) -> Callable[[Any], int]:
+    def read(value: Any) -> int:
+        if type(value) is not int or not low <= value <= high:
+            raise ValueError(f"a whole number from {low} to {high}, without quotes")
+        return value
+
+    return read
+
+
+def _matching(pattern: str, wanted: str) -> Callable[[Any], str]:
+    def read(value: Any) -> str:
+        if type(value) not in (str, int) or not re.fullmatch(pattern, str(value), re.ASCII):
+            raise ValueError(wanted)
+        return str(value)
+
+    return read
+
+
+_name = _matching(r"\w[\w.,:@/+-]*", "a name of letters, digits and . , : @ / + - _")
+_text = _matching(r"[^\0]+", "some text in quotes")
+
+
+def _size(value: Any) -> int:
+    wanted = 'a size with its unit, from "1 MB" up, such as "4 GB"'
+    size = parse_bytes(_matching(r"(?i)\d{1,9}(\.\d+)? ?[kmgt](i?b)?", wanted)(value))
+    if size < 1_000_000:
+        raise ValueError(wanted)
+    return size
+
+
+def _duration(value: Any) -> float:
+    wanted = 'a time of at least a second, with its unit, such as "90 minutes", "4h" or "1-12:00:00"'
+    text = str(value) if isinstance(value, str | datetime.time) else ""
+    seconds = 0.0
+    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", text):
+        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
+        seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
+    elif plain := re.fullmatch(
+        r"(\d{1,7}(?:\.\d+)?) ?(s|sec|second|m|min|minute|h|hour|d|day)s?", text.lower()
+    ):
+        seconds = 0 if text.lower().endswith("ms") else parse_timedelta(plain[1] + plain[2][0])
+    if seconds < 1:
+        raise ValueError(wanted)
+    return float(seconds)
+
+
+def _list_of(read: Callable[[Any], str]) -> Callable[[Any], tuple[str, ...]]:
+    return lambda value: tuple(map(read, value if isinstance(value, list) else [value]))
+
+
+def _table(value: Any, names: str) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise ValueError("a table: its name in square brackets, then a line for each entry")
+    for name, entry in value.items():
+        if not re.fullmatch(names, name, re.ASCII) or isinstance(entry, dict | list) or "\0" in str(entry):
+            raise ValueError(f"plain names with one value each, unlike {name!r}")
+        # TOML puts every line below a table's name into that table.
+        if any(name in keys for keys in _KEYS.values()) and (name, names) != ("environment", _COMMAND):
+            raise ValueError(f"the key {name} above the first table")
+    return {name: str(each).lower() if isinstance(each, bool) else str(each) for name, each in value.items()}
+
+
+def _submit_commands(value: Any) -> dict[str, str]:
+    commands = _table(value, _COMMAND)
+    for name, entry in commands.items():
+        if re.search(r"[\r\n]|\\\s*$", entry):
+            raise ValueError(f"{name} on one line")
+        if name.lower() in _RESERVED:
+            raise ValueError(f"no {name}: nbdask sets it")
+    return commands
+
+
+_COMMAND = r"\+?[A-Za-z_][\w.]*"
+_RESERVED = {"queue", "executable", "arguments", "initialdir", "output", "error", "transfer_input_files"}
+#: What dask-jobqueue and the batch systems call them.
+_OTHER_NAMES = {"queue": "partition", "time": "walltime", "mem": "memory", "cpus": "cores", "workers": "jobs"}
+_COMMON: dict[str, Callable[[Any], Any]] = {
+    "cores": _whole(1, 1024),
+    "memory": _size,
+    "jobs": _whole(1, _MOST),
+    "wait": _duration,
+    "environment": lambda value: _table(value, r"[A-Za-z_]\w*"),
+}
+_BATCH = {
+    **_COMMON,
+    "walltime": _duration,
+    "python": _text,
+    "setup": _list_of(_text),
+    "folder": _text,
+    "host": _matching(r"\w[\w.-]*", "a host name or an IPv4 address"),
+    "interface": _name,
+    "port": _whole(0, 65535),
+    "worker_ports": _matching(r"\d{1,5}(:\d{1,5})?", 'a range such as "20000:20100"'),
+}
+_option = _matching(r"-[^\0\r\n]+", 'options of sbatch, each on one line, such as "--qos=long"')
+_KEYS: dict[str, dict[str, Callable[[Any], Any]]] = {
+    "slurm": {**_BATCH, "partition": _name, "account": _name, "options": _list_of(_option)},
+    "htcondor": {
+        **_BATCH,
+        "disk": _size,
+        "accounting_group": _name,
+        "accounting_group_user": _name,
+        "submit": _submit_commands,
+    },
+    "kubernetes": {
+        **_COMMON,
+        **dict.fromkeys(("image", "namespace", "operator_namespace", "secret"), _name),
+    },
+}

@@ -1,0 +1,120 @@
+"""The nbdask page, and Dask's own pages beside it. Both listen on loopback only."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import dask
+from tornado import httpserver, ioloop, netutil, web
+
+from nbdask.cluster.board import Board
+
+LOOPBACK = "127.0.0.1"
+#: Dask's usual port, which a tunnel can count on. If it is taken, any free one is used.
+PORT = 8787
+_DASK_ROUTES = [
+    f"distributed.http.{name}"
+    for name in ("scheduler.prometheus", "scheduler.info", "scheduler.json", "health", "statics")
+]
+
+
+@dataclass
+class Page:
+    """What the page shows now. It lives in the user's process, wherever the scheduler is."""
+
+    url: str
+    #: The link to Dask's own pages.
+    dask_url: str
+    phase: str = "Starting"
+    board: Board | None = None
+
+
+class _Document(web.RequestHandler):
+    def get(self) -> None:
+        self.write(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+
+
+class _State(web.RequestHandler):
+    def initialize(self, page: Page) -> None:
+        self.page = page
+
+    def get(self) -> None:
+        page, board = self.page, self.page.board
+        self.write({"phase": page.phase, "dask_url": page.dask_url, "search": board and board.to_json()})
+
+
+def _routes(page: Page) -> list[Any]:
+    return [
+        ("/", web.RedirectHandler, {"url": "nbdask", "permanent": False}),
+        ("/nbdask", _Document),
+        (r"/nbdask\.json", _State, {"page": page}),
+    ]
+
+
+class _DaskPages:
+    """Loads Dask's pages when one is first asked for: bokeh takes longer to import than a small search."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def find_handler(self, request: Any, **options: Any) -> Any:
+        from distributed.dashboard.core import BokehApplication
+        from distributed.dashboard.scheduler import applications, template_variables
+        from distributed.http.utils import get_handlers
+
+        scheduler, server = self._scheduler, self._scheduler.http_application
+        variables = template_variables(scheduler)
+        variables["pages"] = ["nbdask", *variables["pages"]]
+        plots = BokehApplication(applications, scheduler, prefix="", template_variables=variables)
+        server.add_handlers(".*", get_handlers(scheduler, _DASK_ROUTES))
+        server.applications = [plots]
+        plots.initialize(ioloop.IOLoop.current())
+        plots.start()
+        return server.find_handler(request, **options)
+
+
+def scheduler_options() -> dict[str, Any]:
+    """For a Dask scheduler in this process, to be started within `starting_scheduler`."""
+    return {"dashboard": False, "dashboard_address": f"{LOOPBACK}:{PORT}"}
+
+
+@contextlib.contextmanager
+def starting_scheduler() -> Iterator[None]:
+    with dask.config.set({"distributed.scheduler.http.routes": []}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        yield
+
+
+def add_page(scheduler: Any) -> Page:
+    """Put the page on the HTTP server of a Dask scheduler in this process."""
+    page = Page(f"http://{LOOPBACK}:{scheduler.http_server.port}/nbdask", "status")
+    scheduler.http_application.add_handlers(".*", _routes(page))
+    scheduler.http_application.add_application(_DaskPages(scheduler))
+    return page
+
+
+@contextlib.contextmanager
+def serve_page(client: Any) -> Iterator[Page]:
+    """Serve the page from here, for a scheduler that runs somewhere else."""
+    try:
+        sockets = netutil.bind_sockets(PORT, LOOPBACK)
+    except OSError:
+        sockets = netutil.bind_sockets(0, LOOPBACK)
+    page = Page(f"http://{LOOPBACK}:{sockets[0].getsockname()[1]}/nbdask", client.dashboard_link)
+    server = httpserver.HTTPServer(web.Application(_routes(page), log_function=lambda _: None))
+
+    async def start() -> None:
+        server.add_sockets(sockets)
+
+    async def stop() -> None:
+        server.stop()
+        await server.close_all_connections()
+
+    client.sync(start)
+    try:
+        yield page
+    finally:
+        client.sync(stop)

@@ -1,0 +1,27 @@
+"""Bring the warnings that tasks raise on a worker to the user, who does not read the worker's log."""
+
+import warnings
+from typing import Any
+
+from distributed import WorkerPlugin
+from distributed.protocol import pickle
+
+from nbdask.errors import InputWarning
+
+
+class WarningRelay(WorkerPlugin):
+    def setup(self, worker: Any) -> None:
+        self._previous = previous = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+            if issubclass(category, InputWarning):
+                # Dask's clients raise the events of this topic as warnings.
+                event = {"message": pickle.dumps(str(message)), "category": pickle.dumps(category)}
+                worker.log_event("warn", event)
+            else:
+                previous(message, category, *place, **options)
+
+        warnings.showwarning = show
+
+    def teardown(self, worker: Any) -> None:
+        warnings.showwarning = self._previous
