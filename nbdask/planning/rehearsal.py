@@ -21,11 +21,13 @@ from nbdask.data.recording import Data
 from nbdask.data.simulation import gaussian_noise, simulate
 from nbdask.data.source import Coverage
 from nbdask.errors import InputWarning
+from nbdask.inference.zoom import zoom
 from nbdask.planning.schedule import Schedule
+from nbdask.search.filtered import apply_filter, merge
 from nbdask.search.folder import STAGED
+from nbdask.search.grid import Template
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.search.filtered import apply_filter
 from nbdask.search.store import create_store
 from nbdask.timing.pulsar import Pulsar
 
@@ -105,10 +107,19 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
     size = math.ceil(fewer / sub_band) * sub_band
     grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
     small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
+    if math.prod(layout.chunk_counts[1:]) > 1:
+        filtered = merge(filtered, grid.band).cut(grid.band)
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
         (store,) = create_store(folder, [small], statistic, {})
         usage = _measure(lambda: store.search_and_write(filtered, small, (0, 0, 0)))
     return Usage(usage.seconds / share * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / share)
+
+
+def rehearse_sum(reading: Reading) -> float:
+    """The seconds of one sum over a slice's samples, which is what the verdict and the limit mostly do."""
+    start = time.perf_counter()
+    zoom(reading.observation, Template(reading.observation.centre), stretches=64)
+    return (time.perf_counter() - start) / reading.share
 
 
 def rehearse_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:

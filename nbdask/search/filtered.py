@@ -1,7 +1,7 @@
 """The two series that every chunk of a slice resamples."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import finufft
 import numpy as np
@@ -16,7 +16,7 @@ from nbdask.search.observation import Observation
 from nbdask.search.statistic import mixing
 
 _NUFFT = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
-# `condense` may spread a sample by this share of the span, which takes a taper of so many bins, each 1/T wide.
+# `Merged.cut` may spread a sample by this share of the span, which takes a taper of so many bins, each 1/T wide.
 _SPREAD, _TAPER_BINS = 0.004, 2000
 
 
@@ -62,24 +62,47 @@ def apply_filter(observation: Observation, statistic: str) -> Filtered:
     return Filtered(observation.centre, tau, series)
 
 
-def condense(filtered: Filtered, band: Band) -> Filtered:
-    """The fewest evenly spaced samples that have the same transforms within ``band``, if that saves many.
+@dataclass(frozen=True, eq=False)
+class Merged:
+    """A slice's two transforms, on as few frequencies as determine them.
 
-    Many chunks can then share the work of merging the detectors and dropping the Doppler wings.
+    Making this merges the detectors and drops the Doppler wings, once for all the slice's chunks.
     """
-    first, last = float(filtered.tau.min()), float(filtered.tau.max())
-    period = (last - first) * (1 + 2 * _SPREAD)
-    reach = max(abs(first), abs(last))
+
+    #: The frequency of the middle bin.
+    centre: float
+    #: The range of τ that holds the data. Its length is one over the step in frequency.
+    start: float
+    period: float
+    spectra: Complexes
+
+    def cut(self, band: Band) -> Filtered:
+        """The fewest evenly spaced samples that have these transforms within ``band``."""
+        count = scipy.fft.next_fast_len(_bins_needed(band, self.start, self.period))
+        shift = round(((band.low + band.high) / 2 - self.centre) * self.period)
+        bins = np.arange(count) - count // 2
+        # Any bin past the ends is deep in the taper.
+        spectra = self.spectra.take(bins + shift + self.spectra.shape[1] // 2, axis=1, mode="clip")
+        # An error function's transform is a Gaussian, so each sample spreads no further than the period allows.
+        inward = np.abs(bins) - (_bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
+        edges = inward > -_TAPER_BINS / 2
+        spectra[:, edges] *= erfc(inward[edges] * (7 / _TAPER_BINS)) / 2
+        spectra *= phasor(bins * (self.start / self.period))
+        series = scipy.fft.ifft(scipy.fft.ifftshift(spectra, axes=1), overwrite_x=True)
+        tau = self.start + self.period / count * np.arange(count)
+        return Filtered(self.centre + shift / self.period, tau, series)
+
+
+def merge(filtered: Filtered, band: Band) -> Merged:
+    first, span = float(filtered.tau.min()), max(float(np.ptp(filtered.tau)), 1.0)
+    start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
+    centre, count = (band.low + band.high) / 2, _bins_needed(band, start, period)
+    spectra = filtered.spectra(Template(centre), centre - count // 2 / period, 1 / period, count)
+    return Merged(centre, start, period, spectra.astype(np.complex64))
+
+
+def _bins_needed(band: Band, start: float, period: float) -> int:
+    """For the band, the sweep of its spin-downs, and a taper on each side."""
+    reach = max(abs(start), abs(start + period))
     drift = 2 * reach * max(map(abs, band.lambda_offsets)) + 3 * reach**2 * max(map(abs, band.mu_offsets))
-    flat_bins = (band.high - band.low + 2 * drift * band.high) * period
-    count = scipy.fft.next_fast_len(math.ceil(flat_bins) + 2 * _TAPER_BINS)
-    if 1.5 * count > len(filtered.tau):
-        return filtered
-    middle, start = (band.low + band.high) / 2, first - _SPREAD * (last - first)
-    bins = np.arange(count) - count // 2
-    spectra = filtered.spectra(Template(middle), middle + bins[0] / period, 1 / period, count)
-    # An error function's transform is a Gaussian, so each sample spreads no further than the period allows.
-    taper = erfc((np.abs(bins) - (count - _TAPER_BINS) / 2) * (7 / _TAPER_BINS)) / 2
-    spectra = spectra.astype(np.complex64) * (taper.astype(np.float32) * phasor(bins * (start / period)))
-    series = scipy.fft.ifft(scipy.fft.ifftshift(spectra, axes=1), overwrite_x=True)
-    return replace(filtered, centre=middle, tau=start + period / count * np.arange(count), series=series)
+    return math.ceil((band.high - band.low + 2 * drift * band.high) * period) + 2 * _TAPER_BINS

@@ -23,10 +23,11 @@ AUTO_GRID_BYTES = 2e9
 GRID_BYTES, PEAK_BYTES = 4, 12
 # A slice's data must fit in a worker, and its detectors' relative noise must be about even.
 _SLICE_BINS, _SLICE_HZ = 2**21, 0.25
-_SLICE_PARTS = 8
+_LEAST_CHUNK_BINS = 8192
 # One resampling serves 512 λ values of the default grid.
-_CHUNK_LAMBDAS, _KEPT_CHUNK_LAMBDAS = 512, 128
-_CHUNK_BYTES = 2**27
+_CHUNK_LAMBDAS = 512
+# The allocator reuses blocks of the smaller size, and fresh memory costs more than filling it.
+_CHUNK_BYTES, _MOST_CHUNK_BYTES = 30e6, 250e6
 #: Chunks grow so as to stay below this number, and so the graph stays small.
 _CHUNKS = 20_000
 _MOST_CHUNKS = 1_000_000
@@ -106,16 +107,16 @@ def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates
     bins, lambdas = grid.frequency.count, grid.lambda_offset.count
     sub_band = min(bins, max(1, round(sub_band_width / grid.frequency.step)))
     slices = math.ceil(bins / min(_SLICE_BINS, max(1024, _SLICE_HZ / grid.frequency.step)))
-    parts = _SLICE_PARTS if bins / slices >= 8 * _SLICE_PARTS * sub_band else 1
+    # A slice halves into chunks of whole sub-bands.
+    parts = 2 ** int(math.log2(max(1, bins / slices / max(_LEAST_CHUNK_BINS, 4 * sub_band))))
     slice_bins = _round_up(bins / slices, parts * sub_band)
 
     bytes_each = keep_grid * GRID_BYTES + PEAK_BYTES / sub_band
-    wanted = min(lambdas, _KEPT_CHUNK_LAMBDAS if keep_grid else _CHUNK_LAMBDAS)
+    room = min(max(_CHUNK_BYTES, least_templates * bytes_each), _MOST_CHUNK_BYTES) / bytes_each
     chunk_bins = slice_bins
-    while chunk_bins * wanted * bytes_each > _CHUNK_BYTES and chunk_bins * parts > slice_bins:
+    while chunk_bins * min(lambdas, _CHUNK_LAMBDAS) > room and chunk_bins * parts > slice_bins:
         chunk_bins //= 2
-    fitting = max(1, int(_CHUNK_BYTES / (chunk_bins * bytes_each)))
-    most = min(fitting, _round_up(least_templates / chunk_bins, _CHUNK_LAMBDAS))
+    most = min(max(1, int(room / chunk_bins)), _round_up(least_templates / chunk_bins, _CHUNK_LAMBDAS))
     # Even shares, in whole SIMD vectors.
     chunk_lambdas = min(lambdas, most, _round_up(lambdas / math.ceil(lambdas / most), 16))
     return Layout(grid, keep_grid, sub_band, slice_bins, chunk_bins, chunk_lambdas)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask.data.band import Band
-from nbdask.search.filtered import Filtered, condense
+from nbdask.search.filtered import Filtered, merge
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.kernel.native import compile_object
 from nbdask.search.kernel.program import write_source
@@ -104,7 +104,7 @@ def test_condensed_series_keep_their_statistic_with_a_loud_line_just_outside():
     tau, series = noise(span, 2, count=40_000)
     filtered = Filtered(60.0, tau, series + 300 / len(tau) * np.exp(2j * np.pi * 0.0012 * tau))
     offsets = (-3e-13, 1e-13)
-    condensed = condense(filtered, Band(None, 59.999, 60.001, offsets))
+    condensed = merge(filtered, Band(None, 59.997, 60.001, offsets)).cut(Band(None, 59.999, 60.001, offsets))
     assert len(condensed.tau) < len(tau) / 2
     frequency, lambdas = np.repeat(np.linspace(59.999, 60.001, 40), 2), np.tile(offsets, 40)
     np.testing.assert_allclose(
