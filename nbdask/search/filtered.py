@@ -16,7 +16,7 @@ from nbdask.search.observation import Observation
 from nbdask.search.statistic import mixing
 
 _NUFFT = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
-# `Merged.cut` may spread a sample by this share of the span, which takes a taper of so many bins, each 1/T wide.
+# `Merged.cut` may spread a sample by this share of the span. That takes a taper of so many bins of 1/T.
 _SPREAD, _TAPER_BINS = 0.004, 2000
 
 
@@ -83,7 +83,7 @@ class Merged:
         bins = np.arange(count) - count // 2
         # Any bin past the ends is deep in the taper.
         spectra = self.spectra.take(bins + shift + self.spectra.shape[1] // 2, axis=1, mode="clip")
-        # An error function's transform is a Gaussian, so each sample spreads no further than the period allows.
+        # An error function's transform is a Gaussian, so no sample spreads past the ends of the period.
         inward = np.abs(bins) - (_bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
         edges = inward > -_TAPER_BINS / 2
         spectra[:, edges] *= erfc(inward[edges] * (7 / _TAPER_BINS)) / 2

@@ -1,17 +1,22 @@
 """A search, fully defined: the data, the region and its grids."""
 
 import hashlib
+import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from nbdask.data.band import Band
 from nbdask.data.recording import Data
+from nbdask.errors import InputWarning
 from nbdask.search.grid import make_grids
 from nbdask.search.layout import Layout, lay_out, refuse_oversized
 from nbdask.search.region import requested_band
 from nbdask.search.settings import Settings
 from nbdask.timing.clock import Clock
 from nbdask.timing.pulsar import Pulsar
+
+#: As a share of the time over which a par file was fitted.
+_HARMLESS_EXTRAPOLATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,7 @@ def define_grids(
 ) -> tuple[Band, tuple[Layout, ...]]:
     """The region and the grids for data from GPS ``start`` to ``end``, whose middle is the reference time."""
     span = float(end - start)
+    _warn_of_extrapolation(pulsar, start, end)
     band = requested_band(Clock(pulsar, float(start + end) / 2), settings, span, data)
     return band, lay_out(make_grids(band, span, settings), settings)
 
@@ -75,3 +81,15 @@ def describe_grids(band: Band, layouts: tuple[Layout, ...]) -> dict[str, Any]:
         "grids": len(grids),
         "kept": "grid" if layouts[0].keep_grid else "peaks",
     }
+
+
+def _warn_of_extrapolation(pulsar: Pulsar, start: float, end: float) -> None:
+    first, last = pulsar.fitted_gps or (start, end)
+    beyond = max(first - start, end - last)
+    if beyond > _HARMLESS_EXTRAPOLATION * (last - first):
+        warnings.warn(
+            f"the data reach {beyond / 86_400:.0f} days outside the START and FINISH of {pulsar.name}'s par "
+            "file. Its timing is extrapolated: see that the ranges searched allow for that.",
+            InputWarning,
+            stacklevel=2,
+        )
