@@ -13,6 +13,7 @@ _HOMES = {
     "Search": "api",
     "open_scheduler": "cluster.schedulers",
     "Result": "result",
+    "run_campaign": "campaign.running",
     "open_result": "result",
     "Amplitude": "physics.polarisation",
     "sub_band_maxima": "inference.reductions",

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from nbdask.search.problem import define_problem, describe_grids
 from nbdask.search.reference import reference_statistic
 from nbdask.search.region import central_lambda, central_mu
 from nbdask.search.settings import Settings
+from nbdask.search.stretches import cut_at_glitches
 from nbdask.timing.pulsar import Pulsar
 
 
@@ -44,6 +46,11 @@ class Search:
             f"<Search for {problem.band.clock.pulsar.name} in {', '.join(problem.data.detectors)}: "
             f"{problem.band.low:.6f} to {problem.band.high:.6f} Hz, {grid['templates']:,} templates>"
         )
+
+    @property
+    def templates(self) -> int:
+        """The size of the grid."""
+        return sum(layout.grid.templates for layout in self._problem.layouts)
 
     def dataset(self, grid: int = 0) -> xr.Dataset:
         """The grid as a lazy Dataset. A chunk is searched, on Dask's current scheduler, when it is needed."""
@@ -81,13 +88,21 @@ class Search:
         overwrite: bool = False,
         progress: bool = False,
         lines: LineFiles = None,
+        split_at_glitches: bool = False,
     ) -> Result:
         """Search, and give the verdict. With ``out``, write or resume a results folder.
 
         ``scheduler`` is as ``--scheduler``; the default is Dask's current one. ``lines`` are line lists, each
         a path or ``H1:PATH``. They change only the vetoes, so a finished grid is used again.
+        ``split_at_glitches`` searches the stretches between glitches separately, each in a subfolder.
         """
         lists = read_line_lists(lines)
+        if split_at_glitches and (split := cut_at_glitches(self._problem)):
+            from nbdask.splitting import search_stretches
+
+            run = partial(run_search, quick=quick, progress=progress, lines=lists)
+            cluster = open_scheduler(scheduler, workers)
+            return search_stretches(split, out, cluster, run, overwrite=overwrite, progress=progress)
         with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
             if progress and running.dashboard:
                 print(f"Dashboard: {running.dashboard}", file=sys.stderr)

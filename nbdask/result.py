@@ -65,7 +65,7 @@ class Result(Mapping[str, Any]):
         return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
 
     def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
-        """Write the report, tables and plots, by default in the search's folder. Returns the report's path."""
+        """Write the report, tables and plots, by default in the search's folder. Returns the page's path."""
         from nbdask.report.files import write_report
         from nbdask.report.pooling import grid_map
 
@@ -138,4 +138,8 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(
             f"{folder / RESULT} is damaged ({error!r}). Run the search again to rewrite it."
         ) from error
+    if "stretches" in content:
+        from nbdask.splitting import SplitResult
+
+        return SplitResult(content, None, folder)
     return Result(content, None, folder)

@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate": "write noise and signals as data that search reads",
     "cluster": "print a cluster file to edit, or what your own would submit",
     "inspect": "show what nbdask reads in a par file, a data file or a results folder",
+    "run": "run a campaign: many pulsars from one TOML file",
     "report": "write the report, tables and plots of a results folder again",
 }
 

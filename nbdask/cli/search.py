@@ -11,6 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data(parser)
     options.add_settings(parser)
     options.add_scheduler(parser)
+    add = parser.add_argument_group("glitches").add_argument
+    add("--split-at-glitches", action="store_true", help="search the stretches between glitches separately")
     add = parser.add_argument_group("the results").add_argument
     add("--out", required=True, metavar="DIR", help="the results folder; the same search resumes in it")
     add("--overwrite", action="store_true", help="replace whatever search the folder holds")
@@ -30,6 +32,7 @@ def run(args: argparse.Namespace) -> Outcome:
         scheduler=args.scheduler,
         workers=args.workers,
         quick=args.quick,
+        split_at_glitches=args.split_at_glitches,
         overwrite=args.overwrite,
         progress=True,
         lines=args.lines,

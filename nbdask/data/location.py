@@ -38,6 +38,11 @@ class Location:
     def is_remote(self) -> bool:
         return is_url(self.url)
 
+    def is_within(self, other: "Location") -> bool:
+        """Whether this is the other folder or lies in it, by whatever links either is named."""
+        inner, outer = (each.url if each.is_remote else os.path.realpath(each.url) for each in (self, other))
+        return f"{inner}/".startswith(f"{outer}/")
+
     def exists(self, key: str) -> bool:
         if not self.is_remote:
             return os.path.lexists(f"{self.url}/{key}")

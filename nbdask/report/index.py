@@ -84,8 +84,8 @@ def stretches_page(result: Mapping[str, Any]) -> bytes:
     ]
     if limit:
         notes.append(
-            f"The upper limit is h₀ < {limit['h0']:.2e} at {limit['confidence']:.0%} confidence. It is that of "
-            f"{limit['stretch']}, which holds the most data."
+            f"The upper limit is h₀ < {limit['h0']:.2e} at {limit['confidence']:.0%} confidence. "
+            f"It is that of {limit['stretch']}, which holds the most data."
         )
     verdict = "Signal detected" if result["detected"] else "No signal"
     return index_page(f"{verdict} from {result['pulsar']['name']}", headings, rows, notes)

@@ -21,16 +21,16 @@ def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 def candidates_csv(result: Mapping[str, Any]) -> bytes:
     ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
     header = ["pulsar", "reference_gps", "above_threshold", *_STATISTICS, *_PARAMETERS, *ends, "vetoes"]
-    return _csv(
+    return csv_file(
         header,
         (
             [
-                _as_text(result["pulsar"]["name"]),
+                as_text(result["pulsar"]["name"]),
                 result["reference_gps"],
                 int(each["above_threshold"]),
                 *(each[name] for name in (*_STATISTICS, *_PARAMETERS)),
                 *(end for name in _PARAMETERS for end in each["intervals"].get(name) or (None, None)),
-                _as_text(" | ".join(each["vetoes"])),
+                as_text(" | ".join(each["vetoes"])),
             ]
             for each in events(result)
         ),
@@ -50,19 +50,19 @@ def sub_bands_csv(result: Mapping[str, Any], table: SubBandTable) -> bytes:
     columns = sub_band_columns(result, table)
     exact = ("low", "high", "frequency", "spindown")
     cells = [_formatted(values, "" if name in exact else ".6g") for name, values in columns.items()]
-    return _csv(list(columns), zip(*cells, strict=True))
+    return csv_file(list(columns), zip(*cells, strict=True))
 
 
 def _formatted(values: Any, form: str) -> Iterable[str]:
     return ("" if math.isnan(each) else format(each, form) for each in map(float, values))
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _csv(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
+def csv_file(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)

@@ -22,7 +22,7 @@ from nbdask.version import __version__
 
 STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
 EVIDENCE, CANDIDATES, SUB_BANDS, PLOTS = "evidence.npz", "candidates.csv", "sub_bands.csv", "plots"
-_FIGURES = ("noise-in-time", "noise-in-frequency", "map", "distribution", "loudest", "upper-limit")
+_FIGURES = ("noise-in-time", "noise-in-frequency", "map", "distribution", "loudest", "vetoes", "upper-limit")
 _PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "svg")]
 #: What a search writes when its grid is finished.
 OUTPUTS = (RESULT, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
@@ -110,7 +110,7 @@ class ResultsFolder:
 
     def clear(self) -> None:
         """Remove a search's files, and nothing else. An empty store stays in the old one's place."""
-        for name in OUTPUTS:
+        for name in self._present(OUTPUTS):
             self.remove(name)
         if os.path.isfile(self / STORE):
             self.remove(STORE)
@@ -119,12 +119,17 @@ class ResultsFolder:
         self.remove(STAGED)
 
     def refuse_strangers(self, names: tuple[str, ...]) -> None:
-        for name in names:
-            if self.exists(name) and (name != STORE or (self.location / name).names()):
+        for name in self._present(names):
+            if name != STORE or (self.location / name).names():
                 raise InputError(
                     f"{self.url} already holds a {name}, which is damaged or is not from this search. "
                     "Give another --out, or --overwrite to replace it."
                 )
+
+    def _present(self, names: tuple[str, ...]) -> list[str]:
+        """One listing rules out most, which spares a remote store a request for each."""
+        listed = self.location.names()
+        return [name for name in names if name.partition("/")[0] in listed and self.exists(name)]
 
     def _holds(self, problem: Problem) -> bool:
         """True if this search is there, and False if nothing there would be lost."""
@@ -164,15 +169,11 @@ class ResultsFolder:
 
     def spare_data(self, problem: Problem) -> None:
         """Not even ``--overwrite`` may remove what could be the only copy of some data."""
-        place = self.url if self.location.is_remote else os.path.realpath(self.url)
-        for source in problem.data.sources:
-            if isinstance(source, BandStore):
-                url = source.location.url
-                data = (url if source.location.is_remote else os.path.realpath(url)) + "/"
-                if f"{place}/".startswith(data):
-                    raise InputError(f"{self.url} is within the data, {url}. Give another --out.")
-                if data.startswith((f"{place}/{STORE}/", f"{place}/{STAGED}/")):
-                    raise InputError(f"The data, {url}, are where the search writes. Give another --out.")
+        for data in (each.location for each in problem.data.sources if isinstance(each, BandStore)):
+            if self.location.is_within(data):
+                raise InputError(f"{self.url} is within the data, {data.url}. Give another --out.")
+            if any(data.is_within(self.location / name) for name in (STORE, STAGED)):
+                raise InputError(f"The data, {data.url}, are where the search writes. Give another --out.")
         strays = [
             f"{STORE}/{name}"
             for name in (self.location / STORE).names()

@@ -1,0 +1,196 @@
+"""A campaign's TOML file. Its keys are the options of ``nbdask search``."""
+
+import difflib
+import glob
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from nbdask.data.files import is_url
+from nbdask.data.options import ReadOptions
+from nbdask.errors import InputError
+from nbdask.search.settings import Settings
+from nbdask.textfile import read_text
+
+MAX_BYTES, MAX_PULSARS = 5_000_000, 10_000
+
+# Each key's kind is a type annotation, so an option that joins one of these classes is a key at once.
+SETTINGS = {each.name: "checked by Settings" for each in fields(Settings)}
+READING = {each.name: str(each.type) for each in fields(ReadOptions) if each.name not in SETTINGS}
+RUNNING = {"quick": "bool", "split_at_glitches": "bool", "lines": "Sequence"}
+_PATH_LISTS = ("data", "segments", "exclude", "lines")
+_SHARED = {
+    **SETTINGS,
+    **READING,
+    **RUNNING,
+    **dict.fromkeys(_PATH_LISTS, "Sequence"),
+    **dict.fromkeys(("heterodyne_par", "par_units"), "str"),
+}
+_SOURCE = {"name": "str", "par": "Sequence", "ra": "angle", "dec": "angle"}
+_CAMPAIGN = {"out": "str", "scheduler": "str", "workers": "int", "defaults": "table", "pulsar": "tables"}
+_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
+    "Sequence": ((str, list), "a text in quotes, or a list of them"),
+    "tables": ((list,), "one or more tables, each headed [[pulsar]]"),
+    "table": ((dict,), "a table headed [defaults]"),
+    "angle": ((str, int, float), 'degrees, or a text such as "05:34:31.97"'),
+    "bool": ((bool,), "true or false"),
+    "float": ((int, float), "a number"),
+    "int": ((int,), "a whole number"),
+    "str": ((str,), "a text in quotes"),
+}
+#: Each of these sets the frequency range, so a pulsar's own one replaces whichever the defaults have.
+_RANGE_KEYS = ("band", "delta", "frequency")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One search. Its paths are absolute, and it has one par file or none."""
+
+    options: dict[str, Any]
+
+    def chosen(self, keys: Mapping[str, str]) -> dict[str, Any]:
+        return {key: value for key, value in self.options.items() if key in keys}
+
+
+@dataclass(frozen=True)
+class Campaign:
+    title: str
+    out: str
+    scheduler: str | None
+    workers: int | None
+    entries: tuple[Entry, ...]
+
+
+def read_campaign(path: str | os.PathLike[str]) -> Campaign:
+    """Refuses a fault of the file itself. One in a par file or the data is left to that pulsar's search."""
+    name, base = os.fspath(path), os.path.dirname(os.path.abspath(path))
+    top = _checked(_parse(name), _CAMPAIGN | _SHARED, f"{name}, before the first table")
+    defaults = _checked(top.get("defaults", {}), _SHARED, f"{name}, [defaults]")
+    if twice := sorted(defaults.keys() & top.keys()):
+        raise InputError(f"{name}: {twice[0]} is both at the top and in [defaults]. Keep one.")
+    defaults |= {key: value for key, value in top.items() if key in _SHARED}
+    _check_settings(defaults, f"{name}, [defaults]")
+    if not top.get("pulsar"):
+        raise InputError(f'{name}: there are no pulsars. Add a [[pulsar]] table with par = "FILE" for each.')
+    _refuse_too_many(name, len(top["pulsar"]))
+    tables = [
+        _options(table, defaults, base, f"{name}, [[pulsar]] number {number}")
+        for number, table in enumerate(top["pulsar"], 1)
+    ]
+    title = os.path.splitext(os.path.basename(name))[0]
+    scheduler = top.get("scheduler")
+    if scheduler not in (None, "local", "threads") and ":" not in scheduler:
+        scheduler = _absolute(scheduler, base)
+    out = _absolute(top.get("out", f"{title}-results"), base)
+    return Campaign(title, out, scheduler, top.get("workers"), _entries(tables, base, name))
+
+
+def _parse(name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(name, "campaign file", MAX_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{name}: this is not valid TOML: {error}. Write key = value, with texts and paths in "
+            "straight quotes, and head each pulsar with [[pulsar]]."
+        ) from error
+
+
+def _checked(table: Mapping[str, Any], kinds: Mapping[str, str], place: str) -> dict[str, Any]:
+    """The table with ``_`` for ``-`` in its keys, and a lone text as a list where a list may stand."""
+    result: dict[str, Any] = {}
+    for written, value in table.items():
+        key = written.replace("-", "_")
+        if key not in kinds:
+            raise InputError(f"{place}: {_unknown(written, kinds)}")
+        if key in result:
+            raise InputError(f"{place}: {key} is given twice, with - and with _. Keep one.")
+        kind = next((each for each in _KINDS if each in kinds[key]), None)
+        value = [value] if kind == "Sequence" and isinstance(value, str) else value
+        if kind and not _is_kind(value, kind):
+            raise InputError(f"{place}: {written} is {str(value)[:60]!r}. Give {_KINDS[kind][1]}.")
+        result[key] = value
+    return result
+
+
+def _is_kind(value: Any, kind: str) -> bool:
+    if type(value) not in _KINDS[kind][0]:
+        return False
+    if isinstance(value, list):
+        return all(_is_kind(each, "table" if kind == "tables" else "str") for each in value)
+    return not isinstance(value, str) or (bool(value) and "\0" not in value)
+
+
+def _unknown(written: str, kinds: Mapping[str, str]) -> str:
+    key = written.lower().replace("-", "_")
+    if key not in kinds and key in _CAMPAIGN:
+        return f"{written} is for the whole campaign. Move it to the top of the file, above every table."
+    if key not in kinds and key in _SOURCE:
+        return f"{written} is for one source. Move it into a [[pulsar]] table."
+    close = difflib.get_close_matches(key, kinds, 1)
+    cure = f"Did you mean {close[0]}?" if close else f"The keys here are: {', '.join(sorted(kinds))}."
+    return f"unknown key {written[:60]!r}. {cure}"
+
+
+def _check_settings(options: Mapping[str, Any], place: str) -> None:
+    try:
+        Settings(**{key: value for key, value in options.items() if key in SETTINGS})
+    except (InputError, OverflowError) as error:
+        raise InputError(f"{place}: {re.sub(r'--(?=[a-z])', '', str(error))}") from error
+
+
+def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, place: str) -> dict[str, Any]:
+    own = _checked(table, _SOURCE | _SHARED, place)
+    replaced = _RANGE_KEYS if own.keys() & set(_RANGE_KEYS) else ()
+    options = {key: value for key, value in defaults.items() if key not in replaced} | own
+    _check_settings(options, place)
+    if [key for key in ("par", "ra", "dec") if options.get(key, []) != []] not in (["par"], ["ra", "dec"]):
+        raise InputError(f"{place}: name the source in one way: either par, or both ra and dec.")
+    if not options.get("data"):
+        raise InputError(f'{place}: there are no data. Give data = "PATH" here or in [defaults].')
+    for key in options.keys() & set(_PATH_LISTS):
+        options[key] = [_with_detector(each, base) for each in options[key]]
+    if "heterodyne_par" in options:
+        options["heterodyne_par"] = _absolute(options["heterodyne_par"], base)
+    return options
+
+
+def _entries(tables: list[dict[str, Any]], base: str, name: str) -> tuple[Entry, ...]:
+    """An entry for each par file. A pattern passes over those that another table names outright."""
+    paths = (_absolute(given, base) for table in tables for given in table.get("par", ()))
+    named = {os.path.realpath(path) for path in paths if os.path.isfile(path)}
+    entries = []
+    for table in tables:
+        if "par" not in table:
+            entries.append(Entry(table))
+        for given in table.get("par", ()):
+            path = _absolute(given, base)
+            pattern = f"{glob.escape(path)}/*.[pP][aA][rR]" if os.path.isdir(path) else _pattern(given, base)
+            matches = [] if os.path.isfile(path) else sorted(glob.glob(pattern, recursive=True))
+            files = [each for each in matches if os.path.realpath(each) not in named] if matches else [path]
+            entries += [Entry(table | {"par": each}) for each in files]
+        _refuse_too_many(name, len(entries))
+    return tuple(entries)
+
+
+def _refuse_too_many(name: str, count: int) -> None:
+    if count > MAX_PULSARS:
+        raise InputError(f"{name}: over the limit of {MAX_PULSARS:,} searches. Split the campaign.")
+
+
+def _absolute(given: str, base: str) -> str:
+    return given if is_url(given) else os.path.join(base, os.path.expanduser(given))
+
+
+def _pattern(given: str, base: str) -> str:
+    """The campaign's own folder is no pattern, whatever its name."""
+    return _absolute(given, glob.escape(base))
+
+
+def _with_detector(given: str, base: str) -> str:
+    prefix = given[:3] if re.match(r"[A-Za-z]\d:(?!//)", given) else ""
+    path = given.removeprefix(prefix)
+    is_pattern = re.search(r"[*?[]", path) and not os.path.exists(_absolute(path, base))
+    return prefix + (_pattern if is_pattern else _absolute)(path, base)

@@ -1,0 +1,135 @@
+"""From a campaign's entries to searches that are ready to run, with shared data read once."""
+
+import os
+import re
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from nbdask.api import Search
+from nbdask.campaign.file import READING, SETTINGS, Entry
+from nbdask.cluster.notices import say
+from nbdask.data.bandstore import BandStore
+from nbdask.data.memory import MemorySource
+from nbdask.data.opening import open_data
+from nbdask.data.options import ReadOptions
+from nbdask.data.recording import Data
+from nbdask.errors import InputError
+from nbdask.extraction import extract
+from nbdask.timing.angles import parse_dec, parse_ra
+from nbdask.timing.parfile import read_par
+from nbdask.timing.pulsar import Pulsar
+
+
+@dataclass(eq=False)
+class Job:
+    """One search of a campaign, and how far it has got."""
+
+    entry: Entry
+    name: str
+    folder: str = ""
+    pulsar: Pulsar | None = None
+    #: Set if they are shared with other jobs. Otherwise they are opened when the search starts.
+    data: Data | None = None
+    error: Exception | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.entry.chosen(SETTINGS)
+
+    def search(self) -> Search:
+        assert self.pulsar is not None
+        return Search(self.data or self.open_data(), self.pulsar, **self.settings)
+
+    def open_data(self) -> Data:
+        options = self.entry.options
+        heterodyne = self.pulsar if "par" in options else None
+        if "heterodyne_par" in options:
+            heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
+        reading: dict[str, Any] = self.entry.chosen(READING) | {"heterodyne_par": heterodyne}
+        return open_data(options["data"], ReadOptions(**reading, harmonic=options.get("harmonic", 2.0)))
+
+
+@contextmanager
+def failing(*jobs: Job) -> Iterator[None]:
+    """An error here ends these jobs, and no others."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, InputError):
+            say(traceback.format_exc())
+        for job in jobs:
+            # The traceback would keep the search's data in memory.
+            job.error = error.with_traceback(None)
+
+
+def make_jobs(entries: Sequence[Entry]) -> list[Job]:
+    jobs, taken = [], set[str]()
+    for entry in entries:
+        options = entry.options
+        job = Job(entry, os.path.splitext(os.path.basename(options.get("par", "source")))[0])
+        with failing(job):
+            if "par" in options:
+                job.pulsar = read_par(options["par"], units=options.get("par_units"))
+            else:
+                job.pulsar = Pulsar.directed(parse_ra(str(options["ra"])), parse_dec(str(options["dec"])))
+            job.name = job.pulsar.name
+        job.name = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", options.get("name", job.name))[:200]
+        job.folder = _free_name(job.name, taken)
+        taken.add(job.folder.lower())
+        jobs.append(job)
+    return jobs
+
+
+def share_data(jobs: Sequence[Job], bands: str, progress: bool) -> None:
+    """Open once the data that several jobs name. If they are wide-band, extract all the bands in one pass."""
+    groups: dict[str, list[Job]] = {}
+    for job in jobs:
+        if not job.error:
+            key = repr([job.entry.options["data"], sorted(job.entry.chosen(READING).items())])
+            groups.setdefault(key, []).append(job)
+    for group in groups.values():
+        if len(group) > 1:
+            with failing(*group):
+                _share(group, bands, progress)
+
+
+def _share(group: list[Job], bands: str, progress: bool) -> None:
+    data = group[0].open_data()
+    # What heterodyned text holds depends on the par file that it is opened with.
+    if any(isinstance(source, MemorySource) for source in data.sources):
+        return
+    for job in group:
+        job.data = data
+    if all(isinstance(source, BandStore) for source in data.sources):
+        return
+    for job in group:
+        with failing(job):
+            job.search()
+    ready, place = [job for job in group if not job.error], f"{bands}/{data.fingerprint[:16]}"
+    try:
+        _extract(ready, data, place, progress)
+    except InputError:
+        # One by one, to learn whose fault it is. What was extracted so far is used again.
+        for job in ready:
+            with failing(job):
+                _extract([job], data, place, progress)
+
+
+def _extract(jobs: list[Job], data: Data, place: str, progress: bool) -> None:
+    sources = [(job.pulsar, job.settings) for job in jobs if job.pulsar]
+    made = extract(data, sources, place, progress=progress) if sources else []
+    for job, store in zip(jobs, made, strict=True):
+        job.data = Data((BandStore.open(store.path),), data.cuts)
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    """Safe in a path, and new even where case is ignored. Unlike the campaign's own files it has no dot."""
+    stem = re.sub(r"[^A-Za-z0-9+-]+", "_", name).lstrip("_+-")[:80] or "source"
+    folder, number = stem, 1
+    while folder.lower() in taken:
+        number += 1
+        folder = f"{stem}_{number}"
+    return folder

@@ -1,0 +1,37 @@
+"""``nbdask run``."""
+
+import argparse
+import sys
+
+from nbdask.cli import options
+from nbdask.cli.outcome import Outcome
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE.toml", help="the campaign; these options replace its keys")
+    options.add_scheduler(parser)
+    parser.set_defaults(scheduler=None)
+    add = parser.add_argument_group("the results").add_argument
+    add("--out", metavar="DIR", help="the results folder (FILE-results); the same campaign resumes in it")
+    add("--overwrite", action="store_true", help="extract and search everything afresh")
+    add("--quick", action="store_true", help="skip the upper limits and the reports")
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from nbdask.campaign.file import read_campaign
+    from nbdask.campaign.running import PAGE, run_campaign
+
+    result = run_campaign(
+        args.file,
+        args.out,
+        scheduler=args.scheduler or read_campaign(args.file).scheduler or "local",
+        workers=args.workers,
+        quick=args.quick,
+        overwrite=args.overwrite,
+        progress=True,
+    )
+    if failed := [row.name for row in result.rows if row.error]:
+        print(
+            f"nbdask run: these searches failed, for the reasons above: {', '.join(failed)}", file=sys.stderr
+        )
+    return Outcome(result.to_json(), f"{result!r}\nOpen {result.out}/{PAGE}", result.status)
