@@ -34,8 +34,10 @@ class _ChunkWork:
         return templates, self.glimpse(searched[0], layout, index)
 
     def glimpse(self, chunk: Chunk, layout: Layout, index: ChunkIndex) -> Glimpse | None:
+        if self.canvas is None:
+            return None
         peaks = chunk.peak[..., 0], chunk.peak_frequency[..., 0]
-        return self.canvas and self.canvas.glimpse(layout.chunk(index), layout.sub_band, *peaks)
+        return self.canvas.glimpse(layout.chunk(index), layout.sub_band, *peaks)
 
 
 def fill_stores(

@@ -51,7 +51,9 @@ def run_search(
     limits = evidence = None
     if not quick:
         lazy_limits = None if verdict.detected else upper_limits(scans, verdict, band, settings)
-        limits, evidence = dask.compute(lazy_limits, gather_evidence(scans, datasets, verdict, lazy_limits))
+        lazy_evidence = gather_evidence(scans, datasets, verdict, lazy_limits)
+        with scheduler.phase("Computing the limit and the report", progress):
+            limits, evidence = dask.compute(lazy_limits, lazy_evidence)
     content = {
         **verdict.to_json(),
         "upper_limit": limits and limits.summary,

@@ -17,6 +17,7 @@ from typing import Any
 from dask_jobqueue import JobQueueCluster
 from distributed import Client, SchedulerPlugin, Security
 from distributed.utils import get_ip_interface
+from tornado.ioloop import IOLoop
 
 from nbdask.cluster import dashboard
 from nbdask.cluster.clusterfile import ClusterFile
@@ -186,7 +187,7 @@ class _Foreman(SchedulerPlugin):
     def _drop(self, name: str) -> None:
         """Cancel a job. If the work still needs it, Dask submits another."""
         self._dropped.add(name)
-        self._cluster.loop.add_callback(self._cluster.scale_down, [name])
+        IOLoop.current().add_callback(self._cluster.scale_down, [name])
 
     def _awaited(self) -> dict[str, Any]:
         settled = self._dropped.union(self._names.values())

@@ -127,7 +127,7 @@ def _sizes(batch: Batch) -> dict[str, Any]:
     return {"cores": batch.cores, "memory": batch.file.memory, "processes": 1, "job_script_prologue": []}
 
 
-class SlurmJob(_Job, SLURMJob):
+class SlurmJob(_Job, SLURMJob):  # type: ignore[misc]
     commands: ClassVar = ("sbatch", "squeue", "scancel")
 
     def __init__(self, scheduler: str, name: str, batch: Batch, **_: Any) -> None:
@@ -172,7 +172,7 @@ def _shell(file: ClusterFile) -> list[str]:
     return ["bash", "--login"] if file.setup else ["bash"]
 
 
-class CondorJob(_Job, HTCondorJob):
+class CondorJob(_Job, HTCondorJob):  # type: ignore[misc]
     commands: ClassVar = ("condor_submit", "condor_q", "condor_rm")
 
     def __init__(self, scheduler: str, name: str, batch: Batch, **_: Any) -> None:
