@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -77,11 +78,12 @@ class Scan:
 
 def make_scan(data: Data, layout: Layout, statistic: str) -> Scan:
     source = delayed(data, name=f"data-{tokenize(data.fingerprint, data)}", traverse=False)
-    observations = []
-    for part in layout.slices:
-        band = delayed(part.band, name=f"band-{tokenize(part.band)}", traverse=False)
-        key = f"read-and-weigh-{tokenize(source.key, band.key)}"
-        observations.append(delayed(observe)(source, band, dask_key_name=key))
+    token = tokenize(source.key, layout.grid, layout.slice_bins)
+    # With the data as their only input these count as root tasks, which Dask starts only as memory is freed.
+    observations = [
+        delayed(partial(observe, band=part.band))(source, dask_key_name=f"read-and-weigh-{token}-{number}")
+        for number, part in enumerate(layout.slices)
+    ]
     return Scan(layout, statistic, observations)
 
 
