@@ -12,20 +12,21 @@ from functools import cache
 from nbdask.data.wideband.catalogue import reading
 from nbdask.errors import InputError
 
-_HEADER_BYTES, _END_BYTES = 40, 28
+_HEADER_BYTES = 40
 
 
 def verify_frame_file(path: str, in_full: bool) -> None:
     """Refuse a file that is cut short and, ``in_full``, one that fails its checksum."""
     with reading(path) as file:
         size, header = os.fstat(file.fileno()).st_size, file.read(_HEADER_BYTES)
-        if size < _HEADER_BYTES + _END_BYTES or header[12:14] not in (b"\x12\x34", b"\x34\x12"):
+        if size < 2 * _HEADER_BYTES or header[12:14] not in (b"\x12\x34", b"\x34\x12"):
             raise _damaged(path, "its header is damaged")
         if header[5] < 8:
             return
-        file.seek(size - _END_BYTES)
-        order = ">" if header[12] == 0x12 else "<"
-        length, _, _, _, recorded = struct.unpack(f"{order}QQIII", file.read(_END_BYTES))
+        # Version 9 adds a checksum of the table of contents.
+        end = struct.Struct((">" if header[12] == 0x12 else "<") + ("Q16xI" if header[5] == 8 else "Q20xI"))
+        file.seek(size - end.size)
+        length, recorded = end.unpack(file.read(end.size))
         if length not in (0, size):
             raise _damaged(path, "it does not end as it should")
         if in_full and (header[39] or recorded):

@@ -1,81 +1,113 @@
 """Glitches are cut out of a channel while they are still short, before the band is narrowed.
 
-Lines and the steep low-frequency noise are first filtered down to the level around the band, and restored after.
-They would hide glitches, and a gate would spread them into the band.
+Lines and the steep low-frequency noise matter twice. They would hide glitches, so those are looked for in a
+copy without them. And a gate spreads them in frequency, so its edges are made slow enough to keep them out
+of the band.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from nbdask.arrays import Complexes, Flags, Floats
 
-#: A sample is a glitch's above this many times the noise's mean power. Noise gets there once in a year.
-THRESHOLD = 20.0
-#: Seconds that are zeroed on each side of a glitch, and that the data then take to fade back in.
-_GUARD, _FADE = 0.125, 0.5
-#: Seconds in a segment of the noise spectrum, the most segments used, and seconds over which noise is steady.
+#: A sample is a glitch's above this many times the noise's mean power, which noise reaches once in a year.
+_THRESHOLD = 20.0
+#: Seconds in which a channel forgets the step at a gap's edge, to 1e-5.
+_SETTLING = 1.5
+#: A gate's edges are error functions. These are the choices of their standard deviation, in seconds, and the
+#: number of those from an edge's foot to its middle.
+_EDGES, _REACH = np.geomspace(0.1, 1.0, 11), 4.0
+#: Seconds in a segment of the spectrum, the most segments used, and seconds over which noise is steady.
 _SEGMENT, _SEGMENTS, _STEADY = 8.0, 32, 28.0
-#: The spectrum is left alone up to this many times the band's level, and never lowered more than by this gain.
-_TOLERATED, _LEAST_GAIN = 4.0, 1e-4
+#: Kaiser's β for 90 dB, and the bins that such a window spreads a line over, on each side.
+_BETA, _SPREAD = 12.0, 4
+#: The spectrum counts as flat up to this many times its level around the band.
+_TOLERATED = 4.0
+#: Hertz. No gate is slow enough for lines this close to the band.
+_TOO_CLOSE = 0.3
 
 
-def fade_near(flagged: Flags, rate: float, guard: float) -> Floats:
-    """Zero within ``guard`` seconds of a flagged sample, and then rising smoothly to one."""
+@dataclass(frozen=True, eq=False)
+class _Spectrum:
+    #: Hertz from the band, for each bin of an FFT.
+    distances: Floats
+    #: The density over the most that counts as flat, and at least one.
+    excess: Floats
+
+    def gate_edge(self) -> float:
+        """The fastest edge at which a gate spreads no more into the band than a second's noise."""
+        far = self.distances > _TOO_CLOSE
+        angular = 2 * np.pi * self.distances[far]
+        powers = _TOLERATED * (self.excess[far] - 1) / _SEGMENT
+        spread = np.exp(-((_EDGES[:, None] * angular) ** 2)) @ (2 * powers / angular**2)
+        return float(_EDGES[min(np.sum(spread > 1), len(_EDGES) - 1)])
+
+    def flatten(self, samples: Complexes) -> Complexes:
+        """The filter is one segment long, so that is the longest that it makes a glitch ring."""
+        if self.excess.max() == 1:
+            return samples
+        length = len(self.excess)
+        widened = np.max([np.roll(self.excess, shift) for shift in range(-_SPREAD, _SPREAD + 1)], axis=0)
+        kernel = np.zeros(len(samples), np.complex64)
+        kernel[:length] = fft.fftshift(fft.ifft(widened**-0.5)) * np.kaiser(length + 1, _BETA)[:-1]
+        return fft.ifft(fft.fft(samples) * fft.fft(np.roll(kernel, -(length // 2))))
+
+
+def seconds_to(flagged: Flags, rate: float) -> Floats:
+    """In two rows, the time from each sample to the flagged one before it, and to the one after."""
     numbers = np.arange(len(flagged), dtype=np.float32)
     before = np.maximum.accumulate(np.where(flagged, numbers, -np.inf))
     after = np.minimum.accumulate(np.where(flagged, numbers, np.inf)[::-1])[::-1]
-    rise = (np.minimum(numbers - before, after - numbers) / rate - guard) / _FADE
-    return np.sin(np.pi / 2 * np.clip(rise, 0, 1)) ** 2
+    return np.stack([numbers - before, after - numbers]) / rate
 
 
-def gate(
-    samples: Complexes, live: Floats, rate: float, band: tuple[float, float]
-) -> tuple[Complexes, Floats]:
-    """The spectrum of ``live``·``samples`` without its glitches, and the share left of each sample.
+def gate(samples: Complexes, to_gap: Floats, rate: float, band: tuple[float, float]) -> Floats:
+    """The share to keep of each sample: none at a glitch or near a gap.
 
-    ``band`` is in hertz from the channel's centre.
+    ``to_gap`` is `seconds_to` the gaps, and ``band`` is in hertz from the channel's centre.
     """
-    # Strain squared would underflow.
-    unit = np.float32(np.abs(samples[live > 0][::16]).max(initial=0) or 1)
-    samples = samples / unit * live
-    gains = _flattening_gains(samples, live, rate, band)
-    if gains is not None:
-        samples = fft.ifft(fft.fft(samples) * gains)
-    if (loud := _find_glitches(samples, live, rate)).any():
-        kept = fade_near(loud, rate, _GUARD)
-        samples, live = samples * kept, live * kept
-    spectrum = fft.fft(samples, norm="forward") * unit
-    return (spectrum if gains is None else spectrum / gains), live
+    settled = to_gap.min(axis=0) > _SETTLING
+    spectrum = _measure(samples, settled, rate, band)
+    edge = spectrum.gate_edge() if spectrum else float(_EDGES[0])
+    kept = _rise(to_gap - _SETTLING, edge)
+    amplitudes = np.abs(spectrum.flatten(samples * kept) if spectrum else samples * kept)
+    # A glitch with less energy than the noise under its gate is better left in.
+    loud = _find_glitches(amplitudes, settled, rate, max(_THRESHOLD, _REACH * edge * rate))
+    return kept * _rise(seconds_to(loud, rate), edge) if loud.any() else kept
 
 
-def _flattening_gains(
-    samples: Complexes, live: Floats, rate: float, band: tuple[float, float]
-) -> Floats | None:
-    """A gain for each bin of the samples' FFT, or None if the spectrum is flat enough as it is."""
+def _rise(seconds: Floats, edge: float) -> Floats:
+    """Zero up to time zero, and then up to one. The two rows' product is smooth between close gates too."""
+    heights = (seconds > 0).astype(np.float32)
+    rising = (seconds > 0) & (seconds < 2.5 * _REACH * edge)
+    foot = special.ndtr(-_REACH)
+    heights[rising] = (special.ndtr(seconds[rising] / edge - _REACH) - foot) / (1 - foot)
+    return heights[0] * heights[1]
+
+
+def _measure(samples: Complexes, settled: Flags, rate: float, band: tuple[float, float]) -> _Spectrum | None:
     length = round(_SEGMENT * rate)
     count = len(samples) // length
-    whole = np.flatnonzero(live[: count * length].reshape(count, -1).min(axis=1) > 0.99)
+    whole = np.flatnonzero(settled[: count * length].reshape(count, -1).all(axis=1))
     if not len(whole):
         return None
     segments = samples[: count * length].reshape(count, -1)[whole[:: 1 + len(whole) // _SEGMENTS]]
-    density = np.median(np.abs(fft.fft(segments * np.blackman(length))) ** 2, axis=0)
+    density = np.median(np.abs(fft.fft(segments * np.kaiser(length, _BETA))) ** 2, axis=0)
     offsets = fft.fftfreq(length, 1 / rate)
-    level = np.median(density[(offsets > band[0] - 1) & (offsets < band[1] + 1)])
-    if not 0 < _TOLERATED * level < density.max():
-        return None
-    gains = np.maximum(np.sqrt(_TOLERATED * level / np.maximum(density, _TOLERATED * level)), _LEAST_GAIN)
-    places = np.arange(len(samples)) * (length / len(samples))
-    return np.interp(places, np.arange(length + 1), np.r_[gains, gains[0]]).astype(np.float32)
+    distances = np.maximum(band[0] - offsets, offsets - band[1])
+    level = _TOLERATED * np.median(density[distances < 1])
+    return _Spectrum(distances, np.maximum(density / level, 1)) if level else None
 
 
-def _find_glitches(samples: Complexes, live: Floats, rate: float) -> Flags:
+def _find_glitches(amplitudes: Floats, settled: Flags, rate: float, threshold: float) -> Flags:
     """A long, loud stretch is not a glitch: it is left for the weights."""
-    amplitudes = np.abs(samples)
-    factor = np.sqrt(THRESHOLD / np.log(2))
-    measured = amplitudes[::4][live[::4] > 0.99]
+    factor = np.sqrt(threshold / np.log(2))
+    measured = amplitudes[::4][settled[::4]]
     loud = amplitudes > factor * (np.median(measured) if len(measured) else np.inf)
     length = round(_STEADY * rate)
     for start in np.unique(np.flatnonzero(loud) // length) * length:
-        near = slice(start, start + length)
-        loud[near] &= amplitudes[near] > factor * np.median(amplitudes[near])
+        near = amplitudes[start : start + length]
+        loud[start : start + length] &= near > factor * np.partition(near, len(near) // 2)[len(near) // 2]
     return loud

@@ -13,7 +13,7 @@ from nbdask.data import intervals
 from nbdask.data.heterodyne import FixedFrequency
 from nbdask.data.series import Series
 from nbdask.data.wideband.folding import to_samples
-from nbdask.data.wideband.gating import fade_near, gate
+from nbdask.data.wideband.gating import gate, seconds_to
 from nbdask.data.wideband.splitting import Channel, Split
 from nbdask.data.wideband.strain import TimeGrid
 from nbdask.phasor import phasor
@@ -21,8 +21,6 @@ from nbdask.phasor import phasor
 #: A piece has so many hops, and is transformed with so many more at each end.
 PIECE_HOPS, PADDING_HOPS = 140, 2
 _PADDED_HOPS = PIECE_HOPS + 2 * PADDING_HOPS
-#: Seconds in which a channel forgets the step at a gap's edge, to 1e-5.
-_SETTLING = 1.5
 #: A sample is kept, and scaled up to make good its loss, if gates and gaps leave this share of it.
 _LEAST_LIVE = 0.5
 
@@ -60,13 +58,15 @@ class Piece:
         self._first_hop = number * PIECE_HOPS - PADDING_HOPS
         #: In hops from the first.
         self._measured = intervals.union(each.spans for each in splits) / grid.hop - self._first_hop
-        self._live_by_length: dict[int, Floats] = {}
+        self._to_gap_by_length: dict[int, Floats] = {}
 
     def series(self, tuning: Tuning) -> Series:
         grid, channel, seconds = self._grid, tuning.channel, self._grid.hop_seconds
         first = tuning.first - channel.centre // 8 * 7
         band = (first / seconds, (first + tuning.count + tuning.skirt) / seconds)
-        spectrum, live = gate(self._samples(channel), self._live(channel), channel.per_hop / seconds, band)
+        wide = self._samples(channel)
+        live = gate(wide, self._to_gap(channel), channel.per_hop / seconds, band)
+        spectrum = fft.fft(wide * live, norm="forward")
         bins = spectrum[first * _PADDED_HOPS + np.arange((tuning.count + tuning.skirt) * _PADDED_HOPS)]
         samples = to_samples(bins, tuning.skirt * _PADDED_HOPS, len(bins) / 2)
         samples *= phasor(np.array([-tuning.centre * self._first_hop]))
@@ -93,18 +93,18 @@ class Piece:
             total[max(0, shift) :][: len(added)] += added
         return total
 
-    def _live(self, channel: Channel) -> Floats:
-        """One where there are data, fading to zero well before each gap and each end."""
+    def _to_gap(self, channel: Channel) -> Floats:
+        """Seconds from each sample to the gaps, or the ends, on either side."""
         length = _PADDED_HOPS * channel.per_hop
-        if length not in self._live_by_length:
+        if length not in self._to_gap_by_length:
             gaps = np.zeros(length, bool)
             ends = np.clip(intervals.complement(self._measured) * channel.per_hop, 0, length)
             for start, stop in ends:
                 gaps[math.floor(start) : math.ceil(stop)] = True
             gaps[[0, -1]] = True
             rate = channel.per_hop / self._grid.hop_seconds
-            self._live_by_length[length] = fade_near(gaps, rate, _SETTLING)
-        return self._live_by_length[length]
+            self._to_gap_by_length[length] = seconds_to(gaps, rate)
+        return self._to_gap_by_length[length]
 
 
 def pieces_near(grid: TimeGrid, first: int, stop: int, padding: int) -> range:

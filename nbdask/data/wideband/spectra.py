@@ -24,8 +24,8 @@ from nbdask.data.wideband.folding import to_samples
 from nbdask.data.wideband.windows import FLOOR, NAMED, Window
 from nbdask.phasor import phasor
 
-#: A wave that is n bins from the last one loses 1/(2π²n) of its amplitude: under 1% at this many.
-FEWEST_SPARE = 6
+#: A wave that is n bins from the last one loses up to about 1/(π²n) of its amplitude: 1% at this many.
+FEWEST_SPARE = 8
 #: Where the files have them, this many bins are kept beyond the band, and then this many fade.
 _SPARE, _SKIRT = 16, 32
 _BINS_AT_ONCE = 2**16
@@ -152,10 +152,12 @@ def _group_amplitudes(samples: Complexes) -> Floats:
 
 def _drop_zeroed(kept: Flags, amplitudes: Floats, heights: Floats) -> None:
     """Gates and gaps within a transform were filled with zeros, which would pass for very quiet data."""
-    weights = heights[::_GROUP][: amplitudes.shape[1]].astype(np.float32)
-    levels = amplitudes @ (weights / weights.sum())
-    usual = np.median(levels[levels > 0]) if levels.any() else 0.0
-    dead = (amplitudes <= _DEAD * np.minimum(levels, usual)[:, None]) & (weights >= FLOOR)
+    recovered = heights[::_GROUP][: amplitudes.shape[1]] >= FLOOR
+    inner = amplitudes[:, recovered]
+    # A transform may be quieter than most, or may hold nothing but zeros and what leaks into them.
+    loudest = inner.max(axis=1, initial=0)
+    usual = np.median(inner[loudest > 0].mean(axis=1)) if loudest.any() else 0.0
+    dead = (amplitudes <= _DEAD * np.clip(loudest, usual / 10, usual)[:, None]) & recovered
     rows = np.flatnonzero(dead.any(axis=1))
     padded = np.pad(dead[rows], [(0, 0), (1, 2)])
     near = padded[:, :-2] | padded[:, 1:-1] | padded[:, 2:]

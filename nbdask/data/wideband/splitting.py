@@ -112,14 +112,16 @@ class _Splitter:
     def flush(self) -> None:
         if self._buffer_hop is None:
             return
-        spectra = fft.rfft(self._buffer.reshape(self._hops, -1), self._grid.block)
+        block = self._grid.block
+        spectra = fft.rfft(self._buffer.reshape(self._hops, -1), block)
         self._buffer[:] = 0
         for channel, output in self.outputs.items():
             offsets, response = _response(channel.bins)
-            numbers = channel.centre + offsets
-            exist = (numbers > 0) & (numbers < self._grid.block // 2)
-            blocks = fft.ifft(spectra[:, numbers * exist] * (response * exist), norm="forward")
-            blocks /= self._grid.block
+            # Past zero and the Nyquist frequency, a real series' spectrum goes on as its mirror image.
+            numbers = (channel.centre + offsets) % block
+            bins = spectra[:, np.minimum(numbers, block - numbers)]
+            np.conjugate(bins, out=bins, where=numbers > block // 2)
+            blocks = fft.ifft(bins * (response / block), norm="forward")
             start = (self._buffer_hop - self.first_hop) * channel.per_hop - channel.bins // 16
             rows = output[start : start + (self._hops + 1) * channel.per_hop].reshape(self._hops + 1, -1)
             rows[:-1] += blocks[:, : channel.per_hop]
