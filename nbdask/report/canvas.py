@@ -97,7 +97,8 @@ def legend_above(axes: Axes) -> None:
 
 def fit_y(axes: Axes, low: float, high: float, *, logarithmic: bool | None = None) -> None:
     """Show this range, on a logarithmic axis if it is wide."""
-    if not (low > 0 and (high > 8 * low if logarithmic is None else logarithmic)):
+    low, high = float(low), float(high)
+    if not (low > 1e-12 * high and (high > 8 * low if logarithmic is None else logarithmic)):
         room = 0.08 * ((high - low) or high or 1)
         axes.set_ylim(max(0, low - room), high + 1.5 * room)
         return

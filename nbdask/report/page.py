@@ -37,6 +37,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         "duration": summary.duration,
         "p": lambda value: summary.typeset(summary.probability(value).removeprefix("= ")),
         "n": lambda value, form=".3g": "–" if value is None else summary.typeset(format(value, form)),
+        "with_error": lambda limit, key: summary.typeset(summary.with_error(limit, key)),
         "parameters": _parameters,
     }
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
@@ -74,15 +75,7 @@ def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     rows = []
     for key, (symbol, unit) in _PARAMETERS.items():
         value, interval = event[key], event["intervals"].get(key)
-        width = interval[1] - interval[0] if interval else 0
-        size = max(map(abs, [value, *(interval or ())]))
-        fallback = 12 if key == "frequency" else 4
-        digits = (
-            min(15, 2 + math.floor(math.log10(size)) - math.floor(math.log10(width)))
-            if width > 0
-            else fallback
-        )
-        form = f"#.{max(2, digits)}g"
+        form = summary.warranted(event, key)
         ends = f"{interval[0]:{form}} to {interval[1]:{form}}" if interval else "–"
         name = f"{symbol} ({unit})" if unit else symbol
         rows.append((name, summary.typeset(f"{value:{form}}"), summary.typeset(ends)))

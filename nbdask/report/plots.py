@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from nbdask.arrays import Floats
-from nbdask.report import canvas
+from nbdask.report import canvas, veto_plot
 from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, Scale, add_axes, fit_y, label
 from nbdask.report.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 from nbdask.report.summary import percent
@@ -39,6 +39,8 @@ def _figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]
         yield "distribution", distribution(result)
     if evidence.close_up:
         yield "loudest", close_up(result, evidence.close_up)
+    if tested := veto_plot.tested(result):
+        yield "vetoes", veto_plot.draw(tested)
     if evidence.sub_bands and result["upper_limit"]:
         yield "upper-limit", upper_limit(result["upper_limit"], evidence.sub_bands)
 
@@ -101,7 +103,8 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
     for events, marker, colour, name in (each for each in groups if each[0]):
         at = across([each["frequency"] for each in events])
         top.plot(at, [each["statistic"] for each in events], marker, ms=5, mew=0, color=colour, label=name)
-        axes.plot(at, up([each["lambda"] for each in events]), "o", ms=10, mfc="none", mec="white", mew=0.8)
+        lambdas = up([each["lambda"] for each in events[:_NUMBERED]])
+        axes.plot(at[:_NUMBERED], lambdas, "o", ms=10, mfc="none", mec="white", mew=0.8)
     for number, each in enumerate(result["candidates"][:_NUMBERED], 1):
         place = float(across(each["frequency"])), each["statistic"]
         top.annotate(str(number), place, (5, -3), textcoords="offset points", fontsize=7.5)
@@ -122,6 +125,8 @@ def distribution(result: _Result) -> Figure:
     axes.errorbar(middles[seen], counts[seen], np.sqrt(counts[seen]), **style)
     axes.plot(middles, off_source["gaussian"], color=BLUE, lw=1.2, label="Gaussian noise")
     fit = f"fitted (power × {off_source['scale']:.3f} ± {off_source['scale_error']:.3f})"
+    if off_source["tail"] > 1:
+        fit = f"fitted (power × {off_source['scale']:.2f}, tail × {off_source['tail']:.2f})"
     axes.plot(middles, off_source["fitted"], "-.", color=GREEN, label=fit)
     axes.axvline(result["threshold"], color=RED, ls="--", label="threshold")
     fit_y(axes, 0.3, max(5, counts.max(), *off_source["gaussian"]), logarithmic=True)

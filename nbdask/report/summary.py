@@ -64,8 +64,10 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
         "frequency": f"{loudest['frequency']:.9f} Hz at GPS {result['reference_gps']:.1f}",
     }
     if result["detected"]:
-        found["spin-down"] = f"{loudest['spindown']:.7g} Hz/s"
+        found["spin-down"] = f"{loudest['spindown']:{warranted(loudest, 'spindown')}} Hz/s"
         found["amplitude"] = "h0 = {h0:.2e}, cos ι = {cos_iota:.3f}, ψ = {psi:.3f}".format(**loudest)
+        if any(each["name"] == "region" for each in loudest["checks"]):
+            found["caution"] = "the signal peaks outside the searched region, so these values are biased"
     if candidates := result["candidates"]:
         vetoed = sum(bool(each["vetoes"]) for each in candidates)
         found["candidates"] = f"{len(candidates)} above the threshold, {vetoed or 'none'} vetoed"
@@ -77,7 +79,7 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
 
 def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
     found = {
-        "upper limit": "h0 < {h0:.2e} ± {h0_error:.0e}, H0 < {H0:.2e} ± {H0_error:.0e}".format(**limit),
+        "upper limit": f"h0 < {with_error(limit, 'h0')}, H0 < {with_error(limit, 'H0')}",
         "sub-bands": f"median h0 < {limit['median_sub_band_h0']:.2e}",
     }
     if limit["distance_kpc"] is not None:
@@ -85,10 +87,23 @@ def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
             **limit
         )
     if limit["spindown_ratio"] is not None:
-        found["spin-down"] = "h0 < {spindown_ratio:.3g} of the spin-down limit, {spindown_limit:.2e}".format(
+        found["spin-down"] = "h0 < {spindown_ratio:.3g} × the spin-down limit of {spindown_limit:.2e}".format(
             **limit
         )
     return found
+
+
+def with_error(limit: Mapping[str, Any], key: str) -> str:
+    return f"{limit[key]:.2e} (±{limit[f'{key}_error'] / (limit[key] or 1):.1%})"
+
+
+def warranted(event: Mapping[str, Any], key: str) -> str:
+    """The format that shows a parameter to two digits of its interval's width."""
+    low, high = event["intervals"].get(key) or (0, 0)
+    if not high > low:
+        return ".12g" if key == "frequency" else ".4g"
+    size = max(abs(event[key]), abs(low), abs(high))
+    return f"#.{max(2, min(15, 2 + math.floor(math.log10(size)) - math.floor(math.log10(high - low))))}g"
 
 
 def probability(value: float) -> str:
@@ -117,4 +132,5 @@ def typeset(text: str) -> str:
     """Our own words, with 1.6e-25 as 1.6×10⁻²⁵, true minus signs and subscripts."""
     text = re.sub(r"(?<=\d)e([-+]?\d+)\b", lambda match: f"×{power_of_ten(int(match[1]))}", text)
     text = re.sub(r"(?<![\w)])-(?=\d)", "−", text)
+    text = re.sub(r" ([<=]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", text)
     return re.sub(r"\b([hH])0\b", r"\1₀", text).replace("Q22", "Q₂₂")

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
+import psutil
+
 from nbdask.data.bandstore import BandStore
 from nbdask.data.location import Location, is_draft
 from nbdask.data.memory import MemorySource
@@ -207,11 +209,15 @@ def reserved(
     out: str | os.PathLike[str] | None, problem: Problem, overwrite: bool
 ) -> contextlib.AbstractContextManager[ResultsFolder | None]:
     """The folder at ``out``, reserved for the search, or None if it is to write nothing."""
-    return (
-        contextlib.nullcontext()
-        if out is None
-        else ResultsFolder.at(out).reserve(problem, overwrite=overwrite)
-    )
+    if out is not None:
+        return ResultsFolder.at(out).reserve(problem, overwrite=overwrite)
+    needed, memory = sum(layout.stored_bytes for layout in problem.layouts), psutil.virtual_memory().total
+    if needed > memory:
+        raise InputError(
+            f"Without a results folder this search would hold {needed / 1e9:,.1f} GB in memory, and there are "
+            f"{memory / 1e9:,.1f} GB. Give a folder as out."
+        )
+    return contextlib.nullcontext()
 
 
 def _definition(problem: Problem) -> tuple[tuple[Layout, ...], str, dict[str, Any]]:

@@ -108,7 +108,7 @@ def inject(
 
 
 def mean_response(observation: Observation, frequency: Floats, lambda_offset: Floats) -> Floats:
-    """The share of their amplitude that waves keep through averaging and whitening, weighted as the data are."""
+    """The share of their amplitude that waves keep through averaging and whitening, over all the data."""
     total = np.zeros(np.broadcast(frequency, lambda_offset).shape)
     for stream in observation.streams:
         series = stream.weighted.series

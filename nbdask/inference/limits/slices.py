@@ -7,6 +7,7 @@ import numpy as np
 
 from nbdask.arrays import Flags, Floats
 from nbdask.data.band import Band
+from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
 from nbdask.inference.limits.injections import Injections, Places, inject, mean_response
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
@@ -73,10 +74,11 @@ def limit_slice(observation: Observation, part: Slice, question: Question, seed:
 
     crossings = injections.crossings(question.level, drawn[found_in] | at_home)
     crossings /= mean_response(observation, places.frequency, places.lambda_offset)[:, None]
+    unit = observation.unit / kept_by_cleaning(observation, question.level, rng)
     kept = max(count // question.slices, count // 20)
     return SliceLimits(
-        observation.unit * sub_bands,
-        observation.unit * np.stack([crossings, crossings * injections.H0_ratio])[:, :kept],
+        unit * sub_bands,
+        unit * np.stack([crossings, crossings * injections.H0_ratio])[:, :kept],
         # A band of one frequency has no width, and must still count.
         float(np.sum(np.diff(edges) + 1e-9 * grid.frequency.step, where=~part.excluded)),
     )

@@ -13,6 +13,7 @@ from nbdask.inference.findings import Verdict
 from nbdask.inference.limits.slices import Question, Slice, SliceLimits, covered, limit_slice
 from nbdask.inference.limits.star import star_of
 from nbdask.search.graph import Scan
+from nbdask.search.region import central_lambda
 from nbdask.search.settings import Settings
 
 #: The error bar is the scatter between this many groups of places.
@@ -50,11 +51,13 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
 
     low = covered(scans[0].layout.grid.frequency, band.low, band.high)[0]
     high = covered(scans[-1].layout.grid.frequency, band.low, band.high)[1]
+    lambdas = [covered(scan.layout.grid.lambda_offset, *band.lambda_offsets) for scan in scans]
     widths = sub_bands.high - sub_bands.low
     about = {
         "confidence": settings.confidence,
         "loudest_statistic": level,
         "frequency_range": [low, high],
+        "lambda_range": [central_lambda(band.clock) + float(end(lambdas)) for end in (np.min, np.max)],
         "excluded_ranges": sub_bands.ranges(excluded),
         "excluded_fraction": float(widths[excluded].sum() / widths.sum()),
     }

@@ -1,0 +1,53 @@
+"""The loudest candidates against two of the vetoes: growth with time, and agreement between detectors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nbdask.report import canvas
+
+_COLOURS = (canvas.BLUE, canvas.RED, canvas.GREEN, "#9b59b6", "#e69f00", canvas.INK)
+#: A candidate's label, and the numbers of its growth and its detector test.
+Tested = tuple[str, Mapping[str, Any], Mapping[str, Any]]
+
+
+def tested(result: Mapping[str, Any]) -> list[Tested]:
+    """The loudest candidates that have a growth curve, those that survive first."""
+    found = []
+    for number, each in sorted(enumerate(result["candidates"], 1), key=lambda pair: bool(pair[1]["vetoes"])):
+        numbers = {check["name"]: check["numbers"] for check in each["checks"]}
+        if numbers.get("growth"):
+            name = f"no. {number}" + ", vetoed" * bool(each["vetoes"])
+            found.append((name, numbers["growth"], numbers.get("detectors", {})))
+    return found[: len(_COLOURS)]
+
+
+def draw(candidates: list[Tested]) -> Figure:
+    figure = canvas.new_figure(2.9)
+    compared = any(detectors for *_, detectors in candidates)
+    growth = canvas.add_axes(figure, 0.72, 0.5, 2.6 if compared else 6.1, 2.1)
+    panels = {growth: ("share of the data's weight so far", "share of the final 2F")}
+    if compared:
+        shares = canvas.add_axes(figure, 4.22, 0.5, 2.6, 2.1)
+        panels[shares] = ("detector's expected share of 2F", "its actual share")
+    for axes, names in panels.items():
+        axes.plot([0, 1], [0, 1], color="#c9cfd8", lw=2.5)
+        canvas.label(axes, *names)
+    for (name, grown, detectors), colour in zip(candidates, _COLOURS, strict=False):
+        curve = np.r_[0, grown["twoF"]] / (grown["twoF"][-1] or 1)
+        style = ".--" if "vetoed" in name else ".-"
+        growth.plot(np.r_[0, grown["exposure"]], curve, style, ms=3.5, color=colour, label=name)
+        for detector in detectors.get("twoF", ()):
+            due, seen = (
+                each[detector] / (sum(each.values()) or 1)
+                for each in (detectors["expected_twoF"], detectors["twoF"])
+            )
+            shares.plot(due, seen, "o", ms=4.5, mew=0, color=colour)
+            offset = (5, -7) if detector == min(detectors["twoF"]) else (-14, 2)
+            shares.annotate(
+                detector, (due, seen), offset, textcoords="offset points", fontsize=7, color=colour
+            )
+    canvas.legend_above(growth)
+    return figure
