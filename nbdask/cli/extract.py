@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> Outcome:
     stores = list(dict.fromkeys(made))
     left_out += sorted({message for store in stores for message in store.left_out})
     lines = [
-        "{}: {:.4f} to {:.4f} Hz, in {}".format(each.source, *each.frequency_range, each.path)
+        f"{each.source}: {each.frequency_range[0]:.4f} to {each.frequency_range[1]:.4f} Hz, in {each.path}"
         for each in stores
     ]
     lines += [f"Left out {message}" for message in left_out]

@@ -28,8 +28,8 @@ def from_strain(
     """Data from real strain: an array, a GWpy ``TimeSeries``, a list of series, or a dictionary of either.
 
     An array needs ``start``, the GPS time of its first sample, and ``sample_rate`` in hertz. The detector is
-    ``detector``, the dictionary's key, or the start of a series' name. NaN and masked samples are gaps. Arrays
-    are not copied, so leave them unchanged while the data are in use.
+    ``detector``, the dictionary's key, or the start of a series' name. NaN and masked samples are gaps.
+    Arrays are not copied, so leave them unchanged while the data are in use.
     """
     if hasattr(strain, "items"):
         given = [(detector or str(key), value) for key, value in strain.items()]
@@ -55,10 +55,10 @@ def from_heterodyned(
     harmonic: float = 2.0,
     averaged: bool = True,
 ) -> Data:
-    """Data from complex samples of h(t)·exp(−2πi·phase), with the GPS time of each one's middle.
+    """Data from samples of h(t)·exp(−2πi·phase), with the GPS time of each one's middle.
 
-    The phase is ``harmonic`` times a pulsar's rotations, or a frequency times (t − ``gps[0]``). Each sample is a
-    plain average over ``step`` seconds, or with ``averaged=False``, a sample of a flat band.
+    The phase is ``harmonic`` times a pulsar's rotations, or a frequency times (t − ``gps[0]``). Each sample
+    is a plain average over ``step`` seconds, or with ``averaged=False``, a sample of a flat band.
     """
     times, values = np.asarray(gps, float), np.asarray(samples)
     if values.dtype.kind != "c" or not times.size or not step > 0:

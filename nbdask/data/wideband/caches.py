@@ -15,7 +15,7 @@ _ENTRIES = (
     re.compile(rf"[A-Z-]\S*\s+\S+\s+(?:\d{{9,10}}(?:\.\d*)?|-)\s+(?:{_NUMBER}|-)\s+(.*[/.][A-Za-z].*)"),
     re.compile(rf"(\S+\.gwf)\s+\d{{9,10}}(?:\.\d*)?\s+{_NUMBER}(?:\s+{_NUMBER}){{0,2}}"),
 )
-#: A text file whose first bytes hold this may be a list. A long comment may hide it, so the endings count too.
+#: Text whose first bytes hold this may be a list. A long comment may hide it, so endings count too.
 _HINT = re.compile(rb"file:/|\.gwf|\.sft|\.hdf|\.h5")
 _SUFFIXES = (".lcf", ".cache", ".ffl", ".lcf.gz", ".cache.gz")
 
@@ -60,7 +60,7 @@ def _path(cache: str, number: int, line: str) -> str:
         location = url[1] if os.path.exists(url[1]) else unquote(url[1])
     elif "://" in location:
         raise InputError(
-            f"{cache}, line {number}: nbdask downloads nothing. Copy the files here, and list them as file:// URLs."
+            f"{cache}, line {number}: nbdask downloads nothing. Copy the files here, and list the copies."
         )
     beside = os.path.join(os.path.dirname(cache), location)
     if "\0" in location or (os.path.exists(beside) and not os.path.isfile(beside)):

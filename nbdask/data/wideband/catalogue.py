@@ -6,8 +6,9 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from io import FileIO
 from itertools import groupby
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,8 @@ from nbdask.errors import InputError
 CHECKED_BYTES = 4_000_000_000
 #: Seconds in one transform.
 DURATION_RANGE = (1e-3, 1e7)
-#: ``count`` pairs of float32 start ``offset`` bytes into a file. Times ``scale``, they are the bins from number
-#: ``first`` of ∫ h·w·exp(−2πift) dt / rms(w), with t counted from ``gps``.
+#: ``count`` pairs of float32 start ``offset`` bytes into a file. Times ``scale``, they are the bins from
+#: number ``first`` of ∫ h·w·exp(−2πift) dt / rms(w), with t counted from ``gps``.
 RECORD = np.dtype(
     [
         ("gps", "f8"),
@@ -48,7 +49,7 @@ class Kind:
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Transforms of one kind that hold the bins from ``first`` up to ``stop``, in one record each or in several."""
+    """Transforms of one kind with the bins from ``first`` up to ``stop``, each in one or more records."""
 
     kind: Kind
     first: int
@@ -84,7 +85,8 @@ class Catalogue:
             with reading(self.paths[number]) as file:
                 for _, offset, row, start, stop, big_endian in parts:
                     file.seek(offset)
-                    if file.readinto(part := bins[row, start:stop]) != part.nbytes:  # type: ignore[attr-defined]
+                    part: Any = bins[row, start:stop]
+                    if file.readinto(part) != part.nbytes:
                         raise InputError(f"{self.paths[number]}: it was cut while in use. Copy it again.")
                     if big_endian:
                         part.byteswap(inplace=True)
@@ -97,14 +99,14 @@ class Catalogue:
         if not sound.all():
             record = records[wanted][~sound[rows[wanted]]][0]
             raise InputError(
-                f"{self.paths[record['file']]}: the transform at GPS {record['gps']:.0f} holds values that are "
-                "no strain, or not numbers. Make the file again, or leave it out."
+                f"{self.paths[record['file']]}: the transform at GPS {record['gps']:.0f} holds values "
+                "that are no strain, or not numbers. Make the file again, or leave it out."
             )
         return bins
 
 
 @contextmanager
-def reading(path: str) -> Iterator[BinaryIO]:
+def reading(path: str) -> Iterator[FileIO]:
     try:
         with open(path, "rb", buffering=0) as file:
             yield file

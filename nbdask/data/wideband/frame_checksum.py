@@ -1,7 +1,7 @@
 """A frame file's own checks (LIGO-T970130), made before the frame library is trusted with it.
 
-From version 8, the file ends with its length, the place of its table of contents, and a POSIX ``cksum`` of all
-that comes before.
+In version 8, the file ends with its length, the place of its table of contents, and a POSIX ``cksum`` of
+all that comes before. Other versions are left to the library.
 """
 
 import os
@@ -21,10 +21,9 @@ def verify_frame_file(path: str, in_full: bool) -> None:
         size, header = os.fstat(file.fileno()).st_size, file.read(_HEADER_BYTES)
         if size < 2 * _HEADER_BYTES or header[12:14] not in (b"\x12\x34", b"\x34\x12"):
             raise _damaged(path, "its header is damaged")
-        if header[5] < 8:
+        if header[5] != 8:
             return
-        # Version 9 adds a checksum of the table of contents.
-        end = struct.Struct((">" if header[12] == 0x12 else "<") + ("Q16xI" if header[5] == 8 else "Q20xI"))
+        end = struct.Struct(">Q16xI" if header[12] == 0x12 else "<Q16xI")
         file.seek(size - end.size)
         length, recorded = end.unpack(file.read(end.size))
         if length not in (0, size):

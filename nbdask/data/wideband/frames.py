@@ -131,7 +131,7 @@ def _checked_rate(reader: Any, channel: str) -> float:
     longest = max(span.duration for span in reader.frame_spans)
     if max(details.n_samples, longest * details.sample_rate) > MAX_FRAME_SAMPLES:
         raise InputError(
-            f"{reader.filename}: a frame is over the limit of {MAX_FRAME_SAMPLES:,} samples. Write shorter ones."
+            f"{reader.filename}: a frame is over the limit of {MAX_FRAME_SAMPLES:,} samples. Split it."
         )
     if details.dtype.kind != "f":
         raise InputError(f"{reader.filename}: {channel} holds {details.dtype}, not strain. Check --channel.")
@@ -145,9 +145,7 @@ def _read(
     verify_frame_file(path, in_full=True)
     with _opened(path) as reader:
         if _checked_rate(reader, channel) != rate:
-            raise InputError(
-                f"{path}: {channel} is not sampled at {rate:g} Hz, as in the other files. Move it."
-            )
+            raise InputError(f"{path}: {channel} is not at {rate:g} Hz, as in the others. Leave it out.")
         spans = reader.frame_spans
         for index, span in enumerate(spans):
             offset = (span.start - spans[0].start) * rate

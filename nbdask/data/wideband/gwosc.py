@@ -1,7 +1,7 @@
 """The HDF5 files of the Gravitational Wave Open Science Center.
 
-``strain/Strain`` has the samples, with NaN in gaps. ``quality/simple/DQmask`` has a word of flags for each second,
-which ``DQShortnames`` names.
+``strain/Strain`` has the samples, with NaN in gaps. ``quality/simple/DQmask`` has a word of flags for each
+second, which ``DQShortnames`` names.
 """
 
 import math
@@ -110,7 +110,7 @@ def _passed(content: Any, start: float, options: ReadOptions, path: str) -> Floa
 
 
 def _dataset(content: Any, name: str, kinds: str, most: float = math.inf) -> Any:
-    """The dataset, if it is of these kinds of value, lies in this file, and could be as large as it claims."""
+    """The dataset, if its values are of these kinds, lie in this file, and could be as many as it claims."""
     import h5py
 
     for path in (name[:i] for i, letter in enumerate(name + "/") if letter == "/"):
@@ -142,7 +142,7 @@ def _text(value: Any) -> str:
 
 
 def _read(path: str, first: int, stop: int) -> Iterator[tuple[int, Floats]]:
-    """h5py would hold one lock for all threads while it inflates, and set no limit on what a chunk unpacks to."""
+    """h5py would hold one lock for all threads as it inflates, and put no limit on what a chunk becomes."""
     with _opened(path) as content:
         dataset = _dataset(content, _STRAIN, "f")
         pipeline = dataset.id.get_create_plist()

@@ -27,7 +27,7 @@ _LEAST_LIVE = 0.5
 
 @dataclass(frozen=True)
 class Tuning:
-    """A band on a grid, in turns a hop: from ``first``, ``skirt`` fade in, and ``count`` on, as many fade out."""
+    """A band in turns a hop: ``count + skirt`` from ``first``, of which ``skirt`` at each end fade."""
 
     first: int
     count: int

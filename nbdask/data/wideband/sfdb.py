@@ -1,7 +1,8 @@
 """SFDB09 files, as the Rome group's PSS library writes them.
 
-Each transform is a header, two short spectra and the bins: a plain FFT of the windowed strain over ``einstein``.
-The header's ``normw`` is not used. It only restores the power of noise, and not for every window.
+Each transform is a header, two short spectra and the bins: a plain FFT of the windowed strain over
+``einstein``. The header's ``normw`` is not used. It only restores the power of noise, and not for every
+window.
 """
 
 import os
@@ -98,7 +99,7 @@ def _scan(file: File, number: int, read_all: bool) -> list[tuple[Kind, tuple[Any
                 header, raw = _read_header(stream, big_endian, size - offset)
             except ValueError as fault:
                 raise InputError(
-                    f"{file.path}: FFT {len(records) + 1}, at byte {offset}, {fault}. Copy or make the file again."
+                    f"{file.path}: FFT {len(records) + 1}, at byte {offset}, {fault}. Copy the file again."
                 ) from None
             offset += _HEADER_BYTES + header.spectra_bytes
             digest = _digest(stream, raw, header.spectra_bytes + (8 * header.bins if read_all else 0))

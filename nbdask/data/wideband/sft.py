@@ -100,7 +100,7 @@ def _scan(file: File, number: int, stride: int) -> tuple[Kind, list[tuple[Any, .
                 _check_content(stream, header, raw, verify=(number + len(records)) % stride == 0)
             except ValueError as fault:
                 raise InputError(
-                    f"{file.path}: SFT {len(records) + 1}, at byte {offset}, {fault}. Copy or make the file again."
+                    f"{file.path}: SFT {len(records) + 1}, at byte {offset}, {fault}. Copy the file again."
                 ) from None
             offset += _HEADER_BYTES + header.comment_bytes
             records.append((gps, header.first, header.bins, header.checksum, number, offset, big_endian, 1))

@@ -1,7 +1,7 @@
 """Short Fourier transforms as a source: only the bins of a band are read, and turned back into time.
 
-The samples of each transform are divided by its window. Where transforms overlap, each instant comes from the one
-whose middle is nearest, so that none counts twice.
+The samples of each transform are divided by its window. Where transforms overlap, each instant comes from the
+one whose middle is nearest, so that none counts twice.
 """
 
 import math

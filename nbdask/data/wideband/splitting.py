@@ -1,8 +1,9 @@
 """The first step of an extraction: one FFT of the strain yields a channel, some 16 Hz wide, around each band.
 
-Each hop is padded with zeros, filtered, and added to its neighbours. That is linear, so the channels of two files
-add up to exactly those of the joined strain, and no task needs its neighbour's samples. The filter's edges are
-error functions: it passes nothing at all from outside the channel, and its response is over within two seconds.
+Each hop is padded with zeros, filtered, and added to its neighbours. That is linear, so the channels of two
+files add up to exactly those of the joined strain, and no task needs its neighbour's samples. The filter's
+edges are error functions: it passes nothing at all from outside the channel, and its response is over within
+two seconds.
 """
 
 import math
@@ -18,8 +19,8 @@ from nbdask.data import intervals
 from nbdask.data.wideband.strain import Part, TimeGrid
 from nbdask.errors import InputError
 
-#: In bins of a block: the edges' standard deviation, their middles' distance from the channel's ends, and that
-#: of the flat part.
+#: In bins of a block: the edges' standard deviation, their middles' distance from the channel's ends, and
+#: that of the flat part.
 _EDGE_WIDTH, _EDGE_PLACE, _FLAT_PLACE = 16, 80, 144
 _FEWEST_BINS = 512
 _SAMPLES_AT_ONCE = 2**20
@@ -29,7 +30,7 @@ _LARGEST, _FILLED = 1e12, 16
 
 @dataclass(frozen=True)
 class Channel:
-    """``bins`` bins of a block around the one numbered ``centre``, which turns a whole number of times a hop."""
+    """``bins`` bins of a block, around the bin ``centre``, which turns a whole number of times a hop."""
 
     centre: int
     bins: int
@@ -130,7 +131,7 @@ class _Splitter:
 
 @lru_cache(maxsize=16)
 def _response(bins: int) -> tuple[np.ndarray, Complexes]:
-    """The bins' distances from the centre and the filter there, delayed to fit all its response in a block."""
+    """The bins' distances from the centre, and the filter there, delayed so that it fits in a block."""
     offsets = fft.ifftshift(np.arange(bins) - bins // 2)
     heights = special.ndtr((bins / 2 - _EDGE_PLACE - np.abs(offsets)) / _EDGE_WIDTH)
     return offsets, heights * np.exp(-2j * np.pi * offsets / 16)

@@ -34,8 +34,8 @@ def with_margin(band: Band) -> Band:
 class Target:
     """A store that is being filled with a band.
 
-    A piece is named after all that it is made from. So a second run keeps the finished pieces, even if a bad file
-    elsewhere has been mended in between.
+    A piece is named after all that it is made from. So a second run keeps the finished pieces, even if a bad
+    file elsewhere has been mended in between.
     """
 
     url: str

@@ -130,7 +130,8 @@ def _fits(strain: Strain, grid: TimeGrid) -> bool:
 
 
 def _parts(grid: TimeGrid, stretches: list[Strain], cuts: TimeCuts) -> Iterator[Part]:
-    allowed, taken = cuts.allowed(grid.detector), np.empty((0, 2))
+    allowed = cuts.allowed(grid.detector)
+    taken: Floats = np.empty((0, 2))
     length = round(PART_SECONDS * grid.rate)
     for strain in stretches:
         offset = round((strain.start - grid.epoch) * grid.rate)

@@ -1,4 +1,4 @@
-"""Strain as a source. Its bands are extracted by a Dask graph: a task to split each file, one to narrow each piece."""
+"""Strain as a source. In its Dask graph, a task splits each file, and another narrows each piece."""
 
 import math
 import threading
@@ -94,7 +94,7 @@ class StrainSource:
         return store
 
     def tasks(self, targets: Sequence[Target]) -> list[Delayed]:
-        """The tasks that write what the stores lack. Each file is read once, whatever the number of stores."""
+        """The tasks that write what the stores lack. Each file is read once for all of them."""
         ranges, tasks = {target: self._frequencies(target.band) for target in targets}, []
         for grid in self._grids:
             tunings = {target: tuning for target in targets if (tuning := _tune(grid, *ranges[target]))}
@@ -176,8 +176,8 @@ def _tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:
         return None
     if grid.rate >= _DETECTOR_RATE and high > _ROLL_OFF * grid.rate / 2:
         message = (
-            f"{high:.0f} Hz is close to the Nyquist frequency of strain at {grid.rate:g} Hz, where anti-aliasing "
-            "filters lower amplitudes. Give data with a higher sample rate if there are any."
+            f"{high:.0f} Hz is close to the Nyquist frequency of strain at {grid.rate:g} Hz, where "
+            "anti-aliasing filters lower amplitudes. Give data with a higher sample rate if there are any."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     return Tuning.holding(low, high, grid)

@@ -1,4 +1,4 @@
-"""Wide-band files. LALSuite makes the signals, the SFTs and the frames; HDF5 and SFDB files follow their specs."""
+"""Wide-band files. LALSuite writes the SFTs and the frames; HDF5 and SFDB files follow their specs."""
 
 import struct
 

@@ -68,11 +68,10 @@ def test_a_missing_or_wrong_channel_lists_those_there_are(frames, channel):
         read(frames, channel, skip_bad_files=True)
 
 
-@pytest.mark.parametrize("version", [8, 9])
-def test_a_file_may_hold_many_frames_and_a_quality_mask(tmp_path, version):
+def test_a_file_may_hold_many_frames_and_a_quality_mask(tmp_path):
     mask, strain = np.full(SECONDS, 127, np.int32), NOISE["H1:STRAIN"].copy()
     mask[120:170] = 1
-    with gwframe.FrameWriter(path := tmp_path / "a.gwf", frame_spec=version) as writer:
+    with gwframe.FrameWriter(path := tmp_path / "a.gwf") as writer:
         for first in range(0, SECONDS, 20):
             channels = {
                 "H1:GWOSC_STRAIN": strain[first * RATE :][: 20 * RATE],

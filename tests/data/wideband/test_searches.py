@@ -20,7 +20,7 @@ DAY = 86_400
 LEVELS = {"H1": 1e-23, "L1": 0.7e-23, "V1": 2e-23}
 ORBIT = {
     "orbitasini": 1.4,
-    "orbitPeriod": 68_023.0,
+    "orbitPeriod": 5.0 * DAY,
     "orbitEcc": 0.1,
     "orbitArgp": 0.8,
     "orbitTp": make.START + 1000,
@@ -151,7 +151,7 @@ def with_o3_gaps(reference_data, folder, days):
 @pytest.mark.parametrize("orbit", [{}, ORBIT], ids=["isolated", "binary"])
 def test_two_f_is_lalsuites_with_o3s_gaps_and_unequal_detectors(reference_data, tmp_path, orbit):
     reference, frequency, spindown = make.START + 10 * DAY, 100.0123, -1e-10
-    signal = source(4e-25, frequency, spindown, reference, **orbit)
+    signal = source(8e-25, frequency, spindown, reference, **orbit)
     detectors = with_o3_gaps(reference_data, tmp_path, 20)
     run_lalsuite(
         "Makefakedata_v5",
@@ -169,9 +169,7 @@ def test_two_f_is_lalsuites_with_o3s_gaps_and_unequal_detectors(reference_data, 
     )
     theirs = np.loadtxt(tmp_path / "2F", comments="%")[6]
 
-    binary = (
-        f"BINARY BT\nA1 1.4\nPB {68_023 / DAY}\nECC 0.1\nOM {np.degrees(0.8)}\nT0 {mjd(make.START + 1000)}\n"
-    )
+    binary = f"BINARY BT\nA1 1.4\nPB 5\nECC 0.1\nOM {np.degrees(0.8)}\nT0 {mjd(make.START + 1000)}\n"
     star = pulsar(frequency, spindown, reference, binary if orbit else "")
     found = loudest(nbdask.open_data(tmp_path / "*.sft"), star)
     assert theirs > 1000
