@@ -214,8 +214,8 @@ def reserved(
     needed, memory = sum(layout.stored_bytes for layout in problem.layouts), psutil.virtual_memory().total
     if needed > memory:
         raise InputError(
-            f"Without a results folder this search would hold {needed / 1e9:,.1f} GB in memory, and there are "
-            f"{memory / 1e9:,.1f} GB. Give a folder as out."
+            f"Without a results folder this search would hold {needed / 1e9:,.1f} GB in memory, "
+            f"and there are {memory / 1e9:,.1f} GB. Give a folder as out."
         )
     return contextlib.nullcontext()
 

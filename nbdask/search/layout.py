@@ -31,6 +31,8 @@ _CHUNK_BYTES, _MOST_CHUNK_BYTES = 30e6, 250e6
 #: Chunks grow so as to stay below this number, and so the graph stays small.
 _CHUNKS = 20_000
 _MOST_CHUNKS = 1_000_000
+# The axes, and a row for each sub-band, are held in the memory of the process that runs the search.
+_MOST_SUB_BANDS, _MOST_ON_AXIS, _MOST_AUTO_FREQUENCIES = 2.5e7, 2.5e8, 6e7
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,10 @@ class Layout:
 
 def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
     templates = sum(grid.templates for grid in grids)
-    keep_grid = settings.keep == "grid" or (
-        settings.keep == "auto" and GRID_BYTES * templates <= AUTO_GRID_BYTES
+    is_small = (
+        GRID_BYTES * templates <= AUTO_GRID_BYTES and grids[0].frequency.count <= _MOST_AUTO_FREQUENCIES
     )
+    keep_grid = settings.keep == "grid" or (settings.keep == "auto" and is_small and len(grids) == 1)
     return tuple(_lay_out(grid, settings.sub_band, keep_grid, templates / _CHUNKS) for grid in grids)
 
 
@@ -101,6 +104,19 @@ def refuse_oversized(layouts: Sequence[Layout]) -> None:
             f"{MOST_TEMPLATES:.0e} and {_MOST_CHUNKS:.0e}. Narrow the frequency or spin-down range, or use "
             "less data; `nbdask plan` gives the size of a search."
         )
+    sub_bands = sum(layout.sub_bands for layout in layouts)
+    frequencies = sum(layout.keep_grid * layout.grid.frequency.count for layout in layouts)
+    lambdas = sum(layout.grid.lambda_offset.count for layout in layouts)
+    for count, what, limit, cure in (
+        (sub_bands, "sub-bands", _MOST_SUB_BANDS, "Give a wider --sub-band, or a narrower frequency range."),
+        (frequencies, "frequencies to store", _MOST_ON_AXIS, "Give --keep peaks."),
+        (lambdas, "λ values", _MOST_ON_AXIS, "Narrow --spindown, or raise --mismatch."),
+    ):
+        if count > limit:
+            raise InputError(
+                f"This search of {templates:.3g} templates has {count:.3g} {what}, and the limit is "
+                f"{limit:.2g}. {cure}"
+            )
 
 
 def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates: float) -> Layout:

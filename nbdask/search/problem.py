@@ -7,7 +7,7 @@ from typing import Any
 
 from nbdask.data.band import Band
 from nbdask.data.recording import Data
-from nbdask.errors import InputWarning
+from nbdask.errors import InputError, InputWarning
 from nbdask.search.grid import make_grids
 from nbdask.search.layout import Layout, lay_out, refuse_oversized
 from nbdask.search.region import requested_band
@@ -44,8 +44,13 @@ class Problem:
 
 
 def define_problem(data: Data, pulsar: Pulsar, settings: Settings) -> Problem:
-    band, layouts = define_grids(pulsar, settings, data.start, data.end, data)
-    refuse_oversized(layouts)
+    try:
+        band, layouts = define_grids(pulsar, settings, data.start, data.end, data)
+        refuse_oversized(layouts)
+    except (OverflowError, ZeroDivisionError) as error:
+        raise InputError(
+            "This search has too many templates to count. Check --frequency, --spindown and --mismatch."
+        ) from error
     return Problem(data, settings, band, layouts)
 
 
