@@ -77,7 +77,7 @@ class Population:
                 # Those that are 8 standard deviations above the threshold are all detected.
                 near = (amplitude / usual - 1) * np.sqrt(2 * signals.thresholds / signals.scales[:, 0]) < 8
                 arguments = signals.thresholds[near], signals.scales[near], amplitude**2 * betas[near]
-                return 1 - confidence - np.sum(1 - detection_probability(*arguments)) / len(usual)
+                return 1 - confidence - float(np.sum(1 - detection_probability(*arguments))) / len(usual)
 
             high = float(np.quantile(usual, confidence))
             while excess(high) < 0:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chndtr, i0e
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
 from nbdask.search.statistic import noise_scales
 
@@ -25,11 +25,11 @@ def estimator_density(power: ArrayLike, variance: ArrayLike, amplitude: ArrayLik
 
     In the paper's terms the amplitude is H₀·H₊ or H₀·H×, and the variance σ_X²/|A|².
     """
-    if not np.all(np.greater(variance, 0)):
-        raise InputError(f"The variance is {variance}. Give one above zero.")
-    ratio = np.divide(power, variance)
-    noncentrality = 2 * np.abs(amplitude) ** 2 / np.asarray(variance)
-    return (ratio >= 0) * 2 * _chi_square_density(2 * np.maximum(ratio, 0), noncentrality) / variance
+    variances = np.asarray(variance, float)
+    if not np.all(variances > 0):
+        raise InputError(f"The variance is {variances}. Give one above zero.")
+    ratio, noncentrality = np.asarray(power, float) / variances, 2 * np.abs(amplitude) ** 2 / variances
+    return np.where(ratio < 0, 0, 2 * _chi_square_density(2 * np.abs(ratio), noncentrality) / variances)
 
 
 def signal_density(value: ArrayLike, scales: ArrayLike, noncentralities: ArrayLike) -> Floats:
@@ -55,7 +55,7 @@ def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentraliti
 
 
 def scales_and_noncentralities(
-    statistic: str, exposure: Floats, amplitudes: ArrayLike
+    statistic: str, exposure: Floats, amplitudes: Complexes
 ) -> tuple[Floats, Floats]:
     """μ and β for waves whose (c₊, c×) lie along the first axis of ``amplitudes``.
 

@@ -7,18 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from dask.system import CPU_COUNT
 
-from nbdask.data.bandstore import BandStore
 from nbdask.data.memory import MemorySource
 from nbdask.data.recording import Data
 from nbdask.planning.outlook import slice_at
-from nbdask.planning.rehearsal import Reading, rehearse_chunk, rehearse_search
+from nbdask.planning.rehearsal import Reading, rehearse_chunk, rehearse_search, rehearse_sum
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
 
 #: Bytes of a sample as it is stored, while it is weighed, and while its slice is searched.
 _STORED, _WEIGHED, _SEARCHED = 8, 130, 72
-#: The time of the verdict, and of that with the limit and the report, in readings of a slice.
-_QUICK_PASSES, _FULL_PASSES = 1.0, 3.0
+#: In sums over a slice: following up the loudest event, and injecting signals into one slice.
+_VERDICT_SUMS, _LIMIT_SUMS = 4.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -51,23 +50,26 @@ def estimate_cost(
 
     slices = sum(math.ceil(each.grid.frequency.count / each.slice_bins) for each in layouts)
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
-    read = reading.seconds / reading.share
     scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
-    follow_up = read * (_QUICK_PASSES if options.quick else _FULL_PASSES)
-    seconds = (read + follow_up) * math.ceil(slices / cores) + scan / chunks * math.ceil(chunks / cores)
+    read, one_sum = reading.seconds / reading.share, rehearse_sum(reading)
+    limit = 0 if options.quick else _LIMIT_SUMS * one_sum
+    # Each stage's seconds on one core, and its tasks. Wide-band files are read once for all slices.
+    stages = [
+        (read, cores) if _is_cut_out(data) else (read * slices, slices),
+        (scan, chunks),
+        (_VERDICT_SUMS * one_sum, 1),
+        (limit * slices, slices),
+    ]
 
     open_slices = min(slices, cores)
     searching = min(chunks, cores) * chunk.memory_bytes + open_slices * _SEARCHED * reading.samples
+    copied = _samples_in_memory(data) + _is_cut_out(data) * slices * reading.samples
     return Cost(
-        seconds=least.seconds + seconds,
-        core_seconds=(read + follow_up) * slices + scan,
+        seconds=least.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
+        core_seconds=sum(work for work, _ in stages),
         workers=cores,
         memory_bytes=round(least.memory_bytes + max(searching, open_slices * _WEIGHED * reading.samples)),
-        disk_bytes=round(
-            least.disk_bytes
-            + sum(map(_store_bytes, layouts))
-            + _STORED * _staged_samples(data, slices * reading.samples)
-        ),
+        disk_bytes=round(least.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
     )
 
 
@@ -78,9 +80,12 @@ def _store_bytes(layout: Layout) -> int:
     return chunk * math.prod(layout.chunk_counts) + 8 * coordinates
 
 
-def _staged_samples(data: Data | None, in_band: float) -> float:
-    """What a search copies into its folder: all samples that are in memory, and the band of slow files."""
-    sources = data.sources if data else ()
-    whole = [series for each in sources if isinstance(each, MemorySource) for series in each.series]
-    is_cut = any(hasattr(each, "stage") and not isinstance(each, BandStore) for each in sources)
-    return sum(len(series.gps) for series in whole) + is_cut * in_band
+def _samples_in_memory(data: Data | None) -> int:
+    """A search copies these into its folder."""
+    sources = [each for each in (data.sources if data else ()) if isinstance(each, MemorySource)]
+    return sum(len(series.gps) for each in sources for series in each.series)
+
+
+def _is_cut_out(data: Data | None) -> bool:
+    """Whether a search first writes its band of the data into its folder, as it does for strain."""
+    return any(hasattr(each, "stage") for each in (data.sources if data else ()))

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from nbdask.arrays import Floats
 from nbdask.data.band import Band
 from nbdask.errors import InputError
+from nbdask.inference.background import Background, decide
 from nbdask.inference.grid_loss import Cell
-from nbdask.inference.noise import noise_threshold
+from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Place, Population
-from nbdask.physics.emission import ellipticity, spindown_limit
+from nbdask.inference.trials import Trials
 from nbdask.planning.outlook import Outlook
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.problem import describe_grids
@@ -22,23 +24,19 @@ from nbdask.search.statistic import noise_scales
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask plan", 1
-CONFIDENCE = 0.95
 #: Enough for h_min to about 0.5%.
 _DRAWS = 30_000
 
 
 def forecast(
-    band: Band, layouts: tuple[Layout, ...], settings: Settings, outlook: Outlook
+    band: Band, layouts: tuple[Layout, ...], settings: Settings, outlook: Outlook, segments: Floats
 ) -> tuple[dict[str, Any], Place]:
-    """These numbers as JSON, and the `Place` in the middle of the band."""
+    """These numbers as JSON, and the `Place` in mid-band. ``segments`` are all detectors' times."""
     scales = np.array([noise_scales(settings.statistic, each) for each in outlook.exposures])
-    templates = float(sum(layout.grid.templates for layout in layouts))
-    trials = templates
-
-    def threshold(count: float) -> float:
-        return noise_threshold(settings.p_threshold, scales, count / len(scales))
-
-    level = threshold(trials)
+    trials = Trials.of([layout.grid for layout in layouts], segments)
+    gaussian = Background(np.tile(scales.mean(axis=0), (len(layouts), 1)), trials, trials.counts[:, 0])
+    threshold = decide(gaussian, None, settings.p_threshold)[1]
+    level = threshold.value
     places = tuple(
         Place(each, level, gain) for each, gain in zip(outlook.exposures, outlook.gains, strict=True)
     )
@@ -48,13 +46,15 @@ def forecast(
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "nbdask_version": __version__,
+        "start_gps": float(segments[0, 0]),
+        "end_gps": float(segments[-1, 1]),
         **describe_grids(band, layouts),
         **_in_the_papers_terms(band, layouts),
         "chunks": {"total": sum(math.prod(layout.chunk_counts) for layout in layouts)},
         "too_large": _refusal(layouts),
         "grid_loss": dict(zip(("worst", "mean"), cell.losses(), strict=True)),
         "threshold": level,
-        "thresholds": {"gaussian": level, "paper": threshold(templates), "effective_trials": trials},
+        "thresholds": {name: getattr(threshold, name) for name in ("gaussian", "paper", "effective_trials")},
         "noise_scales": scales[len(scales) // 2].tolist(),
         "sensitivity": outlook.noise and _sensitivity(population, band, settings),
         "detectors": {
@@ -88,16 +88,8 @@ def _refusal(layouts: Sequence[Layout]) -> str | None:
 
 
 def _sensitivity(population: Population, band: Band, settings: Settings) -> dict[str, float | None]:
-    least, clock = population.monte_carlo(CONFIDENCE, _DRAWS, seed=0, neighbours=True), band.clock
-    # The limit is that of a deformed star which spins down, and radiates at twice its rotation frequency.
-    distance = clock.pulsar.distance if settings.harmonic == 2 else None
-    limit = (
-        spindown_limit(clock.frequency, clock.spindown, distance) if distance and clock.spindown < 0 else None
-    )
-    return {
-        **asdict(least),
-        "confidence": CONFIDENCE,
-        "ellipticity": distance and ellipticity(least.h0, (band.low + band.high) / 4, distance),
-        "spindown_limit": limit,
-        "spindown_ratio": limit and least.h0 / limit,
-    }
+    least = population.monte_carlo(settings.confidence, _DRAWS, seed=0, neighbours=True)
+    star = star_of(band, settings.distance)
+    unknown = dict.fromkeys(("ellipticity", "Q22", "spindown_ratio", "distance_kpc", "spindown_limit"))
+    known = star.implications(least.h0, (band.low + band.high) / 2) | asdict(star) if star else {}
+    return {**asdict(least), "confidence": settings.confidence, **unknown, **known}

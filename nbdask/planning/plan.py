@@ -5,6 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from nbdask.arrays import Floats
+from nbdask.data import intervals
+from nbdask.data.band import Band
 from nbdask.data.recording import Data
 from nbdask.data.segments import SegmentLists, TimeCuts
 from nbdask.errors import InputError
@@ -14,10 +16,11 @@ from nbdask.physics.polarisation import Amplitude
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.forecast import forecast
 from nbdask.planning.noise_curve import Noise
-from nbdask.planning.outlook import across, join, measured_outlook, slice_at
-from nbdask.planning.rehearsal import read_made_up_slice, read_slice
+from nbdask.planning.outlook import Outlook, across, join, measured_outlook, slice_at
+from nbdask.planning.rehearsal import Reading, read_made_up_slice, read_slice
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
+from nbdask.search.layout import Layout
 from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
 from nbdask.timing.pulsar import Pulsar
@@ -85,31 +88,34 @@ def plan(
     if data is None:
         cuts = TimeCuts.read(start, None, segments, exclude)
         schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
-        ends = schedule.ends
-    elif any(each is not None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
+        times = intervals.union(schedule.segments.values())
+        band, layouts = define_grids(pulsar, chosen, *schedule.ends)
+        outlook = schedule.outlook(band)
+        reading = (
+            read_made_up_slice(schedule, slice_at(layouts, across(band, 1)[0])[1].band) if cost else None
+        )
+    elif all(each is None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
+        times = intervals.union(map(data.segments, data.detectors))
+        band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
+        outlook, reading = _survey(data, band, layouts)
+    else:
         raise InputError(
             "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
             "data. To use a part of the data, open them with --start, --end, --segments or --exclude."
         )
-    else:
-        ends = data.start, data.end
-    band, layouts = define_grids(pulsar, chosen, *ends, data)
-
-    if data is None:
-        outlook = schedule.outlook(band)
-    else:
-        parts = [slice_at(layouts, frequency)[1] for frequency in across(band, _SLICES)]
-        outlooks = {}
-        for part in dict.fromkeys(parts):
-            reading = read_slice(data, part.band)
-            outlooks[part] = measured_outlook(reading.observation, part)
-        outlook = join([outlooks[part] for part in parts])
-
-    content, typical = forecast(band, layouts, chosen, outlook)
-    content |= {"start_gps": ends[0], "end_gps": ends[1], "cost": None}
-    if cost:
-        if data is None:
-            reading = read_made_up_slice(schedule, slice_at(layouts, across(band, 1)[0])[1].band)
+    content, typical = forecast(band, layouts, chosen, outlook, times)
+    content["cost"] = None
+    if cost and reading:
         options = RunOptions(scheduler, workers, quick)
         content["cost"] = asdict(estimate_cost(layouts, chosen.statistic, reading, data, options))
     return Plan(content, typical)
+
+
+def _survey(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[Outlook, Reading]:
+    """The outlook of a few slices across the band, and the last of those as it was read."""
+    parts = [slice_at(layouts, frequency)[1] for frequency in across(band, _SLICES)]
+    outlooks = {}
+    for part in dict.fromkeys(parts):
+        reading = read_slice(data, part.band)
+        outlooks[part] = measured_outlook(reading.observation, part)
+    return join([outlooks[part] for part in parts]), reading

@@ -51,10 +51,12 @@ def _sensitivity(plan: Mapping[str, Any]) -> dict[str, str]:
                 **least
             )
         )
-    elif plan["pulsar"]["distance_kpc"] is None:
-        limit = "the spin-down limit needs a distance: DIST or PX in the par file"
+    elif plan["pulsar"]["distance_kpc"] is None and plan["settings"]["distance"] is None:
+        limit = "the spin-down limit needs a distance: give --distance KPC"
     else:
-        limit = "the spin-down limit is for a star that slows down, at --harmonic 2"
+        limit = (
+            "the spin-down limit is for a star that is known to slow down, at twice its rotation frequency"
+        )
     return {"h_min": found, "limit": limit}
 
 

@@ -40,14 +40,14 @@ def parse(argv):
     )
     add("--small", action="store_true", help="use few trials, as CI does")
     add("--out", type=Path, metavar="DIR", help="where to write (docs; with --small, results/paper)")
-    add("--o1-crab", type=Path, metavar="DIR", help="the folder of the Crab's heterodyned O1 data")
+    add("--o1", type=Path, metavar="DIR", help="real O1 data: the folder of o1-crab/ and o1-pulsar03/")
     add("--scheduler", default="threads", help="threads (default), local, an address or a cluster file")
     add("--workers", type=int, metavar="N", help="cores to use (all)")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.scripts if name not in SCRIPTS]:
         parser.error(f"there is no script {', '.join(unknown)}. Use some of: {', '.join(SCRIPTS)}.")
-    if args.o1_crab and not (args.o1_crab / "J0534+2200.par").is_file():
-        parser.error(f"{args.o1_crab} holds no J0534+2200.par. Give the folder of the Crab's O1 data.")
+    if args.o1 and not all((args.o1 / each).is_dir() for each in ("o1-crab", "o1-pulsar03")):
+        parser.error(f"{args.o1} lacks o1-crab/ or o1-pulsar03/. docs/validation.md lists their files.")
     return args
 
 
@@ -74,7 +74,7 @@ def main(argv=None):
     args = parse(argv)
     out = args.out or ROOT / ("results/paper" if args.small else "docs")
     study, record, names = (
-        Study(args.small, out / "images", args.o1_crab),
+        Study(args.small, out / "images", args.o1),
         out / "validation.json",
         args.scripts or SCRIPTS,
     )

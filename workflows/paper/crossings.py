@@ -32,6 +32,8 @@ def crossings(grids, threshold, signals, reach):
         grids[0]["frequency"].values,
         [grid.transpose("frequency", ...).values for grid in grids],
     )
+    # What the signals do add to the noise estimate shows at all the templates that are far from them.
+    values = [each / np.median(each[::37] / values[0][::37]) for each in values]
     amplitudes = []
     for signal in signals:
         near = slice(*np.searchsorted(frequencies, [signal.frequency - reach, signal.frequency + reach]))
@@ -46,13 +48,14 @@ def crossings(grids, threshold, signals, reach):
     return amplitudes
 
 
-def h_min(amplitudes):
-    """For each row, the amplitude that detects 95%; then the same for 400 resamplings of the injections."""
+def resampled(amplitudes):
+    """Each row of amplitudes as it is, and then 400 resamplings of the injections, along a new middle axis."""
     amplitudes = np.asarray(amplitudes)
     count = amplitudes.shape[1]
-    chosen = np.vstack([np.arange(count), np.random.default_rng(0).integers(count, size=(400, count))])
-    return np.quantile(amplitudes[:, chosen], 0.95, axis=-1)
+    return amplitudes[
+        :, np.vstack([np.arange(count), np.random.default_rng(0).integers(count, size=(400, count))])
+    ]
 
 
-def with_error(resampled):
-    return float(resampled[0]), float(resampled[1:].std())
+def with_error(values):
+    return float(values[0]), float(values[1:].std())

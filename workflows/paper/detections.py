@@ -39,7 +39,8 @@ def run(study):
             "share detected by `search` at `plan`'s h_min",
             "",
             f"{detected} of {count}: {detected / count:.1%} ± {error:.1%}",
-            f"{loud} pass `plan`'s threshold. H1 and L1, unequal and with gaps; default grid, statistic and vetoes.",
+            f"{loud} pass `plan`'s threshold. H1 and L1, unequal and with gaps; "
+            "the default grid, statistic and vetoes.",
             "within 3σ of 95%",
             abs(detected / count - 0.95) < 3 * error,
         )

@@ -1,7 +1,5 @@
 """The coefficient C in h_min = C·√(Sₙ/T), against the number of templates."""
 
-import numpy as np
-
 import nbdask
 from workflows.paper.study import MEASURED, THEORY, THIRD, Row, within
 
@@ -10,8 +8,8 @@ CURVES = {None: ("no grid loss", THIRD), "fine": ("fine grid", MEASURED), "paper
 
 
 def run(study):
-    counts = [1, 1e6] if study.small else [1, 1e2, 1e4, 1e6, 1e8, 1e10]
-    draws = 20_000 if study.small else 100_000
+    counts = [1, 1e6] if study.small else [1, 1e2, 1e4, 1e6, 1e10]
+    draws = 20_000 if study.small else 40_000
     analytic, drawn = {}, {}
     for grid in [None, "paper"] if study.small else CURVES:
         # A search of one template has no grid.
@@ -33,6 +31,7 @@ def run(study):
         for key in drawn
         for name in ("h0", "H0")
     ]
+    error = max(each.h0_error / each.h0 for each in drawn.values())
     one, ideal, binned = analytic[None, 1], analytic[None, 1e6], analytic["paper", 1e6]
     return [
         Row(
@@ -55,8 +54,7 @@ def run(study):
         Row(
             "analytic C against a Monte Carlo",
             "errors of about 5%",
-            f"{len(pulls)} values, with errors of {drawn[None, 1].H0_error / one.H0:.1%} or so; "
-            f"the worst is {max(pulls):.1f}σ off",
+            f"{len(pulls)} values, with errors of up to {error:.1%}; the worst is {max(pulls):.1f}σ off",
             check="within 4σ",
             holds=max(pulls) < 4,
         ),

@@ -36,7 +36,7 @@ def run(study):
         Row(
             "density of S in noise",
             "matches a simulation",
-            f"{len(values):,} templates; Kolmogorov–Smirnov distance {test.statistic:.4f}, p = {test.pvalue:.2f}",
+            f"{len(values):,} templates: Kolmogorov–Smirnov p = {test.pvalue:.2f}",
             "nbdask scales S to a mean of 4 in noise.",
             "p > 0.001",
             test.pvalue > 1e-3,

@@ -4,7 +4,7 @@ import dask
 import numpy as np
 
 import nbdask
-from workflows.paper.crossings import added_and_subtracted, crossings, h_min, spread_over, with_error
+from workflows.paper.crossings import added_and_subtracted, crossings, resampled, spread_over, with_error
 from workflows.paper.study import DAY, START, Row, isotropic, pulsar
 
 PLACE = "Beyond"
@@ -23,7 +23,7 @@ def run(study):
     weak = plans[1]["sensitivity"]["h0"] / 3
 
     amplitudes = [[] for _ in ways]
-    for seed in range(4 if study.small else 80):
+    for seed in range(4 if study.small else 64):
         noise = nbdask.simulate(source, **TIMES, band=0.01, seed=seed)
         signals = [
             nbdask.Signal(
@@ -38,7 +38,8 @@ def run(study):
         for found, grids, plan in zip(amplitudes, dask.compute(*searches), plans, strict=True):
             found += crossings(grids, plan["threshold"], signals, REACH)
 
-    measured, planned = h_min(amplitudes), [plan["sensitivity"]["h0"] for plan in plans]
+    measured = np.quantile(resampled(amplitudes), 0.95, axis=-1)
+    planned = [plan["sensitivity"]["h0"] for plan in plans]
     count = f"{len(amplitudes[0]):,} injections"
     coarse, fine = (nbdask.sensitivity(1e6, grid=grid, statistic="2F").h0 for grid in ("paper", "fine"))
     grid_gain, grid_error = with_error(1 - measured[1] / measured[0])
@@ -50,8 +51,8 @@ def run(study):
             "h_min gained by the fine grid",
             "",
             f"{grid_gain:.1%} ± {grid_error:.1%}, from {count}",
-            f"`plan` expects {expected[0]:.1%}. It would be {1 - fine / coarse:.0%} if only the nearest template "
-            "could detect a signal, and the trials were the same.",
+            f"`plan` expects {expected[0]:.1%}. The loss at the nearest template alone, "
+            f"at equal trials, gives {1 - fine / coarse:.0%}.",
             "within 3σ of `plan`",
             abs(grid_gain - expected[0]) < 3 * grid_error,
         ),

@@ -7,7 +7,7 @@ nbdask implements Astone et al. 2014, *A method for narrow-band searches of cont
 signals*. One command, run in a checkout, computes every number and figure here and writes this page:
 
 ```console
-python -m workflows.paper --o1-crab DIR    # everything: {minutes:.1f} minutes of CPU
+python -m workflows.paper --o1 DIR         # everything: {minutes:.1f} minutes of CPU
 python -m workflows.paper gain figure_6    # these scripts alone; the other rows are kept
 python -m workflows.paper --small          # few trials, into results/paper; CI checks these
 ```
@@ -17,14 +17,16 @@ in `workflows/paper/` uses only the public interface, has fixed seeds, and is an
 `validation.json` holds the same rows.
 """
 NOTES = """\
-Errors are one standard deviation. Figure 6's are the scatter of 30 signals; the others are those of the value.
+Errors are one standard deviation. Figure 6's are the scatter of the signals; the rest are standard errors.
 
 - **Noise curves** are LALSimulation's: `SimNoisePSDVirgo` for initial Virgo, and the design curves of
   LIGO-P1200087 for the advanced detectors.
-- **The O1 data** are those that cwinpy distributes, heterodyned for the Crab: `O1_Crab_H1.txt.gz`,
-  `O1_Crab_L1.txt.gz` and `J0534+2200.par`. Without `--o1-crab`, their rows are skipped.
-- **Equal false-alarm rates.** In Gaussian noise each grid and statistic has `plan`'s threshold for 1% over the
-  whole search. In real noise each weighting has the value that 0.02% of its own templates exceed.
+- **The O1 data** are the heterodyned LIGO data that cwinpy distributes. `--o1 DIR` must hold
+  `o1-crab/{J0534+2200.par,O1_Crab_H1.txt.gz,O1_Crab_L1.txt.gz}` and
+  `o1-pulsar03/{PULSAR03.par,H1.hdf5,L1.hdf5}`. Without it, their rows are skipped.
+- **Equal false-alarm rates.** In Gaussian noise each grid and statistic has `plan`'s threshold for 1% over
+  the whole search. In real noise each weighting has the value that 0.1% of its own templates exceed; the
+  errors leave out that of this value.
 - **An injection's amplitude at detection** is solved for, since the statistic is quadratic in it
   (`crossings.py`). h_min is the 95th percentile, and its error comes from a bootstrap.
 """

@@ -28,7 +28,8 @@ def grid_rows(name, source):
         Row(
             f"{name}: bins in f × ḟ × f̈ = templates",
             f"1.6e5 × {bins} × 1 = {figures(templates)}",
-            f"{plan['frequency_bins']:,} × {plan['lambda_bins']} × {plan['mu_bins']} = {figures(plan['templates'])}",
+            f"{plan['frequency_bins']:,} × {plan['lambda_bins']} × {plan['mu_bins']} "
+            f"= {figures(plan['templates'])}",
             f"The paper rounds before it multiplies. In 94.2 days there are {longer['lambda_bins']} "
             "spin-downs, so its two counts are for different spans.",
             "f to two figures; ḟ at 90 or 94.2 days",

@@ -21,8 +21,8 @@ class Study:
     #: Whether to use few trials, as CI does.
     small: bool
     images: Path
-    #: The folder with O1_Crab_H1.txt.gz, O1_Crab_L1.txt.gz and J0534+2200.par, if there is one.
-    o1_crab: Path | None = None
+    #: The folder with o1-crab/ and o1-pulsar03/, if there is one.
+    o1: Path | None = None
 
     @contextlib.contextmanager
     def figure(self, name, panels=1, **labels):

@@ -4,44 +4,39 @@ import finufft
 import numpy as np
 
 import nbdask
-from workflows.paper.crossings import added_and_subtracted, crossings, h_min, spread_over, with_error
+from workflows.paper.crossings import added_and_subtracted, crossings, resampled, spread_over, with_error
 from workflows.paper.study import Row, isotropic, skipped
 
 PLACE = "Beyond"
-QUANTITY = "h_min with even weights over ours, on O1 noise"
-BAND, SIGNALS = 0.012, 50
+QUANTITY = "amplitude needed with even weights, over ours, in O1"
+FILES = {
+    "59 Hz": ("o1-crab/J0534+2200.par", "o1-crab/O1_Crab_{}.txt.gz"),
+    "109 Hz": ("o1-pulsar03/PULSAR03.par", "o1-pulsar03/{}.hdf5"),
+}
+#: Hertz above the par file's frequency, and so clear of the hardware injection there.
+OFFSETS = np.array([1e-3, 6e-3])
 #: Each way's threshold is what this share of its own templates exceed without injections.
-FALSE_ALARM = 2e-4
-#: The usual cleaning drops samples with more than this many times the median power.
+FALSE_ALARM = 1e-3
+#: Simple cleaning drops the samples that have more than this many times the median power.
 OUTLIER = 25
 
 
-def even_two_f(series, source, grid, most_power):
+def even_two_f(series, tau, source, grid, most_power):
     """2F, but for a factor, with all samples counted alike. nbdask has no such option, so here is the sum."""
-    power = np.abs(series.samples / np.abs(series.samples).mean()) ** 2
-    kept = power < most_power * np.median(power)
-    gps, frequencies = series.gps[kept], grid["frequency"].values
-    patterns = nbdask.antenna_patterns(series.detector, source.ra, source.dec, gps)
+    samples, frequencies = series.samples.astype(complex) * 1e25, grid["frequency"].values
+    kept = np.abs(samples) ** 2 < most_power * np.median(np.abs(samples) ** 2)
+    patterns = kept * nbdask.antenna_patterns(series.detector, source.ra, source.dec, series.gps)
     whitened = np.linalg.solve(np.linalg.cholesky(patterns @ patterns.T), patterns)
-    # The heterodyne took out the middle frequency; what is left of a template turns in step with the star.
-    step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
-    angles = 2 * np.pi * step * source.rotations(gps, series.detector) / (frequencies.mean() / 2)
-    terms = np.ascontiguousarray(whitened * series.samples[kept], complex)
+    turns = series.heterodyne.turns(series.gps, series.detector) - frequencies[len(frequencies) // 2] * tau
+    terms = np.ascontiguousarray(whitened * samples * np.exp(2j * np.pi * (turns % 1)))
+    angles = 2 * np.pi * np.ptp(frequencies) / (len(frequencies) - 1) * tau
     spectra = finufft.nufft1d1(angles, terms, len(frequencies), eps=1e-4, isign=-1, nthreads=1)
-    return grid.copy(data=np.sum(np.abs(spectra / 1e-25) ** 2, axis=0))
+    return grid.copy(data=np.sum(np.abs(spectra) ** 2, axis=0))
 
 
-def three_ways(data, source, held):
-    """At the par file's λ: nbdask's 2F, then that with even weights, without the outliers and with them."""
-    grid = nbdask.Search(data, source, band=BAND, statistic="2F").dataset()["statistic"]
-    ours, (series,) = grid.isel(lambda_=grid.sizes["lambda_"] // 2).compute(), data.read(held)
-    return ours, even_two_f(series, source, ours, OUTLIER), even_two_f(series, source, ours, np.inf)
-
-
-def compare(study, detector, source, rng):
-    path = study.o1_crab / f"O1_Crab_{detector}.txt.gz"
-    noise = nbdask.open_data(path, nbdask.ReadOptions(heterodyne_par=source))
-    plan = nbdask.plan(source, noise, band=BAND, cost=False)
+def compare(name, source, path, count, rng):
+    noise = nbdask.open_data(path, nbdask.ReadOptions(heterodyne_par=source if ".txt" in path.name else None))
+    plan = nbdask.plan(source, noise, band=1e-6, cost=False)
     centre, spindown = np.mean(plan["frequency_range"]), np.mean(plan["spindown_range"])
 
     def signal(frequency):
@@ -50,28 +45,38 @@ def compare(study, detector, source, rng):
             source, amplitude, frequency, spindown * frequency / centre, plan["reference_gps"]
         )
 
-    held = signal(centre).band(BAND)
-    quiet, amplitudes = three_ways(noise, source, held), [[], [], []]
-    for _ in range(1 if study.small else 6):
-        signals = list(map(signal, spread_over(rng, plan["frequency_range"], SIGNALS)))
-        loud = [three_ways(data, source, held) for data in added_and_subtracted(noise, signals)]
-        for found, *grids in zip(amplitudes, quiet, *loud, strict=True):
-            found += crossings(grids, np.quantile(grids[0], 1 - FALSE_ALARM), signals, 1 / plan["span"])
+    def three_ways(data):
+        """At the par file's λ: nbdask's 2F, then that with even weights, without outliers and with them."""
+        grid = nbdask.Search(data, source, frequency=centre + OFFSETS, statistic="2F").dataset()["statistic"]
+        ours = grid.isel(lambda_=grid.sizes["lambda_"] // 2).compute()
+        (series,) = data.read(signals[0].band())
+        tau = source.rotations(series.gps, series.detector) / (centre / 2)
+        return ours, *(even_two_f(series, tau, source, ours, most) for most in (OUTLIER, np.inf))
 
-    ours, *even = h_min(amplitudes)
-    (cleaned, cleaned_error), (raw, raw_error) = (with_error(each / ours) for each in even)
+    signals = list(map(signal, spread_over(rng, centre + OFFSETS, count)))
+    versions = map(three_ways, [noise, *added_and_subtracted(noise, signals)])
+    amplitudes = [
+        crossings(grids, np.quantile(grids[0], 1 - FALSE_ALARM), signals, 1 / plan["span"])
+        for grids in zip(*versions, strict=True)
+    ]
+    ours, *even = resampled(amplitudes).mean(axis=-1)
+    (raw, raw_error), (cleaned, cleaned_error) = (with_error(each / ours) for each in even[::-1])
     return Row(
-        f"{QUANTITY}: {detector}",
+        f"{QUANTITY}: {noise.detectors[0]} at {name}",
         "",
-        f"{cleaned:.2f} ± {cleaned_error:.2f}; with the outliers left in, {raw:.2f} ± {raw_error:.2f}",
-        f"{len(amplitudes[0])} injections in the Crab's band.",
+        f"{raw:.2f} ± {raw_error:.2f}; with outliers dropped, {cleaned:.2f} ± {cleaned_error:.2f}",
+        f"The mean of {count} injections.",
         "not 3σ below 1",
-        cleaned > 1 - 3 * cleaned_error,
+        cleaned > 1 - 3 * cleaned_error and raw > 1 - 3 * raw_error,
     )
 
 
 def run(study):
-    if study.o1_crab is None:
-        return [skipped(QUANTITY, "", "It needs the real data: give their folder as --o1-crab.")]
-    source, rng = nbdask.read_par(study.o1_crab / "J0534+2200.par"), np.random.default_rng(9)
-    return [compare(study, detector, source, rng) for detector in (["L1"] if study.small else ["H1", "L1"])]
+    if study.o1 is None:
+        return [skipped(QUANTITY, "", "It needs the real data: give their folder as --o1.")]
+    rng, rows = np.random.default_rng(9), []
+    for name, (par, pattern) in FILES.items():
+        for detector in ["H1"] if study.small else ["H1", "L1"]:
+            source, path = nbdask.read_par(study.o1 / par), study.o1 / pattern.format(detector)
+            rows.append(compare(name, source, path, 15 if study.small else 60, rng))
+    return rows
