@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import os
 import shlex
@@ -14,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import dask
 from dask_jobqueue import JobQueueCluster
 from distributed import Client, SchedulerPlugin, Security
 from distributed.utils import get_ip_interface
@@ -46,7 +48,7 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
         batch = stack.enter_context(_private_folder(file, cores))
         cluster = stack.enter_context(_start_scheduler(batch, host))
         stack.callback(_cancel_jobs, cluster, batch)
-        page = dashboard.add_page(cluster.scheduler)
+        page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
         foreman = _Foreman(cluster, batch, jobs)
         cluster.sync(foreman.begin)
@@ -104,15 +106,27 @@ def _private_folder(file: ClusterFile, cores: int) -> Iterator[Batch]:
             shutil.rmtree(batch.folder, ignore_errors=True)
 
 
+class _Cluster(JobQueueCluster):
+    def __init__(self, **options: Any) -> None:
+        self._numbers = itertools.count()
+        super().__init__(**options)
+
+    def _get_worker_security(self, security: Security) -> None:
+        """The keys are in the run's folder already."""
+
+    def _new_worker_name(self, worker_number: int) -> str:
+        """Dask would give a job the name, and so the log, of the one that it replaces."""
+        return f"worker-{next(self._numbers)}"
+
+
 def _start_scheduler(batch: Batch, host: str) -> JobQueueCluster:
     file = batch.file
-    options = {"host": host, "port": file.port, "allowed_failures": 5, **dashboard.scheduler_options()}
+    options = {"host": host, "port": file.port, "allowed_failures": 5, **dashboard.BARE_OPTIONS}
     try:
-        with dashboard.starting_scheduler():
-            return JobQueueCluster(
+        with dask.config.set(dashboard.BARE_CONFIG):
+            return _Cluster(
                 job_cls=JOBS[file.system],
                 batch=batch,
-                name="worker",
                 security=security_in(str(batch.folder)),
                 scheduler_options=options,
                 silence_logs=logging.CRITICAL,

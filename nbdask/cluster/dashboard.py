@@ -1,20 +1,22 @@
 """The nbdask page, and Dask's own pages beside it. Both listen on loopback only."""
 
 import contextlib
-import warnings
+import socket
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
-import dask
-from tornado import httpserver, ioloop, netutil, web
+from tornado import httpserver, ioloop, web
 
 from nbdask.cluster.board import Board
 
 LOOPBACK = "127.0.0.1"
 #: Dask's usual port, which a tunnel can count on. If it is taken, any free one is used.
 PORT = 8787
+#: The options and configuration of a scheduler in this process, which leave its pages to `add_page`.
+BARE_OPTIONS = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+BARE_CONFIG: dict[str, Any] = {"distributed.scheduler.http.routes": []}
 _DASK_ROUTES = [
     f"distributed.http.{name}"
     for name in ("scheduler.prometheus", "scheduler.info", "scheduler.json", "health", "statics")
@@ -76,21 +78,22 @@ class _DaskPages:
         return server.find_handler(request, **options)
 
 
-def scheduler_options() -> dict[str, Any]:
-    """For a Dask scheduler in this process, to be started within `starting_scheduler`."""
-    return {"dashboard": False, "dashboard_address": f"{LOOPBACK}:{PORT}"}
+def _listen() -> socket.socket:
+    try:
+        listener = socket.create_server((LOOPBACK, PORT))
+    except OSError:
+        listener = socket.create_server((LOOPBACK, 0))
+    listener.setblocking(False)
+    return listener
 
 
-@contextlib.contextmanager
-def starting_scheduler() -> Iterator[None]:
-    with dask.config.set({"distributed.scheduler.http.routes": []}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-        yield
-
-
-def add_page(scheduler: Any) -> Page:
-    """Put the page on the HTTP server of a Dask scheduler in this process."""
-    page = Page(f"http://{LOOPBACK}:{scheduler.http_server.port}/nbdask", "status")
+async def add_page(scheduler: Any) -> Page:
+    """Put the page on the HTTP server of a Dask scheduler in this process, and that on the usual port."""
+    listener, server = _listen(), scheduler.http_server
+    # Asked for a port that is taken, Dask would warn and leak a socket.
+    server.add_socket(listener)
+    server.port = listener.getsockname()[1]
+    page = Page(f"http://{LOOPBACK}:{server.port}/nbdask", "status")
     scheduler.http_application.add_handlers(".*", _routes(page))
     scheduler.http_application.add_application(_DaskPages(scheduler))
     return page
@@ -99,15 +102,12 @@ def add_page(scheduler: Any) -> Page:
 @contextlib.contextmanager
 def serve_page(client: Any) -> Iterator[Page]:
     """Serve the page from here, for a scheduler that runs somewhere else."""
-    try:
-        sockets = netutil.bind_sockets(PORT, LOOPBACK)
-    except OSError:
-        sockets = netutil.bind_sockets(0, LOOPBACK)
-    page = Page(f"http://{LOOPBACK}:{sockets[0].getsockname()[1]}/nbdask", client.dashboard_link)
+    listener = _listen()
+    page = Page(f"http://{LOOPBACK}:{listener.getsockname()[1]}/nbdask", client.dashboard_link)
     server = httpserver.HTTPServer(web.Application(_routes(page), log_function=lambda _: None))
 
     async def start() -> None:
-        server.add_sockets(sockets)
+        server.add_socket(listener)
 
     async def stop() -> None:
         server.stop()

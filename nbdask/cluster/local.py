@@ -11,6 +11,7 @@ from nbdask.cluster import dashboard, running
 from nbdask.cluster.dashboard import LOOPBACK
 
 _LEAN = {
+    **dashboard.BARE_CONFIG,
     "distributed.worker.http.routes": [],
     # These wake a thread many times a second, and take the GIL from the tasks.
     "distributed.worker.profile.enabled": False,
@@ -25,14 +26,13 @@ _LEAN = {
 def open_local(cores: int) -> Iterator[running.Scheduler]:
     """The kernels release the GIL, so one worker's threads use every core, share data and start at once."""
     where = {"host": LOOPBACK, "protocol": "tcp"}
-    scheduler = {"cls": Scheduler, "options": {**where, **dashboard.scheduler_options()}}
+    scheduler = {"cls": Scheduler, "options": {**where, **dashboard.BARE_OPTIONS}}
     options = {**where, "nthreads": cores, "memory_limit": 0, "dashboard_address": f"{LOOPBACK}:0"}
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_LEAN))
-        with dashboard.starting_scheduler():
-            workers = {"local": {"cls": Worker, "options": options}}
-            cluster = stack.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
-        page = dashboard.add_page(cluster.scheduler)
+        workers = {"local": {"cls": Worker, "options": options}}
+        cluster = stack.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
+        page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
         # Dask holds messages back for up to 10 ms, to send them together. A small search waits for dozens.
         for stream in (client.scheduler_comm, *cluster.scheduler.client_comms.values()):

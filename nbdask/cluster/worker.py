@@ -2,7 +2,7 @@
 
 import argparse
 import asyncio
-import os
+from pathlib import Path
 
 from distributed import Security, Worker
 from distributed.comm import get_address_host
@@ -15,7 +15,8 @@ _CONNECT_SECONDS = 60
 
 def security_in(folder: str) -> Security:
     """Mutual TLS, in which every party holds the one certificate that the others accept."""
-    key, certificate = os.path.join(folder, KEY), os.path.join(folder, CERTIFICATE)
+    # Not the paths: Dask would take one that has a line break in it for the key itself.
+    key, certificate = Path(folder, KEY).read_text(), Path(folder, CERTIFICATE).read_text()
     files = {"tls_ca_file": certificate}
     for role in ("client", "scheduler", "worker"):
         files |= {f"tls_{role}_key": key, f"tls_{role}_cert": certificate}
