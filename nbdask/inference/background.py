@@ -103,7 +103,9 @@ def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None
 def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[Background, Threshold]:
     """The model that decides, and the thresholds. The data can raise the threshold, and never lower it."""
     level = gaussian.threshold(p_threshold)
-    empirical = fit.background.threshold(p_threshold) if fit else None
+    # A scale that is too low by chance costs more false alarms than one too high saves.
+    cautious = replace(fit.background, scale=fit.background.scale * (1 + fit.scale_error)) if fit else None
+    empirical = cautious.threshold(p_threshold) if cautious else None
     templates = gaussian.trials.counts.prod(axis=1)
     threshold = Threshold(
         value=level,
@@ -115,7 +117,7 @@ def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[B
         paper_p0=single_trial_p(p_threshold, templates.sum()),
         effective_trials=float(gaussian.trials.at(level / gaussian.scales[:, 0]).sum()),
     )
-    if fit is None or empirical is None:
+    if fit is None or cautious is None or empirical is None:
         return gaussian, threshold
     fitted = fit.background
     error = fitted.scale * fit.scale_error
@@ -124,7 +126,7 @@ def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[B
         told += f", and a tail {fitted.tail:.2f} ± {fit.tail_error:.2f} times as long"
     if fit.departs and empirical > level:
         reason = f"{told}: a significant excess, so the fitted threshold holds."
-        return fitted, replace(threshold, value=empirical, decided_by="empirical", reason=reason)
+        return cautious, replace(threshold, value=empirical, decided_by="empirical", reason=reason)
     return gaussian, replace(
         threshold, reason=f"{told}: no significant excess, so the Gaussian threshold holds."
     )

@@ -84,7 +84,7 @@ def harmonics_cohere(observation: Observation, peak: Zoom) -> Check:
         freedom += 2 * (int(seen.sum()) - _rank(matrix))
     explained = sum(peak.detector_two_f.values())
     coherence = explained / max(total, explained)
-    misfit = (total - explained, freedom, _HARMONICS_MISFIT * peak.two_f)
+    misfit = (max(total - explained, 0.0), freedom, _HARMONICS_MISFIT * peak.two_f)
     return _test("coherence", f"The 5-vector coherence is {coherence:.3f}", misfit, {"coherence": coherence})
 
 

@@ -112,4 +112,4 @@ def _draw_amplitudes(
     log_pole = log_prior - np.log(4 * np.pi * np.sqrt(radii))[:, None]
     log_ratios = np.where(np.abs(drawn) <= radii[:, None], log_pole - log_gaussian, -np.inf)
     log_weights = log_prior.sum(axis=0) - np.logaddexp(np.log(2), np.logaddexp(*log_ratios))
-    return 2 * peak.unit * np.linalg.solve(_CIRCULAR, drawn), np.exp(log_weights - log_weights.max())
+    return peak.unit * _CIRCULAR.conj().T @ drawn, np.exp(log_weights - log_weights.max())

@@ -80,7 +80,7 @@ def examine(observation: Observation, start: Template, statistic: float, criteri
 
 
 def _peaks(observation: Observation, start: Template, region: Band) -> tuple[Zoom, Zoom]:
-    """The peak in the region, and the same left free. Vetoes test that one: a wave on the edge is no misfit."""
+    """The peak in the region, and the free one, which vetoes test: a wave on the edge is no misfit."""
     inside = highest_peak(observation, fine_zoom(observation, start), region)
     return inside, highest_peak(observation, inside, None)
 
@@ -137,8 +137,10 @@ def _against_lines(
         "twoF_without_lines": left.two_f,
         "limit": limit,
     }
-    outcome = "vetoed" if removed and left.two_f < limit else "passed"
-    return Check("stationary line", outcome, summary, numbers), tuple(removed), observation
+    check = Check(
+        "stationary line", "vetoed" if removed and left.two_f < limit else "passed", summary, numbers
+    )
+    return check, tuple(removed), observation
 
 
 def _line_ranges(peak: Zoom, clock: Clock) -> list[tuple[float, float]]:
@@ -157,7 +159,7 @@ def _clear_of_listed_lines(peak: Zoom, clock: Clock, lists: tuple[LineList, ...]
     """The outlier must stand without the times at which a detector receives it within a listed line."""
     name, reach = "known line", _LISTED_REACH + 2 / peak.span
     if not any(each.applies_to(detector) for each in lists for detector in peak.detectors):
-        return Check(name, "not applicable", "No line list was given.", {})
+        return Check(name, "not applicable", "No line list was given for these detectors.", {})
     clear = np.ones(peak.gps.shape, bool)
     crossed: list[dict[str, Any]] = []
     for row, (detector, track) in enumerate(zip(peak.detectors, peak.received(clock), strict=True)):

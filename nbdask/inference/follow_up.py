@@ -17,6 +17,7 @@ from nbdask.inference.examination import Criteria, Examined, examine
 from nbdask.inference.refinement import refine, sidelobe_reach
 from nbdask.inference.stationary import without_line
 from nbdask.inference.zoom import carrier, response, zoom
+from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.filtered import apply_filter
 from nbdask.search.grid import Grid, Template
 from nbdask.search.layout import Layout
@@ -24,9 +25,9 @@ from nbdask.search.observation import Observation
 from nbdask.search.resampling import resample_and_filter
 
 #: The work is bounded by these numbers of candidates: in a slice, and vetoed in one run of loud sub-bands.
-MOST_CANDIDATES, _MOST_IN_RUN = 20, 3
-#: An outlier this far below a signal cannot be told from what its subtraction leaves.
-_DYNAMIC_RANGE = 1e-5
+MOST_CANDIDATES, _MOST_IN_RUN = 20, 5
+#: What a subtraction may leave of a wave's statistic: among its sidelobes, and for a signal, anywhere.
+_LEFT_IN_SIDELOBES, _LEFT_ANYWHERE = 1e-2, 1e-5
 #: One resampling costs about as much as this many templates for each sample.
 _TEMPLATES_PER_SAMPLE = 64
 
@@ -62,7 +63,8 @@ def follow_up(
     observation: Observation, part: Slice, criteria: Criteria, neighbours: Sequence[Followed]
 ) -> Followed:
     """``neighbours`` are the adjacent slices that are louder, and whose signals may reach into this one."""
-    inherited = [each for other in neighbours for each in other.candidates if not each.vetoed]
+    signals = {each.template: each for other in neighbours for each in other.causes if not each.vetoed}
+    inherited = list(signals.values())
     rest = _Remainder(observation, part, criteria.threshold)
     for each in inherited:
         rest.take_out(each)
@@ -141,19 +143,21 @@ class _Remainder:
         return slice(int(quiet[quiet < row][-1]) + 1, int(quiet[quiet > row][0]))
 
     def vetoes_in(self, run: slice) -> int:
-        """How many candidates in or beside the run were vetoed with no line to blame."""
+        """How many candidates in or beside the run were vetoed."""
         frequencies = self._part.maxima[max(run.start - 1, 0) : run.stop + 1, 1]
-        vetoed = (each.template.frequency for each in self.causes if each.vetoed and not each.lines)
+        vetoed = (each.template.frequency for each in self.causes if each.vetoed)
         return sum(frequencies[0] <= each <= frequencies[-1] for each in vetoed)
 
     def owner_of_leftover(self, row: int) -> int | None:
         """The wave that left this outlier behind, by not being quite the template, if there is one."""
         statistic, frequency = self.maxima[row, :2]
-        reach = sidelobe_reach(self._part.grid.span)
+        span = self._part.grid.span
         for index, cause in enumerate(self.causes):
+            distance, share = abs(frequency - cause.template.frequency), statistic / cause.statistic
             if cause.wave is not None and (
-                abs(frequency - cause.template.frequency) < reach
-                or (statistic < _DYNAMIC_RANGE * cause.statistic and not cause.vetoed)
+                distance < 4.5 * SIDEREAL_FREQUENCY + 4 / span
+                or (distance < sidelobe_reach(span) and share < _LEFT_IN_SIDELOBES)
+                or (share < _LEFT_ANYWHERE and not cause.vetoed)
             ):
                 return index
         return None

@@ -22,6 +22,9 @@ _COLUMNS = (
 )
 _NUMBER = re.compile(r"[\"']?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[\"']?(?=[\s,;#%]|$)")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+#: A spreadsheet's #VALUE! or #N/A is no comment.
+_COMMENT = re.compile(r"[\"']?(%|#(?![A-Z/0]+[!?]|N/A))")
+_DECIMAL_COMMA = re.compile(r"\W*\d+,\d+([\s;\"]|,?\s*[A-Za-z]|$)")
 
 #: A file, ``H1:FILE`` for one detector, or a list of those.
 LineFiles: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
@@ -83,13 +86,19 @@ def _read(path: str, detector: str | None) -> LineList:
     text = read_text(path, "line list", MAX_BYTES)
     combs: list[Comb] = []
     widths: set[int] = set()
+    named_columns = False
     for number, row in enumerate(map(str.strip, text.split("\n")), 1):
-        if not row.strip(",;\"' \t") or row.lstrip("\"'")[0] in "#%":
+        if not row.strip(",;\"' \t") or _COMMENT.match(row):
             continue
         values, comment = _split(row)
-        if not values and not combs and not re.match(r"\W*\d[\d.,]*([\s;]|$)|\W*[,;]\s*\d", row):
-            continue  # A title, or the columns' names.
+        if not (values or combs or named_columns or _is_numeric(row)):
+            # Titles may stand above the columns' names, and nothing but rows below them.
+            named_columns = bool(re.match(r"\W*freq\w*\b[^.]*[,;\t]", row, re.IGNORECASE))
+            widths = {7} if named_columns and "harmonic" in row.lower() else set()
+            continue
         place = f"{path}, line {number}"
+        if _DECIMAL_COMMA.match(row):
+            raise InputError(f"{place}: this comma may be a decimal one. {_COLUMNS}")
         widths.add(len(values))
         if len(widths) > 1 or len(values) not in (1, 2, 7):
             raise InputError(f"{place}: this row starts with {len(values)} numbers. {_COLUMNS}")
@@ -102,26 +111,24 @@ def _read(path: str, detector: str | None) -> LineList:
     return LineList(path, detector, tuple(combs), hashlib.sha256(text.encode()).hexdigest())
 
 
+def _is_numeric(row: str) -> bool:
+    fields = _SEPARATOR.split(row)
+    return 2 * sum(bool(_NUMBER.fullmatch(each)) for each in fields) > len(fields)
+
+
 def _split(row: str) -> tuple[list[float], str]:
-    """The numbers that a row starts with, and its comment. One separator holds throughout a row."""
+    """The numbers that a row starts with, and its comment."""
     values: list[float] = []
-    separators: set[str] = set()
+    punctuated = False
     while len(values) < 7 and (number := _NUMBER.match(row)):
-        values.append(float(number[1]))
-        row = row[number.end() :]
-        if separator := _SEPARATOR.match(row):
-            row = row[separator.end() :]
-            separators.add(separator[0].strip())
-        # A comment may start with a number, as in "60.0, 1 Hz sideband".
-        if (
-            len(separators) > 1
-            and row
-            and len(values) < 7
-            and not _NUMBER.match(row)
-            and not separator[0].strip()
-        ):
-            row = f"{values.pop():g} {row}"
+        rest = row[number.end() :]
+        # Between commas, a number with words after it is the comment, as in "60.0, 1 Hz sideband".
+        if punctuated and rest.lstrip(" ")[:1].isalpha() and len(values) < 6:
             break
+        values.append(float(number[1]))
+        separator = _SEPARATOR.match(rest)
+        punctuated |= bool(separator and separator[0].strip(" "))
+        row = rest[separator.end() :] if separator else rest
     return values, row.strip(",;\"'#% \t")
 
 

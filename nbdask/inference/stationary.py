@@ -51,11 +51,11 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
     cell = ((time / span + 0.5) * cells).astype(np.intp)
     sums, norms = _sums(cell, weighted * phasor(-offset * time), cells), np.bincount(cell, gain**2, cells)
     bins, sums = _tune(sums)
-    pieces = 2 ** np.arange(int(math.log2(most)) + 1)
+    pieces = [2**each for each in range(int(math.log2(most)) + 1)]
     powers = [_explained(sums, norms, each) for each in pieces]
     best = int(np.argmax(powers))
     frequency = float(middle + offset + bins / span)
-    return Line(detector, frequency, int(pieces[best]), powers[best], 2 * math.log(count / _CHANCE))
+    return Line(detector, frequency, pieces[best], powers[best], 2 * math.log(count / _CHANCE))
 
 
 def without_line(observation: Observation, line: Line) -> Observation:
@@ -95,7 +95,7 @@ def _tune(sums: Complexes) -> tuple[float, Complexes]:
     return float(best), sums * phasor(-best * place)
 
 
-def _explained(sums: Complexes, norms: Floats, pieces: int) -> float:
+def _explained(sums: Complexes, norms: np.ndarray, pieces: int) -> float:
     sums, norms = sums.reshape(pieces, -1).sum(axis=1), norms.reshape(pieces, -1).sum(axis=1)
     filled = norms > 0
     power = float(2 * np.sum(np.abs(sums[filled]) ** 2 / norms[filled]))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from nbdask.arrays import Floats
 from nbdask.inference.consistency import DISMISSAL
@@ -13,6 +14,7 @@ from nbdask.inference.noise import noise_threshold
 from nbdask.inference.refinement import sidelobe_reach
 from nbdask.inference.zoom import Zoom
 from nbdask.phasor import phasor
+from nbdask.search.statistic import mixing
 from nbdask.timing.astrometry import sky_angles, sky_axes
 from nbdask.timing.clock import Clock
 from nbdask.timing.solar_system import Observer
@@ -22,8 +24,8 @@ _BEARINGS = 2 * np.pi * np.arange(6) / 6
 _DISTANCES = np.geomspace(1e-7, 0.1, 41)
 #: A position is wrong when it turns the phase by this much, rms, whatever the frequency and spin-down.
 _WRONG_RADIANS = 1.5
-#: Changes of ḟ, in 1/T², that are searched there.
-_SPINDOWNS = (-3.0, 0.0, 3.0)
+#: The search there: these changes of ḟ, in 1/T², and this many bins of 1/T on each side, from so many sums.
+_SPINDOWNS, _BINS, _SUMS = np.arange(-60, 61, 3), 32, 512
 _NODES = 512
 #: What a wrong position must gain, as a factor and in 2F.
 _GAIN, _MARGIN = 1.1, 10.0
@@ -31,18 +33,14 @@ _GAIN, _MARGIN = 1.1, 10.0
 
 def loudest_at_source(peak: Zoom, clock: Clock) -> Check:
     """A wave from the source fades at wrong positions. A disturbance does not know where the source is."""
-    name, reach = "sky position", sidelobe_reach(peak.span)
-    chirps = [phasor(each / 2 * (peak.tau / peak.span) ** 2) for each in _SPINDOWNS]
-    tried = []
+    name = "sky position"
+    tried: list[dict[str, float]] = []
     for (ra, dec), distance, turns in _wrong_positions(peak, clock):
-        summed = np.sum(peak.projections * phasor(-turns)[..., None], axis=0, keepdims=True)
-        moved = (replace(peak, projections=summed * chirp[:, None]) for chirp in chirps)
-        loudest = max(float(each.spectrum(reach, 3)[1].max()) for each in moved)
-        tried.append({"ra": ra, "dec": dec, "distance": distance, "twoF": loudest})
+        tried.append({"ra": ra, "dec": dec, "distance": distance, "twoF": _loudest_nearby(peak, turns)})
     if not tried:
         return Check(name, "not applicable", "These data cannot tell nearby sky positions apart.", {})
     loudest = max(each["twoF"] for each in tried)
-    trials = len(tried) * len(chirps) * 2 * reach * peak.span * 3
+    trials = len(tried) * len(_SPINDOWNS) * 4 * _BINS
     limit = max(_GAIN * peak.two_f + _MARGIN, noise_threshold(DISMISSAL, (2, 2), trials))
     summary = (
         f"2F is {peak.two_f:.1f} at the source and up to {loudest:.1f} at {len(tried)} wrong positions; "
@@ -67,6 +65,16 @@ def above_local_noise(peak: Zoom, excess: float) -> Check:
     )
     numbers = {"level": level, "error": error, "limit": limit}
     return Check("local noise", "vetoed" if level > limit else "passed", summary, numbers)
+
+
+def _loudest_nearby(peak: Zoom, turns: Floats) -> float:
+    """The greatest 2F around the peak, once these turns are added to the template."""
+    summed = np.sum(peak.projections * phasor(-turns)[..., None], axis=0)
+    starts = np.arange(0, len(peak.tau), math.ceil(len(peak.tau) / _SUMS))
+    series = mixing("2F", peak.matrices.sum(axis=(0, 1))) @ np.add.reduceat(summed, starts).T
+    chirps = phasor(np.outer(_SPINDOWNS / 2, np.linspace(-0.5, 0.5, len(starts)) ** 2))
+    spectra = fft.fft(chirps[:, None] * series.astype(np.complex64), 3 * _SUMS)
+    return float(np.sum(np.abs(spectra[..., np.arange(-3 * _BINS, 3 * _BINS + 1)]) ** 2, axis=1).max())
 
 
 def _wrong_positions(peak: Zoom, clock: Clock) -> Iterator[tuple[tuple[float, float], float, Floats]]:

@@ -19,6 +19,10 @@ from nbdask.arrays import Floats
 from nbdask.inference.noise import falls_to, overall_p
 from nbdask.search.grid import Grid
 
+#: Peaks of finite height merge as if they were this much lower: the next term of the Euler characteristic of
+#: a χ² field with four degrees of freedom.
+_LOW_PEAKS = 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class Trials:
@@ -38,7 +42,8 @@ class Trials:
 
     def at(self, height: ArrayLike) -> Floats:
         """The effective trials of each grid, for peaks of ``height`` times the greater noise scale."""
-        shares = erf(np.sqrt(np.asarray(height)[..., None] * self.mismatches))
+        heights = np.asarray(height)[..., None]
+        shares = erf(np.sqrt(np.maximum(heights - _LOW_PEAKS, heights / 3) * self.mismatches))
         return np.prod(1 + (self.counts - 1) * shares, axis=-1)
 
 

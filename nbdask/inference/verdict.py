@@ -37,9 +37,9 @@ _FLANK = 3
 class _Part:
     """A slice, with its data and its rows among all the sub-bands."""
 
+    rows: slice
     slice: Slice
     observation: Delayed
-    rows: slice
 
     @property
     def loudest(self) -> float:
@@ -89,7 +89,7 @@ def judge(
     spoilt, unexamined = _marks(parts, followed, threshold.value)
     verdict = Verdict(
         threshold,
-        fit and histogram(gaussian, fit, settings.statistic, threshold.value),
+        histogram(gaussian, fit, settings.statistic, threshold.value) if fit else None,
         tuple(each for each in examined if each.above_threshold),
         max(contenders or examined, key=lambda each: each.statistic),
         replace(sub_bands, spoilt=spoilt),
@@ -113,7 +113,7 @@ def _parts(scans: Sequence[Scan], sub_bands: SubBands) -> list[_Part]:
     for scan in scans:
         for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
             rows = slice(start, start + math.ceil(len(grid.frequency) / scan.layout.sub_band))
-            parts.append(_Part(Slice(scan.layout, grid, scan.statistic, maxima[rows]), observation, rows))
+            parts.append(_Part(rows, Slice(scan.layout, grid, scan.statistic, maxima[rows]), observation))
             start = rows.stop
     return parts
 
@@ -193,12 +193,8 @@ def _lifted(
     count = 0
     for number, found in followed.items():
         own = [index for index, each in enumerate(found.causes) if each.template == event.template]
-        count += (
-            np.count_nonzero(parts[number].slice.maxima[np.isin(found.owners, own), 0] > threshold)
-            if own
-            else 0
-        )
-    return max(int(count), int(event.statistic > threshold))
+        count += int(np.sum(parts[number].slice.maxima[np.isin(found.owners, own), 0] > threshold))
+    return max(count, int(event.statistic > threshold))
 
 
 def _marks(parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float) -> tuple[Flags, Flags]:

@@ -1,0 +1,93 @@
+"""How often noise alone is called a detection: python -m workflows.measure_false_alarms [--small]."""
+
+import re
+import sys
+import tempfile
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+import nbdask
+from workflows.measuring import table, write_section
+from workflows.scenes import Scene, each_seed, isotropic, options, too_few, too_many
+
+#: Each search is run at the first. It is a detection at the second if its p-value with trials is below that.
+LEVELS = (0.1, 0.01)
+CASES = list(product(("fine", "paper"), ("S", "2F")))
+#: Radians from the Crab. Nearer positions see the same noise peaks.
+WRONG_BY = (0.01, 0.04)
+
+
+def alarms(result: nbdask.Result) -> list[bool]:
+    """Whether the search is a detection at each level, and whether the fitted threshold decided."""
+    detections = [result["detected"] and result["loudest"]["p_overall"] < level for level in LEVELS]
+    return [*detections, result["thresholds"]["decided_by"] == "empirical"]
+
+
+def gaussian(trials: int, segments: Path | None) -> dict[str, np.ndarray]:
+    """One, two and three detectors in turn, for twenty sky positions."""
+    positions = [isotropic(np.random.default_rng(seed)) for seed in range(20)]
+
+    def trial(seed: int) -> list[list[bool]]:
+        noise = dict(list({"H1": 1e-23, "L1": 0.8e-23, "V1": 2e-23}.items())[: 1 + seed % 3])
+        lists = tuple(f"{name}:{segments}/o3a_{name}_times.dat" for name in noise) if segments else ()
+        scene = Scene(positions[seed * len(positions) // trials], noise, days=10, band=4e-3, segments=lists)
+        data = scene.observe(seed)
+        return [
+            alarms(scene.search(data, grid=grid, statistic=name, p_threshold=LEVELS[0]))
+            for grid, name in CASES
+        ]
+
+    found = np.array(each_seed(trial, range(trials)))
+    gaps = "O3a's gaps" if segments else "random gaps"
+    return {f"Gaussian, {gaps}, {grid} grid, {name}": found[:, n] for n, (grid, name) in enumerate(CASES)}
+
+
+def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
+    """The real data, whole, with both grids and statistics in turn."""
+    pulsar = nbdask.read_par(folder / "J0534+2200.par")
+    data = nbdask.open_data(sorted(folder.glob("*.txt.gz")), nbdask.ReadOptions(heterodyne_par=pulsar))
+    timing = re.sub(r"(?m)^(RAJ|DECJ)\s.*\n", "", pulsar.text)
+
+    def trial(seed: int) -> list[bool]:
+        rng = np.random.default_rng(seed)
+        shift = np.sqrt(rng.uniform(*np.square(WRONG_BY))) * np.exp(2j * np.pi * rng.random())
+        ra, dec = np.degrees([pulsar.ra + shift.real / np.cos(pulsar.dec), pulsar.dec + shift.imag])
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "moved.par").write_text(f"RAJD {ra}\nDECJD {dec}\n{timing}")
+            moved = nbdask.read_par(Path(scratch, "moved.par"))
+        grid, name = CASES[seed % len(CASES)]
+        settings = {"grid": grid, "statistic": name, "p_threshold": LEVELS[0], "keep": "peaks"}
+        return alarms(nbdask.Search(data, moved, band=0.015, **settings).run(quick=True))
+
+    return {"O1 Crab data at wrong positions": np.array(each_seed(trial, range(trials)))}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = options(__doc__)
+    parser.add_argument("--segments", type=Path, help="a folder with o3a_H1_times.dat and the like")
+    parser.add_argument(
+        "--o1-crab", type=Path, help="search this folder of real data, in place of simulations"
+    )
+    args = parser.parse_args(arguments)
+    trials = args.trials or ((4 if args.o1_crab else 20) if args.small else 1000)
+    found = crab(trials, args.o1_crab) if args.o1_crab else gaussian(trials, args.segments)
+    rows, holds = [], True
+    for name, flags in found.items():
+        counts = flags.sum(axis=0)
+        for count, level in zip(counts, LEVELS, strict=False):
+            holds &= not too_many(count, trials, level) and not too_few(count, trials, level / 2)
+        rows.append([name, f"{trials:,}", *(f"{count} ({count / trials:.1%})" for count in counts)])
+    text = table(
+        ["noise", "searches", *(f"detections at {level:.0%}" for level in LEVELS), "fit decided"], rows
+    )
+    print(text)
+    if not args.small:
+        write_section(args.page, "real noise" if args.o1_crab else "false alarms", text)
+    return int(not holds)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

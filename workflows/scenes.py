@@ -1,0 +1,171 @@
+"""Simulated observations for the measurements of significance: signals of a set SNR, lines, and the runs."""
+
+import argparse
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import dask
+import numpy as np
+from scipy.stats import binom
+
+import nbdask
+from workflows.measuring import DOCS
+
+START, DAY = 1_238_166_018.0, 86_400.0
+ECLIPTIC_POLE = (1.5 * np.pi, np.radians(66.56))
+#: A count is significantly off when chance would put it so far out this seldom.
+CHANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A source, and the detectors that watch it, with their noise in 1/√Hz."""
+
+    position: tuple[float, float] = (1.46, 0.38)
+    noise: Mapping[str, float] = field(default_factory=lambda: {"H1": 1e-23, "L1": 1e-23})
+    days: float = 20.0
+    frequency: float = 60.0
+    #: The width that is searched, Hz.
+    band: float = 2e-3
+    #: The searched ḟ runs this many 1/T² to each side of zero.
+    spindowns: float = 6.0
+    #: Segment lists. Without them, random gaps take a quarter of the time.
+    segments: tuple[str, ...] = ()
+
+    @property
+    def pulsar(self) -> nbdask.Pulsar:
+        return nbdask.Pulsar.directed(*self.position)
+
+    @property
+    def greatest_spindown(self) -> float:
+        return self.spindowns / (self.days * DAY) ** 2
+
+    def signal(
+        self, amplitude: nbdask.Amplitude, offset: float = 0.0, spindown: float = 0.0
+    ) -> nbdask.Signal:
+        return nbdask.Signal(
+            self.pulsar, amplitude, self.frequency + offset, spindown, START + self.days * DAY / 2
+        )
+
+    @property
+    def _silence(self) -> nbdask.Signal:
+        return self.signal(nbdask.Amplitude(0, 0, 0, 0))
+
+    def observe(self, seed: int) -> nbdask.Data:
+        """Noise alone."""
+        times = {"segments": self.segments} if self.segments else {"duty_cycle": 0.75}
+        return nbdask.simulate(
+            self._silence,
+            detectors=list(self.noise),
+            noise=self.noise,
+            start=START,
+            days=self.days,
+            band=self._held,
+            seed=seed,
+            **times,
+        )
+
+    @property
+    def _held(self) -> float:
+        return 1.1 * self.band + 2 * self.greatest_spindown * self.days * DAY
+
+    def random_signal(
+        self, data: nbdask.Data, snr: float, rng: np.random.Generator, offset: float | None = None
+    ) -> nbdask.Signal:
+        """An isotropically oriented wave with this optimal SNR, anywhere in the searched range."""
+        shape = nbdask.Amplitude(
+            1, rng.uniform(-1, 1), rng.uniform(-1, 1) * np.pi / 4, rng.uniform(0, 2 * np.pi)
+        )
+        power = 0.0
+        for series in data.read(self._silence.band()):
+            wave = shape.complex_amplitudes @ nbdask.antenna_patterns(
+                series.detector, *self.position, series.gps
+            )
+            power += series.step * np.sum(np.abs(wave) ** 2) / self.noise[series.detector] ** 2
+        offset = rng.uniform(-0.5, 0.5) * self.band if offset is None else offset
+        signal = self.signal(
+            replace(shape, h0=snr / power**0.5), offset, rng.uniform(-1, 1) * self.greatest_spindown
+        )
+        return replace(signal, reference_gps=(data.start + data.end) / 2)
+
+    def with_signal(self, data: nbdask.Data, signal: nbdask.Signal) -> nbdask.Data:
+        return nbdask.add_signal(data, signal, band=2 * self._held)
+
+    def with_strain(self, data: nbdask.Data, detector: str, strain: Callable) -> nbdask.Data:
+        """The data with a disturbance in one detector. ``strain(series)`` gives its complex samples."""
+        return nbdask.Data.from_series(
+            replace(each, samples=(each.samples + strain(each)).astype(np.complex64))
+            if each.detector == detector
+            else each
+            for each in data.read(self._silence.band(self._held))
+        )
+
+    def with_line(
+        self,
+        data: nbdask.Data,
+        snr: float,
+        offset: float,
+        wander: float = 0.0,
+        seed: int = 0,
+        detector: str = "H1",
+    ) -> nbdask.Data:
+        """A line ``offset`` Hz from where the band's middle is received, wandering by ``wander`` Hz rms."""
+
+        def line(series):
+            ends = series.gps[[0, -1]]
+            received = self.frequency * self.pulsar.rotations(ends, detector)[1] / np.ptp(ends)
+            time = series.gps - START
+            # Its frequency is a sum of slow oscillations, with periods from a day to a month.
+            rng = np.random.default_rng(seed)
+            periods, phases = DAY * 30 ** rng.random((8, 1)), rng.random((8, 1))
+            drift = np.sum(
+                wander / 2 * periods / (2 * np.pi) * np.sin(2 * np.pi * (time / periods + phases)), axis=0
+            )
+            turns = (received + offset) * time + drift - series.heterodyne.turns(series.gps, detector)
+            size = snr * self.noise[detector] / np.sqrt(series.step * len(time))
+            return size / 2 * np.exp(2j * np.pi * (turns % 1))
+
+        return self.with_strain(data, detector, line)
+
+    def search(self, data: nbdask.Data, lines: Iterable[str] = (), **settings) -> nbdask.Result:
+        region = {
+            "frequency": (self.frequency - self.band / 2, self.frequency + self.band / 2),
+            "spindown": (-self.greatest_spindown, self.greatest_spindown),
+            "keep": "peaks",
+        }
+        return nbdask.Search(data, self.pulsar, **region | settings).run(quick=True, lines=list(lines))
+
+
+def isotropic(rng: np.random.Generator) -> tuple[float, float]:
+    return rng.uniform(0, 2 * np.pi), float(np.arcsin(rng.uniform(-1, 1)))
+
+
+def each_seed(trial: Callable[[int], object], seeds: Iterable[int]) -> list:
+    """The trials as tasks on Dask's current scheduler. Each runs its own small search in its own thread."""
+
+    def alone(seed: int) -> object:
+        with dask.config.set(scheduler="synchronous"):
+            return trial(seed)
+
+    tasks = [dask.delayed(alone, name="trial")(seed) for seed in seeds]
+    scheduler = dask.base.get_scheduler(collections=tasks)
+    # Threads share the configuration, so none of them may put back another scheduler when it ends.
+    with dask.config.set(scheduler="synchronous"):
+        return list(dask.compute(*tasks, scheduler=scheduler))
+
+
+def too_many(count: int, trials: int, rate: float) -> bool:
+    return bool(binom.sf(count - 1, trials, rate) < CHANCE)
+
+
+def too_few(count: int, trials: int, rate: float) -> bool:
+    return bool(binom.cdf(count, trials, rate) < CHANCE)
+
+
+def options(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="a few trials, and the manual is left as it is")
+    parser.add_argument("--trials", type=int, help="how many, for each row of the table")
+    parser.add_argument("--page", type=Path, default=DOCS / "significance.md", help="the page to write in")
+    return parser
