@@ -100,12 +100,12 @@ def fit_y(axes: Axes, low: float, high: float, *, logarithmic: bool | None = Non
     low, high = float(low), float(high)
     if not (low > 1e-12 * high and (high > 8 * low if logarithmic is None else logarithmic)):
         room = 0.08 * ((high - low) or high or 1)
-        axes.set_ylim(max(0, low - room), high + 1.5 * room)
+        axes.set_ylim(max(0, low - room), high + 2 * room)
         return
     room = (high / low) ** 0.06
     axes.set_yscale("log")
-    axes.set_ylim(low / room, high * room**1.5)
-    axes.yaxis.set_major_locator(FixedLocator(round_values(low / room, high * room**1.5)))
+    axes.set_ylim(low / room, high * room**2.5)
+    axes.yaxis.set_major_locator(FixedLocator(round_values(*axes.get_ylim())))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
     axes.minorticks_off()
 

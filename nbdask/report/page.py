@@ -8,10 +8,11 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from nbdask.report import summary
 from nbdask.report.evidence import Evidence
-from nbdask.report.tables import events
+from nbdask.report.tables import events, sub_band_columns
 
 #: Each parameter's symbol and unit.
 _PARAMETERS = {
@@ -49,6 +50,8 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         events=events(result),
         detectors=_detectors(result, evidence),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
+        all_spoilt=evidence.sub_bands and evidence.sub_bands.spoilt.all(),
+        medians=_medians(result, evidence),
         provenance=provenance,
         command=provenance and shlex.join(provenance.command.tolist()),
     )
@@ -68,6 +71,15 @@ def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, 
             row |= {"used": used.sum(), "removed": removed, "noise": math.sqrt(used.sum() / weight)}
         rows.append(row)
     return rows
+
+
+def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
+    """Of each column, over the sub-bands that the band's limit holds for."""
+    table, limit = evidence.sub_bands, result["upper_limit"]
+    if not (table and limit):
+        return {}
+    held, columns = table.statistic <= limit["loudest_statistic"], sub_band_columns(result, table)
+    return {name: float(np.median(values[held])) for name, values in columns.items() if name != "spoilt"}
 
 
 def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:

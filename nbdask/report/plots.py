@@ -56,8 +56,8 @@ def noise_in_time(noise: NoiseInTime) -> Figure:
         axes.plot(middles, density, ".", ms=3.5, mew=0, color=DETECTOR_COLOURS.get(detector), label=detector)
     heavy = noise.removed > 0.1 * (noise.used + noise.removed)
     for row, detector in enumerate(noise.detectors):
-        times, style = middles[heavy[row]], {"transform": axes.get_xaxis_transform(), "ms": 4, "mew": 0.8}
-        if len(times):
+        if len(times := middles[heavy[row]]):
+            style: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "ms": 4, "mew": 0.8}
             style |= {"color": DETECTOR_COLOURS.get(detector), "label": f"{detector}: over 10% removed"}
             axes.plot(times, np.full(len(times), 0.98 - 0.035 * row), "|", **style)
     fit_y(axes, *scale([np.nanmin(noise.density), np.nanmax(noise.density)]))
@@ -85,7 +85,7 @@ def noise_in_frequency(noise: NoiseInFrequency) -> Figure:
 
 def grid_map(result: _Result, image: GridMap) -> Figure:
     figure = canvas.new_figure(4.6)
-    top, axes = add_axes(figure, _LEFT, 2.95, 5.45, 1.35), add_axes(figure, _LEFT, _BOTTOM, 5.45, 2.35)
+    top, axes = add_axes(figure, _LEFT, 2.95, 5.35, 1.35), add_axes(figure, _LEFT, _BOTTOM, 5.35, 2.35)
     across = canvas.frequency_scale(*image.frequency_edges[[0, -1]])
     up, edges = canvas.offset_scale(image.lambda_edges, "λ", "s⁻¹"), across(image.frequency_edges)
     _show(axes, edges, up(image.lambda_edges), image.statistic, result)
@@ -107,7 +107,7 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
         axes.plot(at[:_NUMBERED], lambdas, "o", ms=10, mfc="none", mec="white", mew=0.8)
     for number, each in enumerate(result["candidates"][:_NUMBERED], 1):
         place = float(across(each["frequency"])), each["statistic"]
-        top.annotate(str(number), place, (5, -3), textcoords="offset points", fontsize=7.5)
+        top.annotate(str(number), place, (3, 2), textcoords="offset points", fontsize=7.5)
     fit_y(top, np.nanmin(maxima), max(np.nanmax(maxima), result["threshold"]))
     top.set_xlim(edges[0], edges[-1])
     top.tick_params(labelbottom=False)
@@ -137,10 +137,10 @@ def distribution(result: _Result) -> Figure:
 
 def close_up(result: _Result, near: CloseUp) -> Figure:
     figure = canvas.new_figure(3.0)
-    side, axes = add_axes(figure, _LEFT, _BOTTOM, 2.3, 2.2), add_axes(figure, 3.87, _BOTTOM, 2.3, 2.2)
+    side, axes = add_axes(figure, _LEFT, _BOTTOM, 2.3, 2.2), add_axes(figure, 3.77, _BOTTOM, 2.3, 2.2)
     loudest = result["loudest"]
-    across = canvas.frequency_scale(*near.frequency_edges[[0, -1]], loudest["frequency"])
-    up = canvas.offset_scale(near.spindown_edges, "ḟ", "Hz/s")
+    across = canvas.frequency_scale(near.frequency_edges[0], near.frequency_edges[-1], loudest["frequency"])
+    up = canvas.offset_scale(near.spindown_edges, "spin-down", "Hz/s")
     _show(axes, across(near.frequency_edges), up(near.spindown_edges), near.statistic, result)
     axes.plot(across(loudest["frequency"]), up(loudest["spindown"]), "+", color=RED, ms=7, mew=1.1)
     label(axes, across.label, up.label)
@@ -149,7 +149,7 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
     side.plot(across(frequency), profile, color=INK, lw=0.5, marker="." if len(profile) < 50 else "")
     _mark_threshold(side, result)
     high = max(profile.max(), result["threshold"])
-    fit_y(side, 0 if high < 500 else max(2, np.median(profile) / 2), high)
+    fit_y(side, 0 if high < 500 else max(2, float(np.median(profile)) / 2), high)
     label(side, across.label, result["settings"]["statistic"])
     canvas.legend_above(side)
     return figure
@@ -161,22 +161,10 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
     across = canvas.frequency_scale(table.low[0], table.high[-1])
     scale = canvas.strain_scale(table.h0, f"{percent(limit['confidence'])} upper limit on h₀")
     middles = (table.low + table.high) / 2
-    for chosen, marker, colour, name in (
-        (~table.spoilt, "o", BLUE, "sub-band"),
-        (table.spoilt, "X", RED, "spoilt sub-band"),
-    ):
-        if chosen.any():
-            frequency, h0 = _thinned(middles[chosen], table.h0[chosen])
-            size = 3.5 if len(middles) < 500 else 2
-            axes.plot(
-                across(frequency),
-                scale(h0),
-                marker,
-                ms=size + (marker == "X"),
-                mew=0,
-                color=colour,
-                label=name,
-            )
+    _scatter(axes, across(middles[~table.spoilt]), scale(table.h0[~table.spoilt]))
+    if table.spoilt.any():
+        frequency, h0 = _thinned(middles[table.spoilt], table.h0[table.spoilt])
+        axes.plot(across(frequency), scale(h0), "X", ms=4.5, mew=0, color=RED, label="spoilt sub-band")
     axes.axhline(scale(limit["h0"]), color=INK, label="whole band")
     axes.axhspan(
         *scale([limit["h0"] - limit["h0_error"], limit["h0"] + limit["h0_error"]]),
@@ -220,7 +208,19 @@ def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Resul
     bar_axes.yaxis.tick_right()
     bar_axes.xaxis.set_visible(False)
     bar_axes.set_ylabel(result["settings"]["statistic"])
-    bar_axes.yaxis.set_label_coords(5.7, 0.5)
+    bar_axes.yaxis.set_label_coords(5.9 if loud else 4.6, 0.5)
+
+
+def _scatter(axes: Axes, x: Floats, y: Floats) -> None:
+    """The sub-bands as dots or, if they are too many, as the median and the range of groups of them."""
+    if len(x) > 2 * _POINTS:
+        groups = [np.array_split(each, _POINTS // 4) for each in (x, y)]
+        middles = [each.mean() for each in groups[0]]
+        low, median, high = np.transpose([np.quantile(each, [0, 0.5, 1]) for each in groups[1]])
+        axes.fill_between(middles, low, high, color="#bcd9ea", lw=0, label="sub-bands' range")
+        axes.plot(middles, median, color=BLUE, label="their median")
+    elif len(x):
+        axes.plot(x, y, "o", ms=3.5 if len(x) < 500 else 2, mew=0, color=BLUE, label="sub-band")
 
 
 def _mark_threshold(axes: Axes, result: _Result) -> None:
@@ -230,7 +230,7 @@ def _mark_threshold(axes: Axes, result: _Result) -> None:
 def _shade(axes: Axes, scale: Scale, ranges: list[list[float]], name: str) -> None:
     if ranges:
         spans = [(low, high - low) for low, high in scale(ranges)]
-        style = {"color": "#f6d9c6", "lw": 0.3, "zorder": 0, "rasterized": len(spans) > _POINTS}
+        style: dict[str, Any] = {"color": "#f6d9c6", "lw": 0.3, "zorder": 0, "rasterized": len(spans) > 500}
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=name, **style)
 
 

@@ -25,10 +25,9 @@ def grid_map(datasets: Sequence[xr.Dataset]) -> Delayed:
     for dataset in datasets:
         peak = da.asarray(dataset["peak"].data)
         rows, columns = (
-            np.split(np.searchsorted(ends[1:-1], dataset[name].values), np.cumsum(sizes)[:-1])
+            _runs(ends, dataset[name].values, sizes)
             for ends, name, sizes in zip(edges, ("sub_band", "lambda_"), peak.chunks, strict=False)
         )
-        rows, columns = ([_runs(pixels) for pixels in each] for each in (rows, columns))  # type: ignore[misc]
         blocks = peak.to_delayed(optimize_graph=False).reshape(len(rows), len(columns), -1)
         pool = delayed(_pool, name="pool-peaks")
         for row, column in itertools.product(range(len(rows)), range(len(columns))):
@@ -45,9 +44,10 @@ def _edges(centres: list[Floats], lone_step: float, most: int) -> Floats:
     return low - step / 2 + merged * step * np.arange(-(-cells // merged) + 1)
 
 
-def _runs(pixels: Integers) -> Integers:
-    """Each pixel, and the first index that falls in it."""
-    return np.stack(np.unique(pixels, return_index=True))
+def _runs(edges: Floats, values: Floats, chunks: Sequence[int]) -> list[Integers]:
+    """For each chunk of an axis: its pixels, and the first index that falls in each."""
+    pixels = np.split(np.searchsorted(edges[1:-1], values), np.cumsum(chunks)[:-1])
+    return [np.stack(np.unique(each, return_index=True)) for each in pixels]
 
 
 def _pool(block: Floats, rows: Integers, columns: Integers) -> _Patch:

@@ -54,13 +54,14 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     axes = [f"{result['frequency_bins']:,} f", f"{result['lambda_bins']:,} λ"]
     axes += [f"{result['mu_bins']:,} μ"] * (result["mu_bins"] > 1)
     detectors, noise = ", ".join(result["data"]["detectors"]), result["thresholds"]["decided_by"]
+    vetoed = sum(bool(each["vetoes"]) for each in result["candidates"])
     found = {
         "searched": f"{low:.6f} to {high:.6f} Hz, over {duration(result['span'])} of {detectors}",
         "templates": f"{result['templates']:,} ({' × '.join(axes)})",
         "threshold": f"{name} = {result['threshold']:.1f} for a false-alarm probability of "
         f"{percent(result['settings']['p_threshold'])} ({noise.replace('gaussian', 'Gaussian')})",
         "loudest": f"{name} = {loudest['statistic']:.1f}, p {probability(loudest['p_overall'])} with trials"
-        + " (vetoed)" * bool(loudest["vetoes"]),
+        + (" (vetoed)" if loudest["vetoes"] else " (after the vetoes)" * bool(vetoed)),
         "frequency": f"{loudest['frequency']:.9f} Hz at GPS {result['reference_gps']:.1f}",
     }
     if result["detected"]:
@@ -69,7 +70,6 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
         if any(each["name"] == "region" for each in loudest["checks"]):
             found["caution"] = "the signal peaks outside the searched region, so these values are biased"
     if candidates := result["candidates"]:
-        vetoed = sum(bool(each["vetoes"]) for each in candidates)
         found["candidates"] = f"{len(candidates)} above the threshold, {vetoed or 'none'} vetoed"
     if ranges := result["unexamined_ranges"]:
         width = sum(high - low for low, high in ranges)

@@ -154,7 +154,9 @@ def test_a_vetoed_line_is_left_out_of_the_limit_and_its_sub_bands_are_marked():
     assert dirty["candidates"]
     assert limit["loudest_statistic"] < dirty["threshold"]
     assert limit["h0"] == pytest.approx(clean["upper_limit"]["h0"], rel=0.15, abs=0)
-    assert limit["excluded_fraction"] == pytest.approx(table["spoilt"].values.mean(), abs=0.03)
+    left_out = table["statistic"].values > limit["loudest_statistic"]
+    assert table["spoilt"][left_out].all()
+    assert limit["excluded_fraction"] == pytest.approx(left_out.mean(), abs=0.03)
     assert any(low < dirty["candidates"][0]["frequency"] < high for low, high in limit["excluded_ranges"])
     worst = table.isel(sub_band=table["statistic"].values.argmax())
     assert worst["spoilt"]

@@ -33,10 +33,11 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
     """The `Limits`, lazily. Seeds follow the slices, so no scheduler or chunking changes them."""
     sub_bands = verdict.sub_bands
     # If vetoed outliers spoil everything, all that can be said is that no signal is louder than they are.
-    excluded = sub_bands.spoilt & ~sub_bands.spoilt.all()
-    level = float(sub_bands.statistic[~excluded].max())
+    level = float(sub_bands.statistic[~sub_bands.spoilt | sub_bands.spoilt.all()].max())
     if not verdict.loudest.vetoes:
         level = max(level, verdict.loudest.statistic)
+    # A spoilt sub-band that stays below the level hides no signal that is louder.
+    excluded = sub_bands.statistic > level
     slices = sum(len(scan.observations) for scan in scans)
     question = _whole(Question(settings.statistic, settings.confidence, band, level, slices))
 
