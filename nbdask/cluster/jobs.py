@@ -132,6 +132,8 @@ class SlurmJob(_Job, SLURMJob):  # type: ignore[misc]
 
     def __init__(self, scheduler: str, name: str, batch: Batch, **_: Any) -> None:
         self.batch, file = batch, batch.file
+        # SLURM adds its own messages to the log, unless it would read the folder's name as a pattern.
+        output = os.devnull if {"%", "\\"} & set(str(batch.folder)) else f"{name}.log"
         super().__init__(  # type: ignore[call-arg]
             scheduler,
             name,
@@ -141,11 +143,10 @@ class SlurmJob(_Job, SLURMJob):  # type: ignore[misc]
             walltime=str(math.ceil(file.walltime / 60)),
             job_mem=f"{math.ceil(file.memory / 2**20)}M",
             job_name=batch.name,
-            job_extra_directives=["--no-requeue", *file.options, f"-o {name}.log"],
+            job_extra_directives=["--no-requeue", *file.options, "--open-mode=append", f"-o {output}"],
         )
-        self._command_template = shlex.join(
-            ["exec", *_shell(file), str(batch.folder / SCRIPT), scheduler, name]
-        )
+        command = shlex.join([*_shell(file), str(batch.folder / SCRIPT), scheduler, name])
+        self._command_template = f"exec {command} >> {shlex.quote(str(self.log))}"
 
     async def _submit_job(self, script: str) -> str:
         # Jobs are cancelled by their name. Here it outranks the options and SBATCH_JOB_NAME.

@@ -17,17 +17,13 @@ _ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 @contextlib.contextmanager
 def submit(path: str, workers: int | None) -> Iterator[Scheduler]:
     file = read_cluster_file(path)
+    backend = _backend(file)
     # SIGTERM and a lost terminal become Ctrl-C, which unwinds the stack and so cancels the jobs.
-    previous = _handle_endings(_interrupt)
-    try:
-        with _backend(file).open_cluster(file, workers) as scheduler:
-            try:
-                yield scheduler
-            finally:
-                _handle_endings(_carry_on)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    with _endings_handled_by(_interrupt), backend.open_cluster(file, workers) as scheduler:
+        try:
+            yield scheduler
+        finally:
+            _handle_endings(_carry_on)
 
 
 def describe(path: str) -> str:
@@ -41,7 +37,9 @@ def _backend(file: ClusterFile) -> ModuleType:
     if file.system == "kubernetes":
         return import_extra("nbdask.cluster.kubernetes", "kubernetes", purpose)
     import_extra("cryptography", "cluster", purpose)
-    return import_extra("nbdask.cluster.batch", "cluster", purpose)
+    # On import, dask-jobqueue makes Ctrl-C exit silently, and with status 0.
+    with _endings_handled_by(_interrupt):
+        return import_extra("nbdask.cluster.batch", "cluster", purpose)
 
 
 def _interrupt(*_: Any) -> None:
@@ -52,9 +50,26 @@ def _carry_on(*_: Any) -> None:
     """A second Ctrl-C must not stop the jobs from being cancelled."""
 
 
-def _handle_endings(handler: Any) -> dict[int, Any]:
-    """Returns the handlers that were replaced. A signal that is ignored, as under nohup, stays ignored."""
+def _handle_endings(handler: Any) -> None:
+    """A signal that is ignored, as under nohup, stays ignored."""
+    for number, current in _handlers().items():
+        if current != signal.SIG_IGN:
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _endings_handled_by(handler: Any) -> Iterator[None]:
+    previous = _handlers()
+    _handle_endings(handler)
+    try:
+        yield
+    finally:
+        for number, each in previous.items():
+            signal.signal(number, each)
+
+
+def _handlers() -> dict[int, Any]:
+    """Those that can be changed and put back: only by the main thread, and only if Python set them."""
     if threading.current_thread() is not threading.main_thread():
         return {}
-    wanted = [number for number in _ENDINGS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
-    return {number: signal.signal(number, handler) for number in wanted}
+    return {number: handler for number in _ENDINGS if (handler := signal.getsignal(number)) is not None}

@@ -115,8 +115,8 @@ class Location:
         except Exception as error:
             raise self._unwritable(key, error) from error
 
-    def names(self) -> list[str]:
-        """What the folder holds, drafts aside. A file in the folder's place holds itself."""
+    def names(self, *, drafts: bool = False) -> list[str]:
+        """What the folder holds, by default without drafts. A file in the folder's place holds itself."""
         paths: list[str] = []
         with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
@@ -126,7 +126,7 @@ class Location:
             else:
                 paths = [self.url] if os.path.isfile(self.url) else os.listdir(self.url)
         names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
-        return sorted(name for name in names if not is_draft(name))
+        return sorted(name for name in names if drafts or not is_draft(name))
 
     def sizes(self) -> dict[str, int]:
         """The key and the bytes of every file within, at any depth, drafts included."""

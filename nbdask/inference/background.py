@@ -22,7 +22,7 @@ _FEWEST_BLOCKS, _MOST_BLOCKS = 32, 20_000
 #: The share of the blocks above the upper quantile: this many of them, within these limits.
 _TAIL_BLOCKS, _TAIL_SHARES = 16, (0.01, 0.25)
 #: How well the Gaussian model itself gives the scale and the tail, at the height of a block's maximum.
-_MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.03
+_MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
 #: Standard deviations by which the data must depart from it to overrule it.
 _PROOF = 3.0
 _BINS = 30
@@ -96,7 +96,9 @@ def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None
     expected = -math.log(-math.log1p(-share) / _LN2)
     tail = float(np.quantile(heights(scale), 1 - share)) / expected
     tail_error = math.hypot(1 / math.sqrt(share * count) / expected, _MODEL_TAIL_ERROR)
-    tail = tail if tail > 1 + _PROOF * tail_error else 1.0
+    # Short data have fewer low peaks than the model, which looks like a low scale with a long tail.
+    proven = np.ptp(np.quantile(heights(max(scale, 1)), [0.5, 1 - share])) / expected
+    tail = tail if proven > 1 + _PROOF * tail_error else 1.0
     return Fit(replace(gaussian, scale=scale, tail=tail), scale_error, tail_error, maxima, rows)
 
 

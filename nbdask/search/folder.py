@@ -96,7 +96,11 @@ class ResultsFolder:
             self.spare_data(problem)
             resumes = not overwrite and self._holds(problem)
             self._refuse_too_large(problem)
+            if resumes:
+                # They take room that the rest of the search may need.
+                folder.sweep()
             yield replace(folder, resumes=resumes)
+            folder.sweep()
 
     def begin(self, problem: Problem) -> list[GridStore]:
         """Make the reserved folder's store, or mend the one that is there."""
@@ -105,10 +109,15 @@ class ResultsFolder:
         elif all(isinstance(source, MemorySource) for source in problem.data.sources):
             # Copying these again is as quick as checking the copy.
             self.remove(STAGED)
-        store = self.location / STORE
-        for key in filter(is_draft, store.sizes() if self.resumes else ()):
-            store.remove(key)
-        return create_store(store.url, *_definition(problem), mend=self.resumes)
+        return create_store(self / STORE, *_definition(problem), mend=self.resumes)
+
+    def sweep(self) -> None:
+        """Remove the drafts that killed runs and workers left. A remote store has none."""
+        if not self.location.is_remote:
+            within = (f"{name}/{key}" for name in (STORE, PLOTS) for key in (self.location / name).sizes())
+            for key in filter(is_draft, [*self.location.names(drafts=True), *within]):
+                if self.lock is None or not self.lock.owns(key):
+                    self.remove(key)
 
     def clear(self) -> None:
         """Remove a search's files, and nothing else. An empty store stays in the old one's place."""

@@ -62,6 +62,10 @@ class Lock:
                 "took it over. Run the same command again."
             )
 
+    def owns(self, key: str) -> bool:
+        """Whether the file is this run's lease, or a draft of it."""
+        return self._name in key
+
     def _acquire(self) -> None:
         for _ in range(10):
             for name in self._rivals():

@@ -50,7 +50,7 @@ def empty_store(url: str) -> None:
     """Remove all that a store holds. It is first marked as holding no search, in case this is cut short."""
     location = Location.of(url)
     location.write(METADATA, metadata_file(zarr_files.group_metadata(_about(None))))
-    for name in location.names():
+    for name in location.names(drafts=True):
         if name != METADATA:
             location.remove(name)
 

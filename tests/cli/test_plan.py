@@ -3,7 +3,7 @@ import json
 import pytest
 
 import nbdask
-from nbdask.cli.main import main
+from nbdask.cli.main import build_parser, main
 from nbdask.planning import plan as planning
 from nbdask.planning.cost import Cost
 from tests.sources import START, par_text, pulsar
@@ -44,11 +44,16 @@ def test_a_searchs_command_line_is_planned_as_it_stands_and_nothing_is_written(r
     assert min(planned["cost"].values()) > 0
 
 
+def test_plan_takes_every_option_of_search():
+    search, plan = (vars(build_parser().parse_args([name, "--out", "x"])) for name in ("search", "plan"))
+    assert set(search) <= set(plan)
+
+
 @pytest.mark.usefixtures("no_rehearsals")
 @pytest.mark.parametrize(
     ("options", "levels"),
     [
-        ("", {"H1": None, "L1": None}),
+        ("", {"H1": 0, "L1": 0}),
         ("--noise 1e-23 --detector v1", {"V1": 1e-23}),
         ("--noise H1:1e-23 --noise V1:curve.txt", {"H1": 1e-23, "V1": 2e-23}),
         ("--noise curve.txt l1:3e-23 --detector H1,L1 K1", {"H1": 2e-23, "K1": 2e-23, "L1": 3e-23}),
@@ -56,7 +61,9 @@ def test_a_searchs_command_line_is_planned_as_it_stands_and_nothing_is_written(r
 )
 def test_each_detector_gets_its_noise(run, options, levels):
     detectors = run(f"plan --days 10 {options}")["detectors"]
-    assert {name: each["noise"] for name, each in detectors.items()} == pytest.approx(levels, rel=1e-9, abs=0)
+    assert {name: each["noise"] or 0 for name, each in detectors.items()} == pytest.approx(
+        levels, rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.usefixtures("no_rehearsals")

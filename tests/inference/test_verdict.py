@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import nbdask
+from nbdask.data.cleaning import weigh
 from nbdask.inference import follow_up
 from nbdask.physics.response import SIDEREAL_FREQUENCY
-from nbdask.search import layout
+from nbdask.search import layout, observation
 from workflows.scenes import DAY, ECLIPTIC_POLE, Scene
 
 SCENE = Scene(band=8e-3, days=10)
@@ -36,6 +37,22 @@ def test_noise_has_a_loudest_event_and_no_candidate():
     assert thresholds["gaussian"] < thresholds["paper"]
     assert thresholds["effective_trials"] < result["templates"]
     assert sum(result["off_source"]["counts"]) == 79
+
+
+def test_gaussian_noise_in_short_data_is_not_taken_for_a_long_tail():
+    scene = Scene(days=2, band=1.2, noise=ALONE)
+    assert scene.search(scene.observe(0))["thresholds"]["decided_by"] == "gaussian"
+
+
+def test_noise_that_is_louder_than_its_weights_say_gets_the_fitted_threshold(monkeypatch):
+    def underrated(*arguments):
+        weighted = weigh(*arguments)
+        return replace(weighted, variance=weighted.variance / 1.3)
+
+    monkeypatch.setattr(observation, "weigh", underrated)
+    result = SCENE.search(SCENE.observe(0))
+    assert result["threshold"] == pytest.approx(1.3 * result["thresholds"]["gaussian"], rel=0.06)
+    assert (result["thresholds"]["decided_by"], result["detected"]) == ("empirical", False)
 
 
 @pytest.mark.parametrize("grid", ["fine", "paper"])

@@ -49,7 +49,7 @@ def crossings(grids, threshold, signals, reach):
 
 
 def resampled(amplitudes):
-    """Each row of amplitudes as it is, and then 400 resamplings of the injections, along a new middle axis."""
+    """Each row as it is, and then 400 resamplings of its injections, along a new middle axis."""
     amplitudes = np.asarray(amplitudes)
     count = amplitudes.shape[1]
     return amplitudes[

@@ -17,7 +17,7 @@ SETTINGS = {"band": 0.004, "spindown": -1e-10 + np.array([-4, 4]) / (DAYS * DAY)
 
 
 def run(study):
-    source, rng, count = pulsar("example"), np.random.default_rng(10), 20 if study.small else 400
+    source, rng, count = pulsar("example"), np.random.default_rng(10), 20 if study.small else 300
     plan = nbdask.plan(source, **TIMES, cost=False, **SETTINGS)
     detected = loud = 0
     for seed in range(count):

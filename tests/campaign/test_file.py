@@ -1,0 +1,114 @@
+import codecs
+from pathlib import Path
+
+import pytest
+
+from nbdask import InputError
+from nbdask.campaign.file import read_campaign
+from nbdask.cli.main import build_parser
+
+PLAIN = """# Café
+out = "results"
+[defaults]
+data = ["H1:frames/*.gwf", "s3://bucket/band"]
+band = 0.04
+p-threshold = 0.001
+[[pulsar]]
+par = "a.par"
+[[pulsar]]
+par = "b.par"
+delta = 1e-3
+segments = "L1:good.txt"
+"""
+ONE = 'data = "d"\n[[pulsar]]\npar = "a.par"\n'
+
+
+def read(folder, text):
+    (folder / "c.toml").write_bytes(text.encode() if isinstance(text, str) else text)
+    return read_campaign(folder / "c.toml")
+
+
+def test_paths_start_from_the_file_and_a_pulsar_s_keys_replace_the_defaults(tmp_path):
+    campaign = read(tmp_path, PLAIN)
+    first, second = (entry.options for entry in campaign.entries)
+    assert campaign.out == f"{tmp_path}/results"
+    assert first == {
+        "data": [f"H1:{tmp_path}/frames/*.gwf", "s3://bucket/band"],
+        "band": 0.04,
+        "p_threshold": 0.001,
+        "par": f"{tmp_path}/a.par",
+    }
+    assert (second["delta"], second["segments"]) == (1e-3, [f"L1:{tmp_path}/good.txt"])
+    assert "band" not in second
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        codecs.BOM_UTF8 + PLAIN.encode(),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("cp1252"),
+    ],
+    ids=["mark", "crlf", "utf-16", "cp1252"],
+)
+def test_how_the_file_was_saved_makes_no_difference(tmp_path, saved):
+    assert read(tmp_path, saved) == read(tmp_path, PLAIN)
+
+
+@pytest.mark.parametrize("pattern", ["par/*.par", "par"])
+def test_a_pattern_passes_over_files_with_a_table_of_their_own(tmp_path, pattern):
+    folder = tmp_path / "run [1]"
+    (folder / "par").mkdir(parents=True)
+    for name in "cab":
+        (folder / "par" / f"{name}.par").touch()
+    text = f'data = "d"\n[[pulsar]]\npar = "{pattern}"\n[[pulsar]]\npar = "par/b.par"\nband = 1\n'
+    found = [
+        (Path(each.options["par"]).stem, each.options.get("band")) for each in read(folder, text).entries
+    ]
+    assert found == [("a", None), ("c", None), ("b", 1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        (ONE + "spindwon = [0, 1]", "number 1: unknown key 'spindwon'. Did you mean spindown?"),
+        (ONE.replace("pulsar", "pulsars"), "Did you mean pulsar?"),
+        (ONE + "[default]\nband = 1", "Did you mean defaults?"),
+        (ONE + "BAND = 1", "Did you mean band?"),
+        (ONE + "workers = 2", "top of the file"),
+        ('par = "a.par"\n' + ONE, "into a [[pulsar]]"),
+        (ONE.replace("[[pulsar]]", "[pulsar]"), "[[pulsar]]"),
+        (ONE + "band = -1", "number 1: band is -1"),
+        (ONE + "band = 1\ndelta = 0.1", "only one"),
+        (ONE + 'quick = "no"', "true or false"),
+        (ONE + "start = 2019-04-01", "a number"),
+        (ONE + "exclude = [1, 2]", "a text"),
+        (ONE + "sub-band = 0.1\nsub_band = 0.2", "twice"),
+        (ONE + '[defaults]\ndata = "e"', "both at the top"),
+        (ONE + "ra = 1", "one way"),
+        (ONE.replace('data = "d"', ""), "no data"),
+        (ONE + "band = ", "not valid TOML"),
+        ("", "no pulsars"),
+        ('data = "d"\n' + '[[pulsar]]\npar = "a"\n' * 10_001, "over the limit"),
+    ],
+    ids=lambda value: value[-24:],
+)
+def test_a_fault_is_refused_with_its_place_and_its_cure(tmp_path, text, named):
+    with pytest.raises(InputError, match=r"c\.toml") as caught:
+        read(tmp_path, text)
+    assert named in str(caught.value)
+
+
+def test_every_option_of_search_is_a_key(tmp_path):
+    options = vars(build_parser().parse_args(["search", "--out", "x"]))
+    for key in options.keys() - {"command", "json", "overwrite", "out", "scheduler", "workers", "par"}:
+        # No key takes a table, so each is refused, but for its value.
+        with pytest.raises(InputError) as caught:
+            read(tmp_path, f"{ONE}{key} = {{}}")
+        assert "unknown key" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["campaign.toml", "campaign-crab.toml"])
+def test_the_examples_are_valid(name):
+    assert read_campaign(Path(__file__).parents[2] / "workflows" / name).entries

@@ -1,0 +1,127 @@
+"""HTCondor's own bindings read the description. No pool is used: stand-ins play its three commands."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import nbdask
+from nbdask.cluster.clusterfile import read_cluster_file
+from nbdask.cluster.jobs import Batch, CondorJob
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="HTCondor's bindings are for Linux")
+
+# A job runs in a folder of its own, with only the files that the description names, and no environment.
+STAND_IN = """
+import os, shlex, shutil, signal, subprocess, sys
+from pathlib import Path
+pool, command = Path(sys.argv[0]).parent, Path(sys.argv[0]).name
+if command == "condor_submit":
+    import htcondor2
+    job = htcondor2.Submit(Path(sys.argv[1]).read_text())
+    number = 1 + len(list(pool.glob("scratch-*")))
+    (scratch := pool / f"scratch-{number}").mkdir()
+    state = "5 No such file" if "hold" in job else "2 undefined"
+    for name in job["transfer_input_files"].split(", "):
+        shutil.copy(name, scratch)
+    line = ["sleep", "100"] if "hold" in job else [job["executable"], *shlex.split(job["arguments"][1:-1])]
+    log = open(job["output"], "w")
+    worker = subprocess.Popen(line, cwd=scratch, env={}, stdout=log, stderr=log)
+    (pool / f"{number}.job").write_text(f"{worker.pid} {state}")
+    print(f"1 job(s) submitted to cluster {number}.")
+for file in pool.glob("*.job"):
+    pid, state = file.read_text().split(maxsplit=1)
+    if command == "condor_q":
+        print(file.stem, state)
+    elif command == "condor_rm" and sys.argv[1] in ("-constraint", f"{file.stem}.0"):
+        file.unlink()
+        os.kill(int(pid), signal.SIGKILL)
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_pool(monkeypatch):
+    """The bindings need no configuration, and no look-up of this machine's addresses."""
+    monkeypatch.setenv("CONDOR_CONFIG", "/dev/null")
+    for name, value in {
+        "NO_DNS": "true",
+        "NETWORK_INTERFACE": "127.0.0.1",
+        "DEFAULT_DOMAIN_NAME": "test",
+    }.items():
+        monkeypatch.setenv(f"_CONDOR_{name}", value)
+
+
+@pytest.fixture
+def pool(tmp_path, monkeypatch):
+    (folder := tmp_path / "pool").mkdir()
+    for name in CondorJob.commands:
+        (folder / name).write_text(f"#!{sys.executable}{STAND_IN}")
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    return folder
+
+
+def parsed(path, folder):
+    import htcondor2
+
+    batch = Batch(read_cluster_file(str(path)), 2, folder)
+    return htcondor2.Submit(CondorJob("tls://127.0.0.1:8786", "worker-0", batch).job_script()), batch
+
+
+def test_the_shipped_file_with_ligos_settings_gives_a_description_that_htcondor_parses(tmp_path):
+    import classad2
+
+    text = (DEPLOY / "htcondor.toml").read_text()
+    for line in ("accounting_group", "[submit]", "requirements"):
+        text = text.replace(f"# {line}", line)
+    (tmp_path / "pool.toml").write_text(text)
+    job, batch = parsed(tmp_path / "pool.toml", tmp_path / "nbdask-1")
+
+    assert job["accounting_group"] == "ligo.dev.o4.cw.your.tag"
+    assert job["accounting_group_user"] == "albert.einstein"
+    assert "getenv" not in job
+    advert = classad2.ClassAd({"Arch": "X86_64"})
+    for key in job:
+        if key.startswith(("MY.", "Request", "requirements")):
+            advert[key.removeprefix("MY.")] = classad2.ExprTree(job.expand(key))
+    assert [advert.eval(f"Request{each}") for each in ("Cpus", "Memory", "Disk")] == [2, 2861, 976562]
+    assert advert.eval("requirements") is True
+    assert classad2.ExprTree(CondorJob.cancel_all(batch)[-1]).eval(advert) is True
+
+
+def test_no_path_or_free_text_reaches_the_description_and_the_script_keeps_it_as_text(cluster_file, tmp_path):
+    awkward = 'it\'s "a" $(touch ran) $ENV(HOME)\nQueue 9'
+    python = tmp_path / awkward / "python"
+    python.parent.mkdir()
+    python.write_text('#!/bin/sh\nprintf "%s|%s" "$NOTE" "$GREETING"')
+    python.chmod(0o755)
+    lines = [f"python = '''{python}'''", 'setup = ["export GREETING=$((1 + 1)) # a comment"]']
+    file = cluster_file("htcondor", *lines, "[environment]", f"NOTE = '''{awkward}'''")
+    job, batch = parsed(file, python.parent / "nbdask-1")
+    assert "touch" not in str(job)
+    assert job.getQArgs() == ""
+    (tmp_path / "worker.sh").write_text(batch.script())
+    line = [job["executable"], *shlex.split(job["arguments"][1:-1])]
+    assert subprocess.check_output(line, cwd=tmp_path, text=True).endswith(f"{awkward}|2")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_job_joins_with_only_the_files_that_are_carried_to_it(cluster_file, pool):
+    with nbdask.open_scheduler(cluster_file("htcondor"), workers=1) as scheduler:
+        scheduler.check(None)
+        assert scheduler.client.submit(os.getcwd).result() == str(pool / "scratch-1")
+    assert not list(pool.glob("*.job"))
+
+
+def test_held_jobs_are_removed_and_their_reason_is_given(cluster_file, pool):
+    file = cluster_file("htcondor", "[submit]", "hold = true")
+    with (
+        pytest.raises(nbdask.InputError, match=r"held \(No such file\)"),
+        nbdask.open_scheduler(file) as opened,
+    ):
+        opened.check(None)
+    assert not list(pool.glob("*.job"))

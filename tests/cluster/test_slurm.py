@@ -1,0 +1,153 @@
+"""Against a real SLURM: that of deploy/slurm-local.sh, and no other."""
+
+import os
+import signal
+import socket
+import ssl
+import stat
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, Security
+
+import nbdask
+from tests.cluster.watching import listening, wait_until
+
+AWKWARD = 'it\'s a "b" $(touch ran) `touch ran` %j \\ ;\n#SBATCH é'
+
+
+def queue():
+    return subprocess.check_output(["squeue", "--noheader", "--format=%T"], text=True).split()
+
+
+@pytest.fixture(autouse=True)
+def slurm():
+    settings = Path(os.environ.get("SLURM_CONF", "absent"))
+    if not (settings.is_file() and "ClusterName=local\n" in settings.read_text()):
+        missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        missing("no local SLURM: run deploy/slurm-local.sh start FOLDER, and set SLURM_CONF as it says")
+    yield
+    assert queue() == []
+
+
+def test_the_shipped_file_gives_the_threaded_schedulers_result(search, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    shipped = Path(__file__).parents[2] / "deploy" / "slurm.toml"
+    threaded = search.run(tmp_path / "threads", scheduler="threads", quick=True)
+    with nbdask.open_scheduler(shipped, workers=1) as scheduler:
+        batch = search.run(tmp_path / "slurm", quick=True)
+        assert list(scheduler.client.nthreads().values()) == [1]
+        assert queue() == ["RUNNING"]
+    assert batch["chunks"]["total"] > 1
+    assert batch["loudest"] == threaded["loudest"]
+    assert batch["threshold"] == threaded["threshold"]
+    xr.testing.assert_equal(batch.dataset(), threaded.dataset())
+    assert list((tmp_path / "nbdask-jobs").iterdir()) == []
+
+
+def test_strangers_are_turned_away_keys_are_private_and_text_stays_text(cluster_file, tmp_path):
+    file = cluster_file("slurm", "[environment]", f"NOTE = '''{AWKWARD}'''", folder=AWKWARD)
+    with nbdask.open_scheduler(file, workers=1) as scheduler:
+        scheduler.check(None)
+        client, (folder,) = scheduler.client, (tmp_path / AWKWARD).iterdir()
+        assert client.submit(os.getenv, "NOTE").result() == AWKWARD
+        assert (folder / "worker-0.log").exists()
+
+        pid = client.submit(os.getpid).result()
+        assert {address for address, _ in listening(pid) | listening()} == {"127.0.0.1"}
+        assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+        assert stat.S_IMODE((folder / "key.pem").stat().st_mode) == 0o600
+        secret = (folder / "key.pem").read_text().splitlines()[3]
+        job = client.submit(os.getenv, "SLURM_JOB_ID").result()
+        submitted = subprocess.check_output(["scontrol", "write", "batch_script", job, "-"], text=True)
+        worker = psutil.Process(pid)
+        assert secret not in f"{submitted} {(folder / 'worker.sh').read_text()} {worker.cmdline()}"
+
+        address = client.scheduler.address
+        with pytest.raises(OSError, match="Timed out"):
+            Client(address.replace("tls:", "tcp:"), timeout=1)
+        with pytest.raises((OSError, ssl.SSLError)):
+            Client(address, security=Security.temporary(), timeout=1)
+        # This client trusts the servers, so it is they that refuse it.
+        context = ssl.create_default_context(cafile=folder / "certificate.pem")
+        context.check_hostname, context.maximum_version = False, ssl.TLSVersion.TLSv1_2
+        for server in (address, *client.nthreads()):
+            port = int(server.rpartition(":")[2])
+            with (
+                socket.create_connection(("127.0.0.1", port), 10) as plain,
+                pytest.raises(ssl.SSLError) as no,
+            ):
+                context.wrap_socket(plain)
+            assert not isinstance(no.value, ssl.SSLCertVerificationError)
+    assert not folder.exists()
+    assert not list(tmp_path.rglob("ran"))
+
+
+def test_jobs_grow_with_the_work_and_are_replaced_when_they_retire_or_die(cluster_file):
+    def nap(_, kept):
+        time.sleep(0.25)
+        return kept
+
+    file = cluster_file("slurm", "cores = 1", "jobs = 5", 'walltime = "6s"')
+    with nbdask.open_scheduler(file, workers=2) as scheduler:
+        scheduler.check(None)
+        client, lengths, names = scheduler.client, set(), set()
+        assert len(queue()) == 1
+        kept = client.submit(str, "kept")
+        naps = client.map(nap, range(2000), kept=kept)
+        os.kill(client.run(os.getpid).popitem()[1], signal.SIGKILL)
+
+        def a_job_has_retired():
+            lengths.add(sum(state != "COMPLETING" for state in queue()))
+            names.update(each["name"] for each in client.scheduler_info()["workers"].values())
+            return len(names - {"worker-0"}) > 2
+
+        wait_until(a_job_has_retired)
+        assert max(lengths) == 2
+        client.cancel(naps)
+        assert client.submit(nap, -1, kept).result() == "kept"
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_command_cancels_its_jobs_and_removes_its_keys(cluster_file, tmp_path, ending):
+    # One job is still waiting when the signal comes, and the other is running.
+    line = 'options = ["--begin=now+1hour"]' if ending == signal.SIGINT else 'setup = ["sleep 100"]'
+    command = [sys.executable, "-m", "nbdask", "demo", "--scheduler", cluster_file("slurm", line)]
+    with subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        assert any("Waiting for a worker" in line for line in process.stderr)
+        wait_until(lambda: queue() == ["PENDING" if ending == signal.SIGINT else "RUNNING"])
+        process.send_signal(ending)
+        assert process.stderr.read().strip() == "nbdask demo: interrupted. Finished work is kept."
+    assert process.returncode == 1
+    assert list((tmp_path / "jobs").iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (['partition = "absent"'], "sbatch said: .*invalid partition"),
+        (['python = "/no such/python"'], r"ended before it joined. Its log ends:\s+.*/no such/python"),
+        (['options = ["--hold"]', 'wait = "3s"'], r"no worker started in 3 s: 1 job pending \(JobHeld"),
+    ],
+)
+def test_workers_that_never_start_give_a_plain_message(cluster_file, search, tmp_path, lines, message):
+    with pytest.raises(nbdask.InputError, match=message):
+        search.run(tmp_path / "out", scheduler=cluster_file("slurm", *lines))
+    assert not list(tmp_path.rglob("*.pem"))
+
+
+def test_a_computation_does_not_wait_for_ever_when_jobs_are_refused(cluster_file):
+    file = cluster_file("slurm", 'memory = "9 TB"')
+    with pytest.raises(nbdask.InputError, match="sbatch said"), nbdask.open_scheduler(file) as scheduler:
+        scheduler.client.submit(abs, -1).result(timeout=60)
