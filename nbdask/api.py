@@ -1,7 +1,6 @@
 """`Search`: one friendly class over the pipeline."""
 
 import os
-import sys
 from functools import partial
 from typing import Any
 
@@ -19,7 +18,7 @@ from nbdask.pipeline import run_search
 from nbdask.result import Result
 from nbdask.search.folder import reserved
 from nbdask.search.graph import make_scan
-from nbdask.search.grid import Template
+from nbdask.search.grid import Template, grid_number
 from nbdask.search.problem import define_problem, describe_grids
 from nbdask.search.reference import reference_statistic
 from nbdask.search.region import central_lambda, central_mu
@@ -32,11 +31,13 @@ class Search:
     """A narrow-band search of ``data`` for ``pulsar``. Making one checks the input and computes nothing.
 
     ``settings`` are the options of ``nbdask search``: ``band``, ``delta``, ``frequency``, ``spindown``,
-    ``second_spindown``, ``harmonic``, ``grid``, ``mismatch``, ``statistic``, ``p_threshold``, ``keep`` and
-    ``sub_band``.
+    ``second_spindown``, ``harmonic``, ``grid``, ``mismatch``, ``statistic``, ``p_threshold``, ``keep``,
+    ``sub_band``, ``confidence`` and ``distance``.
     """
 
     def __init__(self, data: Data, pulsar: Pulsar, **settings: Any) -> None:
+        if not (isinstance(data, Data) and isinstance(pulsar, Pulsar)):
+            raise TypeError("Search takes data and then a pulsar: Search(open_data(...), read_par(...)).")
         self._problem = define_problem(data, pulsar, Settings(**settings))
 
     def __repr__(self) -> str:
@@ -52,10 +53,19 @@ class Search:
         """The size of the grid."""
         return sum(layout.grid.templates for layout in self._problem.layouts)
 
-    def dataset(self, grid: int = 0) -> xr.Dataset:
-        """The grid as a lazy Dataset. A chunk is searched, on Dask's current scheduler, when it is needed."""
+    @property
+    def grids(self) -> int:
+        """One, unless the band is so wide that it is cut into grids with λ steps of their own."""
+        return len(self._problem.layouts)
+
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
+        """The grid, or the one with this number, as a lazy Dataset.
+
+        A chunk is searched, on Dask's current scheduler, when it is needed.
+        """
         problem = self._problem
-        return make_scan(problem.data, problem.layouts[grid], problem.settings.statistic).dataset()
+        layout = problem.layouts[grid_number(grid, self.grids)]
+        return make_scan(problem.data, layout, problem.settings.statistic).dataset()
 
     def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
         """The statistic at these points by the paper's direct sums: slow, and independent of the kernel."""
@@ -104,6 +114,5 @@ class Search:
             cluster = open_scheduler(scheduler, workers)
             return search_stretches(split, out, cluster, run, overwrite=overwrite, progress=progress)
         with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
-            if progress and running.dashboard:
-                print(f"Dashboard: {running.dashboard}", file=sys.stderr)
+            running.show_dashboard(progress)
             return run_search(self._problem, folder, running, quick=quick, progress=progress, lines=lists)

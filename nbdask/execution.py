@@ -1,7 +1,6 @@
 """Fill a search's store: submit the chunks that it lacks, and show their progress."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,9 +9,9 @@ from typing import Any
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, Task, TaskRef
-from tqdm import tqdm
 
 from nbdask.cluster.board import Board, Canvas, Glimpse
+from nbdask.cluster.notices import progress_bar
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.search.filtered import Filtered
 from nbdask.search.graph import Scan
@@ -61,7 +60,8 @@ def fill_stores(
     if scheduler.page:
         board = scheduler.page.board = Board(layouts, scans[0].statistic, p_threshold, reused)
 
-    with scheduler.phase("Searching", progress=False), _bar(templates, reused, progress) as bar:
+    bar = progress_bar("Searching", "templates", templates, progress, reused)
+    with scheduler.phase("Searching", progress=False), bar:
 
         def note_chunk(result: tuple[int, Glimpse | None]) -> None:
             new_templates, glimpse = result
@@ -106,18 +106,3 @@ def _show_reused(shared: tuple[_ChunkWork, Layout], *index: int) -> tuple[int, G
     work, layout = shared
     place: Any = index
     return 0, work.glimpse(work.store.read_peaks(place), layout, place)
-
-
-def _bar(templates: int, reused: int, progress: bool) -> tqdm:
-    return tqdm(
-        desc="Searching",
-        total=templates,
-        initial=reused,
-        unit=" templates",
-        unit_scale=True,
-        disable=not progress,
-        # Chunks finish in bursts, one for each core, so the speed is a mean over many of them.
-        smoothing=0.05,
-        miniters=1,
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-    )

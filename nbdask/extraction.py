@@ -3,14 +3,12 @@
 import hashlib
 import os
 import re
-import sys
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from tqdm import tqdm
-
+from nbdask.cluster.notices import progress_bar
 from nbdask.cluster.schedulers import open_scheduler
 from nbdask.data.band import Band
 from nbdask.data.location import Location
@@ -70,12 +68,8 @@ def extract(
     }
     if tasks := extraction_tasks(data, list(targets.values())):
         with open_scheduler(scheduler, workers) as running:
-            if progress and running.dashboard:
-                print(f"Dashboard: {running.dashboard}", file=sys.stderr)
-            pace = 0.2 if sys.stderr.isatty() else 10
-            with tqdm(
-                desc="Extracting", total=len(tasks), unit=" pieces", disable=not progress, mininterval=pace
-            ) as bar:
+            running.show_dashboard(progress)
+            with progress_bar("Extracting", "pieces", len(tasks), progress) as bar:
                 running.run(tasks, lambda *_: bar.update())  # type: ignore[arg-type]
     results = {band: _finish(target, band) for band, target in targets.items()}
     warn_of_left_out(message for each in results.values() for message in each.left_out)

@@ -11,7 +11,9 @@ from nbdask.errors import InputError
 from nbdask.report.evidence import Evidence, read_evidence
 from nbdask.report.summary import summarise, summarise_in_html
 from nbdask.search.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
+from nbdask.search.grid import grid_number
 from nbdask.search.store import open_grid, refuse_newer
+from nbdask.search.stretches import stretch_name
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask result", 1
@@ -46,8 +48,9 @@ class Result(Mapping[str, Any]):
     def _repr_html_(self) -> str:
         return summarise_in_html(self._content)
 
-    def dataset(self, grid: int = 0) -> xr.Dataset:
-        """The searched grid, lazily. Only a wide search has more than one: see the key ``grids``."""
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
+        """The searched grid, lazily. A wide search has several (the key ``grids``), counted from 0."""
+        grid = grid_number(grid, self["grids"])
         if self._datasets is not None:
             return self._datasets[grid]
         assert self._folder is not None
@@ -87,6 +90,55 @@ class Result(Mapping[str, Any]):
         if self._evidence is None and self._folder is not None and not self["quick"]:
             self._evidence = read_evidence(self._folder.read(EVIDENCE), self._folder / EVIDENCE)
         return self._evidence
+
+
+class SplitResult(Result):
+    """The result of all the stretches together."""
+
+    def __init__(
+        self, content: dict[str, Any], parts: Sequence[Result] | None, folder: ResultsFolder | None
+    ) -> None:
+        super().__init__(content, None, folder)
+        self._parts = parts
+
+    def __repr__(self) -> str:
+        rows = (
+            "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
+        ).format
+        return "\n".join([super().__repr__(), *(rows(**each) for each in self["stretches"])])
+
+    def stretches(self) -> Sequence[Result]:
+        """Each stretch's own result, in order of time."""
+        if self._parts is not None:
+            return self._parts
+        assert self._folder is not None
+        return [open_result(self._folder / stretch_name(number)) for number in range(len(self["stretches"]))]
+
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
+        """The grid of the stretch with the loudest candidate."""
+        return self._stretch(self["loudest"]["stretch"]).dataset(grid)
+
+    def sub_bands(self) -> xr.Dataset:
+        """Those of the stretch that gives the upper limit, or else of the one with the loudest candidate."""
+        return self._stretch((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
+
+    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
+        """Write each stretch's report, and the page that leads to them. Returns that page's path."""
+        from nbdask.report.files import write_index
+
+        folder = self._folder if out is None else ResultsFolder.at(out)
+        if folder is None:
+            raise InputError("This search has no results folder. Give a folder for its report.")
+        with folder.locked() as held:
+            if folder != self._folder:
+                held.refuse_strangers((RESULT,))
+            for number, part in enumerate(self.stretches()):
+                part.write_report(folder / stretch_name(number))
+            write_index(held, self)
+        return folder / REPORT
+
+    def _stretch(self, name: str) -> Result:
+        return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
 
 
 def record_result(
@@ -139,7 +191,5 @@ def open_result(path: str | os.PathLike[str]) -> Result:
             f"{folder / RESULT} is damaged ({error!r}). Run the search again to rewrite it."
         ) from error
     if "stretches" in content:
-        from nbdask.splitting import SplitResult
-
         return SplitResult(content, None, folder)
     return Result(content, None, folder)

@@ -3,67 +3,15 @@
 import contextlib
 import json
 import os
-import sys
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import xarray as xr
+from collections.abc import Callable
 
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.errors import InputError
-from nbdask.report.index import stretches_page
-from nbdask.report.tables import candidates_csv
-from nbdask.result import Result, open_result
-from nbdask.search.folder import CANDIDATES, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder, reserved
+from nbdask.report.files import write_index
+from nbdask.result import Result, SplitResult, open_result
+from nbdask.search.folder import OUTPUTS, RESULT, STORE, ResultsFolder, reserved
 from nbdask.search.problem import Problem
-from nbdask.search.stretches import Split, stretch_name
-
-
-class SplitResult(Result):
-    """The result of all the stretches together."""
-
-    def __init__(
-        self, content: dict[str, Any], parts: Sequence[Result] | None, folder: ResultsFolder | None
-    ) -> None:
-        super().__init__(content, None, folder)
-        self._parts = parts
-
-    def __repr__(self) -> str:
-        rows = (
-            "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
-        ).format
-        return "\n".join([super().__repr__(), *(rows(**each) for each in self["stretches"])])
-
-    def stretches(self) -> Sequence[Result]:
-        """Each stretch's own result, in order of time."""
-        if self._parts is not None:
-            return self._parts
-        assert self._folder is not None
-        return [open_result(self._folder / stretch_name(number)) for number in range(len(self["stretches"]))]
-
-    def dataset(self, grid: int = 0) -> xr.Dataset:
-        """The grid of the stretch with the loudest candidate."""
-        return self._stretch(self["loudest"]["stretch"]).dataset(grid)
-
-    def sub_bands(self) -> xr.Dataset:
-        """Those of the stretch that gives the upper limit, or else of the one with the loudest candidate."""
-        return self._stretch((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
-
-    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
-        """Write each stretch's report, and the page that leads to them. Returns that page's path."""
-        folder = self._folder if out is None else ResultsFolder.at(out)
-        if folder is None:
-            raise InputError("This search has no results folder. Give a folder for its report.")
-        with folder.locked() as held:
-            if folder != self._folder:
-                held.refuse_strangers((RESULT,))
-            for number, part in enumerate(self.stretches()):
-                part.write_report(folder / stretch_name(number))
-            _write_index(held, self)
-        return folder / REPORT
-
-    def _stretch(self, name: str) -> Result:
-        return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
+from nbdask.search.stretches import Split
 
 
 def search_stretches(
@@ -88,8 +36,7 @@ def search_stretches(
             if not overwrite:
                 top.refuse_strangers((STORE,) if resumes or _is_split(top) else (STORE, *OUTPUTS))
         scheduler = stack.enter_context(cluster)
-        if progress and scheduler.dashboard:
-            print(f"Dashboard: {scheduler.dashboard}", file=sys.stderr)
+        scheduler.show_dashboard(progress)
         if top:
             top.clear()
             top.remove(STORE)
@@ -98,14 +45,9 @@ def search_stretches(
         result = SplitResult(json.loads(text), list(parts.values()), top)
         if top:
             if not result["quick"]:
-                _write_index(top, result)
+                write_index(top, result)
             top.write(RESULT, text.encode() + b"\n")
         return result
-
-
-def _write_index(folder: ResultsFolder, result: Result) -> None:
-    folder.write(CANDIDATES, candidates_csv(result))
-    folder.write(REPORT, stretches_page(result))
 
 
 def _is_split(folder: ResultsFolder) -> bool:

@@ -1,6 +1,6 @@
-"""Time ``nbdask extract`` against just reading the same files with h5py.
+"""Time ``nbdask extract`` against just reading the same files with h5py, for docs/performance.md.
 
-    python workflows/benchmark_extraction.py FOLDER [--hours 24]
+    python -m workflows.benchmark_extraction FOLDER
 
 FOLDER gets strain files laid out and compressed as GWOSC's are (2.7 GB a day), which later runs use again.
 Every row is a whole process on one core, start-up included, with the files in the page cache.
@@ -9,13 +9,14 @@ Every row is a whole process on one core, start-up included, with the files in t
 import argparse
 import os
 import shutil
-import subprocess
 import sys
-import time
 from pathlib import Path
+from statistics import median
 
 import h5py
 import numpy as np
+
+from workflows.measuring import DOCS, hardware, measure, table, write_section
 
 START, RATE, FILE_SECONDS = 1_238_163_456, 4096, 4096
 READ = "import sys, h5py\nfor path in sys.argv[1:]:\n with h5py.File(path) as f: f['strain/Strain'][()]"
@@ -55,65 +56,35 @@ def prepare(folder: Path, seconds: int) -> tuple[list[str], list[str]]:
     return [str(path) for path in files], [str(path) for path in pars]
 
 
-def measure(command: list[str]) -> tuple[float, float]:
-    """Seconds of wall time, and the peak resident memory in MB."""
-    began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"This failed: {' '.join(command)}")
-    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--hours", type=float, default=24)
-    parser.add_argument("--repeats", type=int, default=1, help="rounds, of which each row's fastest counts")
-    parser.add_argument("--prepare", action="store_true", help="only write the files")
+    parser.add_argument("--hours", type=float, default=24, help="other than 24, nothing is written")
+    parser.add_argument("--repeats", type=int, default=3, help="rounds, of which each row's median counts")
     args = parser.parse_args()
-    if not args.prepare:
-        # A child's peak memory starts from its parent's, so the parent must never hold the strain.
-        subprocess.run([sys.executable, *sys.argv, "--prepare"], check=True)
     files, pars = prepare(args.folder, round(3600 * args.hours))
-    if args.prepare:
-        return
-    for path in files:
-        with open(path, "rb") as file:
-            while file.read(2**22):
-                pass
     out = args.folder / "bands"
-    extract = [
-        sys.executable,
-        "-m",
-        "nbdask",
-        "extract",
-        "--workers",
-        "1",
-        "--out",
-        str(out),
-        "--data",
-        *files,
-    ]
+    extract = [sys.executable, "-m", "nbdask", "extract", "--workers", 1, "--out", out, "--data"]
     commands = {
-        "read with h5py": [sys.executable, "-c", READ, *files],
-        "extract 1 band": [*extract, "--par", pars[0]],
-        "extract 30 bands": [*extract, "--par", *pars],
+        "Read with h5py": [sys.executable, "-c", READ, *files],
+        "Extract 1 band": [*extract, *files, "--par", pars[0]],
+        "Extract 30 bands": [*extract, *files, "--par", *pars],
+        "The same, from a quarter of the files": [*extract, *files[: 1 + len(files) // 4], "--par", *pars],
     }
-    results: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
+    measure(commands["Read with h5py"])  # This fills the page cache.
+    runs = {name: [] for name in commands}
     for _ in range(args.repeats):
         for name, command in commands.items():
             shutil.rmtree(out, ignore_errors=True)
-            results[name].append(measure(command))
-    print(
-        f"| {args.hours:g} h of strain | seconds | over the row above | peak MB |\n| --- | --- | --- | --- |"
-    )
-    above = None
-    for name, (seconds, memory) in ((name, min(rounds)) for name, rounds in results.items()):
-        print(f"| {name} | {seconds:.1f} | {f'{seconds / above:.2f}' if above else ''} | {memory:.0f} |")
-        above = seconds
+            runs[name].append(measure(command, [min(os.sched_getaffinity(0))]))
+    seconds = [median(run.seconds for run in each) for each in runs.values()]
+    ratios = ["", f"**{seconds[1] / seconds[0]:.2f}**", f"**{seconds[2] / seconds[1]:.2f}**", ""]
+    peaks = [f"{max(run.peak_bytes for run in each) / 1e9:.2f} GB" for each in runs.values()]
+    rows = zip(runs, (f"{each:.1f} s" for each in seconds), ratios, ("", 2, 1.5, ""), peaks, strict=True)
+    header = f"{args.hours:g} hours of strain", "time", "over the row above", "target", "peak memory"
+    print(text := f"{table(header, rows)}\n\nMeasured on {hardware()}.")
+    if args.hours == 24:
+        write_section(DOCS / "performance.md", "extraction", text)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python -m workflows.benchmark_plan
 
-It needs Linux, GNU time, 2 GB of temporary disk and an otherwise idle machine. It exits with 1 if an estimate
+It needs Linux, 2 GB of temporary disk and an otherwise idle machine. It exits with 1 if an estimate
 is wrong by more than a factor of 2.
 """
 

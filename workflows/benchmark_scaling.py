@@ -1,7 +1,7 @@
 """How a search scales with cores and with size, and how many workers one scheduler can feed.
 
-    python workflows/benchmark_scaling.py            # on a quiet machine; writes docs/clusters.md
-    python workflows/benchmark_scaling.py --small    # a tenth of the size, to try it out; writes nothing
+    python -m workflows.benchmark_scaling            # on a quiet machine; writes docs/clusters.md
+    python -m workflows.benchmark_scaling --small    # a tenth of the size, to try it out; writes nothing
 
 Exits with 1 if a target is missed.
 """
@@ -23,7 +23,6 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from distributed import LocalCluster
-from measuring import DOCS, Measured, hardware, measure, table, write_section
 
 import nbdask
 from nbdask.cluster.board import Board, Canvas, Glimpse
@@ -33,6 +32,7 @@ from nbdask.search.problem import define_grids, define_problem
 from nbdask.search.settings import Settings
 from nbdask.search.store import grid_stores
 from nbdask.timing.parfile import parse_par
+from workflows.measuring import DOCS, Measured, hardware, measure, table, write_section
 
 DAYS, BAND = 90, 0.1
 PAR = "PSRJ BENCH\nRAJ 05:34:32\nDECJ 22:00:52\nF0 29.6\nF1 -3.7e-10\nPEPOCH 58630\nUNITS TDB\nEPHEM DE440\n"

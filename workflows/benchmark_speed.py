@@ -2,7 +2,7 @@
 
     python -m workflows.benchmark_speed --work /tmp/nbdask-speed --segments FOLDER_OF_O3_SEGMENT_LISTS
 
-It needs Linux, GNU time, the extra ``dev``, 4 GB of disk and an otherwise idle machine.
+It needs Linux, the extra ``dev``, 4 GB of disk and an otherwise idle machine.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -24,7 +24,7 @@ LARGE = Case(band=0.1, spindowns=2000)
 CORE = [min(os.sched_getaffinity(0))]
 
 
-def ours(case: Case, work: Path, *options: object, cores: list[int] | None = None) -> Measured:
+def ours(case: Case, work: Path, *options: object, cores: Sequence[int] = ()) -> Measured:
     shutil.rmtree(work / "out", ignore_errors=True)
     command = [sys.executable, "-m", "nbdask", "search", "--quick", "--json", "--band", case.band]
     files = ["--par", par_file(case, work), "--data", sfts(case, work), "--out", work / "out"]
@@ -32,7 +32,7 @@ def ours(case: Case, work: Path, *options: object, cores: list[int] | None = Non
 
 
 def same_region(case: Case) -> list[object]:
-    """Covering the peer's rectangle takes a few more λ values than it has spin-downs. They are not counted."""
+    """The peer's rectangle takes a few more λ values than it has spin-downs. They are not counted."""
     half = case.spindowns * case.spindown_step / 2
     return ["--spindown", case.spindown - half, case.spindown + half]
 
@@ -92,13 +92,13 @@ def rows(work: Path, repeats: int, segments: Path | None) -> dict[str, tuple[str
     def large(case: Case, *options: str) -> Callable[[], tuple]:
         return lambda: against_loop(case, work, repeats, *options)
 
-    three = replace(LARGE, detectors=("H1", "L1", "V1"))
+    three, kept = replace(LARGE, detectors=("H1", "L1", "V1")), replace(LARGE, spindowns=322)
     return {
         "large": ("Large: 0.1 Hz, 3.1e9 templates, peaks, S, one core", "50", large(LARGE)),
         "2F": ("The same with 2F", "50", large(LARGE, "--statistic", "2F")),
         "three": ("The same with three detectors", "50", large(three)),
         "deep": ("The same with 1.2e10 templates", "50", large(replace(LARGE, spindowns=8000))),
-        "kept": ("The whole grid kept, 5e8 templates, one core", "10", large(Case(0.1, 322), "--keep", "grid")),
+        "kept": ("The whole grid kept, 5e8 templates, one core", "10", large(kept, "--keep", "grid")),
         "crab": (
             "The paper's Crab search: 0.02 Hz, 33 spin-downs", "2",
             lambda: against_program(Case(0.02, 33), work, repeats),
@@ -107,7 +107,10 @@ def rows(work: Path, repeats: int, segments: Path | None) -> dict[str, tuple[str
             "Wide and shallow: 2 Hz, 10 spin-downs", "3, in less memory",
             lambda: against_program(Case(2, 10, spindown=0), work, 1),
         ),
-        "year": ("A year of O3, three detectors, the Crab, 0.4 Hz", "under 4 GB", lambda: a_year(work, segments)),
+        "year": (
+            "A year of O3, three detectors, the Crab, 0.4 Hz", "under 4 GB a worker",
+            lambda: a_year(work, segments),
+        ),
         "limit": ("The large case against two bare FFTs a template", "", lambda: the_limit(work, repeats)),
     }  # fmt: skip
 

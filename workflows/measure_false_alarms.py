@@ -48,7 +48,7 @@ def gaussian(trials: int, segments: Path | None) -> dict[str, np.ndarray]:
 def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
     """The real data, whole, with both grids and statistics in turn."""
     pulsar = nbdask.read_par(folder / "J0534+2200.par")
-    data = nbdask.open_data(sorted(folder.glob("*.txt.gz")), nbdask.ReadOptions(heterodyne_par=pulsar))
+    data = nbdask.open_data(sorted(folder.glob("*.txt.gz")), heterodyne_par=pulsar)
     timing = re.sub(r"(?m)^(RAJ|DECJ)\s.*\n", "", pulsar.text)
 
     def trial(seed: int) -> list[bool]:

@@ -54,7 +54,7 @@ def cases(small: bool, crab: Path | None) -> Iterator[Case]:
         yield Case("H1 and L1 with gaps, S, sub-bands", two, star, wide, count, by_sub_band=True)
     if crab:
         pulsar = nbdask.read_par(crab / "J0534+2200.par")
-        data = nbdask.open_data(sorted(crab.glob("*.txt.gz")), nbdask.ReadOptions(heterodyne_par=pulsar))
+        data = nbdask.open_data(sorted(crab.glob("*.txt.gz")), heterodyne_par=pulsar)
         yield Case("O1 Crab data, 2F", data, pulsar, {"band": 0.016, "statistic": "2F"}, count * 2 // 5)
 
 

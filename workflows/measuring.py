@@ -4,13 +4,21 @@ import os
 import platform
 import re
 import subprocess
-import tempfile
-import time
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+_STOPWATCH = """
+import os, sys, time
+if sys.argv[1]:
+    os.sched_setaffinity(0, map(int, sys.argv[1].split()))
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+print("", time.perf_counter() - start, usage.ru_maxrss, file=sys.stderr)
+sys.exit(bool(status))
+"""
 
 
 @dataclass(frozen=True)
@@ -20,27 +28,23 @@ class Measured:
     output: str
 
 
-def measure(command: Sequence[object], cores: Iterable[int] | None = None) -> Measured:
-    """Run a command to its end, on these cores. Linux only."""
-    pinned = [] if cores is None else ["taskset", "--cpu-list", ",".join(map(str, cores))]
-    with tempfile.TemporaryDirectory() as folder:
-        # A child starts with its parent's peak memory, so a small process in between does the measuring.
-        report = Path(folder, "peak")
-        start = time.perf_counter()
-        line = ["/usr/bin/time", "--format=%M", f"--output={report}", *pinned, *map(str, command)]
-        done = subprocess.run(line, capture_output=True, text=True, check=False)
-        seconds = time.perf_counter() - start
-        if done.returncode:
-            raise RuntimeError(f"{command} failed:\n{done.stderr}")
-        return Measured(seconds, 1024 * int(report.read_text()), done.stdout)
+def measure(command: Sequence[object], cores: Iterable[int] = ()) -> Measured:
+    """Run a command to its end, on these cores if any are given."""
+    # A child starts with its parent's peak memory, so a small process in between does the measuring.
+    line = [sys.executable, "-S", "-c", _STOPWATCH, " ".join(map(str, cores)), *map(str, command)]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    seconds, peak = done.stderr.split()[-2:]
+    return Measured(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024), done.stdout)
 
 
 def hardware() -> str:
-    text = Path("/proc/cpuinfo").read_text()
+    text = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
     model = re.search(r"model name\s*: (.*)", text)
     vectors = ", AVX-512" if "avx512f" in text else ", AVX2" if "avx2" in text else ""
     name = model[1] if model else platform.machine()
-    return f"{name} ({len(os.sched_getaffinity(0))} cores{vectors}), Python {platform.python_version()}"
+    return f"{name} ({os.cpu_count()} cores{vectors}), Python {platform.python_version()}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

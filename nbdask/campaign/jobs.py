@@ -14,7 +14,6 @@ from nbdask.cluster.notices import say
 from nbdask.data.bandstore import BandStore
 from nbdask.data.memory import MemorySource
 from nbdask.data.opening import open_data
-from nbdask.data.options import ReadOptions
 from nbdask.data.recording import Data
 from nbdask.errors import InputError
 from nbdask.extraction import extract
@@ -49,7 +48,7 @@ class Job:
         if "heterodyne_par" in options:
             heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
         reading: dict[str, Any] = self.entry.chosen(READING) | {"heterodyne_par": heterodyne}
-        return open_data(options["data"], ReadOptions(**reading, harmonic=options.get("harmonic", 2.0)))
+        return open_data(options["data"], **reading, harmonic=options.get("harmonic", 2.0))
 
 
 @contextmanager

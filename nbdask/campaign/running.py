@@ -81,8 +81,7 @@ def run_campaign(
         jobs = make_jobs(campaign.entries)
         cores = campaign.workers if workers is None else workers
         with open_scheduler(scheduler or campaign.scheduler, cores) as running:
-            if progress and running.dashboard:
-                say(f"Dashboard: {running.dashboard}")
+            running.show_dashboard(progress)
             running.check(folder.url)
             rows = {job: _unfinished(job) for job in jobs}
             _record(folder, campaign.title, rows)

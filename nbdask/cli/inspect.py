@@ -24,7 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.data.opening import open_data
-    from nbdask.data.options import ReadOptions
     from nbdask.search.folder import RESULT, STORE, ResultsFolder
     from nbdask.timing.parfile import read_par
 
@@ -39,9 +38,7 @@ def run(args: argparse.Namespace) -> Outcome:
         if _is_par_file(path):
             return _listing(read_par(path, units=args.par_units).summary())
     pulsar = read_par(args.par, units=args.par_units) if args.par else None
-    return _listing(
-        open_data(args.path, ReadOptions(heterodyne_par=pulsar, channel=tuple(args.channel))).summary()
-    )
+    return _listing(open_data(args.path, heterodyne_par=pulsar, channel=tuple(args.channel)).summary())
 
 
 def _is_par_file(path: str) -> bool:

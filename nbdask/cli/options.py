@@ -89,14 +89,14 @@ def read_source(args: argparse.Namespace) -> "Pulsar":
 def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
     """``pulsar`` is that of ``--par``, which heterodyned text is taken to have been made with."""
     from nbdask.data.opening import open_data
-    from nbdask.data.options import ReadOptions
     from nbdask.timing.parfile import read_par
 
     if not args.data:
         raise InputError("There are no data. Give --data PATH, once for each file, folder or quoted glob.")
     if args.heterodyne_par is not None:
         pulsar = read_par(args.heterodyne_par, units=args.par_units)
-    options = ReadOptions(
+    return open_data(
+        args.data,
         heterodyne_par=pulsar,
         harmonic=getattr(args, "harmonic", None) or 2.0,
         channel=tuple(args.channel),
@@ -108,7 +108,6 @@ def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
         end=args.end,
         skip_bad_files=args.skip_bad_files,
     )
-    return open_data(args.data, options)
 
 
 def read_settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 import argparse
 import time
+import warnings
 from typing import Any
 
 from nbdask.cli import options
 from nbdask.cli.outcome import Outcome
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("as for search").add_argument
     add("--out", metavar="DIR", help="accepted, and left alone")
     add("--overwrite", action="store_true", help="accepted; nothing is replaced")
+    add("--lines", **many, metavar="FILE", help="accepted; line lists change no part of a plan")
+    add("--split-at-glitches", action="store_true", help="accepted; the plan is that of the unsplit search")
     add("--quick", action="store_true", help="plan a search without the upper limit and the report")
 
 
@@ -30,6 +33,9 @@ def run(args: argparse.Namespace) -> Outcome:
     from nbdask.planning.plan import plan
 
     settings, pulsar = options.read_settings(args), options.read_source(args)
+    if args.split_at_glitches:
+        message = "this is the plan of the unsplit search. For one stretch, give its --start and --end."
+        warnings.warn(message, InputWarning, stacklevel=2)
     given = _stand_ins(args)
     if not args.data:
         given |= _times(args)

@@ -5,6 +5,7 @@ import secrets
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from nbdask.cli import options
 from nbdask.cli.outcome import Outcome
 from nbdask.errors import InputError
 
@@ -20,77 +21,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="STORE", help="the band store to write: a new folder or URL"
     )
-    add = parser.add_argument_group("source").add_argument
-    add("--par", metavar="FILE", help="the pulsar's timing solution")
-    add(
-        "--par-units",
-        type=str.upper,
-        choices=["TDB", "TCB"],
-        help="the par file's time scale, if not as it says",
-    )
-    add("--ra", help="right ascension, in place of --par: 05:34:31.97, or degrees")
-    add("--dec", help="declination: 22:00:52.1, or degrees")
-    add("--harmonic", type=float, default=2.0, metavar="K", help="wave over rotation frequency (default: 2)")
+    options.add_source(parser)
+    add = parser.add_argument_group("the signal").add_argument
+    add("--h0", type=float, default=0.0, help="strain amplitude (0: noise alone)")
+    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (0)")
+    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (0)")
+    add("--phase", type=float, default=0.0, metavar="RAD", help="the wave's phase at the reference time (0)")
+    add("--frequency", type=float, metavar="HZ", help="of the wave, at the reference time (the par file's)")
+    add("--spindown", type=float, metavar="HZ/S", help="of the wave (the par file's, scaled to --frequency)")
+    add("--harmonic", type=float, default=2.0, metavar="K", help="wave frequency over rotation frequency (2)")
+    add("--reference-gps", type=float, metavar="GPS", help="the reference time (the middle of the data)")
+    add("--band", type=float, metavar="HZ", help="full width to hold around the wave's frequency (0.02)")
 
-    add = parser.add_argument_group("signal").add_argument
-    add("--h0", type=float, default=0.0, help="strain amplitude (default: 0, noise alone)")
-    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (default: 0)")
-    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (default: 0)")
-    add(
-        "--phase",
-        type=float,
-        default=0.0,
-        metavar="RAD",
-        help="the wave's phase at the reference time (default: 0)",
-    )
-    add(
-        "--frequency",
-        type=float,
-        metavar="HZ",
-        help="of the wave, at the reference time (default: the par file's)",
-    )
-    add(
-        "--spindown",
-        type=float,
-        metavar="HZ/S",
-        help="of the wave (default: the par file's, scaled to --frequency)",
-    )
-    add(
-        "--reference-gps",
-        type=float,
-        metavar="GPS",
-        help="the reference time (default: the middle of the data)",
-    )
-
-    add = parser.add_argument_group("data").add_argument
-    add("--detector", action="append", type=str.upper, help="repeatable (default: H1 and L1)")
-    add("--start", type=float, metavar="GPS", help="(default: the first segment's, or the start of O3)")
-    add("--days", type=float, help="(default: to the last segment's end, or 30)")
-    add(
-        "--segments",
-        action="append",
-        metavar="FILE",
-        help="observing times; repeatable; H1:FILE for one detector",
-    )
+    add = parser.add_argument_group("Gaussian noise, unless there is --data").add_argument
+    many: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add("--detector", **many, type=str.upper, metavar="NAME", help="(H1 and L1)")
+    add("--days", type=float, metavar="D", help="from --start, the first segment or the start of O3 (30)")
     add("--duty-cycle", type=float, metavar="X", help="cut random gaps that leave this share of the time")
-    add("--noise", action="append", metavar="ASD", help="in 1/√Hz; repeatable as V1:3e-23 (default: 1e-23)")
-    add(
-        "--band",
-        type=float,
-        metavar="HZ",
-        help="full width to hold around the wave's frequency (default: 0.02)",
-    )
-    add("--seed", type=int, help="the same seed gives the same noise (default: a new one, which is printed)")
-    add("--data", action="append", metavar="PATH", help="add the signal to these data, not to Gaussian noise")
-    add("--heterodyne-par", metavar="FILE", help="what heterodyned text was made with (default: --par)")
-    add("--channel", help="the channel of frame files")
+    add("--noise", **many, metavar="ASD", help="in 1/√Hz; V1:3e-23 for one detector (1e-23)")
+    add("--seed", type=int, help="the same seed gives the same noise (a new one, which is printed)")
+    options.add_data(parser)
 
 
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.data.bandstore import check_free
 
     check_free(args.out)
-    pulsar = _pulsar(args)
+    pulsar = options.read_source(args)
+    if args.par is None and args.frequency is None:
+        raise InputError("A source without a par file has no frequency. Give --ra, --dec and --frequency.")
+    if args.days is not None and args.end is not None:
+        raise InputError("--days and --end both say where the data end. Give one of them.")
     data, signal, origin = _with_real_noise(args, pulsar) if args.data else _with_gaussian_noise(args, pulsar)
     described = {
         "pulsar": pulsar.name,
@@ -103,18 +64,6 @@ def run(args: argparse.Namespace) -> Outcome:
     result = {"out": args.out, **data.summary(), "signal": described, **origin}
     del result["provenance"], result["fingerprint"]
     return Outcome(result, _text(result))
-
-
-def _pulsar(args: argparse.Namespace) -> "Pulsar":
-    from nbdask.timing.angles import parse_dec, parse_ra
-    from nbdask.timing.parfile import read_par
-    from nbdask.timing.pulsar import Pulsar
-
-    if args.par and args.ra is None and args.dec is None:
-        return read_par(args.par, units=args.par_units)
-    if args.par or None in (args.ra, args.dec, args.frequency):
-        raise InputError("give the source either as --par FILE, or as --ra, --dec and --frequency.")
-    return Pulsar.directed(parse_ra(args.ra), parse_dec(args.dec))
 
 
 def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
@@ -134,6 +83,9 @@ def _with_gaussian_noise(
 ) -> tuple["Data", "Signal", dict[str, Any]]:
     from nbdask.data.simulation import middle, observing_times, simulate
 
+    for name in ("heterodyne_par", "channel", "sft_window", "quality", "exclude", "end", "skip_bad_files"):
+        if getattr(args, name):
+            raise InputError(f"--{name.replace('_', '-')} is for given data. Leave it out, or give --data.")
     detectors = [name for given in args.detector or ["H1", "L1"] for name in given.split(",")]
     signal = _signal(args, pulsar, middle(observing_times(detectors, args.start, args.days, args.segments)))
     noise = _noise_levels(args.noise or [], detectors)
@@ -153,30 +105,19 @@ def _with_gaussian_noise(
 
 
 def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data", "Signal", dict[str, Any]]:
-    from nbdask.data.opening import ReadOptions, open_data
     from nbdask.data.simulation import add_signal
-    from nbdask.timing.parfile import read_par
+    from nbdask.physics.constants import DAY
 
-    for name in ("noise", "detector", "duty_cycle"):
+    for name in ("noise", "detector", "duty_cycle", "seed"):
         if getattr(args, name) is not None:
             raise InputError(
                 f"--{name.replace('_', '-')} is for Gaussian noise. Leave it out, or leave out --data."
             )
     if args.days is not None and args.start is None:
         raise InputError("with --data, --days needs --start. Give both, or neither.")
-    options = ReadOptions(
-        heterodyne_par=read_par(args.heterodyne_par, units=args.par_units)
-        if args.heterodyne_par
-        else pulsar
-        if args.par
-        else None,
-        harmonic=args.harmonic,
-        channel=args.channel,
-        segments=args.segments,
-        start=args.start,
-        end=None if args.days is None else args.start + args.days * 86_400,
-    )
-    data = open_data(args.data, options)
+    if args.days is not None:
+        args.end = args.start + args.days * DAY
+    data = options.read_data(args, pulsar if args.par else None)
     signal = _signal(args, pulsar, (data.start + data.end) / 2)
     return add_signal(data, signal, args.band), signal, {"added_to": data.fingerprint}
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import dask
 from distributed import Client, Scheduler, SpecCluster, Worker
@@ -10,7 +11,7 @@ from distributed import Client, Scheduler, SpecCluster, Worker
 from nbdask.cluster import dashboard, running
 from nbdask.cluster.dashboard import LOOPBACK
 
-_LEAN = {
+_LEAN: dict[str, Any] = {
     **dashboard.BARE_CONFIG,
     "distributed.worker.http.routes": [],
     # These wake a thread many times a second, and take the GIL from the tasks.

@@ -26,3 +26,18 @@ def announce(text: str, enabled: bool = True) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+
+
+def progress_bar(name: str, unit: str, total: int, enabled: bool, done: int = 0) -> tqdm:
+    return tqdm(
+        desc=name,
+        total=total,
+        initial=done,
+        unit=f" {unit}",
+        unit_scale=total > 9999,
+        disable=not enabled,
+        # Tasks finish in bursts, one for each core, so the speed is a mean over many of them.
+        smoothing=0.05,
+        miniters=1,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
+    )

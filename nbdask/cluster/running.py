@@ -10,7 +10,7 @@ import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from nbdask.cluster.notices import announce
+from nbdask.cluster.notices import announce, say
 from nbdask.cluster.preflight import Crew
 
 if TYPE_CHECKING:
@@ -33,6 +33,10 @@ class Scheduler:
         if self.page:
             return self.page.url
         return None if self.client is None else self.client.dashboard_link
+
+    def show_dashboard(self, progress: bool) -> None:
+        if progress and self.dashboard:
+            say(f"Dashboard: {self.dashboard}")
 
     def check(self, folder_url: str | None) -> None:
         """Wait for a worker, and refuse workers that have another nbdask or cannot use the folder."""

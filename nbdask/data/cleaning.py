@@ -17,8 +17,6 @@ from nbdask.data.whitening import apply_filter, filter_gains, limit_gain, log_sp
 _BLOCK_SAMPLES, _BLOCK_SECONDS = 384, 7200.0
 #: The least variance, as a share of the loud waves' power. It matters only in data without noise.
 _LEAST_VARIANCE = 1e-4
-#: The variance of data that are all zero, strain².
-_SILENCE = 1e-60
 _FLAT = np.zeros(1), np.ones(1)
 
 
@@ -30,8 +28,7 @@ def weigh(series: Series, band: Band | None = None) -> WeightedSeries:
     """
     unit, usable = _usual_size(series.samples)
     if not usable.any():
-        zero = series.samples == 0
-        return WeightedSeries(series.select(zero), np.full(zero.sum(), _SILENCE), series.gps[~zero], *_FLAT)
+        return WeightedSeries(series.select(usable), np.empty(0), series.gps, *_FLAT)
     measured = series.select(usable)
     timeline = Timeline.of(measured)
     parts = separate(measured, unit, timeline, band)

@@ -74,7 +74,7 @@ def is_zarr(path: str) -> bool:
 def split_detector(given: str | os.PathLike[str]) -> tuple[str | None, str]:
     """``H1:PATH`` as the detector and the path."""
     text = os.fspath(given)
-    prefixed = re.fullmatch(r"([A-Za-z]\d):(.*)", text, re.DOTALL)
+    prefixed = re.fullmatch(r"([A-Za-z]\d):(?!//)(.*)", text, re.DOTALL)
     if not prefixed or os.path.exists(text):
         return None, text if os.path.exists(text) else os.path.expanduser(text)
     if prefixed[1].upper() not in DETECTORS:

@@ -2,43 +2,77 @@
 
 import mmap
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _HEAP_MARK = b"GCOL\x01\0\0\0"
 _HEADER_BYTES = 16
+#: A text's length, its heap's address and its index there.
+_TEXT = struct.Struct("<IQI")
 
 
 def read_attributes(node: Any, names: Iterable[str]) -> dict[str, Any]:
     """Those of the attributes that exist, which must be text or numbers. Raises `ValueError` for damage."""
     from h5py import h5t
 
-    _check_heaps(node.file.filename)
-    present = [name for name in names if name in node.attrs]
-    for name in present:
-        if node.attrs.get_id(name).get_type().get_class() not in (
-            h5t.STRING,
-            h5t.INTEGER,
-            h5t.FLOAT,
-            h5t.ENUM,
-        ):
+    classes = {name: node.attrs.get_id(name).get_type().get_class() for name in names if name in node.attrs}
+    for name, kind in classes.items():
+        if kind not in (h5t.STRING, h5t.INTEGER, h5t.FLOAT, h5t.ENUM):
             raise ValueError(f"the attribute {name} is neither text nor numbers")
-    values = {name: node.attrs[name] for name in present}
+    if h5t.STRING in classes.values():
+        with _mapped(node) as content:
+            _check_every_heap(content)
+    values = {name: node.attrs[name] for name in classes}
     return {name: v.decode(errors="replace") if isinstance(v, bytes) else v for name, v in values.items()}
 
 
-def _check_heaps(path: str) -> None:
-    """Text lives in global heaps, which the library walks for ever if an object's size is wrong."""
-    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        start = content.find(_HEAP_MARK)
-        while 0 <= start <= len(content) - _HEADER_BYTES:
-            end = start + struct.unpack_from("<Q", content, start + 8)[0]
-            place = start + _HEADER_BYTES
-            while place + _HEADER_BYTES <= min(end, len(content)):
-                index, size = struct.unpack_from("<H6xQ", content, place)
-                # Object 0 is the free space, and its size includes its header.
-                stride = _HEADER_BYTES + -(-size // 8) * 8 if index else size
-                if stride < _HEADER_BYTES or place + stride > end:
-                    raise ValueError("the heap that holds its text is damaged")
-                place += stride
-            start = content.find(_HEAP_MARK, place)
+def read_values(dataset: Any) -> Any:
+    """All of a small dataset of text or numbers. Only the heaps that it uses are read."""
+    from h5py import h5t
+
+    if dataset.dtype.kind == "O":
+        if dataset.id.get_type().get_class() != h5t.STRING:
+            raise ValueError(f"{dataset.name} is neither text nor numbers")
+        start, sizes = dataset.id.get_offset(), dataset.file.id.get_create_plist().get_sizes()
+        with _mapped(dataset) as content:
+            if start is None or sizes != (8, 8):
+                _check_every_heap(content)
+            else:
+                for _, heap, _ in _TEXT.iter_unpack(content[start : start + _TEXT.size * dataset.size]):
+                    _check_heap(content, heap + dataset.file.userblock_size)
+    return dataset[()]
+
+
+@contextmanager
+def _mapped(node: Any) -> Iterator[mmap.mmap]:
+    with (
+        open(node.file.filename, "rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+    ):
+        yield content
+
+
+def _check_every_heap(content: mmap.mmap) -> None:
+    start = content.find(_HEAP_MARK)
+    while start >= 0:
+        start = content.find(_HEAP_MARK, _check_heap(content, start))
+
+
+def _check_heap(content: mmap.mmap, start: int) -> int:
+    """Text lives in global heaps, which the library walks for ever if an object's size is wrong.
+
+    Returns where the heap's objects end. The library itself refuses an address that is no heap's.
+    """
+    place = start + _HEADER_BYTES
+    if place > len(content) or content[start : start + 4] != _HEAP_MARK[:4]:
+        return place
+    end = start + struct.unpack_from("<Q", content, start + 8)[0]
+    while place + _HEADER_BYTES <= min(end, len(content)):
+        index, size = struct.unpack_from("<H6xQ", content, place)
+        # Object 0 is the free space, and its size includes its header.
+        stride = _HEADER_BYTES + -(-size // 8) * 8 if index else size
+        if stride < _HEADER_BYTES or place + stride > end:
+            raise ValueError("the heap that holds its text is damaged")
+        place += stride
+    return place

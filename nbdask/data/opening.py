@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 from nbdask.data import cwinpy_hdf5, heterodyned_text, intervals
 from nbdask.data.bandstore import BandStore
@@ -18,8 +19,7 @@ from nbdask.data.source import Source
 from nbdask.data.wideband import caches, frames, gwosc, sfdb, sft
 from nbdask.errors import InputError, InputWarning
 from nbdask.textfile import read_text
-
-__all__ = ["ReadOptions", "open_data"]
+from nbdask.timing.parfile import read_par
 
 _Path = str | os.PathLike[str]
 #: What may stand beside data in a folder without being text.
@@ -59,11 +59,19 @@ FORMATS = (
 )
 
 
-def open_data(paths: _Path | Iterable[_Path], options: ReadOptions = ReadOptions()) -> Data:  # noqa: B008
+def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     """Open detector data of any formats. Each path is a file, a folder, a pattern or a band store's URL.
 
-    ``H1:PATH`` names the detector where the files do not. Raises `InputError` for a file that is damaged.
+    ``H1:PATH`` names the detector where the files do not. The keywords are the options of ``nbdask search``:
+    ``heterodyne_par`` (a `Pulsar` or a par file), ``harmonic``, ``channel``, ``sft_window``, ``quality``,
+    ``segments``, ``exclude``, ``start``, ``end`` and ``skip_bad_files``. Raises `InputError` for a file that
+    is damaged.
     """
+    if isinstance(reading.get("heterodyne_par"), str | os.PathLike):
+        reading["heterodyne_par"] = read_par(reading["heterodyne_par"])
+    if isinstance(reading.get("quality"), str):
+        reading["quality"] = [reading["quality"]]
+    options = ReadOptions(**reading)
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not given:
         raise InputError("no data were given. Name a file, a folder or a band store with --data.")

@@ -14,7 +14,7 @@ from nbdask.timing.pulsar import Pulsar
 _Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ReadOptions:
     """How to read data. Files that record a fact themselves do not need the option for it."""
 
@@ -32,7 +32,7 @@ class ReadOptions:
     end: float | None = None
     #: Warn of a file that cannot be read, and go on without it.
     skip_bad_files: bool = False
-    #: The window of SFTs that record none, such as ``hann`` or ``tukey:0.001``. Default: what their data show.
+    #: The window of SFTs that record none, such as ``hann`` or ``tukey:0.001``. Default: measured.
     sft_window: str | None = None
     #: The flags of GWOSC's quality mask that must pass. Default: data present, and category 1.
     quality: Sequence[str] = ()

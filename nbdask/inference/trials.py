@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from scipy.special import erf
 
 from nbdask.arrays import Floats
-from nbdask.inference.noise import falls_to, overall_p
 from nbdask.search.grid import Grid
 
 #: Peaks of finite height merge as if they were this much lower: the next term of the Euler characteristic of
@@ -45,15 +44,6 @@ class Trials:
         heights = np.asarray(height)[..., None]
         shares = erf(np.sqrt(np.maximum(heights - _LOW_PEAKS, heights / 3) * self.mismatches))
         return np.prod(1 + (self.counts - 1) * shares, axis=-1)
-
-
-def effective_trials(
-    grids: Grid | Sequence[Grid], p_threshold: float = 0.01, segments: Floats | None = None
-) -> float:
-    """The independent templates that have the same threshold on 2F as these grids. It needs no data."""
-    trials = Trials.of([grids] if isinstance(grids, Grid) else grids, segments)
-    level = falls_to(lambda value: overall_p(value, (2, 2), trials.at(value / 2).sum()), p_threshold, 2.0)
-    return float(trials.at(level / 2).sum())
 
 
 def _variances(grid: Grid, segments: Floats | None) -> Floats:

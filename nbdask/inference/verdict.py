@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 from uuid import uuid4
 
 import dask
@@ -24,7 +23,7 @@ from nbdask.inference.line_lists import LineList
 from nbdask.inference.maxima import gather
 from nbdask.inference.noise import p_value
 from nbdask.inference.trials import Trials
-from nbdask.search.graph import Scan
+from nbdask.search.graph import Scan, whole
 from nbdask.search.problem import Problem
 
 #: So many slices are cleared of their outliers before the tail is fitted. The rest wait for its threshold.
@@ -118,11 +117,6 @@ def _parts(scans: Sequence[Scan], sub_bands: SubBands) -> list[_Part]:
     return parts
 
 
-def _whole(value: Any, name: str) -> Delayed:
-    """A task's argument that Dask is not to take apart."""
-    return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
-
-
 def _follow(
     parts: Sequence[_Part], criteria: Criteria, done: Mapping[int, Followed], most: int
 ) -> dict[int, Followed]:
@@ -133,12 +127,12 @@ def _follow(
         if part.loudest > criteria.threshold and number not in done
     ]
     tasks: dict[int, Delayed] = {}
-    shared = _whole(criteria, "veto-criteria")
+    shared = whole(criteria, "veto-criteria")
     for number in sorted(loud, key=lambda number: -parts[number].loudest)[:most]:
         beside = (number - 1, number + 1)
         neighbours = [tasks[each] for each in beside if each in tasks]
-        neighbours += [_whole(done[each], "candidates") for each in beside if each in done]
-        part = _whole(parts[number].slice, "sub-band-maxima")
+        neighbours += [whole(done[each], "candidates") for each in beside if each in done]
+        part = whole(parts[number].slice, "sub-band-maxima")
         tasks[number] = delayed(follow_up)(
             parts[number].observation,
             part,
@@ -157,9 +151,9 @@ def _fit(gaussian: Background, parts: Sequence[_Part], followed: Mapping[int, Fo
         values = (found or part.slice).maxima[:, 0]
         loud = found.leftover | found.unexamined if found else np.zeros(len(values), bool)
         loud = np.convolve(loud, np.ones(2 * _FLANK + 1))[_FLANK:-_FLANK] > 0
-        whole = len(part.slice.grid.frequency) // part.slice.layout.sub_band // part.block * part.block
-        maxima.append(values[:whole].reshape(-1, part.block).max(axis=1))
-        disturbed.append(loud[:whole].reshape(-1, part.block).any(axis=1))
+        used = len(part.slice.grid.frequency) // part.slice.layout.sub_band // part.block * part.block
+        maxima.append(values[:used].reshape(-1, part.block).max(axis=1))
+        disturbed.append(loud[:used].reshape(-1, part.block).any(axis=1))
     rows = np.repeat(np.arange(len(parts)), [len(each) for each in maxima])
     kept = ~np.concatenate(disturbed)
     # What disturbs most of the band is its noise.

@@ -74,6 +74,12 @@ class Amplitude:
         """The parameters of the wave with these (c₊, c×)."""
         return cls(*map(float, amplitude_parameters(amplitudes)))
 
+    @classmethod
+    def from_ellipse(cls, H0: float, eta: float, psi: float, gamma0: float) -> Self:
+        """The wave with the paper's four parameters."""
+        cos_iota, h0 = from_ellipse(eta, H0)
+        return cls(float(h0), float(cos_iota), psi, gamma0)
+
     @property
     def H0(self) -> float:
         """The paper's amplitude, √(|c₊|² + |c×|²)."""

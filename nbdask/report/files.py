@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nbdask.report.evidence import Evidence
+from nbdask.report.index import stretches_page
 from nbdask.report.page import write_page
 from nbdask.report.plots import draw_all
 from nbdask.report.tables import candidates_csv, sub_bands_csv
@@ -21,3 +22,9 @@ def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evi
         folder.write(f"{PLOTS}/{name}.pdf", drawing.pdf)
         folder.write(f"{PLOTS}/{name}.svg", drawing.svg)
     folder.write(REPORT, page)
+
+
+def write_index(folder: ResultsFolder, result: Mapping[str, Any]) -> None:
+    """The table of a search that was split at glitches, and the page that leads to each stretch."""
+    folder.write(CANDIDATES, candidates_csv(result))
+    folder.write(REPORT, stretches_page(result))

@@ -19,7 +19,7 @@ from nbdask.report.evidence import CloseUp, Evidence, NoiseInFrequency, NoiseInT
 from nbdask.report.invocation import COMMAND
 from nbdask.report.pooling import grid_map
 from nbdask.search.filtered import Filtered, apply_filter
-from nbdask.search.graph import Scan
+from nbdask.search.graph import Scan, whole
 from nbdask.search.grid import Axis, Grid, Template
 from nbdask.search.observation import Observation
 from nbdask.search.region import central_lambda
@@ -41,16 +41,16 @@ def gather_evidence(
     sub_bands, loudest, clock = verdict.sub_bands, verdict.loudest.template, scans[0].layout.grid.clock
     row = int(np.searchsorted(sub_bands.high[:-1], loudest.frequency))
     scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
-    observation, grid = scan.observations[part], delayed(scan.layout.slices[part], traverse=False)
+    observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
 
     slices = [pair for each in scans for pair in zip(each.observations, each.layout.slices, strict=True)]
     measure = delayed(_spectra, name="measure-noise-spectrum")
     points = max(1, _SPECTRUM_POINTS // len(slices))
-    spectra = [measure(each, delayed(own, traverse=False), points) for each, own in slices]
+    spectra = [measure(each, whole(own, "slice"), points) for each, own in slices]
     return delayed(Evidence, name="gather-evidence")(
         grid_map(datasets),
         delayed(_table, name="tabulate-sub-bands")(
-            delayed(sub_bands, traverse=False), delayed(clock, traverse=False), limits
+            whole(sub_bands, "sub-band-maxima"), whole(clock, "clock"), limits
         ),
         delayed(_close_up, name="scan-around-loudest")(observation, grid, scan.statistic, loudest),
         delayed(_noise_in_time, name="follow-noise-in-time")(observation),

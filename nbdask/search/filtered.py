@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import finufft
 import numpy as np
@@ -15,7 +16,7 @@ from nbdask.search.grid import Template
 from nbdask.search.observation import Observation
 from nbdask.search.statistic import mixing
 
-_NUFFT = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
+_NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
 # `Merged.cut` may spread a sample by this share of the span. That takes a taper of so many bins of 1/T.
 _SPREAD, _TAPER_BINS = 0.004, 2000
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
@@ -85,6 +86,11 @@ def make_scan(data: Data, layout: Layout, statistic: str) -> Scan:
         for number, part in enumerate(layout.slices)
     ]
     return Scan(layout, statistic, observations)
+
+
+def whole(value: Any, name: str) -> Delayed:
+    """A task's argument that Dask is neither to hash nor to take apart, as it would a dataclass."""
+    return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
 
 
 def search_chunk(filtered: Filtered, layout: Layout, index: ChunkIndex) -> Chunk:

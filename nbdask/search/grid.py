@@ -8,6 +8,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.data.band import Band
+from nbdask.errors import InputError
 from nbdask.search.region import band_between, central_lambda, central_mu
 from nbdask.search.settings import Settings
 from nbdask.timing.clock import Clock
@@ -159,3 +160,10 @@ def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
             own = replace(own, mu_offsets=band.mu_offsets)
         grids.append(replace(fine_grid(own, span, settings.mismatch), frequency=part))
     return tuple(grids)
+
+
+def grid_number(asked: int | None, count: int) -> int:
+    """A part of a search must not pass for the whole, so one of several grids has to be named."""
+    if (asked is None and count > 1) or not 0 <= (asked or 0) < count:
+        raise InputError(f"This search has {count} grid(s). Give the number of one, from 0 to {count - 1}.")
+    return asked or 0

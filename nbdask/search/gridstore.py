@@ -7,7 +7,6 @@ misplaced or from another search leaves its chunk unfinished.
 
 import hashlib
 import math
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +23,7 @@ from nbdask.data.location import Location
 from nbdask.errors import InputError
 from nbdask.search import zarr_files
 from nbdask.search.filtered import Filtered
-from nbdask.search.graph import search_chunk
+from nbdask.search.graph import search_chunk, whole
 from nbdask.search.labels import fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
@@ -50,7 +49,7 @@ class GridStore:
         """The chunks to search. Those with a mark are read and checked, on Dask's current scheduler."""
         found, indices = (self.location / MARKS).sizes(), list(self.layout.chunk_indices())
         marked = [index for index in indices if chunk_key("", index)[1:] in found]
-        store = delayed(self, name=f"store-{uuid.uuid4().hex}", traverse=False)
+        store = whole(self, "store")
         check = delayed(GridStore._sound, name="check-finished-chunks")
         starts = range(0, len(marked), _CHECKED_TOGETHER)
         checks = [check(store, np.array(marked[start : start + _CHECKED_TOGETHER])) for start in starts]

@@ -1,5 +1,6 @@
 """One slice's data, weighted and put on the pulsar's clock: all that any filter needs."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from nbdask.data.band import Band
 from nbdask.data.cleaning import weigh
 from nbdask.data.recording import Data
 from nbdask.data.weighted import WeightedSeries
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 from nbdask.phasor import phasor
 from nbdask.physics.response import antenna_patterns
 from nbdask.timing.clock import Clock
@@ -58,12 +59,15 @@ class Observation:
 
 def observe(data: Data, band: Band) -> Observation:
     """Read, clean and weight the data that hold ``band``."""
-    weighted = [each for series in data.read(band) if len((each := weigh(series, band)).variance)]
+    cleaned = [weigh(series, band) for series in data.read(band)]
+    weighted = [each for each in cleaned if len(each.variance)]
     if not weighted:
         raise InputError(
             f"No usable samples are left from {band.low:.6f} to {band.high:.6f} Hz. "
             "Check that the data are not all zeros or gaps; `nbdask inspect` shows what a file holds."
         )
+    for detector in {each.series.detector for each in cleaned} - {each.series.detector for each in weighted}:
+        warnings.warn(f"{detector} has only zeros in this band, and is left out.", InputWarning, stacklevel=2)
     return on_clock(weighted, band.clock, (band.low + band.high) / 2)
 
 

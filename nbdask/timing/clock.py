@@ -5,10 +5,10 @@ With N(t) the star's rotations as seen at the detector and F its frequency at th
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.physics.detectors import get_detector
-from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS, check_covered
 from nbdask.timing.interpolation import Interpolant
 from nbdask.timing.series import scaled_series, sum_series
@@ -40,7 +39,6 @@ class Clock:
 
     pulsar: "Pulsar"
     reference_gps: float
-    moved_to: tuple[float, float] | None = None  #: A sky position in place of the pulsar's.
 
     @property
     def frequency(self) -> float:
@@ -60,11 +58,7 @@ class Clock:
     @property
     def position(self) -> tuple[float, float]:
         """Right ascension and declination at the reference time, in radians."""
-        return self._astrometry.position(self.reference_gps)
-
-    def with_position(self, ra: float, dec: float) -> Self:
-        """The same clock, were the star at this position at the reference time."""
-        return replace(self, moved_to=(float(ra), float(dec)))
+        return self.pulsar.astrometry.position(self.reference_gps)
 
     def tau(self, gps: ArrayLike, detector: str) -> Floats:
         """τ, in seconds."""
@@ -84,9 +78,9 @@ class Clock:
     def delay(self, gps: Floats, detector: str) -> Floats:
         """The star's own time less the detector's, summed afresh at each time, with no interpolation."""
         observer = Observer.at(gps, detector, self.pulsar.ephemeris)
-        delay = barycentric_delay(observer, self._astrometry)
+        delay = barycentric_delay(observer, self.pulsar.astrometry)
         if self.pulsar.orbit is not None:
-            delay -= self.pulsar.orbit.delay(gps + delay, self._astrometry, observer.position)
+            delay -= self.pulsar.orbit.delay(gps + delay, self.pulsar.astrometry, observer.position)
         return delay
 
     def _lead(self, gps: Floats, detector: str) -> Floats:
@@ -124,13 +118,6 @@ class Clock:
         frequency = Fraction(self.frequency)
         turns = [-self._irregular[0], self._series[1] - frequency, *self._series[2:]]
         return scaled_series([value / frequency for value in turns])
-
-    @cached_property
-    def _astrometry(self) -> Astrometry:
-        if self.moved_to is None:
-            return self.pulsar.astrometry
-        ra, dec = self.moved_to
-        return replace(self.pulsar.astrometry, ra=ra, dec=dec, epoch_gps=self.reference_gps)
 
     def _breakdown(self, gps: float, fault: str) -> InputError:
         return InputError(

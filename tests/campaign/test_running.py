@@ -156,7 +156,8 @@ def test_wide_band_data_are_extracted_in_one_pass(tmp_path, monkeypatch):
         nbdask.open_data(tmp_path / "strain"), nbdask.read_par(tmp_path / "30.par"), band=0.1
     )
     found = nbdask.open_result(tmp_path / "c-results/P30")["loudest"]
-    assert found["statistic"] == pytest.approx(alone.run(quick=True)["loudest"]["statistic"], rel=0.02)
+    # Extraction trims the data's ends, so the two grids' points differ. The refined peak does not.
+    assert found["twoF"] == pytest.approx(alone.run(quick=True)["loudest"]["twoF"], rel=0.02)
 
 
 def test_the_crab_example_runs(reference_data, tmp_path):

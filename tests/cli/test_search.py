@@ -28,8 +28,8 @@ def search(*arguments):
 
 
 def test_the_o1_hardware_injection_is_found_on_the_default_scheduler(reference_data, tmp_path):
-    line = "search --par off-centre.par --data H1.hdf5 --data L1.hdf5 --band 0.004 --spindown -3e-13 1e-13 --json"
-    done = command(*line.split(), "--out", tmp_path, cwd=reference_data / "o1-pulsar03")
+    line = "search --par off-centre.par --data H1.hdf5 --data L1.hdf5 --band 0.004 --spindown -3e-13 1e-13"
+    done = command(*line.split(), "--json", "--out", tmp_path, cwd=reference_data / "o1-pulsar03")
     assert done.returncode == 0, done.stderr
     assert "http://127.0.0.1:" in done.stderr
     assert "warning" not in done.stderr.lower()
@@ -50,7 +50,7 @@ def test_the_o1_hardware_injection_is_found_on_the_default_scheduler(reference_d
 def test_the_o1_crab_data_are_noise(reference_data):
     folder = reference_data / "o1-crab"
     crab = nbdask.read_par(folder / "J0534+2200.par")
-    data = nbdask.open_data(folder / "*.txt.gz", nbdask.ReadOptions(heterodyne_par=crab))
+    data = nbdask.open_data(folder / "*.txt.gz", heterodyne_par=crab)
     grid = nbdask.Search(data, crab, statistic="2F").dataset()["statistic"].compute()
     assert float(grid.frequency[-1] - grid.frequency[0]) == pytest.approx(1 / 60, rel=0.01)
     assert grid[grid.shape[0] // 2, grid.shape[1] // 2] == pytest.approx(3.7, abs=1.5)
@@ -116,7 +116,7 @@ def test_inspect_reads_a_par_file_data_and_results(folder, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from nbdask.cli.main import build_parser; build_parser().format_help(); print(*sys.modules)"
+    code = "import sys, nbdask.cli.main as cli; cli.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

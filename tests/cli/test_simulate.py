@@ -82,6 +82,7 @@ def test_the_printed_seed_repeats_the_noise(capsys):
         ("--par star.par --noise loud", "not a number"),
         ("--par star.par --noise V1:1e-23", "not simulated"),
         ("--par star.par --data x --noise 1e-23", "for Gaussian noise"),
+        ("--par star.par --exclude times.txt", "for given data"),
     ],
 )
 def test_bad_options_exit_2_and_write_nothing(capsys, tmp_path, options, message):

@@ -69,7 +69,7 @@ def test_strangers_are_turned_away_keys_are_private_and_text_stays_text(cluster_
         assert secret not in f"{submitted} {(folder / 'worker.sh').read_text()} {worker.cmdline()}"
 
         address = client.scheduler.address
-        with pytest.raises(OSError, match="Timed out"):
+        with pytest.raises(OSError, match=r"Timed out|closed"):
             Client(address.replace("tls:", "tcp:"), timeout=1)
         with pytest.raises((OSError, ssl.SSLError)):
             Client(address, security=Security.temporary(), timeout=1)

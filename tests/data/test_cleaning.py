@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft
 
 from nbdask.data.cleaning import weigh
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.data.segments import read_segments
 from nbdask.data.simulation import Signal, gaussian_noise, inject
 from nbdask.physics.polarisation import Amplitude
@@ -191,7 +191,7 @@ def test_any_samples_get_finite_positive_variances(values, repeats, spacing):
 
 def at_par_values(folder, name):
     pulsar = read_par(folder / name)
-    data = open_data(folder, ReadOptions(heterodyne_par=pulsar))
+    data = open_data(folder, heterodyne_par=pulsar)
     clock = Clock(pulsar, (data.start + data.end) / 2)
     signal = Signal(
         pulsar, Amplitude(0, 0, 0, 0), 2 * clock.frequency, 2 * clock.spindown, clock.reference_gps

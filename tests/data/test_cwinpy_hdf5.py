@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.errors import InputError, InputWarning
 from tests.data import makers as make
 from tests.data.mutation import mutated, refusal_allowed
@@ -13,7 +13,7 @@ SERIES = make.noise(make.heterodyned(), 0.05)
 
 
 def read(path, **options):
-    return open_data(path, ReadOptions(**options)).sources[0].series[0]
+    return open_data(path, **options).sources[0].series[0]
 
 
 @pytest.mark.parametrize("layout", ["segments", "times", "x0"])

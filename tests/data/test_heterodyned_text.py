@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 
 from nbdask.data import heterodyned_text
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.errors import InputError, InputWarning
 from tests.data import makers as make
 from tests.data.mutation import mutated, refusal_allowed
@@ -18,7 +18,7 @@ ROWS = TEXT.splitlines()
 
 def read(tmp_path, content, name="H1.txt", prefix=""):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    data = open_data(f"{prefix}{tmp_path / name}", ReadOptions(heterodyne_par=make.PULSAR))
+    data = open_data(f"{prefix}{tmp_path / name}", heterodyne_par=make.PULSAR)
     return data.sources[0].series[0]
 
 

@@ -4,11 +4,11 @@ import shutil
 import numpy as np
 import pytest
 
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.errors import InputError, InputWarning
 from tests.data import makers as make
 
-OPTIONS = ReadOptions(heterodyne_par=make.PULSAR)
+OPTIONS = {"heterodyne_par": make.PULSAR}
 BAND = make.band_around(100.0, 0.005)
 
 
@@ -21,7 +21,7 @@ def folder(tmp_path):
 
 
 def test_formats_are_found_from_the_content_and_strays_are_passed_over(folder):
-    clean = open_data([folder / "L1/second.dat", folder / "first.txt"], OPTIONS)
+    clean = open_data([folder / "L1/second.dat", folder / "first.txt"], **OPTIONS)
     (folder / "pulsar.par").write_text(make.PAR)
     (folder / "README.md").write_text("# Data\n\n2 detectors, from 2019.\n")
     (folder / "segments.txt").write_text("1238166018 1238167018 1000\n")
@@ -31,20 +31,20 @@ def test_formats_are_found_from_the_content_and_strays_are_passed_over(folder):
     clean.stage(BAND, folder / "staged")
     assert clean.detectors == ("H1", "L1")
     for paths in (folder, f"{folder}/*", [folder, folder / "first.txt"]):
-        assert open_data(paths, OPTIONS).fingerprint == clean.fingerprint
+        assert open_data(paths, **OPTIONS).fingerprint == clean.fingerprint
 
 
 def test_a_copy_counts_once(folder):
-    before = open_data(folder, OPTIONS).fingerprint
+    before = open_data(folder, **OPTIONS).fingerprint
     shutil.copy(folder / "first.txt", folder / "copy")
-    assert open_data(folder, OPTIONS).fingerprint == before
+    assert open_data(folder, **OPTIONS).fingerprint == before
 
 
 def test_files_that_disagree_at_the_same_times_are_refused(tmp_path):
     for seed in (1, 2):
         (tmp_path / f"{seed}.txt").write_text(make.as_text(make.noise(make.heterodyned(), 1, seed, 1.0)))
     with pytest.raises(InputError, match=r"1\.txt and .*2\.txt hold different samples"):
-        open_data(f"H1:{tmp_path}", OPTIONS)
+        open_data(f"H1:{tmp_path}", **OPTIONS)
 
 
 def test_files_of_one_detector_are_joined_in_order_of_time(tmp_path):
@@ -71,9 +71,9 @@ def test_a_bad_file_is_named_or_else_skipped_with_a_warning(folder, name):
     (folder / name).write_bytes(BAD[name])
     for path in (folder, folder / name):
         with pytest.raises(InputError, match=name):
-            open_data(path, OPTIONS)
+            open_data(path, **OPTIONS)
     with pytest.warns(InputWarning, match=f"left out .*{name}"):
-        data = open_data(folder, ReadOptions(heterodyne_par=make.PULSAR, skip_bad_files=True))
+        data = open_data(folder, heterodyne_par=make.PULSAR, skip_bad_files=True)
     assert data.detectors == ("H1", "L1")
 
 
@@ -89,4 +89,4 @@ def test_paths_without_data_are_refused(folder):
     }
     for path, message in cases.items():
         with pytest.raises(InputError, match=message):
-            open_data(path, OPTIONS)
+            open_data(path, **OPTIONS)

@@ -7,7 +7,7 @@ import pytest
 
 from nbdask.data.bandstore import write_band_store
 from nbdask.data.location import Location
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.data.recording import Data
 from nbdask.data.simulation import inject
 from nbdask.errors import InputError, InputWarning
@@ -75,17 +75,17 @@ def test_time_cuts_drop_every_sample_that_they_touch(tmp_path):
         tmp_path / "s", [make.noise(make.heterodyned(d), 1, duty_cycle=1) for d in ("H1", "L1")], {}
     )
     (tmp_path / "veto").write_text(f"{start + 130} {start + 131}\n")
-    options = ReadOptions(start=start + 1, segments=[(start, start + 300)], exclude=f"L1:{tmp_path}/veto")
-    data = open_data(tmp_path / "s", options)
+    options = {"start": start + 1, "segments": [(start, start + 300)], "exclude": f"L1:{tmp_path}/veto"}
+    data = open_data(tmp_path / "s", **options)
     assert [(series.gps - start).tolist() for series in data.read(BAND)] == [
         [90, 150, 210, 270],
         [90, 210, 270],
     ]
     assert data.fingerprint != open_data(tmp_path / "s").fingerprint
     with pytest.raises(InputError, match="leave no data"):
-        open_data(tmp_path / "s", ReadOptions(end=start))
+        open_data(tmp_path / "s", end=start)
     with pytest.raises(InputError, match="not before"):
-        open_data(tmp_path / "s", ReadOptions(start=start + 5, end=start))
+        open_data(tmp_path / "s", start=start + 5, end=start)
 
 
 @pytest.mark.parametrize("remote", [False, True])

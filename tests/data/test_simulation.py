@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nbdask.data.opening import ReadOptions, open_data
+from nbdask.data.opening import open_data
 from nbdask.data.simulation import Signal, add_signal, inject, simulate
 from nbdask.errors import InputError
 from nbdask.physics.polarisation import Amplitude
@@ -72,7 +72,9 @@ def test_a_simulation_holds_its_band_and_its_signal(pulsar, band):
 
 def test_a_signal_is_added_to_data_only_where_they_hold_it(tmp_path):
     series = make.noise(make.heterodyned(), 5)
-    data = open_data(make.write_cwinpy(tmp_path / "f", series), ReadOptions())
+    data = open_data(
+        make.write_cwinpy(tmp_path / "f", series),
+    )
     signal = make.wave(3e-23, frequency=100.008)
     (added,) = add_signal(data, signal).read(signal.band())
     amplitudes = make.measure([make.known_weights(added)], signal)[1]

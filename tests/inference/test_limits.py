@@ -173,7 +173,7 @@ def test_a_quiet_single_template_still_has_a_limit_above_zero(data):
 
 def test_the_crabs_limits_are_those_of_a_semi_analytic_estimate(reference_data):
     crab = nbdask.read_par(reference_data / "o1-crab/J0534+2200.par")
-    data = nbdask.open_data(str(reference_data / "o1-crab/*.txt.gz"), nbdask.ReadOptions(heterodyne_par=crab))
+    data = nbdask.open_data(str(reference_data / "o1-crab/*.txt.gz"), heterodyne_par=crab)
     limit = nbdask.Search(data, crab, band=0.016, statistic="2F").run()["upper_limit"]
     assert limit["h0"] / 1.6e-25 == pytest.approx(1, abs=0.12)
     assert limit["median_sub_band_h0"] / 1.17e-25 == pytest.approx(1, abs=0.12)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from nbdask.data.band import Band
+from nbdask.inference.background import Background, decide
 from nbdask.inference.noise import p_value
-from nbdask.inference.trials import Trials, effective_trials
+from nbdask.inference.trials import Trials
 from nbdask.search.grid import Axis, Grid, fine_grid, paper_grid
 from nbdask.timing.clock import Clock
 from tests.sources import START, pulsar
@@ -11,6 +12,11 @@ from tests.sources import START, pulsar
 SPAN = 1e7
 CLOCK = Clock(pulsar(), START + SPAN / 2)
 ONE = Axis(0.0, 1e-20, range(1))
+
+
+def effective_trials(*grids):
+    gaussian = Background(np.full((len(grids), 2), 2.0), Trials.of(grids), np.ones(len(grids)))
+    return decide(gaussian, None, 0.01)[1].effective_trials
 
 
 def test_one_template_is_one_trial():
@@ -25,7 +31,7 @@ def test_the_papers_frequencies_count_in_full_and_its_spindowns_do_not():
 
 def test_grids_add():
     grid = fine_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN, 0.05)
-    assert effective_trials([grid, grid]) == pytest.approx(2 * effective_trials(grid), rel=0.01)
+    assert effective_trials(grid, grid) == pytest.approx(2 * effective_trials(grid), rel=0.01)
 
 
 @pytest.mark.parametrize("filled", [1.0, 0.4])

@@ -93,7 +93,9 @@ def test_the_tables_hold_the_results_numbers(line):
     assert first["vetoes"] == " | ".join(result["candidates"][0]["vetoes"]) != ""
     assert (float(last["h0"]), last["vetoes"]) == (result["loudest"]["h0"], "")
     rows = read_csv(line[0] / "sub_bands.csv")
-    clean = [float(row["h0"]) for row in rows if row["spoilt"] == "0"]
+    held = result.sub_bands()["statistic"].values <= result["upper_limit"]["loudest_statistic"]
+    assert all(row["spoilt"] == "1" for row in np.array(rows)[~held])
+    clean = [float(row["h0"]) for row in np.array(rows)[held]]
     assert np.median(clean) / result["upper_limit"]["median_sub_band_h0"] == pytest.approx(1, rel=1e-5)
     ratios = [float(row["spindown_ratio"]) for row in rows]
     np.testing.assert_allclose(ratios, result.sub_bands()["spindown_ratio"], rtol=1e-5)

@@ -140,3 +140,13 @@ def test_gaussian_noise_with_real_gaps_follows_the_distribution_into_its_tail(re
         allowed = expected * 0.004 * level / 2 + 5 * np.sqrt(expected)
         assert expected > 20
         assert abs(np.count_nonzero(values > level) - expected) < allowed
+
+
+def test_a_detector_of_zeros_is_left_out_and_not_taken_for_a_quiet_one():
+    def grid(**noise):
+        data = nbdask.simulate(pulsar(), detectors=list(noise), noise=noise, days=2, band=0.004, seed=0)
+        return nbdask.Search(data, pulsar(), band=0.002).dataset()["statistic"].values
+
+    with pytest.warns(nbdask.InputWarning, match="L1 has only zeros"):
+        both = grid(H1=1e-23, L1=0)
+    np.testing.assert_array_equal(both, grid(H1=1e-23))

@@ -56,6 +56,8 @@ def test_a_wave_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(tm
     assert max(float(each["peak"].max()) for each in stored) == result["loudest"]["statistic"]
     assert result["thresholds"]["paper"] > max(float(nbdask.threshold(each)) for each in stored)
     xr.testing.assert_equal(nbdask.open_result(tmp_path).dataset(3), stored[3])
+    with pytest.raises(nbdask.InputError, match="Give the number of one"):
+        nbdask.open_result(tmp_path).dataset()
 
     (tmp_path / "search.zarr/grid_002/peak/c/0/0").unlink()
     again = search.run(tmp_path, quick=True)

@@ -127,16 +127,6 @@ def test_position_follows_the_proper_motion():
     np.testing.assert_allclose(moved, [1.2, -0.7], atol=1e-5)
 
 
-def test_a_moved_clock_is_that_of_a_star_at_the_new_position():
-    moved = Clock(pulsar(ISOLATED), REFERENCE).with_position(np.radians(15), np.radians(-40))
-    there = Clock(
-        pulsar(ISOLATED.replace("12:34:56.789012", "1:00").replace("-00:30:00.12345", "-40:00")), REFERENCE
-    )
-    gps = REFERENCE + 1e5 * np.arange(100)
-    assert moved.position == pytest.approx(there.position)
-    np.testing.assert_allclose(moved.tau(gps, "H1"), there.tau(gps, "H1"), rtol=0, atol=1e-8)
-
-
 def test_a_used_clock_pickles_to_an_equal_one():
     clock = Clock(pulsar(SOLUTIONS["TCB"]), REFERENCE)
     tau = clock.tau([REFERENCE], "H1")

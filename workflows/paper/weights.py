@@ -35,7 +35,7 @@ def even_two_f(series, tau, source, grid, most_power):
 
 
 def compare(name, source, path, count, rng):
-    noise = nbdask.open_data(path, nbdask.ReadOptions(heterodyne_par=source if ".txt" in path.name else None))
+    noise = nbdask.open_data(path, heterodyne_par=source if ".txt" in path.name else None)
     plan = nbdask.plan(source, noise, band=1e-6, cost=False)
     centre, spindown = np.mean(plan["frequency_range"]), np.mean(plan["spindown_range"])
 

@@ -59,7 +59,8 @@ def whole_program(case: Case, work: Path, power_of_two: bool) -> list[str]:
     return [
         "env", "LAL_FSTAT_FFT_PLAN_MODE=ESTIMATE", lal_command("ComputeFstatistic_v2"),
         f"--DataFiles={sfts(case, work)}/*.sft", f"--Alpha={RA}", f"--Delta={DEC}",
-        f"--refTime={START + case.span / 2}", f"--Freq={FREQUENCY - case.band / 2}", f"--FreqBand={case.band}",
+        f"--refTime={START + case.span / 2}", f"--Freq={FREQUENCY - case.band / 2}",
+        f"--FreqBand={case.band}",
         f"--dFreq={0.5 / case.span}", f"--f1dot={case.spindown - width / 2}", f"--f1dotBand={width * 1.0001}",
         f"--df1dot={case.spindown_step}", "--FstatMethod=ResampBest", f"--resampFFTPowerOf2={power_of_two}",
         "--TwoFthreshold=100", f"--outputLoudest={work / 'loudest.txt'}", f"--ephemEarth={earth}",

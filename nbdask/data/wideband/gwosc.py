@@ -17,6 +17,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.data import intervals
 from nbdask.data.files import File
+from nbdask.data.hdf5 import read_attributes, read_values
 from nbdask.data.options import ReadOptions
 from nbdask.data.source import Source
 from nbdask.data.wideband.catalogue import checking_stride
@@ -26,6 +27,7 @@ from nbdask.errors import InputError
 #: In one chunk of a dataset, and in any dataset but the strain.
 MAX_CHUNK_SAMPLES = 2**25
 _STRAIN, _MASK, _NAMES = "strain/Strain", "quality/simple/DQmask", "quality/simple/DQShortnames"
+_AXIS = ("Xstart", "Xspacing")
 #: The flags of a mask that comes without their names.
 _USUAL_NAMES = ["DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3"]
 _DEFLATE, _SHUFFLE, _FLETCHER32 = 1, 2, 3
@@ -76,8 +78,9 @@ def _describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
         dataset = _dataset(content, _STRAIN, "f")
         if dataset.ndim != 1:
             raise ValueError("the strain is not one row of numbers")
-        start = float(dataset.attrs["Xstart"] if "Xstart" in dataset.attrs else _scalar(content, "GPSstart"))
-        rate = 1 / float(dataset.attrs["Xspacing"])
+        axis = read_attributes(dataset, _AXIS)
+        start = float(axis["Xstart"] if "Xstart" in axis else _scalar(content, "GPSstart"))
+        rate = 1 / float(axis["Xspacing"])
         rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=1e-12) else rate
         check_sampling(file.path, start, rate, dataset.size)
         end = start + dataset.size / rate
@@ -99,11 +102,14 @@ def _passed(content: Any, start: float, options: ReadOptions, path: str) -> Floa
             raise InputError(f"{path}: it has no {_MASK} to take quality flags from. Copy it again.")
         return intervals.ALWAYS
     mask = _dataset(content, _MASK, "iu", MAX_CHUNK_SAMPLES)
-    names = [*map(_text, _dataset(content, _NAMES, "SO", 62)[()])] if _NAMES in content else _USUAL_NAMES
+    names = (
+        [*map(_text, read_values(_dataset(content, _NAMES, "SO", 62)))] if _NAMES in content else _USUAL_NAMES
+    )
     bits = required_bits(options.quality, path, names)
     passed = mask[()].astype(np.int64) & bits == bits
     changes = np.flatnonzero(np.diff(passed, prepend=False, append=False))
-    first, step = float(mask.attrs.get("Xstart", start)), float(mask.attrs.get("Xspacing", 1))
+    axis = read_attributes(mask, _AXIS)
+    first, step = float(axis.get("Xstart", start)), float(axis.get("Xspacing", 1))
     if not (abs(first - start) < 1 and 0 < step < 1e6):
         raise ValueError("its quality mask is of other times than its strain")
     return intervals.merge(first + step * changes)
@@ -134,7 +140,7 @@ def _dataset(content: Any, name: str, kinds: str, most: float = math.inf) -> Any
 
 
 def _scalar(content: Any, name: str) -> Any:
-    return np.ravel(_dataset(content, f"meta/{name}", "iufSO", 1)[()])[0]
+    return np.ravel(read_values(_dataset(content, f"meta/{name}", "iufSO", 1)))[0]
 
 
 def _text(value: Any) -> str:

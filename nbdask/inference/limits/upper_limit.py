@@ -12,7 +12,7 @@ from nbdask.data.band import Band
 from nbdask.inference.findings import Verdict
 from nbdask.inference.limits.slices import Question, Slice, SliceLimits, covered, limit_slice
 from nbdask.inference.limits.star import star_of
-from nbdask.search.graph import Scan
+from nbdask.search.graph import Scan, whole
 from nbdask.search.region import central_lambda
 from nbdask.search.settings import Settings
 
@@ -39,7 +39,7 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
     # A spoilt sub-band that stays below the level hides no signal that is louder.
     excluded = sub_bands.statistic > level
     slices = sum(len(scan.observations) for scan in scans)
-    question = _whole(Question(settings.statistic, settings.confidence, band, level, slices))
+    question = whole(Question(settings.statistic, settings.confidence, band, level, slices), "limit-settings")
 
     tasks: list[Delayed] = []
     start = 0
@@ -47,7 +47,7 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
         layout = scan.layout
         for observation, grid in zip(scan.observations, layout.slices, strict=True):
             rows = slice(start, start := start + -(-len(grid.frequency) // layout.sub_band))
-            part = _whole(Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows]))
+            part = whole(Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows]), "levels")
             tasks.append(delayed(limit_slice, name="inject-signals")(observation, part, question, len(tasks)))
 
     low = covered(scans[0].layout.grid.frequency, band.low, band.high)[0]
@@ -63,12 +63,7 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
         "excluded_fraction": float(widths[excluded].sum() / widths.sum()),
     }
     combine = delayed(_combine, name="set-upper-limit")
-    return combine(tasks, _whole(about), _whole(band), settings.distance, excluded)
-
-
-def _whole(value: Any) -> Delayed:
-    """Dask would otherwise take a dataclass apart, field by field."""
-    return delayed(value, traverse=False)
+    return combine(tasks, whole(about, "limit-ranges"), whole(band, "band"), settings.distance, excluded)
 
 
 def _combine(

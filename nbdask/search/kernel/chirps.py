@@ -53,7 +53,7 @@ def reach(chirp: Complexes) -> int:
 def shortest_chirps(turns: Floats) -> Complexes:
     """For each row, a function that is exp(−2πi·turns) on the data and has the narrowest spectrum it can.
 
-    A least-squares fit on the data alone reaches only half as far as `periodic_square` does for a small sweep.
+    For a small sweep, a least-squares fit on the data alone reaches half as far as `periodic_square`.
     """
     size = turns.shape[1]
     wanted = np.exp(-2j * np.pi * turns[:, _on_data(size)])
@@ -76,4 +76,5 @@ def _fit(size: int, bins: int) -> tuple[Complexes, Complexes]:
     """The harmonics up to ``bins``, and the matrix that takes values on the data to their amplitudes."""
     harmonics = np.exp(2j * np.pi * np.outer(np.arange(-bins, bins + 1), np.fft.fftfreq(size)))
     # Without the weakest combinations, the fit stays of order one outside the data too.
-    return harmonics, np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_WEAKEST)
+    inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_WEAKEST)
+    return harmonics, np.asarray(inverse, complex)

@@ -130,7 +130,7 @@ class _Program:
         return frequencies[0] + frequencies[1] * index.cast("sitofp", DOUBLE)
 
     def _tabulate_fine_chirps(self, frequency: Value) -> None:
-        """Mend the fine chirps for a block's frequency. Every lane takes the same steps, so they are scalars."""
+        """Mend the fine chirps for a block's frequency. All lanes share them, so they are scalars."""
         code, lanes = self.code, self.code.lanes
         squares = self.arrays.window_square.viewed(code.vector(DOUBLE))
         given = ComplexArray(self.arrays.fine_chirps.viewed(self.floats))

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from nbdask import InputError, InputWarning, ReadOptions, extract, open_data
+from nbdask import InputError, InputWarning, extract, open_data
 from nbdask.cli.main import main
 from nbdask.data.wideband import gwosc, strain_source
 from tests.data.wideband import makers as make
@@ -131,7 +131,7 @@ def test_a_store_of_other_data_or_another_band_is_not_touched(files, tmp_path):
 def test_names_stay_text_and_never_collide(original, tmp_path):
     names = ["../x", "X", "J1", "J1"]
     pulsars = [pulsar(PSRJ=name, F0=5 + min(number, 2)) for number, name in enumerate(names)]
-    made = extract(open_data(original, ReadOptions(end=make.START + 500)), pulsars, tmp_path / "out")
+    made = extract(open_data(original, end=make.START + 500), pulsars, tmp_path / "out")
     assert [each.source for each in made] == names
     assert sorted({each.path for each in made}) == sorted(map(str, (tmp_path / "out").iterdir()))
     assert len({each.path.lower() for each in made}) == 3
@@ -161,7 +161,7 @@ def test_directed_ranges_are_extracted_from_sfts_and_from_a_store(tmp_path):
 
 def test_a_search_stages_strain_once(files, tmp_path, reads):
     corrupt(files[2])
-    data, band = open_data(files, ReadOptions(skip_bad_files=True)), make.band(16.99, 17.01)
+    data, band = open_data(files, skip_bad_files=True), make.band(16.99, 17.01)
     for _ in range(2):
         with pytest.warns(InputWarning, match=f"left out .*{files[2].name}"):
             staged = data.stage(band, tmp_path / "staged")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask import InputError, InputWarning, ReadOptions, from_strain, open_data
+from nbdask import InputError, InputWarning, from_strain, open_data
 from tests.data.mutation import mutated, refusal_allowed
 from tests.data.wideband import makers as make
 
@@ -29,7 +29,7 @@ def frames(tmp_path_factory):
 
 
 def read(paths, channel="H1:STRAIN", **options):
-    return open_data(paths, ReadOptions(channel=channel, **options)).read(BAND)
+    return open_data(paths, channel=channel, **options).read(BAND)
 
 
 def assert_same(found, strain):
@@ -50,7 +50,7 @@ def test_the_real_frame_file_is_read_as_lalsuite_reads_it(reference_data):
         reference_data / "strain" / "HLV-HW100916-968654552-1.gwf",
     )
     channels = ["H1:LDAS-STRAIN", "L1:LDAS-STRAIN", "V1:h_16384Hz"]
-    data = open_data(path, ReadOptions(channel=channels))
+    data = open_data(path, channel=channels)
     assert (data.detectors, data.start, data.end) == (("H1", "L1", "V1"), 968654552, 968654553)
     for channel, strain in zip(channels, data.sources[0]._stretches, strict=True):
         theirs = lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), channel, 0)
@@ -139,4 +139,4 @@ def test_any_damage_to_a_frame_file_is_refused(tmp_path, frames, data):
 def test_a_mutated_cache_gives_data_or_an_input_error(tmp_path, frames, data):
     (cache := tmp_path / "a.lcf").write_bytes(data.draw(mutated(cache_text(frames[:2]).encode())))
     with refusal_allowed():
-        assert open_data(cache, ReadOptions(channel="H1:STRAIN")).detectors == ("H1",)
+        assert open_data(cache, channel="H1:STRAIN").detectors == ("H1",)

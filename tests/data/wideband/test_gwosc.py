@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from nbdask import InputError, ReadOptions, open_data
+from nbdask import InputError, open_data
 from tests.data.mutation import mutated, refusal_allowed
 from tests.data.wideband import makers as make
 
@@ -17,7 +17,7 @@ NOISE = make.white(SECONDS, RATE)
 
 
 def read(paths, **options):
-    (series,) = open_data(paths, ReadOptions(**options)).read(BAND)
+    (series,) = open_data(paths, **options).read(BAND)
     return series
 
 
@@ -53,7 +53,7 @@ def test_the_quality_mask_asks_for_data_and_category_1_unless_told_otherwise(tmp
     path = make.write_hdf5(tmp_path / "a.hdf5", NOISE, RATE, mask=mask)
 
     def segments(*flags):
-        return (open_data(path, ReadOptions(quality=flags)).segments("H1") - make.START).ravel().tolist()
+        return (open_data(path, quality=flags).segments("H1") - make.START).ravel().tolist()
 
     assert segments() == [0, 100, 150, 200, 300, 600]
     assert segments("DATA") == [0, 100, 150, 600]
@@ -106,6 +106,19 @@ def test_a_cut_or_corrupt_file_is_named(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=r"a\.hdf5.*cut or corrupt"):
             read(path)
+
+
+def test_damage_that_would_hang_the_hdf5_library_is_refused(tmp_path):
+    with h5py.File(path := make.write_hdf5(tmp_path / "a.hdf5", NOISE, RATE), "a") as file:
+        del file["meta/Detector"]
+        file["meta/Detector"] = "H1"
+    assert open_data(path).detectors == ("H1",)
+    content = bytearray(path.read_bytes())
+    first_object = content.rindex(b"GCOL") + 16
+    content[first_object : first_object + 16] = bytes(16)
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"a\.hdf5.*heap"):
+        open_data(path)
 
 
 @pytest.fixture(scope="module")

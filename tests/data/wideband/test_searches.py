@@ -116,14 +116,12 @@ class TestOneSignalInEveryFormat:
         else:
             window = {"sft": (), "tukey": ("tukey", 0.001), "overlapping hann": ("hann", 0.0, 1024)}[form]
             make.write_lal_sfts(path, strain, rate, 2048, *window, between=(9.5, 10.5))
-        data = nbdask.open_data(tmp_path, nbdask.ReadOptions(channel="H1:STRAIN"))
+        data = nbdask.open_data(tmp_path, channel="H1:STRAIN")
         if form == "store":
             (made,) = nbdask.extract(
                 data, pulsar(self.FREQUENCY, self.SPINDOWN, self.MIDDLE), tmp_path / "out"
             )
-            data = nbdask.open_data(
-                made.path, nbdask.ReadOptions(start=make.START + 60, end=make.START + self.SECONDS - 60)
-            )
+            data = nbdask.open_data(made.path, start=make.START + 60, end=make.START + self.SECONDS - 60)
         # The noise is the same in all, so they must agree to well within the error of one.
         found, error = self.search(data), 1 / from_array["snr"]
         assert found["frequency"] == pytest.approx(from_array["frequency"], abs=error / self.SECONDS / 2)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask import InputError, InputWarning, ReadOptions, open_data
+from nbdask import InputError, InputWarning, open_data
 from nbdask.data.wideband import sft
 from tests.data.mutation import mutated, refusal_allowed
 from tests.data.wideband import makers as make
@@ -36,7 +36,7 @@ def merged(noise, tmp_path_factory):
 
 
 def read(paths, band=BAND, **options):
-    (series,) = open_data(paths, ReadOptions(**options)).read(band)
+    (series,) = open_data(paths, **options).read(band)
     return series
 
 

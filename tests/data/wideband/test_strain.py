@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from nbdask import InputError, InputWarning, ReadOptions, from_heterodyned, from_strain, open_data
+from nbdask import InputError, InputWarning, from_heterodyned, from_strain, open_data
 from tests.data.wideband import makers as make
 
 RATE, SECONDS, TONE = 256, 9000, 59.2123
@@ -131,7 +131,7 @@ def test_excluded_times_are_not_even_read(tmp_path, noise):
     strain = noise.copy()
     strain[2000 * RATE : 2600 * RATE] *= 1e6
     path = make.write_hdf5(tmp_path / "a.hdf5", strain, RATE, compression=None)
-    (series,) = open_data(path, ReadOptions(exclude=[[make.START + 2000, make.START + 2600]])).read(BAND)
+    (series,) = open_data(path, exclude=[[make.START + 2000, make.START + 2600]]).read(BAND)
     assert make.powers(series).max() < 20
     assert make.seconds(series) > SECONDS - 620
 
