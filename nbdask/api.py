@@ -36,7 +36,7 @@ class Search:
     """
 
     def __init__(self, data: Data, pulsar: Pulsar, **settings: Any) -> None:
-        if not (isinstance(data, Data) and isinstance(pulsar, Pulsar)):
+        if not (hasattr(data, "held_range") and isinstance(pulsar, Pulsar)):
             raise TypeError("Search takes data and then a pulsar: Search(open_data(...), read_par(...)).")
         self._problem = define_problem(data, pulsar, Settings(**settings))
 

@@ -41,7 +41,7 @@ def run_search(
 
     if folder:
         chunks = fill_stores(scans, stores, scheduler, progress, settings.p_threshold)
-        datasets = [store.open() for store in stores]
+        datasets = [store.open(peaks_only=True) for store in stores]
     else:
         datasets = [scan.dataset().persist() for scan in scans]
         chunks = {"total": sum(each["peak"].data.npartitions for each in datasets), "reused": 0}
@@ -63,4 +63,4 @@ def run_search(
         "data": problem.data.summary(),
         "settings": asdict(settings),
     }
-    return record_result(content, datasets, evidence, folder)
+    return record_result(content, stores or datasets, evidence, folder)

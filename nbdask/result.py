@@ -12,6 +12,7 @@ from nbdask.report.evidence import Evidence, read_evidence
 from nbdask.report.summary import summarise, summarise_in_html
 from nbdask.search.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
 from nbdask.search.grid import grid_number
+from nbdask.search.gridstore import GridStore
 from nbdask.search.store import open_grid, refuse_newer
 from nbdask.search.stretches import stretch_name
 from nbdask.version import __version__
@@ -25,11 +26,11 @@ class Result(Mapping[str, Any]):
     def __init__(
         self,
         content: dict[str, Any],
-        datasets: Sequence[xr.Dataset] | None,
+        grids: Sequence[xr.Dataset | GridStore] | None,
         folder: ResultsFolder | None,
         evidence: Evidence | None = None,
     ) -> None:
-        self._content, self._datasets, self._evidence = content, datasets, evidence
+        self._content, self._grids, self._evidence = content, grids, evidence
         # The result outlives the search's lock.
         self._folder = folder and ResultsFolder(folder.url)
 
@@ -51,8 +52,9 @@ class Result(Mapping[str, Any]):
     def dataset(self, grid: int | None = None) -> xr.Dataset:
         """The searched grid, lazily. A wide search has several (the key ``grids``), counted from 0."""
         grid = grid_number(grid, self["grids"])
-        if self._datasets is not None:
-            return self._datasets[grid]
+        if self._grids is not None:
+            held = self._grids[grid]
+            return held.open() if isinstance(held, GridStore) else held
         assert self._folder is not None
         return open_grid(self._folder / STORE, grid)
 
@@ -143,7 +145,7 @@ class SplitResult(Result):
 
 def record_result(
     content: dict[str, Any],
-    datasets: Sequence[xr.Dataset],
+    grids: Sequence[xr.Dataset | GridStore],
     evidence: Evidence | None,
     folder: ResultsFolder | None,
 ) -> Result:
@@ -151,7 +153,7 @@ def record_result(
     about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
     text = json.dumps({**about, **content, "quick": evidence is None}, indent=2, allow_nan=False)
     # By way of JSON, so that a fresh result equals one that is read back.
-    result = Result(json.loads(text), datasets, folder, evidence)
+    result = Result(json.loads(text), grids, folder, evidence)
     if folder:
         # result.json goes first and comes back last: where it is, the other files are whole and are its own.
         for name in OUTPUTS:

@@ -3,18 +3,16 @@
 import contextlib
 import errno
 import os
-import re
 import shutil
-import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from nbdask.data import disk
 from nbdask.data.files import is_url
 from nbdask.errors import InputError, import_extra
 
-_DRAFT = re.compile(r"\..+\.[0-9a-f]{32}")
 _S3 = ("s3://", "s3a://")
 _BLOCK_BYTES = 2**20
 
@@ -89,7 +87,7 @@ class Location:
                     system.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
                 system.pipe_file(f"{root}/{key}", b"".join(content))
             else:
-                _replace(f"{self.url}/{key}", content)
+                disk.replace(f"{self.url}/{key}", content)
         except InputError:
             raise
         except Exception as error:
@@ -126,10 +124,13 @@ class Location:
             else:
                 paths = [self.url] if os.path.isfile(self.url) else os.listdir(self.url)
         names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
-        return sorted(name for name in names if drafts or not is_draft(name))
+        return sorted(name for name in names if drafts or not disk.is_draft(name))
 
     def sizes(self) -> dict[str, int]:
         """The key and the bytes of every file within, at any depth, drafts included."""
+        if not self.is_remote:
+            with self._reading("its list of files"):
+                return dict(disk.sizes(self.url))
         system, root = self._system
         with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
             system.invalidate_cache()
@@ -173,8 +174,6 @@ class Location:
     def _system(self) -> tuple[Any, str]:
         import fsspec
 
-        if not self.is_remote:
-            return fsspec.filesystem("file"), self.url
         if self.url.startswith(_S3):
             import_extra("s3fs", "s3", f"{self.url}: an S3 store")
         try:
@@ -184,22 +183,3 @@ class Location:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"url": self.url}
-
-
-def is_draft(key: str) -> bool:
-    """Whether this is what a write that was cut short left behind."""
-    return bool(_DRAFT.fullmatch(key.rpartition("/")[2]))
-
-
-def _replace(path: str, content: tuple[bytes | memoryview, ...]) -> None:
-    folder, name = os.path.split(path)
-    os.makedirs(folder, exist_ok=True)
-    draft = f"{folder}/.{name}.{uuid.uuid4().hex}"
-    try:
-        with open(draft, "wb") as file:
-            file.writelines(content)
-        os.replace(draft, path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            os.remove(draft)
-        raise

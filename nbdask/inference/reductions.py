@@ -9,11 +9,12 @@ import xarray as xr
 from nbdask.inference.noise import noise_threshold
 
 _EVENT = np.dtype([("statistic", "f4"), ("frequency", "f8"), ("lambda_", "f8"), ("mu", "f8")])
+_SUB_BANDS_TOGETHER = 1_000_000
 
 
 def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
     """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template in each sub-band."""
-    events = _loudest(_events(dataset), axis=(1, 2))
+    events = _loudest(_events(dataset), kept=1).rechunk(_SUB_BANDS_TOGETHER)
     return xr.Dataset(
         {name: ("sub_band", events[name]) for name in _EVENT.names or ()},
         {"sub_band": dataset["sub_band"].values},
@@ -22,7 +23,7 @@ def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
 
 def loudest_event(dataset: xr.Dataset) -> xr.Dataset:
     """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template of all."""
-    event = _loudest(_events(dataset), axis=(0, 1, 2))
+    event = _loudest(_events(dataset), kept=0)
     return xr.Dataset({name: ((), event[name]) for name in _EVENT.names or ()})
 
 
@@ -38,45 +39,35 @@ def _threshold(scales: np.ndarray, p_threshold: float, trials: np.ndarray) -> np
 
 
 def _events(dataset: xr.Dataset) -> da.Array:
-    """The loudest event of each chunk in each sub-band."""
+    """The loudest event of each chunk in each sub-band. Every step here costs a task for each chunk."""
     peaks = dataset[["peak", "peak_frequency"]]
-    missing = [name for name in ("sub_band", "lambda_", "mu") if name not in peaks.dims]
-    peaks = peaks.expand_dims(missing).transpose("sub_band", "lambda_", "mu")
+    peaks = peaks.expand_dims([name for name in ("sub_band", "lambda_") if name not in peaks.dims])
+    peaks = peaks.transpose("sub_band", "lambda_", ...)
     peak, frequency = da.asarray(peaks["peak"].data), da.asarray(peaks["peak_frequency"].data)
-    lambdas, mus = (
-        da.from_array(peaks[name].values, chunks=(peak.chunks[axis],))
-        for axis, name in ((1, "lambda_"), (2, "mu"))
-    )
+    axes, mus = "flm"[: peak.ndim], np.atleast_1d(peaks["mu"].values)
     return da.blockwise(
         _chunk_events,
-        "flm",
-        peak,
-        "flm",
-        frequency,
-        "flm",
-        lambdas,
-        "l",
-        mus,
-        "m",
-        adjust_chunks={"l": 1, "m": 1},
-        meta=np.empty((0, 0, 0), _EVENT),
+        axes,
+        *(peak, axes, frequency, axes),
+        *(da.from_array(peaks["lambda_"].values, chunks=peak.chunks[1:2]), "l"),
+        *((da.from_array(mus, chunks=peak.chunks[2:]), "m") if peak.ndim == 3 else (float(mus[0]), None)),
+        adjust_chunks=dict.fromkeys(axes[1:], 1),
+        meta=np.empty((0,) * peak.ndim, _EVENT),
         token="loudest-of-chunk",
     )
 
 
-def _chunk_events(
-    peak: np.ndarray, frequency: np.ndarray, lambdas: np.ndarray, mus: np.ndarray
-) -> np.ndarray:
-    rows = np.arange(len(peak))
-    column, layer = np.unravel_index(peak.reshape(len(peak), -1).argmax(axis=1), peak.shape[1:])
-    events = np.empty(len(peak), _EVENT)
-    events["statistic"], events["frequency"] = peak[rows, column, layer], frequency[rows, column, layer]
-    events["lambda_"], events["mu"] = lambdas[column], mus[layer]
-    return events[:, None, None]
+def _chunk_events(peak: np.ndarray, frequency: np.ndarray, lambdas: np.ndarray, mus: Any) -> np.ndarray:
+    events, best = np.empty(len(peak), _EVENT), peak.reshape(len(peak), -1).argmax(axis=1)
+    place = np.arange(len(peak)), *np.unravel_index(best, peak.shape[1:])
+    events["statistic"], events["frequency"] = peak[place], frequency[place]
+    events["lambda_"], events["mu"] = lambdas[place[1]], mus[place[2]] if peak.ndim == 3 else mus
+    return events.reshape(-1, *(1,) * (peak.ndim - 1))
 
 
-def _loudest(events: da.Array, axis: tuple[int, ...]) -> da.Array:
-    meta = np.empty((0,) * (3 - len(axis)), _EVENT)
+def _loudest(events: da.Array, kept: int) -> da.Array:
+    """Over all but the first ``kept`` axes."""
+    axis, meta = tuple(range(kept, events.ndim)), np.empty((0,) * kept, _EVENT)
     return da.reduction(
         events, _pick, _pick, axis=axis, dtype=_EVENT, meta=meta, name="loudest", split_every=16
     )

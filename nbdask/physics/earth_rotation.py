@@ -21,7 +21,8 @@ _LAG = (12.5, 13.5, 14.5, 15.5, 16.5, 17.5, 18.0)
 
 def rotation_turns(gps: Floats) -> Floats:
     """The Earth rotation angle (IAU 2000), in turns, not reduced."""
-    ut1 = gps - _NOON_2000 - np.interp(gps, _LAG_GPS, _LAG)
+    lag = _LAG[-1] if np.all(gps >= _LAG_GPS[-1]) else np.interp(gps, _LAG_GPS, _LAG)
+    ut1 = gps - (_NOON_2000 + lag)
     return 0.7790572732640 + ut1 * (_TURNS_PER_DAY / DAY)
 
 

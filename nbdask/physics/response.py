@@ -6,7 +6,7 @@ These are LALSuite's F₊ and F× at ψ = 0. As there, the J2000 position is set
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.earth_rotation import SIDEREAL_FREQUENCY, sidereal_angle
 
@@ -17,8 +17,6 @@ __all__ = [
     "sidereal_angle",
     "sidereal_coefficients",
 ]
-
-_BLOCK = 8192  # Samples at a time, so that the temporaries stay in cache.
 
 
 def five_vectors(detector: str, ra: float, dec: float) -> Complexes:
@@ -41,8 +39,7 @@ def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Fl
     coefficients = sidereal_coefficients(detector, ra, dec).astype(np.float32)
     times = np.ravel(gps)
     patterns = np.empty((2, times.size))
-    for start in range(0, times.size, _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for block in pieces(times.size):
         # Sines are ten times faster in float32.
         angle = sidereal_angle(times[block]).astype(np.float32)
         cos, sin = np.cos(angle), np.sin(angle)

@@ -10,7 +10,8 @@ from typing import Any, Self
 import psutil
 
 from nbdask.data.bandstore import BandStore
-from nbdask.data.location import Location, is_draft
+from nbdask.data.disk import is_draft
+from nbdask.data.location import Location
 from nbdask.data.memory import MemorySource
 from nbdask.data.recording import STAGED as STAGED_FROM
 from nbdask.errors import InputError

@@ -50,6 +50,7 @@ class Scan:
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
         layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout))}
         is_shared = math.prod(self.layout.chunk_counts) > len(self.observations)
+        shares_rows = math.prod(self.layout.chunk_counts[1:]) > 1
 
         def step(label: str, number: int, function: Callable[..., Any], *arguments: Any) -> TaskRef:
             key = (f"{label}-{token}", number)
@@ -60,10 +61,13 @@ class Scan:
         for index in indices:
             part, key = self.layout.slice_of(index), (name, *index)
             observation = TaskRef(self.observations[part].key)
-            series = step("apply-antenna-patterns", part, apply_filter, observation, self.statistic)
+            series: Task | TaskRef = step(
+                "apply-antenna-patterns", part, apply_filter, observation, self.statistic
+            )
             if is_shared:
                 merged = step("merge-detectors", part, _merge_slice, TaskRef(shared), series, part)
-                series = step("cut-band", index[0], _cut_row, TaskRef(shared), merged, index[0])
+                cut = _cut_row, TaskRef(shared), merged, index[0]
+                series = step("cut-band", index[0], *cut) if shares_rows else Task(None, *cut)
             layer[key] = Task(key, _work_on, TaskRef(shared), series, *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 

@@ -52,7 +52,10 @@ class Axis:
 
     @property
     def values(self) -> Floats:
-        return self.origin + self.step * np.arange(self.indices.start, self.indices.stop)
+        values = np.arange(self.indices.start, self.indices.stop, dtype=float)
+        values *= self.step
+        values += self.origin
+        return values
 
 
 @dataclass(frozen=True)

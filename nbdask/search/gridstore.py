@@ -8,7 +8,8 @@ misplaced or from another search leaves its chunk unfinished.
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -16,7 +17,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
-from dask.task_spec import Task
 
 from nbdask.arrays import Floats
 from nbdask.data.location import Location
@@ -102,16 +102,18 @@ class GridStore:
                 "replaced, or the worker cannot see this disk. Give a shared folder or a URL as --out."
             )
 
-    def open(self) -> xr.Dataset:
-        """The finished grid, lazily. Reading a chunk that was damaged since raises `InputError`."""
+    def open(self, *, peaks_only: bool = False) -> xr.Dataset:
+        """The finished grid, lazily. Reading a chunk that was damaged since raises `InputError`.
+
+        ``peaks_only`` spares the frequency axis, which may be long.
+        """
+        layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
         arrays = {
             field.name: self._lazy(field.name, field.dtype, field.shape, field.chunks)
-            for field in fields(self.layout)
+            for field in fields(layout)
         }
-        shape = (len(self.layout.slices), 2)
-        return label(
-            self.layout, self.statistic, {**arrays, _SCALES: self._lazy(_SCALES, "f8", shape, shape)}
-        )
+        shape = (len(layout.slices), 2)
+        return label(layout, self.statistic, {**arrays, _SCALES: self._lazy(_SCALES, "f8", shape, shape)})
 
     def full_bytes(self) -> int:
         """The size of the finished group, counting 4 kB more for each file."""
@@ -160,13 +162,26 @@ class GridStore:
         return sound
 
     def _lazy(self, name: str, dtype: str, shape: Sequence[int], chunks: Sequence[int]) -> da.Array:
-        sizes = da.core.normalize_chunks(tuple(chunks), tuple(shape))
-        task, graph = f"read-{name}-{dask.base.tokenize(self.location.url, self.token)}", {}
-        for index in np.ndindex(*map(len, sizes)):
-            used = [along[place] for along, place in zip(sizes, index, strict=True)]
-            arguments = self.location, self._key(name, index), dtype, tuple(chunks), tuple(used)
-            graph[task, *index] = Task((task, *index), _read, *arguments)
-        return da.Array(graph, task, sizes, meta=np.empty((0,) * len(shape), dtype))
+        """As blocks, which Dask fuses with what is done to them. A μ axis of one value is dropped."""
+        axes = len(shape) if self.layout.grid.mu_offset.count > 1 else 2
+        return da.map_blocks(
+            partial(_read_block, self.location, name, dtype, shape[:axes], chunks[:axes]),
+            name=f"read-{name}-{dask.base.tokenize(self.location.url, self.token)}",
+            chunks=da.core.normalize_chunks(tuple(chunks[:axes]), tuple(shape[:axes])),
+            meta=np.empty((0,) * axes, dtype),
+        )
+
+
+def _read_block(
+    location: Location,
+    name: str,
+    dtype: str,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    block_id: Sequence[int] = (),
+) -> np.ndarray:
+    used = np.minimum(chunks, np.subtract(shape, np.multiply(block_id, chunks))).tolist()
+    return _read(location, chunk_key(name, block_id), dtype, chunks, used)
 
 
 def _read(location: Location, key: str, dtype: str, chunks: Sequence[int], used: Sequence[int]) -> np.ndarray:

@@ -42,7 +42,7 @@ def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Datas
     lambdas = central_lambda(clock) + grid.lambda_offset.values
     mus = central_mu(clock) + grid.mu_offset.values
     slices = layout.slices
-    peaks = ("sub_band", "lambda_", "mu")
+    peaks = ("sub_band", "lambda_", "mu")[: arrays["peak"].ndim]
     dataset = xr.Dataset(
         {
             "peak": (peaks, arrays["peak"], _about(f"greatest {statistic} in the sub-band")),

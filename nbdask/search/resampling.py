@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.arrays import Floats
+from nbdask.arrays import PAGE, Floats, aligned_floats
 from nbdask.search.filtered import Filtered
 from nbdask.search.grid import Grid, Template
 from nbdask.search.kernel.scan import Run, longest_run, scan
@@ -32,7 +32,7 @@ def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid
     length = longest_run(run)
 
     shape = (math.ceil(len(frequency) / sub_band), len(lambdas), 1)
-    statistic = np.empty((len(frequency), *shape[1:]), np.float32) if keep_grid else None
+    statistic = aligned_floats((len(frequency), *shape[1:]), PAGE) if keep_grid else None
     chunk = Chunk(np.empty(shape, np.float32), np.empty(shape), statistic)
     for start in range(0, len(lambdas), length):
         part = slice(start, start + length)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Floats, pieces
 from nbdask.errors import InputError
 from nbdask.physics.detectors import get_detector
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS, check_covered
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 
 _WIDEST_CELL = 16_384.0  # A fifth of the Earth's turn.
 _CELLS_PER_ORBIT = 12
-_BLOCK = 32_768
 
 
 @dataclass(frozen=True)
@@ -160,8 +159,8 @@ class _Reading:
             stretches = np.split(values, np.searchsorted(gps, self._jump_gps))
             for stretch, jumped in zip(stretches, self._jumped, strict=True):
                 stretch += jumped
-        for start in range(0, gps.size, _BLOCK):
-            values[start : start + _BLOCK] += gps[start : start + _BLOCK] - self._reference_gps
+        for part in pieces(gps.size):
+            values[part] += gps[part] - self._reference_gps
         return values
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from nbdask.arrays import Floats, Integers
+from nbdask.arrays import PIECE, Floats, Integers
 from nbdask.errors import InputError
 
 _DEGREE = 7
 _CELLS_PER_PAGE = 128
-_BLOCK = 8192  # Samples at a time, so that the temporaries stay in cache.
 #: A cell is cut in four while its last two Chebyshev coefficients exceed this many seconds.
 _TOLERANCE = 1e-8
 _ROUNDING = 1e-14
@@ -35,17 +34,17 @@ class _Cells:
     parts: "_Cells | None"
 
     def evaluate(self, cell: Integers, fraction: Floats, derivative: bool) -> Floats:
-        """At a ``fraction`` of the way across each of these cells."""
+        """At a ``fraction`` of the way across each of these cells, which are in order."""
         powers = self.powers
         if derivative:
             powers = powers[1:] * (np.arange(1, _DEGREE + 1) / self.width)[:, None]
-        offset = fraction - 0.5
-        values = powers[-1].take(cell, mode="clip")
+        offset, counts = fraction - 0.5, np.diff(np.searchsorted(cell, np.arange(powers.shape[1] + 1)))
+        values = powers[-1].repeat(counts)
         for row in powers[-2::-1]:
             values *= offset
-            values += row.take(cell, mode="clip")
+            values += row.repeat(counts)
         if self.parts is not None:
-            first = self.first_part[cell]
+            first = self.first_part.repeat(counts)
             cut = np.flatnonzero(first >= 0)
             if cut.size:
                 part, rest = _whole_and_fraction(fraction[cut] * _PARTS)
@@ -76,7 +75,7 @@ class Interpolant:
             if page not in self._pages:
                 starts = page * span + self._width * np.arange(_CELLS_PER_PAGE)
                 self._pages[page] = self._fit(starts, self._width)
-            ahead = gps[start : start + _BLOCK]
+            ahead = gps[start : start + PIECE]
             times = ahead[: np.searchsorted(ahead, (page + 1) * span)]
             cell, fraction = _whole_and_fraction((times - page * span) * (1 / self._width))
             values[start : start + times.size] = self._pages[page].evaluate(cell, fraction, derivative)

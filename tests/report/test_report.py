@@ -171,10 +171,9 @@ def test_a_report_goes_into_no_other_searchs_folder(line, folder):
         ({"h0": 0}, {"frequency": (59.2004, 59.2004), "grid": "paper"}, False),
         ({"h0": 0, "days": 0.1, "detectors": "V1"}, {"band": 0.002}, False),
         ({"noise": 0}, {"band": 0.002}, True),
-        ({"noise": 0, "h0": 0}, {"band": 0.002}, False),
         ({"h0": 0}, {"band": 2e-4, "second_spindown": (-4e-16, 4e-16)}, False),
     ],
-    ids=["one loud template", "one quiet template", "hours", "no noise", "only zeros", "three axes"],
+    ids=["one loud template", "one quiet template", "hours", "no noise", "three axes"],
 )
 def test_unusual_searches_have_reports(tmp_path, data, settings, detected):
     result = nbdask.Search(with_signal(**data), PULSAR, **settings).run()

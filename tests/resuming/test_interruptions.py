@@ -8,7 +8,6 @@ import pytest
 
 import nbdask
 from nbdask.cli.main import main
-from nbdask.data import location
 
 # Every file is written as a draft and then renamed, so this stops a process with one half done.
 KILL_BEFORE = """
@@ -67,7 +66,7 @@ def test_a_disk_that_fills_at_any_write_costs_no_finished_chunk(case, tmp_path, 
             written.append(path)
         rename(draft, path)
 
-    monkeypatch.setattr(location.os, "replace", replace)
+    monkeypatch.setattr(os, "replace", replace)
     search = case.search()
     search.run(tmp_path / "whole", quick=True, scheduler="threads", workers=1)
     staging = [number for number, path in enumerate(written) if "staged.zarr" in path]

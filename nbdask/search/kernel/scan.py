@@ -25,7 +25,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nbdask.arrays import Complexes, Floats, Integers
+from nbdask.arrays import Complexes, Floats, Integers, aligned_floats
 from nbdask.search.kernel.chirps import OCCUPIED, periodic_square, reach, shortest_chirps
 from nbdask.search.kernel.native import native_lanes
 from nbdask.search.kernel.program import BLOCK, WINDOW, WORKSPACE, Arrays, Counts, run_kernel
@@ -211,7 +211,6 @@ def _blocks(
 
 def _aligned(*shape: int) -> Floats:
     """Float32 zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 16, np.float32)
-    skip = -memory.ctypes.data % 64 // 4
-    return memory[skip : skip + size].reshape(shape)
+    values = aligned_floats(shape, 64)
+    values[...] = 0
+    return values
