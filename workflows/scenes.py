@@ -142,14 +142,14 @@ def isotropic(rng: np.random.Generator) -> tuple[float, float]:
 
 
 def each_seed(trial: Callable[[int], object], seeds: Iterable[int]) -> list:
-    """The trials as tasks on Dask's current scheduler. Each runs its own small search in its own thread."""
+    """The trials as tasks, each with its own small search. Many are worth starting processes for."""
 
     def alone(seed: int) -> object:
         with dask.config.set(scheduler="synchronous"):
             return trial(seed)
 
     tasks = [dask.delayed(alone, name="trial")(seed) for seed in seeds]
-    scheduler = dask.base.get_scheduler(collections=tasks)
+    scheduler = "processes" if len(tasks) > 50 else "threads"
     # Threads share the configuration, so none of them may put back another scheduler when it ends.
     with dask.config.set(scheduler="synchronous"):
         return list(dask.compute(*tasks, scheduler=scheduler))

@@ -25,6 +25,8 @@ _TAIL_BLOCKS, _TAIL_SHARES = 16, (0.01, 0.25)
 _MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
 #: Standard deviations by which the data must depart from it to overrule it.
 _PROOF = 3.0
+#: The count of trials is good to about a tenth. With this margin it errs towards fewer false alarms.
+TRIALS_MARGIN = 1.2
 _BINS = 30
 _LN2 = math.log(2)
 
@@ -51,7 +53,19 @@ class Background:
 
     def p_overall(self, value: float) -> float:
         """The probability that noise exceeds ``value`` anywhere in the search."""
-        return float(0 - np.expm1(-self.peaks_in_block(value) @ (self.trials.counts[:, 0] / self.block_bins)))
+        blocks = self.trials.counts[:, 0] / self.block_bins
+        return float(0 - np.expm1(-(self.peaks_in_block(value) * self._margins(value)) @ blocks))
+
+    def effective_trials(self, value: float) -> float:
+        """The independent templates that would give the same `p_overall` in Gaussian noise."""
+        return float(self._trials_at(value) @ self._margins(value))
+
+    def _trials_at(self, value: float) -> Floats:
+        return self.trials.at(value / self.scale / self.scales[:, 0])
+
+    def _margins(self, value: float) -> Floats:
+        """No slice can be more trials than it has templates."""
+        return np.minimum(TRIALS_MARGIN, self.trials.counts.prod(axis=1) / self._trials_at(value))
 
     def threshold(self, p_overall: float) -> float:
         return falls_to(self.p_overall, p_overall, float(self.scales.max()))
@@ -117,7 +131,7 @@ def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[B
         empirical=empirical,
         paper=noise_threshold(p_threshold, gaussian.scales, templates),
         paper_p0=single_trial_p(p_threshold, templates.sum()),
-        effective_trials=float(gaussian.trials.at(level / gaussian.scales[:, 0]).sum()),
+        effective_trials=gaussian.effective_trials(level),
     )
     if fit is None or cautious is None or empirical is None:
         return gaussian, threshold

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nbdask.data.band import Band
-from nbdask.inference.background import Background, decide
+from nbdask.inference.background import TRIALS_MARGIN, Background, decide
 from nbdask.inference.noise import p_value
 from nbdask.inference.trials import Trials
 from nbdask.search.grid import Axis, Grid, fine_grid, paper_grid
@@ -26,7 +26,7 @@ def test_one_template_is_one_trial():
 def test_the_papers_frequencies_count_in_full_and_its_spindowns_do_not():
     assert effective_trials(paper_grid(Band(CLOCK, 60, 60.02), SPAN)) == pytest.approx(2e5, rel=1e-3)
     grid = paper_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN)
-    assert 0.25 < effective_trials(grid) / grid.templates < 0.35
+    assert 0.25 < effective_trials(grid) / grid.templates / TRIALS_MARGIN < 0.35
 
 
 def test_grids_add():
