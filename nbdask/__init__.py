@@ -12,6 +12,7 @@ from nbdask.version import __version__
 _HOMES = {
     "Search": "api",
     "open_scheduler": "cluster.schedulers",
+    "cluster_file": "cluster.clusterfile",
     "Result": "result",
     "run_campaign": "campaign.running",
     "open_result": "result",

@@ -13,9 +13,9 @@ from nbdask.report.summary import summarise, summarise_in_html
 from nbdask.search.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
 from nbdask.search.grid import grid_number
 from nbdask.search.gridstore import GridStore
-from nbdask.search.store import open_grid, refuse_newer
+from nbdask.search.store import open_grid
 from nbdask.search.stretches import stretch_name
-from nbdask.version import __version__
+from nbdask.version import __version__, refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask result", 1
 

@@ -21,8 +21,7 @@ from nbdask.data.files import split_detector
 from nbdask.data.location import Location
 from nbdask.errors import InputError
 from nbdask.search.folder import ResultsFolder
-from nbdask.search.store import refuse_newer
-from nbdask.version import __version__
+from nbdask.version import __version__, refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask campaign", 1
 SUMMARY, CSV, LATEX, PAGE, BANDS = (

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.cluster.clusterfile import template
+    from nbdask.cluster.clusterfile import cluster_file
     from nbdask.cluster.submission import describe
 
-    text = template(f"{args.what.lower()}.toml") if args.what.lower() in _SYSTEMS else describe(args.what)
+    text = cluster_file(args.what.lower()) if args.what.lower() in _SYSTEMS else describe(args.what)
     return Outcome({"text": text}, text.rstrip("\n"))

@@ -65,6 +65,13 @@ def template(name: str) -> str:
     return (folder / name).read_text("utf-8")
 
 
+def cluster_file(system: str) -> str:
+    """The text of a cluster file to edit, for ``slurm``, ``htcondor`` or ``kubernetes``."""
+    if system not in _KEYS:
+        raise InputError(f"There is no cluster file for {system!r}. Use one of: {', '.join(_KEYS)}.")
+    return template(f"{system}.toml")
+
+
 def read_cluster_file(path: str) -> ClusterFile:
     try:
         given = tomllib.loads(read_text(path, "cluster file", _MAX_BYTES))

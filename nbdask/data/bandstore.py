@@ -117,11 +117,15 @@ def begin_band_store(url: _Url, provenance: Mapping[str, Any]) -> bool:
     """Claim an empty place, or one begun with the same provenance. True if that store is already finished."""
     location, provenance = Location.of(url), json.loads(json.dumps(dict(provenance)))
     if not location.names():
-        attributes = {"format": FORMAT, "version": VERSION, "nbdask": __version__, "provenance": provenance}
-        write_attributes(location, "", attributes)
+        about = {"format": FORMAT, "format_version": VERSION, "nbdask_version": __version__}
+        write_attributes(location, "", {**about, "provenance": provenance})
         return False
     found = read_attributes(location, "") or {}
-    if (found.get("format"), found.get("version"), found.get("provenance")) != (FORMAT, VERSION, provenance):
+    if [found.get(key) for key in ("format", "format_version", "provenance")] != [
+        FORMAT,
+        VERSION,
+        provenance,
+    ]:
         raise InputError(f"{url}: this holds something else already. Choose another place, or remove it.")
     return "series" in found
 

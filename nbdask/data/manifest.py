@@ -10,6 +10,7 @@ from nbdask.data.memory import STEP_RANGE
 from nbdask.data.segments import GPS_RANGE
 from nbdask.errors import InputError
 from nbdask.physics.detectors import DETECTORS
+from nbdask.version import refuse_newer
 
 FORMAT = "nbdask band store"
 VERSION = 1
@@ -42,11 +43,7 @@ def read_manifest(location: Location) -> dict[str, Any]:
     manifest = read_attributes(location, "") or {}
     if manifest.get("format") != FORMAT:
         raise InputError(f"{location.url}: this is no band store. Give one that extract or simulate wrote.")
-    if manifest.get("version") != VERSION:
-        raise InputError(
-            f"{location.url}: the band store has format version {str(manifest.get('version'))[:20]}, and "
-            f"this nbdask reads version {VERSION}. Install a newer nbdask."
-        )
+    refuse_newer(location.url, manifest.get("format_version"), VERSION)
     if "series" not in manifest:
         raise InputError(
             f"{location.url}: the band store is unfinished. Run the command that began it again."

@@ -22,6 +22,8 @@ _COARSE_STRETCHES = 512
 _FINE_STRETCH = 900.0
 #: Sidelobes with this share of the peak's 2F may turn out greater once refined. So many are tried at a time.
 _RIVAL, _RIVALS, _HOPS = 0.9, 3, 3
+#: In a `Surface`'s steps of f and λ: how far other spin-downs are tried, and how far the peak itself reaches.
+_AROUND, _OWN = (48, 16), (2, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,8 @@ def highest_peak(observation: Observation, near: Zoom, region: Band | None) -> Z
     """The greatest 2F at a `fine_zoom`'s template or at one of its sidelobes, refined."""
     best = refine(near, region)
     for _ in range(_HOPS):
-        rivals = [refine(fine_zoom(observation, each), region) for each in _rivals(best, region)]
+        templates = [*_rivals(best, region), *_rival_spindown(best, region)]
+        rivals = [refine(fine_zoom(observation, each), region) for each in templates]
         winner = max([best, *rivals], key=lambda each: each.two_f)
         if winner is best:
             break
@@ -114,3 +117,17 @@ def _rivals(peak: Zoom, region: Band | None) -> list[Template]:
         chosen &= (frequencies >= region.low) & (frequencies <= region.high)
     loudest = frequencies[chosen][np.argsort(-power[chosen])[:_RIVALS]]
     return [replace(peak.template, frequency=float(each)) for each in loudest]
+
+
+def _rival_spindown(peak: Zoom, region: Band | None) -> list[Template]:
+    """In a few days of data, sidelobes lie at other spin-downs too, and one may top a coarse grid."""
+    surface = Surface.of(peak)
+    low, high = surface.room(region) / surface.steps
+    rows, columns = (
+        np.unique(np.clip(np.arange(-reach, reach + 1), low[n], high[n])) for n, reach in enumerate(_AROUND)
+    )
+    power = surface.on_lattice([rows * surface.steps[0], columns * surface.steps[1], np.zeros(1)])[1][..., 0]
+    power[np.ix_(np.abs(rows) <= _OWN[0], np.abs(columns) <= _OWN[1])] = 0
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    place = surface.origin + surface.steps * (rows[row], columns[column], 0)
+    return [Template(*map(float, place))] if power.max() > _RIVAL * peak.two_f else []

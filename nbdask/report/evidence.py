@@ -10,7 +10,7 @@ import numpy as np
 
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputError
-from nbdask.search.store import refuse_newer
+from nbdask.version import refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask evidence", 1
 

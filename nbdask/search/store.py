@@ -13,7 +13,7 @@ from nbdask.search import zarr_files
 from nbdask.search.gridstore import MARKS, GridStore
 from nbdask.search.layout import Layout
 from nbdask.search.zarr_files import METADATA, metadata_file
-from nbdask.version import __version__
+from nbdask.version import __version__, refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask search", 1
 _MAX_METADATA_BYTES = 50_000_000
@@ -88,14 +88,6 @@ def read_attributes(url: str) -> dict[str, Any] | None:
         return None
     refuse_newer(url, attributes.get("format_version"), FORMAT_VERSION)
     return dict(attributes)
-
-
-def refuse_newer(url: str, version: object, newest: int) -> None:
-    if not isinstance(version, int) or version > newest:
-        raise InputError(
-            f"{url}: this has format version {version}, and nbdask {__version__} reads up to {newest}. "
-            "Upgrade nbdask to open it."
-        )
 
 
 def _read_root(url: str) -> dict[str, Any]:

@@ -151,3 +151,18 @@ def test_the_hardware_injection_is_one_candidate_that_passes_every_veto(referenc
     assert candidate["frequency"] == pytest.approx(108.85715939, abs=0.1 / result["span"])
     low, high = candidate["intervals"]["psi"]
     assert low < 0.444 < high < low + 0.05
+
+
+def test_in_a_day_of_data_a_sidelobe_at_another_spindown_leads_to_the_signal():
+    scene, rng = Scene((1.0, 1.16), days=1, frequency=100.0, band=1e-3), np.random.default_rng(0)
+    far = 0
+    for noise in map(scene.observe, range(30)):
+        # Half way between the paper's frequencies, a wave loses most at its nearest template.
+        signal = scene.random_signal(noise, 80, rng, offset=0.5 / (noise.end - noise.start))
+        result = scene.search(scene.with_signal(noise, signal), grid="paper", statistic="2F")
+        on_grid = nbdask.loudest_event(result.dataset()).compute()
+        far += abs(2 * signal.frequency * on_grid["lambda_"].item() - signal.spindown) > 3 / DAY**2
+        assert result["detected"]
+        assert result["loudest"]["frequency"] == pytest.approx(signal.frequency, abs=0.2 / DAY)
+        assert result["loudest"]["spindown"] == pytest.approx(signal.spindown, abs=1 / DAY**2)
+    assert far >= 3

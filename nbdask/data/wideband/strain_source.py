@@ -16,7 +16,6 @@ from nbdask.data import intervals
 from nbdask.data.band import Band
 from nbdask.data.channels import Channels, read_band, to_channels
 from nbdask.data.heterodyne import FixedFrequency
-from nbdask.data.joining import alike, join
 from nbdask.data.memory import combine_digests
 from nbdask.data.recording import STAGED
 from nbdask.data.segments import TimeCuts
@@ -80,7 +79,7 @@ class StrainSource:
             needed = self._frequencies(band)
             if not low <= needed[0] <= needed[1] <= high:
                 low, high = self._frequencies(with_margin(band))
-                pieces = [to_channels(join(group)) for group in alike(self._extract_now(low, high))]
+                pieces = list(map(to_channels, self._extract_now(low, high)))
                 self._extracted = low, high, pieces
         return read_band(pieces, band)
 
