@@ -1,27 +1,43 @@
-# Each target sets up all that it needs in .venv.
+# Each target sets up all that it needs, in a virtual environment in this folder.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
-demo: .venv/base
-	$(BIN)/nbdask demo --out nbdask-demo
+demo: $(VENV)/base
+	$(BIN)/nbdask demo --out nbdask-demo --overwrite
 
-test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile
+test: $(VENV)/dev
+	$(BIN)/python $(PYTEST)
 
-lint: .venv/dev
+test-lowest: $(VENV)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(UV_INSTALL) --python .venv-lowest --resolution lowest-direct --editable ".[dev]"
+	.venv-lowest/bin/python $(PYTEST)
+
+lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nbdask needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
 
-.venv/base: pyproject.toml | $(BIN)/python
+$(VENV)/base: pyproject.toml | $(BIN)/python
+	@echo "Installing nbdask in $(VENV). This takes a minute or two."
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/dev: pyproject.toml | $(BIN)/python
+$(VENV)/dev: pyproject.toml | $(BIN)/python
+	@echo "Installing nbdask and its test tools in $(VENV). This takes a few minutes."
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+UV_INSTALL = $(BIN)/uv pip install --quiet --native-tls --compile-bytecode
+
+$(VENV)/uv: | $(BIN)/python
+	$(BIN)/pip install --quiet uv
 	touch $@

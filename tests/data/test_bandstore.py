@@ -42,7 +42,7 @@ def test_a_series_comes_back_with_its_heterodyne_and_provenance(store):
 
 def test_zarr_reads_the_store_without_a_warning(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["version"] == 1
+    assert root.attrs["format_version"] == 1
     assert np.array_equal(root["series/0"][0], make.noise(make.heterodyned(), 1).samples)
     assert np.isfinite(root["series/1"][:]).all()
     assert len(list(root.members(max_depth=None))) == 3
@@ -95,12 +95,6 @@ def test_nothing_is_overwritten(store, tmp_path):
         with pytest.raises(InputError, match="Choose another place"):
             bandstore.write_band_store(place, [make.noise(make.heterodyned(), 1)], {"made_by": "test"})
     assert (tmp_path / "file").read_text() == "mine"
-
-
-def test_a_newer_version_is_refused(store):
-    edit_manifest(store, lambda manifest: manifest.update(version=2))
-    with pytest.raises(InputError, match="newer nbdask"):
-        open_data(store)
 
 
 @pytest.mark.parametrize("damage", [lambda _: None, lambda old: old[:-8], lambda old: b"12345678" + old[8:]])

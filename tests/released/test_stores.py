@@ -1,0 +1,87 @@
+"""What each release stored, which every later one must open. Never write these folders again.
+
+Each was made, in its own folder, by these commands, less the report and the plots:
+
+    nbdask simulate --par star.par --days 2 --duty-cycle 0.8 --band 0.004 --seed 1 --out narrow.zarr
+    nbdask simulate --par star.par --days 0.1 --band 0.2 --h0 1e-23 --seed 2 --out wide.zarr
+    nbdask search --par star.par --data narrow.zarr --band 0.004 --out results
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import nbdask
+from nbdask.cli.main import main
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/star.par"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_this_release_has_left_its_stores():
+    assert nbdask.__version__ in [each.name for each in RELEASES]
+
+
+def test_the_results_open_whole_and_give_their_report_again(stored):
+    folder = stored / "results"
+    result, table = nbdask.open_result(folder), (folder / "sub_bands.csv").read_bytes()
+    assert json.loads((folder / "result.json").read_text("utf-8")).items() <= dict(result).items()
+    grid = result.dataset()
+    xr.testing.assert_identical(grid, xr.open_zarr(folder / "search.zarr"))
+    assert grid["statistic"].size == result["templates"]
+    assert grid["statistic"].max() == result["loudest"]["statistic"]
+    assert result.sub_bands()["h0"].median() == pytest.approx(
+        result["upper_limit"]["median_sub_band_h0"], abs=0
+    )
+    assert "No signal from" in Path(result.write_report()).read_text("utf-8")
+    assert (folder / "sub_bands.csv").read_bytes().startswith(table.splitlines()[0])
+
+
+def test_the_narrow_band_store_gives_the_stored_grid(stored):
+    search = nbdask.Search(
+        nbdask.open_data(stored / "narrow.zarr"), nbdask.read_par(stored / "star.par"), band=0.004
+    )
+    before = xr.open_zarr(stored / "results/search.zarr")["statistic"]
+    np.testing.assert_allclose(search.dataset()["statistic"], before, rtol=1e-3, atol=1e-3)
+
+
+def test_the_wide_band_store_gives_back_its_signal(stored):
+    data = nbdask.open_data(stored / "wide.zarr")
+    injected = data.summary()["provenance"][0]["signal"]
+    result = nbdask.Search(data, nbdask.read_par(stored / "star.par"), band=0.01).run(quick=True)
+    assert result["detected"]
+    assert result["loudest"]["frequency"] == pytest.approx(injected["frequency"], abs=0.2 / result["span"])
+
+
+@pytest.mark.parametrize(
+    ("file", "command"),
+    [
+        ("results/result.json", "inspect results"),
+        ("results/search.zarr/zarr.json", "search --par star.par --data narrow.zarr --out results"),
+        ("results/evidence.npz", "report results"),
+        ("narrow.zarr/zarr.json", "inspect narrow.zarr"),
+    ],
+)
+def test_a_newer_format_is_refused_and_left_as_it_is(stored, monkeypatch, capsys, file, command):
+    monkeypatch.chdir(stored)
+    if file.endswith(".npz"):
+        with np.load(file) as arrays:
+            content = {**arrays, "format_version": 99}
+        np.savez(file, **content)
+    else:
+        text = Path(file).read_text("utf-8")
+        Path(file).write_text(text.replace('"format_version": 1', '"format_version": 99'), "utf-8")
+    before = {path: path.read_bytes() for path in stored.rglob("*") if path.is_file()}
+    assert main(command.split()) == 2
+    message = capsys.readouterr().err
+    assert "format version 99" in message
+    assert "Upgrade nbdask" in message
+    assert {path: path.read_bytes() for path in stored.rglob("*") if path.is_file()} == before

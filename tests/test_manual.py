@@ -1,0 +1,77 @@
+"""The README's and the tutorial's commands and code, run as they are written."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import pytest
+
+import nbdask
+from tests.data.wideband.makers import white, write_hdf5
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(<!-- (?:download|set-up) -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    """Not the download, and not the set-up, which `.ci/run` does."""
+    found = BLOCK.findall((ROOT / page).read_text("utf-8"))
+    return [(language, code) for is_marked, language, code in found if not is_marked]
+
+
+def run(language, code, folder):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    line = ["bash", "-euc", code] if language == "sh" else [sys.executable, "-c", code]
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+    done = subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, f"{code}\n{done.stderr}"
+    assert "warning" not in done.stderr.lower(), done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """With simulated strain in place of the tutorial's download."""
+    (tmp_path / "strain").mkdir()
+    for seed, detector in enumerate(["H1", "L1"]):
+        path = tmp_path / "strain" / f"{detector}.hdf5"
+        write_hdf5(path, white(5 * 4096, 256, seed), 256, 1_127_001_600, compression=None)
+        with h5py.File(path, "a") as file:
+            file["meta/Detector"][()] = detector
+    return tmp_path
+
+
+def test_the_tutorial_reaches_a_limit_and_finds_its_injection(folder):
+    printed = "".join(run(*block, folder) for block in blocks("docs/tutorial.md"))
+    assert f"h0 < {nbdask.open_result(folder / 'crab')['upper_limit']['h0']:.2e}, or" in printed
+    found = nbdask.open_result(folder / "found")
+    assert found["detected"]
+    assert found["loudest"]["frequency"] == pytest.approx(59.33, abs=1e-5)
+
+
+def test_the_readmes_search_runs_from_the_shell_and_from_python(folder):
+    run(*blocks("docs/tutorial.md")[0], folder)
+    shell, python = (run(*block, folder) for block in blocks("README.md"))
+    assert shell.startswith("No signal from J0534+2200")
+    assert python.startswith(shell.splitlines()[0])
+
+
+def test_the_notebook_finds_its_wave(tmp_path):
+    assert "Signal detected" in run("python", (ROOT / "workflows/explore.py").read_text("utf-8"), tmp_path)
+    assert (tmp_path / "explore/slice.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_no_table_is_left_empty(page):
+    text = page.read_text("utf-8")
+    for target, heading in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if heading:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text("utf-8").lower())
+            assert heading in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+    assert not re.search(r"-->\n<!-- end", text)
