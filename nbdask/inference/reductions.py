@@ -14,7 +14,7 @@ _SUB_BANDS_TOGETHER = 1_000_000
 
 def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
     """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template in each sub-band."""
-    events = _loudest(_events(dataset), kept=1).rechunk(_SUB_BANDS_TOGETHER)
+    events = _loudest(_events(dataset)).rechunk(_SUB_BANDS_TOGETHER)
     return xr.Dataset(
         {name: ("sub_band", events[name]) for name in _EVENT.names or ()},
         {"sub_band": dataset["sub_band"].values},
@@ -23,7 +23,7 @@ def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
 
 def loudest_event(dataset: xr.Dataset) -> xr.Dataset:
     """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template of all."""
-    event = _loudest(_events(dataset), kept=0)
+    event = _loudest(_events(dataset)[None])[0]
     return xr.Dataset({name: ((), event[name]) for name in _EVENT.names or ()})
 
 
@@ -65,9 +65,9 @@ def _chunk_events(peak: np.ndarray, frequency: np.ndarray, lambdas: np.ndarray, 
     return events.reshape(-1, *(1,) * (peak.ndim - 1))
 
 
-def _loudest(events: da.Array, kept: int) -> da.Array:
-    """Over all but the first ``kept`` axes."""
-    axis, meta = tuple(range(kept, events.ndim)), np.empty((0,) * kept, _EVENT)
+def _loudest(events: da.Array) -> da.Array:
+    """Over all axes but the first."""
+    axis, meta = tuple(range(1, events.ndim)), np.empty(0, _EVENT)
     return da.reduction(
         events, _pick, _pick, axis=axis, dtype=_EVENT, meta=meta, name="loudest", split_every=16
     )
