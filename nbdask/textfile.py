@@ -3,7 +3,10 @@
 import codecs
 import gzip
 import os
+import re
+import tomllib
 import zlib
+from typing import Any
 
 from nbdask.errors import InputError
 
@@ -18,10 +21,11 @@ _MARKS = (
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u2212": "-", "\u2013": "-"}
 
 
-def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int) -> str:
+def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: str = "cp1252") -> str:
     """The text of a plain or gzip file, however it was encoded, with ``\\n`` line ends.
 
-    ``kind`` names the file in messages ("par file"). ``max_bytes`` limits its unpacked size.
+    ``kind`` names the file in messages ("par file"). ``max_bytes`` limits its unpacked size. ``legacy`` is
+    the encoding to take for a file that is not Unicode.
     """
     try:
         with open(path, "rb") as file:
@@ -36,7 +40,7 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int) -> str:
         raise InputError(f"{path}: cannot read the {kind}: {error.strerror}. Check the path.") from error
     if len(raw) > max_bytes:
         raise InputError(f"{path}: over the limit of {max_bytes / 1e6:g} MB for a {kind}. Check the path.")
-    text = _decode(raw)
+    text = _decode(raw, legacy)
     if text is None or "\0" in text:
         raise InputError(f"{path}: this is not text, or is cut short, so it is no {kind}. Check the path.")
     if not text.isascii():
@@ -45,7 +49,21 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _decode(raw: bytes) -> str | None:
+def read_toml(path: str, kind: str, max_bytes: int) -> dict[str, Any]:
+    """Here a text may be a name or a path, so no code page is guessed for it."""
+    try:
+        content = tomllib.loads(read_text(path, kind, max_bytes, legacy="utf-8"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f'{path}: this is not valid TOML: {error}. Write each line as key = 4 or key = "text", in '
+            "straight quotes, and save it as UTF-8."
+        ) from error
+    if garbled := re.search("[^'\"]{0,30}\ufffd[^'\"]{0,30}", repr(content)):
+        raise InputError(f"{path}: {garbled[0]!r} is in an unknown encoding. Save the file as UTF-8.")
+    return content
+
+
+def _decode(raw: bytes, legacy: str) -> str | None:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:512]
     if encoding is None and head.count(0) > len(head) // 4:
@@ -54,4 +72,4 @@ def _decode(raw: bytes) -> str | None:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only touch comments.
-        return None if encoding else raw.decode("cp1252", errors="replace")
+        return None if encoding else raw.decode(legacy, errors="replace")

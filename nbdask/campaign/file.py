@@ -4,7 +4,6 @@ import difflib
 import glob
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -13,7 +12,7 @@ from nbdask.data.files import is_url
 from nbdask.data.options import ReadOptions
 from nbdask.errors import InputError
 from nbdask.search.settings import Settings
-from nbdask.textfile import read_text
+from nbdask.textfile import read_toml
 
 MAX_BYTES, MAX_PULSARS = 5_000_000, 10_000
 
@@ -67,7 +66,9 @@ class Campaign:
 def read_campaign(path: str | os.PathLike[str]) -> Campaign:
     """Refuses a fault of the file itself. One in a par file or the data is left to that pulsar's search."""
     name, base = os.fspath(path), os.path.dirname(os.path.abspath(path))
-    top = _checked(_parse(name), _CAMPAIGN | _SHARED, f"{name}, before the first table")
+    top = _checked(
+        read_toml(name, "campaign file", MAX_BYTES), _CAMPAIGN | _SHARED, f"{name}, before the first table"
+    )
     defaults = _checked(top.get("defaults", {}), _SHARED, f"{name}, [defaults]")
     if twice := sorted(defaults.keys() & top.keys()):
         raise InputError(f"{name}: {twice[0]} is both at the top and in [defaults]. Keep one.")
@@ -86,16 +87,6 @@ def read_campaign(path: str | os.PathLike[str]) -> Campaign:
         scheduler = _absolute(scheduler, base)
     out = _absolute(top.get("out", f"{title}-results"), base)
     return Campaign(title, out, scheduler, top.get("workers"), _entries(tables, base, name))
-
-
-def _parse(name: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(name, "campaign file", MAX_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{name}: this is not valid TOML: {error}. Write key = value, with texts and paths in "
-            "straight quotes, and head each pulsar with [[pulsar]]."
-        ) from error
 
 
 def _checked(table: Mapping[str, Any], kinds: Mapping[str, str], place: str) -> dict[str, Any]:

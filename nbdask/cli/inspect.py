@@ -11,6 +11,8 @@ from nbdask.cli.outcome import Outcome
 _PAR_KEY = re.compile(
     r"^\s*(PSR[JB]?|F0|P0|RAJ|DECJ|ELONG|LAMBDA|PEPOCH)[\s,;=]", re.IGNORECASE | re.MULTILINE
 )
+_UNKNOWN = "an-unknown-pulsar"
+_NO_PAR = f"PSRJ {_UNKNOWN}\nRAJD 0\nDECJD 0\nF0 1\nUNITS TDB\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--par-units", choices=("TDB", "TCB"), type=str.upper, help="a par file's time scale")
     parser.add_argument("--channel", action="append", default=[], help="the strain channel in frame files")
+    parser.add_argument("--sft-window", metavar="X", help="for SFTs that record none")
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.data.opening import open_data
     from nbdask.search.folder import RESULT, STORE, ResultsFolder
     from nbdask.timing.parfile import read_par
 
@@ -37,8 +39,22 @@ def run(args: argparse.Namespace) -> Outcome:
             return Outcome(dict(result), repr(result))
         if _is_par_file(path):
             return _listing(read_par(path, units=args.par_units).summary())
-    pulsar = read_par(args.par, units=args.par_units) if args.par else None
-    return _listing(open_data(args.path, heterodyne_par=pulsar, channel=tuple(args.channel)).summary())
+    return _listing(_data_summary(args))
+
+
+def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
+    """Heterodyned text has its times and its bandwidth even without the par file that it was made with."""
+    from nbdask.data.opening import open_data
+    from nbdask.timing.parfile import parse_par, read_par
+
+    pulsar = read_par(args.par, units=args.par_units) if args.par else parse_par(_NO_PAR, "no par file")
+    data = open_data(args.path, heterodyne_par=pulsar, channel=args.channel, sft_window=args.sft_window)
+    summary = data.summary()
+    for band in summary["bands"]:
+        if band["heterodyne"].endswith(_UNKNOWN):
+            band |= {"low": None, "high": None, "width": band["high"] - band["low"]}
+            band["heterodyne"], summary["fingerprint"] = "not recorded: --heterodyne-par gives it", None
+    return summary
 
 
 def _is_par_file(path: str) -> bool:

@@ -4,7 +4,6 @@ import datetime
 import difflib
 import os
 import re
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 from dask.utils import parse_bytes, parse_timedelta
 
 from nbdask.errors import InputError
-from nbdask.textfile import read_text
+from nbdask.textfile import read_toml
 
 _MAX_BYTES = 100_000
 _MOST = 100_000
@@ -73,12 +72,7 @@ def cluster_file(system: str) -> str:
 
 
 def read_cluster_file(path: str) -> ClusterFile:
-    try:
-        given = tomllib.loads(read_text(path, "cluster file", _MAX_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f'{path}: this is not TOML: {error}. Write each line as key = 4 or key = "text", in plain quotes.'
-        ) from error
+    given = read_toml(path, "cluster file", _MAX_BYTES)
     system = str(given.pop("system", "")).lower()
     if system not in _KEYS:
         raise InputError(

@@ -56,6 +56,11 @@ def test_how_the_file_was_saved_makes_no_difference(tmp_path, saved):
     assert read(tmp_path, saved) == read(tmp_path, PLAIN)
 
 
+def test_a_name_in_a_legacy_code_page_is_refused_and_not_garbled(tmp_path):
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        read(tmp_path, '[[pulsar]]\nname = "Краб"\npar = "a.par"\ndata = "d"'.encode("cp1251"))
+
+
 @pytest.mark.parametrize("pattern", ["par/*.par", "par"])
 def test_a_pattern_passes_over_files_with_a_table_of_their_own(tmp_path, pattern):
     folder = tmp_path / "run [1]"

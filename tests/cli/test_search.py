@@ -115,6 +115,13 @@ def test_inspect_reads_a_par_file_data_and_results(folder, capsys):
         assert key.replace("_", " ") in capsys.readouterr().out.lower()
 
 
+def test_inspect_reads_heterodyned_text_without_its_par_file_and_invents_no_frequency(folder, capsys):
+    (folder / "H1.txt").write_text("".join(f"{1238166048 + 60 * row} 1e-25 2e-25\n" for row in range(9)))
+    assert main(["inspect", "H1.txt", "--json"]) == 0
+    (band,) = json.loads(capsys.readouterr().out)["bands"]
+    assert (band["seconds"], band["low"], band["width"]) == (540, None, pytest.approx(1 / 60))
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys, nbdask.cli.main as cli; cli.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.run(

@@ -35,7 +35,7 @@ def test_a_printed_template_is_read_however_it_is_saved_and_with_every_key_in_us
         ("memory = 4", "with its unit"),
         ("cores = 0", "whole number from 1"),
         ("cores = true", "whole number from 1"),
-        ("memory = 4 GB", r"not TOML.*line 4"),
+        ("memory = 4 GB", r"not valid TOML.*line 4"),
         ('partition = "a\\n#SBATCH --exclusive"', "a name of letters"),
         ('options = ["--qos=a\\ntouch ran"]', "on one line"),
         ('interface = "lo"', "Keep one"),
