@@ -16,7 +16,7 @@ from nbdask.search.graph import make_scan
 from nbdask.search.problem import Problem, describe_grids
 
 # Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
-_KEPT_SLICES = 4
+KEPT_SLICES = 4
 
 
 def run_search(
@@ -35,7 +35,7 @@ def run_search(
     with scheduler.phase("Putting the data where the workers can read them", progress):
         data = problem.data.stage(band, folder / STAGED) if folder else problem.data
     scans = [make_scan(data, layout, settings.statistic) for layout in problem.layouts]
-    if sum(len(scan.observations) for scan in scans) <= _KEPT_SLICES:
+    if sum(len(scan.observations) for scan in scans) <= KEPT_SLICES:
         with scheduler.phase("Reading and weighing the data", progress):
             scans = [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
 

@@ -50,9 +50,13 @@ class Row:
 
 def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, float]:
     """The range that gives about this many templates."""
-    trial = Settings(band=band, spindown=(SPINDOWN - 1e-11, SPINDOWN + 1e-11))
-    count = sum(each.grid.templates for each in define_grids(PULSAR, trial, data.start, data.end)[1])
-    return SPINDOWN - 1e-11 * templates / count, SPINDOWN + 1e-11 * templates / count
+
+    def count(half: float) -> int:
+        trial = Settings(band=band, spindown=(SPINDOWN - half, SPINDOWN + half))
+        return sum(each.grid.templates for each in define_grids(PULSAR, trial, data.start, data.end)[1])
+
+    half = 1e-11 * (1 + (templates - count(1e-11)) / (count(2e-11) - count(1e-11)))
+    return SPINDOWN - half, SPINDOWN + half
 
 
 def search(folder: Path, spindown: tuple[float, float], cores: list[int]) -> Measured:
@@ -122,15 +126,20 @@ def with_a_huge_graph(folder: Path, seconds_a_template: float, sampled: int) -> 
     tasks, templates = huge_tasks(folder, 1e13)
     size = len(pickle.dumps(graph_of(tasks)))
     seconds = time.perf_counter() - start
-    length, overhead = seconds_a_template * templates / len(tasks), scheduler_seconds(sampled)
-    fed = math.floor(length / overhead / 2)
-    graph = f"{len(tasks):,} chunks, {size / 1e6:.1f} MB, built in {seconds:.1f} s"
-    return [
+    graph, overhead = (
+        f"{len(tasks):,} chunks, {size / 1e6:.1f} MB, built in {seconds:.1f} s",
+        scheduler_seconds(sampled),
+    )
+    rows = [
         Row(f"Graph of {templates:.2g} templates", graph, "10 MB, and 10 s", size < 1e7 and seconds < 10),
-        Row("Length of one of its tasks", f"{length:.2f} s"),
         Row("Processor time of scheduler and client for a task", f"{overhead * 1e3:.2f} ms"),
-        Row("Cores that keep the scheduler half busy", f"{fed:,}", "1,000", fed >= 1000),
     ]
+    for chunks, count in ((tasks, templates), huge_tasks(folder, 1e14)):
+        length = seconds_a_template * count / len(chunks)
+        what = f"Cores that keep the scheduler half busy, at {count:.2g} templates"
+        fed = math.floor(length / overhead / 2)
+        rows.append(Row(what, f"{fed:,}, with tasks of {length:.1f} s", "1,000", fed >= 1000))
+    return rows
 
 
 def scheduler_seconds(count: int) -> float:

@@ -9,15 +9,24 @@ from dask.system import CPU_COUNT
 
 from nbdask.data.memory import MemorySource
 from nbdask.data.recording import Data
+from nbdask.pipeline import KEPT_SLICES
 from nbdask.planning.outlook import slice_at
-from nbdask.planning.rehearsal import Reading, rehearse_chunk, rehearse_search, rehearse_sum
+from nbdask.planning.rehearsal import (
+    Reading,
+    rehearse_chunk,
+    rehearse_search,
+    rehearse_sum,
+    rehearse_transform,
+)
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
 
 #: Bytes of a sample as it is stored, while it is weighed, and while its slice is searched.
 _STORED, _WEIGHED, _SEARCHED = 8, 130, 72
-#: In sums over a slice: following up the loudest event, and injecting signals into one slice.
-_VERDICT_SUMS, _LIMIT_SUMS = 4.0, 10.0
+#: Following up the loudest event, in sums over a slice. A slice's limit and spectrum, in resamplings of it.
+_VERDICT_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
+#: Dask holds about this many more slices than it has threads.
+_QUEUED_SLICES = 2
 
 
 @dataclass(frozen=True)
@@ -52,23 +61,26 @@ def estimate_cost(
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
     scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
     read, one_sum = reading.seconds / reading.share, rehearse_sum(reading)
-    limit = 0 if options.quick else _LIMIT_SUMS * one_sum
+    transform = rehearse_transform(reading, layout, statistic)
+    again = read * (slices > KEPT_SLICES and not _is_cut_out(data))
+    limit = 0 if options.quick else again + _LIMIT_TRANSFORMS * transform
     # Each stage's seconds on one core, and its tasks. Wide-band files are read once for all slices.
     stages = [
         (read, cores) if _is_cut_out(data) else (read * slices, slices),
+        (layout.merges_slices * transform * slices, slices),
         (scan, chunks),
         (_VERDICT_SUMS * one_sum, 1),
         (limit * slices, slices),
     ]
 
-    open_slices = min(slices, cores)
-    searching = min(chunks, cores) * chunk.memory_bytes + open_slices * _SEARCHED * reading.samples
+    held = min(slices, cores + _QUEUED_SLICES) * _SEARCHED * reading.samples
+    weighing = min(slices, cores) * (_WEIGHED - _SEARCHED) * reading.samples
     copied = _samples_in_memory(data) + _is_cut_out(data) * slices * reading.samples
     return Cost(
         seconds=least.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
         core_seconds=sum(work for work, _ in stages),
         workers=cores,
-        memory_bytes=round(least.memory_bytes + max(searching, open_slices * _WEIGHED * reading.samples)),
+        memory_bytes=round(least.memory_bytes + held + weighing + min(chunks, cores) * chunk.memory_bytes),
         disk_bytes=round(least.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
     )
 

@@ -91,9 +91,10 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
     whole = layout.chunk((0, 0, 0))
     lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
     most = _KEPT_TEMPLATES if layout.keep_grid else _TEMPLATES
-    wanted = min(1.0, most / (bins * len(lambdas)), 2 * _SAMPLES / reading.samples)
-    stride = max(1, round(reading.share / wanted))
-    share = reading.share / stride
+    wanted = min(1.0, most / (bins * len(lambdas)))
+    stride = max(1, round(reading.share / min(wanted, 2 * _SAMPLES / reading.samples)))
+    # A chunk of a merged slice costs the same however many samples there were.
+    share = wanted if layout.merges_slices else reading.share / stride
     streams = tuple(
         replace(
             each, tau=each.tau[::stride], samples=each.samples[::stride], patterns=each.patterns[:, ::stride]
@@ -107,7 +108,7 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
     size = math.ceil(fewer / sub_band) * sub_band
     grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
     small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
-    if math.prod(layout.chunk_counts[1:]) > 1:
+    if layout.merges_slices:
         filtered = merge(filtered, grid.band).cut(grid.band)
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
         (store,) = create_store(folder, [small], statistic, {})
@@ -116,10 +117,18 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
 
 
 def rehearse_sum(reading: Reading) -> float:
-    """The seconds of one sum over a slice's samples, which is what the verdict and the limit mostly do."""
+    """The seconds of one sum over a slice's samples, which is what the verdict mostly does."""
     start = time.perf_counter()
     zoom(reading.observation, Template(reading.observation.centre), stretches=64)
     return (time.perf_counter() - start) / reading.share
+
+
+def rehearse_transform(reading: Reading, layout: Layout, statistic: str) -> float:
+    """The seconds to resample a whole slice, which is what merging and the limit mostly do."""
+    filtered, axis = apply_filter(reading.observation, statistic), layout.grid.frequency[: layout.slice_bins]
+    start = time.perf_counter()
+    filtered.spectra(Template(axis.centre), axis.first, axis.step, len(axis))
+    return time.perf_counter() - start
 
 
 def rehearse_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:
