@@ -30,9 +30,9 @@ _CHUNK_LAMBDAS = 512
 _CHUNK_BYTES, _MOST_CHUNK_BYTES = 30e6, 250e6
 #: Chunks grow so as to stay below this number, and so the graph stays small.
 _CHUNKS = 20_000
-#: A larger search gets both more tasks and longer ones, so that one scheduler can feed more workers. With
-#: 1e13 templates, about 2,500 take several seconds each.
-_LONG_TASKS = 1250
+#: Past this many templates a search gets both more tasks and longer ones, so that one scheduler can feed more
+#: workers. With 1e13, about 2,500 tasks take several seconds each.
+_HUGE, _LONG_TASKS = 1e11, 1250
 _MOST_CHUNKS = 1_000_000
 # The axes, and a row for each sub-band, are held in the memory of the process that runs the search.
 _MOST_SUB_BANDS, _MOST_ON_AXIS, _MOST_AUTO_FREQUENCIES = 2.5e7, 2.5e8, 6e7
@@ -100,7 +100,8 @@ def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
         GRID_BYTES * templates <= AUTO_GRID_BYTES and grids[0].frequency.count <= _MOST_AUTO_FREQUENCIES
     )
     keep_grid = settings.keep == "grid" or (settings.keep == "auto" and is_small and len(grids) == 1)
-    least = max(templates / _CHUNKS, 0 if keep_grid else _LONG_TASKS * math.sqrt(templates))
+    is_huge = templates > _HUGE and not keep_grid
+    least = max(templates / _CHUNKS, is_huge * _LONG_TASKS * math.sqrt(templates))
     return tuple(_lay_out(grid, settings.sub_band, keep_grid, least) for grid in grids)
 
 

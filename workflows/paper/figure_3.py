@@ -14,8 +14,8 @@ def run(study):
     lambdas = steepest / (2 * high), gentlest / (2 * low)
 
     rng = np.random.default_rng(3)
-    frequencies = rng.uniform(low, high, 10_000)
-    spindowns = 2 * frequencies * rng.uniform(*lambdas, 10_000)
+    frequencies = rng.uniform(low, high, 4000)
+    spindowns = 2 * frequencies * rng.uniform(*lambdas, 4000)
     with study.figure("figure-3", xlabel="frequency (Hz)", ylabel="spin-down ($10^{-10}$ Hz/s)") as axes:
         axes.plot(frequencies, spindowns / 1e-10, ".", color=MEASURED, markersize=2, mew=0, antialiased=False)
         axes.plot(60, -1, "+", color=THEORY, markersize=12, mew=2)
