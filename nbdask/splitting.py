@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.errors import InputError
-from nbdask.report.files import write_index
 from nbdask.result import Result, SplitResult, open_result
 from nbdask.search.folder import OUTPUTS, RESULT, STORE, ResultsFolder, reserved
 from nbdask.search.problem import Problem
@@ -45,6 +44,8 @@ def search_stretches(
         result = SplitResult(json.loads(text), list(parts.values()), top)
         if top:
             if not result["quick"]:
+                from nbdask.report.files import write_index
+
                 write_index(top, result)
             top.write(RESULT, text.encode() + b"\n")
         return result

@@ -57,7 +57,7 @@ def estimate_cost(
     layout, _ = slice_at(layouts, reading.observation.centre)
     chunk = rehearse_chunk(reading, layout, statistic)
 
-    slices = sum(math.ceil(each.grid.frequency.count / each.slice_bins) for each in layouts)
+    slices = sum(each.slice_count for each in layouts)
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
     scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
     read, one_sum = reading.seconds / reading.share, rehearse_sum(reading)

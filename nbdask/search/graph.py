@@ -49,7 +49,7 @@ class Scan:
         token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
         layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout))}
-        shares_rows = math.prod(self.layout.chunk_counts[1:]) > 1
+        merges, shares_rows = self.layout.merges_slices, math.prod(self.layout.chunk_counts[1:]) > 1
 
         def step(label: str, number: int, function: Callable[..., Any], *arguments: Any) -> TaskRef:
             key = (f"{label}-{token}", number)
@@ -63,7 +63,7 @@ class Scan:
             series: Task | TaskRef = step(
                 "apply-antenna-patterns", part, apply_filter, observation, self.statistic
             )
-            if self.layout.merges_slices:
+            if merges:
                 merged = step("merge-detectors", part, _merge_slice, TaskRef(shared), series, part)
                 cut = _cut_row, TaskRef(shared), merged, index[0]
                 series = step("cut-band", index[0], *cut) if shares_rows else Task(None, *cut)

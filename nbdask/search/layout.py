@@ -54,6 +54,11 @@ class Layout:
         return math.ceil(self.grid.frequency.count / self.sub_band)
 
     @property
+    def slice_count(self) -> int:
+        """The length of `slices`, which may be too many to make."""
+        return math.ceil(self.grid.frequency.count / self.slice_bins)
+
+    @property
     def slices(self) -> list[Grid]:
         axis = self.grid.frequency
         starts = range(0, axis.count, self.slice_bins)
@@ -70,7 +75,7 @@ class Layout:
     @property
     def merges_slices(self) -> bool:
         """Whether several chunks share a slice, which is then worth merging first."""
-        return math.prod(self.chunk_counts) > math.ceil(self.grid.frequency.count / self.slice_bins)
+        return math.prod(self.chunk_counts) > self.slice_count
 
     @property
     def stored_bytes(self) -> int:
