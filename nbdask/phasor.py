@@ -5,12 +5,12 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats
 
 
-def phasor(turns: Floats) -> Complexes:
+def phasor(cycles: Floats) -> Complexes:
     """exp(2πi·turns) as complex64, good to 3e-7.
 
     Whole turns are dropped in float64; the sine and cosine of the rest are ten times faster in float32.
     """
-    angle = (turns - np.rint(turns)).astype(np.float32)
+    angle = (cycles - np.rint(cycles)).astype(np.float32)
     angle *= np.float32(2 * np.pi)
     result = np.empty(angle.shape, np.complex64)
     result.real = np.cos(angle)

@@ -5,8 +5,8 @@ import nbdask
 
 PACKAGE = Path(nbdask.__file__).parent
 SHARED = "errors version arrays phasor cache textfile"
-STEPS = "result execution pipeline splitting extraction api"
-LAYERS = f"{SHARED} physics timing data search inference report cluster {STEPS} planning campaign demo cli"
+STEPS = "physics timing io preprocess search statistics candidates inference store report cluster pipeline"
+LAYERS = f"{SHARED} {STEPS} planning campaign demo cli"
 ORDER = [*LAYERS.split(), "__init__", "__main__"]
 
 

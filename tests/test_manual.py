@@ -10,7 +10,7 @@ import h5py
 import pytest
 
 import nbdask
-from tests.data.wideband.makers import white, write_hdf5
+from tests.io.wideband.makers import white, write_hdf5
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(<!-- (?:download|set-up) -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)

@@ -26,11 +26,11 @@ from distributed import LocalCluster
 
 import nbdask
 from nbdask.cluster.board import Board, Canvas, Glimpse
-from nbdask.execution import chunk_tasks
+from nbdask.pipeline.scanning import chunk_tasks
 from nbdask.search.graph import make_scan
 from nbdask.search.problem import define_grids, define_problem
 from nbdask.search.settings import Settings
-from nbdask.search.store import grid_stores
+from nbdask.store.search_zarr import grid_stores
 from nbdask.timing.parfile import parse_par
 from workflows.measuring import DOCS, Measured, hardware, measure, table, write_section
 

@@ -122,9 +122,9 @@ class Scene:
             drift = np.sum(
                 wander / 2 * periods / (2 * np.pi) * np.sin(2 * np.pi * (time / periods + phases)), axis=0
             )
-            turns = (received + offset) * time + drift - series.heterodyne.turns(series.gps, detector)
+            cycles = (received + offset) * time + drift - series.heterodyne.turns(series.gps, detector)
             size = snr * self.noise[detector] / np.sqrt(series.step * len(time))
-            return size / 2 * np.exp(2j * np.pi * (turns % 1))
+            return size / 2 * np.exp(2j * np.pi * (cycles % 1))
 
         return self.with_strain(data, detector, line)
 

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from nbdask.data.files import is_url
-from nbdask.data.options import ReadOptions
 from nbdask.errors import InputError
+from nbdask.io.files import is_url
+from nbdask.io.options import ReadOptions
 from nbdask.search.settings import Settings
 from nbdask.textfile import read_toml
 

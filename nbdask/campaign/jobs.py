@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from nbdask.api import Search
 from nbdask.campaign.file import READING, SETTINGS, Entry
 from nbdask.cluster.notices import say
-from nbdask.data.bandstore import BandStore
-from nbdask.data.memory import MemorySource
-from nbdask.data.opening import open_data
-from nbdask.data.recording import Data
 from nbdask.errors import InputError
-from nbdask.extraction import extract
+from nbdask.io.bands.store import BandStore
+from nbdask.io.opening import open_data
+from nbdask.io.sources.data import Data
+from nbdask.io.sources.memory import MemorySource
+from nbdask.pipeline.extraction import extract
+from nbdask.pipeline.search import Search
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar

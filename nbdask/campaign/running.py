@@ -17,10 +17,10 @@ from nbdask.campaign.jobs import Job, failing, make_jobs, share_data
 from nbdask.campaign.table import Row
 from nbdask.cluster.notices import say
 from nbdask.cluster.schedulers import Scheduler, open_scheduler
-from nbdask.data.files import split_detector
-from nbdask.data.location import Location
 from nbdask.errors import InputError
-from nbdask.search.folder import ResultsFolder
+from nbdask.io.files import split_detector
+from nbdask.io.location import Location
+from nbdask.store.folder import ResultsFolder
 from nbdask.version import __version__, refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask campaign", 1

@@ -11,7 +11,7 @@ from nbdask.cli.outcome import Outcome
 from nbdask.errors import InputError
 
 if TYPE_CHECKING:
-    from nbdask.data.recording import Data
+    from nbdask.io.sources.data import Data
     from nbdask.timing.pulsar import Pulsar
 
 _LEFT_OUT = "left out "
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Outcome:
     from dataclasses import asdict
 
-    from nbdask.extraction import BAND_SETTINGS, extract
+    from nbdask.pipeline.extraction import BAND_SETTINGS, extract
 
     settings = {name: value for name in BAND_SETTINGS if (value := getattr(args, name)) is not None}
     ranges = [{"frequency": tuple(each)} for each in settings.pop("frequency", [])] or [{}]

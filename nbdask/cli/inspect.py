@@ -26,14 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.search.folder import RESULT, STORE, ResultsFolder
+    from nbdask.store.folder import RESULT, STORE, ResultsFolder
     from nbdask.timing.parfile import read_par
 
     if len(args.path) == 1:
         path = re.sub(rf"(^|/)({RESULT}|{STORE})/?$", r"\1.", args.path[0])
         folder = ResultsFolder.at(path)
         if folder.exists(RESULT) or folder.exists(STORE):
-            from nbdask.result import open_result
+            from nbdask.pipeline.result import open_result
 
             result = open_result(path)
             return Outcome(dict(result), repr(result))
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
     """Heterodyned text has its times and its bandwidth even without the par file that it was made with."""
-    from nbdask.data.opening import open_data
+    from nbdask.io.opening import open_data
     from nbdask.timing.parfile import parse_par, read_par
 
     pulsar = read_par(args.par, units=args.par_units) if args.par else parse_par(_NO_PAR, "no par file")

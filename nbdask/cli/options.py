@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from nbdask.errors import InputError
 
 if TYPE_CHECKING:
-    from nbdask.data.recording import Data
+    from nbdask.io.sources.data import Data
     from nbdask.timing.pulsar import Pulsar
 
 _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
@@ -88,7 +88,7 @@ def read_source(args: argparse.Namespace) -> "Pulsar":
 
 def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
     """``pulsar`` is that of ``--par``, which heterodyned text is taken to have been made with."""
-    from nbdask.data.opening import open_data
+    from nbdask.io.opening import open_data
     from nbdask.timing.parfile import read_par
 
     if not args.data:

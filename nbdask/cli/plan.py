@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _stand_ins(args: argparse.Namespace) -> dict[str, Any]:
-    from nbdask.data.files import split_detector
+    from nbdask.io.files import split_detector
     from nbdask.planning.schedule import DEFAULT_DETECTORS
 
     detectors = args.detector and [name for given in args.detector for name in given.split(",")]

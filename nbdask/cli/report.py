@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.result import open_result
+    from nbdask.pipeline.result import open_result
 
     result = open_result(args.folder)
     report = result.write_report()

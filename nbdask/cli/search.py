@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.api import Search
     from nbdask.cluster.notices import announce
+    from nbdask.pipeline.search import Search
 
     settings, pulsar = options.read_settings(args), options.read_source(args)
     with announce("Opening the data"):

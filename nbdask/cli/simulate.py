@@ -10,8 +10,8 @@ from nbdask.cli.outcome import Outcome
 from nbdask.errors import InputError
 
 if TYPE_CHECKING:
-    from nbdask.data.recording import Data
-    from nbdask.data.simulation import Signal
+    from nbdask.io.sources.data import Data
+    from nbdask.preprocess.simulation import Signal
     from nbdask.timing.pulsar import Pulsar
 
 _DEFAULT_NOISE = 1e-23
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.data.bandstore import check_free
+    from nbdask.io.bands.store import check_free
 
     check_free(args.out)
     pulsar = options.read_source(args)
@@ -67,21 +67,23 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
-    from nbdask.data.simulation import Signal
     from nbdask.physics.polarisation import Amplitude
-    from nbdask.timing.clock import Clock
+    from nbdask.preprocess.simulation import Signal
+    from nbdask.timing.phase_model import PhaseModel
 
-    clock = Clock(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
-    frequency = args.harmonic * clock.frequency if args.frequency is None else args.frequency
-    spindown = clock.spindown * frequency / clock.frequency if args.spindown is None else args.spindown
+    phase_model = PhaseModel(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
+    frequency = args.harmonic * phase_model.frequency if args.frequency is None else args.frequency
+    spindown = (
+        phase_model.spindown * frequency / phase_model.frequency if args.spindown is None else args.spindown
+    )
     amplitude = Amplitude(args.h0, args.cos_iota, args.psi, args.phase)
-    return Signal(pulsar, amplitude, frequency, spindown, clock.reference_gps)
+    return Signal(pulsar, amplitude, frequency, spindown, phase_model.reference_gps)
 
 
 def _with_gaussian_noise(
     args: argparse.Namespace, pulsar: "Pulsar"
 ) -> tuple["Data", "Signal", dict[str, Any]]:
-    from nbdask.data.simulation import middle, observing_times, simulate
+    from nbdask.preprocess.simulation import middle, observing_times, simulate
 
     for name in ("heterodyne_par", "channel", "sft_window", "quality", "exclude", "end", "skip_bad_files"):
         if getattr(args, name):
@@ -105,8 +107,8 @@ def _with_gaussian_noise(
 
 
 def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data", "Signal", dict[str, Any]]:
-    from nbdask.data.simulation import add_signal
     from nbdask.physics.constants import DAY
+    from nbdask.preprocess.simulation import add_signal
 
     for name in ("noise", "detector", "duty_cycle", "seed"):
         if getattr(args, name) is not None:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.inference.noise import noise_threshold
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.layout import Layout
-from nbdask.search.region import central_lambda
+from nbdask.statistics.noise import noise_threshold
+from nbdask.timing.template import central_lambda
 
 COLUMNS, ROWS = 320, 128
 _LISTED = 8
@@ -85,7 +85,7 @@ class Board:
         """``reused`` is the number of templates that an earlier run searched."""
         grids = [layout.grid for layout in layouts]
         self.canvas = Canvas.covering(grids)
-        self._clock, self._statistic, self._p_threshold = grids[0].clock, statistic, p_threshold
+        self._clock, self._statistic, self._p_threshold = grids[0].phase_model, statistic, p_threshold
         self._trials = np.array([part.templates for layout in layouts for part in layout.slices], float)
         self._scales = np.full((len(self._trials), 2), np.nan)
         self._sub_band = max(layout.sub_band * layout.grid.frequency.step for layout in layouts)

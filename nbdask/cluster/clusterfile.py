@@ -143,8 +143,8 @@ def _duration(value: Any) -> float:
     wanted = 'a time of at least a second, with its unit, such as "90 minutes", "4h" or "1-12:00:00"'
     text = str(value) if isinstance(value, str | datetime.time) else ""
     seconds = 0.0
-    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", text):
-        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
+    if phase_model := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", text):
+        days, hours, minutes, rest = (int(part or 0) for part in phase_model.groups())
         seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
     elif plain := re.fullmatch(
         r"(\d{1,7}(?:\.\d+)?) ?(s|sec|second|m|min|minute|h|hour|d|day)s?", text.lower()

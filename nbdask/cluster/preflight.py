@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nbdask.cluster.notices import say
-from nbdask.data.location import Location
 from nbdask.errors import InputError
+from nbdask.io.location import Location
 from nbdask.version import __version__
 
 _FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 300.0

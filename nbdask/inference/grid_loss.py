@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from nbdask.arrays import Complexes, Floats
-from nbdask.data.band import Band
+from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
 from nbdask.search.grid import Axis, Grid
 
@@ -31,10 +31,10 @@ class Spacing:
     step: float = 0.0
 
     @classmethod
-    def of(cls, axis: Axis, searched: tuple[float, float], turns: float) -> Self:
+    def of(cls, axis: Axis, searched: tuple[float, float], cycles: float) -> Self:
         if axis.count == 1:
-            return cls((searched[0] - axis.first) * turns, (searched[1] - axis.first) * turns)
-        return cls(-axis.step * turns / 2, axis.step * turns / 2, axis.step * turns)
+            return cls((searched[0] - axis.first) * cycles, (searched[1] - axis.first) * cycles)
+        return cls(-axis.step * cycles / 2, axis.step * cycles / 2, axis.step * cycles)
 
     def neighbours(self, reach: float) -> Floats:
         count = min(4, max(1, math.ceil(reach / self.step))) if self.step else 0

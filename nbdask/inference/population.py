@@ -8,8 +8,8 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.inference.grid_loss import Cell
-from nbdask.inference.signal_statistics import detection_probability, scales_and_noncentralities
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
+from nbdask.statistics.signal import detection_probability, scales_and_noncentralities
 
 _LATTICE_POINTS = 4096
 #: Steps of a Kronecker sequence, which fills a cube far more evenly than random points do.

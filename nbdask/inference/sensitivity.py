@@ -7,17 +7,17 @@ from typing import Literal
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.data.band import Band
-from nbdask.data.simulation import DEFAULT_START
 from nbdask.errors import InputError
 from nbdask.inference.grid_loss import STRETCHES, Cell
-from nbdask.inference.noise import noise_threshold
 from nbdask.inference.population import Place, Population, Sensitivity
+from nbdask.io.sources.band import Band
 from nbdask.physics.response import five_vectors
+from nbdask.preprocess.simulation import DEFAULT_START
 from nbdask.search.grid import make_grids
 from nbdask.search.settings import Settings
-from nbdask.search.statistic import noise_scales
-from nbdask.timing.clock import Clock
+from nbdask.statistics.coherent import noise_scales
+from nbdask.statistics.noise import noise_threshold
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
 _DECLINATIONS = 32
@@ -86,5 +86,5 @@ def _daily_mean(detector: str, dec: float) -> Floats:
 
 def _usual_cell(settings: Settings) -> Cell:
     """The cell of a search with many frequencies and spin-downs, and no gaps. It is the same in all such."""
-    band = Band(Clock(Pulsar.directed(0, 0), DEFAULT_START), 100.0, 100.001, (-1e-14, 1e-14))
+    band = Band(PhaseModel(Pulsar.directed(0, 0), DEFAULT_START), 100.0, 100.001, (-1e-14, 1e-14))
     return Cell.of(make_grids(band, 1e7, settings)[0], band, np.ones(STRETCHES))

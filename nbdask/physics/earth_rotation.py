@@ -29,8 +29,8 @@ def rotation_turns(gps: Floats) -> Floats:
 def sidereal_angle(gps: ArrayLike) -> Floats:
     """Greenwich mean sidereal time, in radians from 0 to 2π."""
     times = np.asarray(gps, dtype=float)
-    turns = rotation_turns(times) + _PRECESSION * (times - _NOON_2000)
-    return 2 * np.pi * (turns - np.floor(turns))
+    cycles = rotation_turns(times) + _PRECESSION * (times - _NOON_2000)
+    return 2 * np.pi * (cycles - np.floor(cycles))
 
 
 #: The Earth's sidereal rotation frequency, in hertz.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from dask.system import CPU_COUNT
 
-from nbdask.data.memory import MemorySource
-from nbdask.data.recording import Data
-from nbdask.pipeline import KEPT_SLICES
+from nbdask.io.sources.data import Data
+from nbdask.io.sources.memory import MemorySource
+from nbdask.pipeline.steps import KEPT_SLICES
 from nbdask.planning.outlook import slice_at
 from nbdask.planning.rehearsal import (
     Reading,

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.data.band import Band
+from nbdask.candidates.thresholds import Background, decide
 from nbdask.errors import InputError
-from nbdask.inference.background import Background, decide
 from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Place, Population
-from nbdask.inference.trials import Trials
+from nbdask.io.sources.band import Band
 from nbdask.planning.outlook import Outlook
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.problem import describe_grids
 from nbdask.search.settings import Settings
-from nbdask.search.statistic import noise_scales
+from nbdask.statistics.coherent import noise_scales
+from nbdask.statistics.trials import Trials
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask plan", 1
@@ -61,7 +61,7 @@ def forecast(
             name: {"seconds": seconds, "noise": outlook.noise and outlook.noise[name]}
             for name, seconds in outlook.seconds.items()
         },
-        "pulsar": band.clock.pulsar.summary(),
+        "pulsar": band.phase_model.pulsar.summary(),
         "settings": asdict(settings),
     }
     return json.loads(json.dumps(content)), places[len(places) // 2]

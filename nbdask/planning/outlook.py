@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.data.band import Band
 from nbdask.inference.grid_loss import STRETCHES
-from nbdask.inference.zoom import response
-from nbdask.search.grid import Grid, Template
+from nbdask.io.sources.band import Band
+from nbdask.search.grid import Grid
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation
+from nbdask.statistics.atoms import response
+from nbdask.timing.template import Template
 
 #: How many frequencies stand for a band, and how many times for a series.
 FREQUENCIES, _TIMES = 32, 64

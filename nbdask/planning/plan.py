@@ -5,17 +5,16 @@ from dataclasses import asdict
 from typing import Any
 
 from nbdask.arrays import Floats
-from nbdask.data import intervals
-from nbdask.data.band import Band
-from nbdask.data.recording import Data
-from nbdask.data.segments import SegmentLists, TimeCuts
 from nbdask.errors import InputError
 from nbdask.inference.population import Place
-from nbdask.inference.signal_statistics import scales_and_noncentralities
+from nbdask.io import intervals
+from nbdask.io.noise_curve import Noise
+from nbdask.io.segments import SegmentLists, TimeCuts
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.forecast import forecast
-from nbdask.planning.noise_curve import Noise
 from nbdask.planning.outlook import Outlook, across, join, measured_outlook, slice_at
 from nbdask.planning.rehearsal import Reading, read_made_up_slice, read_slice
 from nbdask.planning.schedule import make_schedule
@@ -23,6 +22,7 @@ from nbdask.planning.summary import summarise
 from nbdask.search.layout import Layout
 from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
+from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.

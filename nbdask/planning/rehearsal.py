@@ -12,24 +12,24 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import psutil
 
-from nbdask.api import Search
-from nbdask.data import intervals
-from nbdask.data.band import Band
-from nbdask.data.channels import Sampling
-from nbdask.data.heterodyne import FixedFrequency
-from nbdask.data.recording import Data
-from nbdask.data.simulation import gaussian_noise, simulate
-from nbdask.data.source import Coverage
 from nbdask.errors import InputWarning
-from nbdask.inference.zoom import zoom
+from nbdask.io import intervals
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.channels import Sampling
+from nbdask.io.sources.data import Data
+from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.source import Coverage
+from nbdask.pipeline.search import Search
 from nbdask.planning.schedule import Schedule
+from nbdask.preprocess.simulation import gaussian_noise, simulate
 from nbdask.search.filtered import apply_filter, merge
-from nbdask.search.folder import STAGED
-from nbdask.search.grid import Template
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.search.store import create_store
+from nbdask.statistics.atoms import zoom
+from nbdask.store.folder import STAGED
+from nbdask.store.search_zarr import create_store
 from nbdask.timing.pulsar import Pulsar
+from nbdask.timing.template import Template
 
 # A rehearsal is as large as this, or as the real task if that is smaller.
 _SAMPLES, _TEMPLATES, _KEPT_TEMPLATES, _LAMBDAS = 400_000, 2e8, 1.6e7, 1024
@@ -82,7 +82,7 @@ def read_made_up_slice(schedule: Schedule, band: Band) -> Reading:
         runs = intervals.merge(np.c_[edges[:-1], edges[:-1] + max(length, 2 * sampling.step)])
         series.append(gaussian_noise(sampling, runs, 1e-23, rng))
         # The clock's nodes are laid once for the whole span, however many samples there are.
-        band.clock.tau(series[-1].gps, sampling.detector)
+        band.phase_model.tau(series[-1].gps, sampling.detector)
     return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
 
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.data import intervals
-from nbdask.data.band import Band
-from nbdask.data.segments import TimeCuts
-from nbdask.data.simulation import DEFAULT_START
 from nbdask.errors import InputError
 from nbdask.inference.grid_loss import STRETCHES
+from nbdask.io import intervals
+from nbdask.io.noise_curve import Noise, NoiseCurve, noise_curves
+from nbdask.io.segments import TimeCuts
+from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.response import SIDEREAL_FREQUENCY, five_vectors, sidereal_angle
-from nbdask.planning.noise_curve import Noise, NoiseCurve, noise_curves
 from nbdask.planning.outlook import FREQUENCIES, Outlook, across
+from nbdask.preprocess.simulation import DEFAULT_START
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS, check_covered
 from nbdask.timing.pulsar import Pulsar
 
@@ -46,7 +46,7 @@ class Schedule:
         exposures, weights, noise = np.zeros((FREQUENCIES, 2, 2)), np.zeros(STRETCHES), {}
         for name, times in self.segments.items():
             inverse = self.noise[name].at(frequencies) ** -2 if self.noise else np.ones(FREQUENCIES)
-            integral = self.duty_cycle * _pattern_integral(name, band.clock.position, times)
+            integral = self.duty_cycle * _pattern_integral(name, band.phase_model.position, times)
             exposures += inverse[:, None, None] * integral
             lengths = np.ptp(times, axis=1)
             observed = np.interp(

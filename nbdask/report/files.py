@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from nbdask.report.evidence import Evidence
 from nbdask.report.index import stretches_page
 from nbdask.report.page import write_page
 from nbdask.report.plots import draw_all
 from nbdask.report.tables import candidates_csv, sub_bands_csv
-from nbdask.search.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFolder
+from nbdask.store.evidence import Evidence
+from nbdask.store.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFolder
 
 
 def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evidence) -> None:

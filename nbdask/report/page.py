@@ -11,8 +11,8 @@ import jinja2
 import numpy as np
 
 from nbdask.report import summary
-from nbdask.report.evidence import Evidence
 from nbdask.report.tables import events, sub_band_columns
+from nbdask.store.evidence import Evidence
 
 #: Each parameter's symbol and unit.
 _PARAMETERS = {

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from nbdask.arrays import Floats
 from nbdask.report import canvas, veto_plot
 from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, Scale, add_axes, fit_y, label
-from nbdask.report.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 from nbdask.report.summary import percent
+from nbdask.store.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 
 _LEFT, _BOTTOM, _FULL = 0.72, 0.5, 6.1
 #: A longer curve is drawn as the extremes of this many groups of its points.

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nbdask.inference.limits.star import Star
-from nbdask.report.evidence import SubBandTable
+from nbdask.store.evidence import SubBandTable
 
 _STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
 _PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")

@@ -10,11 +10,11 @@ import scipy.fft
 from scipy.special import erfc
 
 from nbdask.arrays import Complexes, Floats, pieces
-from nbdask.data.band import Band
+from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
-from nbdask.search.grid import Template
 from nbdask.search.observation import Observation
-from nbdask.search.statistic import mixing
+from nbdask.statistics.coherent import mixing
+from nbdask.timing.template import Template
 
 _NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
 # `Merged.cut` may spread a sample by this share of the span. That takes a taper of so many bins of 1/T.
@@ -45,8 +45,8 @@ class Filtered:
         for part in pieces(len(self.tau)):
             tau = self.tau[part]
             time = shape.time(tau)
-            turns = (self.centre - middle) * time - self.centre * (time - tau)
-            shifted[:, part] = self.series[:, part] * phasor(turns)
+            cycles = (self.centre - middle) * time - self.centre * (time - tau)
+            shifted[:, part] = self.series[:, part] * phasor(cycles)
             angles[part] = 2 * np.pi * step * time
         spectra: Complexes = finufft.nufft1d1(angles, shifted, count, **_NUFFT)
         return spectra

@@ -15,13 +15,13 @@ from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from nbdask.data.recording import Data
+from nbdask.io.sources.data import Data
 from nbdask.search.filtered import Filtered, Merged, apply_filter, merge
 from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
 from nbdask.search.resampling import Chunk, resample_and_filter
-from nbdask.search.statistic import noise_scales
+from nbdask.statistics.coherent import noise_scales
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.data.band import Band
 from nbdask.errors import InputError
-from nbdask.search.region import band_between, central_lambda, central_mu
+from nbdask.io.sources.band import Band
+from nbdask.search.region import band_between
 from nbdask.search.settings import Settings
-from nbdask.timing.clock import Clock
+from nbdask.timing.phase_model import PhaseModel
 
 #: One λ step must suit the highest frequency and its range the lowest, so a large search is cut into grids
 #: whose ends are at most this ratio apart.
@@ -59,30 +59,10 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Template:
-    """A wave of phase f·(τ + δλ·τ² + δμ·τ³) turns."""
-
-    frequency: float
-    lambda_offset: float = 0.0
-    mu_offset: float = 0.0
-
-    def time(self, tau: Floats) -> Floats:
-        """The paper's τ₂, in which the wave has one frequency."""
-        return tau + tau * tau * (self.lambda_offset + self.mu_offset * tau)
-
-    def spindown(self, clock: Clock) -> float:
-        return 2 * self.frequency * (central_lambda(clock) + self.lambda_offset)
-
-    def second_spindown(self, clock: Clock) -> float:
-        cross_term = 2 * central_lambda(clock) * self.lambda_offset
-        return 6 * self.frequency * (central_mu(clock) + self.mu_offset + cross_term)
-
-
-@dataclass(frozen=True)
 class Grid:
     """Every `Template` with these frequencies and these offsets from the clock's own λ₀ and μ₀."""
 
-    clock: Clock
+    phase_model: PhaseModel
     #: The paper's T: seconds from the start of the data to their end.
     span: float
     frequency: Axis
@@ -97,7 +77,7 @@ class Grid:
     def band(self) -> Band:
         lambdas, mus = self.lambda_offset, self.mu_offset
         ends = self.frequency.first, self.frequency.last
-        return Band(self.clock, *ends, (lambdas.first, lambdas.last), (mus.first, mus.last))
+        return Band(self.phase_model, *ends, (lambdas.first, lambdas.last), (mus.first, mus.last))
 
 
 def paper_grid(band: Band, span: float) -> Grid:
@@ -108,7 +88,7 @@ def paper_grid(band: Band, span: float) -> Grid:
         return Axis(sum(ends) / 2, step, range(-(count // 2), count - count // 2))
 
     return Grid(
-        band.clock,
+        band.phase_model,
         span,
         axis((band.low, band.high), 1 / span),
         axis(band.lambda_offsets, 1 / (2 * span**2) / (2 * band.high)),
@@ -133,7 +113,7 @@ def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
         return axis(ends, step, on_centre=sum(ends) == 0)
 
     return Grid(
-        band.clock,
+        band.phase_model,
         span,
         axis((band.low, band.high), 1 / (2 * span), on_centre=True),
         spindown_axis(
@@ -155,7 +135,7 @@ def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
     grids = []
     for start, stop in itertools.pairwise([0, *map(int, cuts), whole.frequency.count]):
         part = whole.frequency[start:stop]
-        own = band_between(band.clock, settings, part.first, part.last)
+        own = band_between(band.phase_model, settings, part.first, part.last)
         # Default ranges come from the whole band's δ.
         if settings.spindown is None:
             own = replace(own, lambda_offsets=band.lambda_offsets)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from nbdask.search.layout import Layout
-from nbdask.search.region import central_lambda, central_mu
+from nbdask.timing.template import central_lambda, central_mu
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ def fields(layout: Layout) -> list[Field]:
 
 def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
     """Give names to the `fields` and ``noise_scales``. The μ axis is dropped if it has one value."""
-    grid, clock = layout.grid, layout.grid.clock
+    grid, phase_model = layout.grid, layout.grid.phase_model
     starts = np.arange(layout.sub_bands) * layout.sub_band
     middles = (starts + np.minimum(starts + layout.sub_band, len(grid.frequency)) - 1) / 2
     sub_bands = grid.frequency.first + grid.frequency.step * middles
-    lambdas = central_lambda(clock) + grid.lambda_offset.values
-    mus = central_mu(clock) + grid.mu_offset.values
+    lambdas = central_lambda(phase_model) + grid.lambda_offset.values
+    mus = central_mu(phase_model) + grid.mu_offset.values
     slices = layout.slices
     peaks = ("sub_band", "lambda_", "mu")[: arrays["peak"].ndim]
     dataset = xr.Dataset(
@@ -69,9 +69,9 @@ def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Datas
             ),
         },
         attrs={
-            "pulsar": clock.pulsar.name,
+            "pulsar": phase_model.pulsar.name,
             "statistic": statistic,
-            "reference_gps": clock.reference_gps,
+            "reference_gps": phase_model.reference_gps,
             "span": grid.span,
             "frequency_step": grid.frequency.step,
             "lambda_step": grid.lambda_offset.step,

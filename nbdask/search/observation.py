@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from nbdask.arrays import Complexes, Floats, pieces
-from nbdask.data.band import Band
-from nbdask.data.cleaning import weigh
-from nbdask.data.recording import Data
-from nbdask.data.weighted import WeightedSeries
 from nbdask.errors import InputError, InputWarning
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
 from nbdask.phasor import phasor
 from nbdask.physics.response import antenna_patterns
-from nbdask.timing.clock import Clock
+from nbdask.preprocess.cleaning import weigh
+from nbdask.preprocess.weighted import WeightedSeries
+from nbdask.timing.phase_model import PhaseModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Stream:
 class Observation:
     """The projections X·A = Σ patterns·samples·exp(−i·phase) have the covariance `matrix` in noise."""
 
-    clock: Clock
+    phase_model: PhaseModel
     #: The frequency, in τ, that has been taken out of the samples.
     centre: float
     #: The unit of strain, which keeps float32 in range.
@@ -68,22 +68,27 @@ def observe(data: Data, band: Band) -> Observation:
         )
     for detector in {each.series.detector for each in cleaned} - {each.series.detector for each in weighted}:
         warnings.warn(f"{detector} has only zeros in this band, and is left out.", InputWarning, stacklevel=2)
-    return on_clock(weighted, band.clock, (band.low + band.high) / 2)
+    return on_phase_model(weighted, band.phase_model, (band.low + band.high) / 2)
 
 
-def on_clock(weighted: list[WeightedSeries], clock: Clock, centre: float) -> Observation:
+def on_phase_model(weighted: list[WeightedSeries], phase_model: PhaseModel, centre: float) -> Observation:
     """Put back each series' own heterodyne, and take out the frequency ``centre`` on the pulsar's clock."""
     unit = float(np.sqrt(min(each.variance.min() for each in weighted)))
-    return Observation(clock, centre, unit, tuple(_stream(each, clock, centre, unit) for each in weighted))
+    return Observation(
+        phase_model, centre, unit, tuple(_stream(each, phase_model, centre, unit) for each in weighted)
+    )
 
 
-def _stream(weighted: WeightedSeries, clock: Clock, centre: float, unit: float) -> Stream:
+def _stream(weighted: WeightedSeries, phase_model: PhaseModel, centre: float, unit: float) -> Stream:
     series = weighted.series
-    tau, turns = clock.tau(series.gps, series.detector), series.heterodyne.turns(series.gps, series.detector)
+    tau, cycles = (
+        phase_model.tau(series.gps, series.detector),
+        series.heterodyne.turns(series.gps, series.detector),
+    )
     samples, patterns = np.empty(len(tau), np.complex64), np.empty((2, len(tau)), np.float32)
     for part in pieces(len(tau)):
         inverse_noise = 1 / np.sqrt(weighted.variance[part])
-        samples[part] = series.samples[part] * inverse_noise * phasor(turns[part] - centre * tau[part])
-        response = antenna_patterns(series.detector, *clock.position, series.gps[part])
+        samples[part] = series.samples[part] * inverse_noise * phasor(cycles[part] - centre * tau[part])
+        response = antenna_patterns(series.detector, *phase_model.position, series.gps[part])
         patterns[:, part] = response * (unit * inverse_noise)
     return Stream(weighted, tau, samples, patterns)

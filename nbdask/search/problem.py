@@ -5,14 +5,14 @@ import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from nbdask.data.band import Band
-from nbdask.data.recording import Data
 from nbdask.errors import InputError, InputWarning
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
 from nbdask.search.grid import make_grids
 from nbdask.search.layout import Layout, lay_out, refuse_oversized
 from nbdask.search.region import requested_band
 from nbdask.search.settings import Settings
-from nbdask.timing.clock import Clock
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
 #: As a share of the time over which a par file was fitted.
@@ -36,7 +36,7 @@ class Problem:
         }
         return {
             **settings,
-            "source": hashlib.sha256(self.band.clock.pulsar.text.encode()).hexdigest(),
+            "source": hashlib.sha256(self.band.phase_model.pulsar.text.encode()).hexdigest(),
             "data": self.data.fingerprint,
             "span": [float(self.data.start), float(self.data.end)],
             "chunks": [[each.slice_bins, each.chunk_bins, each.chunk_lambdas] for each in self.layouts],
@@ -60,7 +60,7 @@ def define_grids(
     """The region and the grids for data from GPS ``start`` to ``end``, whose middle is the reference time."""
     span = float(end - start)
     _warn_of_extrapolation(pulsar, start, end)
-    band = requested_band(Clock(pulsar, float(start + end) / 2), settings, span, data)
+    band = requested_band(PhaseModel(pulsar, float(start + end) / 2), settings, span, data)
     return band, lay_out(make_grids(band, span, settings), settings)
 
 
@@ -68,12 +68,12 @@ def describe_grids(band: Band, layouts: tuple[Layout, ...]) -> dict[str, Any]:
     """The grid's part of ``result.json``. Of several grids, the λ axis is the longest one."""
     grids = [layout.grid for layout in layouts]
     longest = max(grids, key=lambda grid: grid.lambda_offset.count)
-    central = band.clock.spindown / (2 * band.clock.frequency)
+    central = band.phase_model.spindown / (2 * band.phase_model.frequency)
     spindowns = [
         2 * end * (central + offset) for end in (band.low, band.high) for offset in band.lambda_offsets
     ]
     return {
-        "reference_gps": band.clock.reference_gps,
+        "reference_gps": band.phase_model.reference_gps,
         "span": longest.span,
         "frequency_range": [band.low, band.high],
         "spindown_range": [min(spindowns), max(spindowns)],

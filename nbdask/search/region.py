@@ -3,35 +3,28 @@
 import warnings
 from dataclasses import replace
 
-from nbdask.data.band import Band
-from nbdask.data.recording import Data
 from nbdask.errors import InputError, InputWarning
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
 from nbdask.search.settings import Settings
-from nbdask.timing.clock import Clock
+from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import central_lambda, central_mu
 
 DEFAULT_BAND = 0.02
 # The time change must stay close to the identity, or it could not be inverted.
 _GREATEST_DRIFT = 0.05
 
 
-def is_directed(clock: Clock) -> bool:
+def is_directed(phase_model: PhaseModel) -> bool:
     """Whether the source is a sky position alone, whose clock ticks once a second."""
-    return clock.frequency == 1 and clock.spindown == 0
+    return phase_model.frequency == 1 and phase_model.spindown == 0
 
 
-def central_lambda(clock: Clock) -> float:
-    """λ₀ = ḟ₀/(2f₀), which the clock already holds."""
-    return clock.spindown / (2 * clock.frequency)
-
-
-def central_mu(clock: Clock) -> float:
-    """μ₀ = f̈₀/(6f₀), the coefficient of the cubic term in the paper's τ₂."""
-    return clock.second_spindown / (6 * clock.frequency)
-
-
-def requested_band(clock: Clock, settings: Settings, span: float, data: Data | None = None) -> Band:
+def requested_band(
+    phase_model: PhaseModel, settings: Settings, span: float, data: Data | None = None
+) -> Band:
     """The region to search over ``span`` seconds. With ``data``, one that they hold."""
-    band = band_between(clock, settings, *_frequencies(clock, settings))
+    band = band_between(phase_model, settings, *_frequencies(phase_model, settings))
     drift = max(map(abs, band.lambda_offsets)) * span + max(map(abs, band.mu_offsets)) * span**2
     if drift > _GREATEST_DRIFT:
         raise InputError(
@@ -45,13 +38,13 @@ def requested_band(clock: Clock, settings: Settings, span: float, data: Data | N
     is_default = settings.band is None and settings.delta is None and settings.frequency is None
     if is_default and low < centre < high:
         half = min(DEFAULT_BAND / 2, centre - low, high - centre)
-        return band_between(clock, settings, centre - half, centre + half)
+        return band_between(phase_model, settings, centre - half, centre + half)
     if not low <= band.low <= band.high <= high:
         raise InputError(_not_held(band, low, high))
     return band
 
 
-def band_between(clock: Clock, settings: Settings, low: float, high: float) -> Band:
+def band_between(phase_model: PhaseModel, settings: Settings, low: float, high: float) -> Band:
     """The spin-down ranges that go with the frequencies from ``low`` to ``high``."""
 
     def offsets(absolute: tuple[float, float] | None, factor: int, central: float) -> tuple[float, float]:
@@ -63,14 +56,14 @@ def band_between(clock: Clock, settings: Settings, low: float, high: float) -> B
         return min(corners), max(corners)
 
     return replace(
-        Band(clock, low, high),
-        lambda_offsets=offsets(settings.spindown, 2, central_lambda(clock)),
-        mu_offsets=offsets(settings.second_spindown, 6, central_mu(clock)),
+        Band(phase_model, low, high),
+        lambda_offsets=offsets(settings.spindown, 2, central_lambda(phase_model)),
+        mu_offsets=offsets(settings.second_spindown, 6, central_mu(phase_model)),
     )
 
 
-def _frequencies(clock: Clock, settings: Settings) -> tuple[float, float]:
-    if is_directed(clock):
+def _frequencies(phase_model: PhaseModel, settings: Settings) -> tuple[float, float]:
+    if is_directed(phase_model):
         if settings.frequency is None:
             raise InputError(
                 "A search without a par file has no frequency to centre on. Give --frequency LO HI."
@@ -81,7 +74,7 @@ def _frequencies(clock: Clock, settings: Settings) -> tuple[float, float]:
             )
     if settings.frequency is not None:
         return settings.frequency
-    centre = settings.harmonic * clock.frequency
+    centre = settings.harmonic * phase_model.frequency
     half = centre * settings.delta if settings.delta else (settings.band or DEFAULT_BAND) / 2
     if half >= centre:
         raise InputError(

@@ -7,8 +7,9 @@ import numpy as np
 
 from nbdask.arrays import PAGE, Floats, aligned_floats
 from nbdask.search.filtered import Filtered
-from nbdask.search.grid import Grid, Template
+from nbdask.search.grid import Grid
 from nbdask.search.kernel.scan import Run, longest_run, scan
+from nbdask.timing.template import Template
 
 
 @dataclass(frozen=True, eq=False)

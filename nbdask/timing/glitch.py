@@ -19,7 +19,7 @@ class Recovery:
     step: float
     decay_time: float
 
-    def turns(self, elapsed: Floats, derivative: int) -> Floats:
+    def cycles(self, elapsed: Floats, derivative: int) -> Floats:
         if derivative == 0:
             return -self.step * self.decay_time * np.expm1(-elapsed / self.decay_time)
         return self.step * (-1 / self.decay_time) ** (derivative - 1) * np.exp(-elapsed / self.decay_time)
@@ -32,10 +32,10 @@ class Glitch:
     steps: tuple[float, float, float]  #: The lasting changes in frequency and its first two derivatives.
     recoveries: tuple[Recovery, ...] = ()
 
-    def turns(self, gps: Floats, derivative: int = 0) -> Floats:
+    def cycles(self, gps: Floats, derivative: int = 0) -> Floats:
         """ΔN, or a derivative of it, at the star's times. It is continuous: the phase jump is left out."""
         elapsed = np.maximum(gps - self.epoch_gps, 0.0)
         frequency, spindown, second = self.steps
         lasting = np.polyval(np.polyder([second / 6, spindown / 2, frequency, 0.0], derivative), elapsed)
-        total = lasting + sum(recovery.turns(elapsed, derivative) for recovery in self.recoveries)
+        total = lasting + sum(recovery.cycles(elapsed, derivative) for recovery in self.recoveries)
         return np.where(gps >= self.epoch_gps, total, 0.0)

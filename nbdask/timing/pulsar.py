@@ -13,9 +13,9 @@ from nbdask.errors import InputError
 from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC
 from nbdask.timing.angles import DEGREE, format_dec, format_ra
 from nbdask.timing.astrometry import Astrometry
-from nbdask.timing.clock import Clock
 from nbdask.timing.ephemeris import check_covered
 from nbdask.timing.orbit import Orbit
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.spin import Spin
 
 
@@ -84,9 +84,9 @@ class Pulsar:
         if times.size == 0:
             return times.copy()
         check_covered(times.min(), times.max())
-        clock = Clock(self, float(times.flat[0]))
-        tau = clock.tau(times, detector)
-        return (tau - tau.flat[0]) * clock.frequency
+        phase_model = PhaseModel(self, float(times.flat[0]))
+        tau = phase_model.tau(times, detector)
+        return (tau - tau.flat[0]) * phase_model.frequency
 
     def summary(self) -> dict[str, Any]:
         """What was read, ready for JSON. Values are in TDB, and in SI units unless the key names another."""

@@ -25,11 +25,11 @@ class Spin:
         padding = [Fraction(0)] * (3 - len(self.frequencies))
         return shift_series([Fraction(0), *self.frequencies, *padding], Fraction(gps) - self.epoch_gps)
 
-    def irregular_turns(self, gps: Floats, derivative: int = 0) -> Floats:
+    def irregular_cycles(self, gps: Floats, derivative: int = 0) -> Floats:
         """What glitches and timing noise add to N, or to a derivative of it, without the phase jumps."""
         terms: tuple[Glitch | Wave, ...] = (*self.glitches, *self.waves)
-        return sum((term.turns(gps, derivative) for term in terms), np.zeros_like(gps))
+        return sum((term.cycles(gps, derivative) for term in terms), np.zeros_like(gps))
 
-    def jumped_turns(self, gps: float) -> float:
+    def jumped_cycles(self, gps: float) -> float:
         """The sum of the glitches' phase jumps so far."""
         return sum(glitch.phase_jump for glitch in self.glitches if gps >= glitch.epoch_gps)

@@ -16,7 +16,7 @@ class Wave:
     sine: float
     cosine: float
 
-    def turns(self, gps: Floats, derivative: int = 0) -> Floats:
+    def cycles(self, gps: Floats, derivative: int = 0) -> Floats:
         """ΔN, or a derivative of it, at the star's times."""
         lead = np.arctan2(self.cosine, self.sine) + derivative * np.pi / 2
         amplitude = np.hypot(self.sine, self.cosine) * self.angular_frequency**derivative

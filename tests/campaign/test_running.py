@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import nbdask
-from nbdask import api
 from nbdask.campaign import jobs
 from nbdask.campaign.table import Row, as_latex
 from nbdask.cli.main import main
-from nbdask.timing.clock import Clock
-from tests.data.wideband.makers import white, write_hdf5_files
+from nbdask.pipeline import search as api
+from nbdask.timing.phase_model import PhaseModel
+from tests.io.wideband.makers import white, write_hdf5_files
 from tests.sources import START, par_text, pulsar
 
 HEAD = 'scheduler = "threads"\n[defaults]\ndata = "data.zarr"\nband = 0.002\n'
@@ -24,10 +24,14 @@ def folder(tmp_path):
     (tmp_path / "par").mkdir()
     (tmp_path / "par/a.par").write_text(par_text(PSRJ="B1937+21", F0=29.606, DIST=2))
     (tmp_path / "par/b.par").write_text(par_text(PSRJ="J0835-4510"))
-    clock = Clock(pulsar(), START + 2 * 86_400)
+    phase_model = PhaseModel(pulsar(), START + 2 * 86_400)
     amplitude = nbdask.Amplitude(1.5e-24, 0.3, 0.2, 1.0)
     wave = nbdask.Signal(
-        pulsar(), amplitude, 2 * clock.frequency + 3e-4, 2 * clock.spindown, clock.reference_gps
+        pulsar(),
+        amplitude,
+        2 * phase_model.frequency + 3e-4,
+        2 * phase_model.spindown,
+        phase_model.reference_gps,
     )
     nbdask.simulate(wave, start=START, days=4, band=0.04, seed=0).save(tmp_path / "data.zarr")
     return tmp_path
@@ -88,7 +92,7 @@ def test_a_failure_that_is_not_the_user_s_gives_status_1(folder, monkeypatch):
     run = api.run_search
 
     def faulty(problem, *others, **options):
-        if problem.band.clock.pulsar.name == "B1937+21":
+        if problem.band.phase_model.pulsar.name == "B1937+21":
             raise MemoryError
         return run(problem, *others, **options)
 

@@ -3,10 +3,10 @@ import json
 import pytest
 
 from nbdask.cli.main import main
-from nbdask.data.opening import open_data
-from nbdask.data.simulation import Signal
+from nbdask.io.opening import open_data
 from nbdask.physics.polarisation import Amplitude
-from tests.data import makers as make
+from nbdask.preprocess.simulation import Signal
+from tests.io import makers as make
 
 WAVE = ["--h0", "2e-23", "--cos-iota", "-0.3", "--psi", "0.2", "--phase", "1"]
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import nbdask
 from nbdask.cluster.board import COLUMNS, ROWS, Board, Canvas
 from nbdask.search.grid import Axis
-from nbdask.search.gridstore import GridStore
 from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
+from nbdask.store.gridstore import GridStore
 from tests.sources import START, pulsar
 
 
@@ -66,14 +66,14 @@ def test_the_page_of_a_huge_search_is_as_small_as_any():
 @pytest.fixture
 def turnstile(monkeypatch):
     """Lets a chunk be stored for each release."""
-    turns, write = threading.Semaphore(0), GridStore.write
+    cycles, write = threading.Semaphore(0), GridStore.write
 
     def write_in_turn(*arguments):
-        assert turns.acquire(timeout=60)
+        assert cycles.acquire(timeout=60)
         write(*arguments)
 
     monkeypatch.setattr(GridStore, "write", write_in_turn)
-    return turns
+    return cycles
 
 
 def test_the_page_changes_during_a_search(browser_page, turnstile, data, tmp_path):

@@ -7,17 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nbdask
-from nbdask.data.simulation import inject
-from nbdask.inference.limits import injections
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
-from nbdask.inference.limits.injections import ORIENTATIONS, Injections, Places
-from nbdask.inference.zoom import zoom
 from nbdask.physics.polarisation import complex_amplitudes
+from nbdask.preprocess.simulation import inject
 from nbdask.search.filtered import apply_filter
-from nbdask.search.grid import Template
-from nbdask.search.observation import observe, on_clock
-from nbdask.search.region import central_lambda
+from nbdask.search.observation import observe, on_phase_model
 from nbdask.search.resampling import resample_and_filter
+from nbdask.statistics import injections
+from nbdask.statistics.atoms import zoom
+from nbdask.statistics.injections import ORIENTATIONS, Injections, Places
+from nbdask.timing.template import Template, central_lambda
 from tests.report.scenes import PULSAR, with_line
 from tests.sources import START, pulsar
 
@@ -52,12 +51,12 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
     made = injections.inject(observation, part, statistic, places, rng)
     sizes = observation.unit * made.crossings(level, True)[:, 0]
     for h0, frequency, offset in zip(sizes, *spread, strict=True):
-        spindown = 2 * frequency * (central_lambda(band.clock) + offset)
+        spindown = 2 * frequency * (central_lambda(band.phase_model) + offset)
         amplitude = nbdask.Amplitude(h0, *angles)
-        signal = nbdask.Signal(pulsar(), amplitude, frequency, spindown, band.clock.reference_gps)
+        signal = nbdask.Signal(pulsar(), amplitude, frequency, spindown, band.phase_model.reference_gps)
         weighted = [each.weighted for each in observation.streams]
         loud = [replace(each, series=inject(each.series, signal)) for each in weighted]
-        filtered = apply_filter(on_clock(loud, band.clock, observation.centre), statistic)
+        filtered = apply_filter(on_phase_model(loud, band.phase_model, observation.centre), statistic)
         assert resample_and_filter(filtered, part, 64, False).peak.max() == pytest.approx(level, rel=1e-3)
 
 
@@ -75,7 +74,7 @@ def test_the_cleanings_loss_is_that_of_signals_in_the_time_series(days):
         ]
         exact, ideal = (
             zoom(each, Template(59.2, signal.lambda_offset)).two_f
-            for each in (loud, on_clock(linear, band.clock, quiet.centre))
+            for each in (loud, on_phase_model(linear, band.phase_model, quiet.centre))
         )
         ratios.append(math.sqrt(exact / ideal))
         if seed < 4:

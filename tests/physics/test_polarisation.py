@@ -13,7 +13,7 @@ from nbdask.physics.polarisation import (
     to_ellipse,
 )
 from nbdask.physics.response import antenna_patterns
-from nbdask.timing.clock import Clock
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from tests.timing.lal_oracle import lal_ephemeris
 
@@ -37,7 +37,7 @@ def test_a_signal_made_by_lalsuite_gives_back_its_parameters(injected):
     made = lalpulsar.GenerateCWSignalTS(source, site, start, 86_400, 4.0, 0.0, lal_ephemeris("DE440"), 0.0)
     gps = float(made.epoch) + made.deltaT * np.arange(made.data.length)
 
-    tau = Clock(Pulsar.directed(ra, dec), reference).tau(gps, "L1")
+    tau = PhaseModel(Pulsar.directed(ra, dec), reference).tau(gps, "L1")
     waves = antenna_patterns("L1", ra, dec, gps) * np.exp(2j * np.pi * frequency * tau)
     fit = np.linalg.lstsq(np.vstack([waves.real, -waves.imag]).T, made.data.data.astype(float))[0]
     found = Amplitude.from_complex(fit[:2] + 1j * fit[2:])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nbdask
-from nbdask.data.recording import Data
-from nbdask.data.series import Series
+from nbdask.io.sources.data import Data
+from nbdask.io.sources.series import Series
 from tests.sources import START, pulsar
 
 DAY = 86_400

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import nbdask
 from nbdask.cli.main import build_parser
-from nbdask.data.options import ReadOptions
+from nbdask.io.options import ReadOptions
 from nbdask.search.settings import Settings
 
 PINNED = Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines()

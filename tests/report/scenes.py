@@ -16,8 +16,8 @@ def with_line(size, days=20):
     noise = nbdask.simulate(PULSAR, days=days, duty_cycle=0.8, band=0.005, seed=5)
     made = []
     for series in noise.sources[0].series:
-        turns = 59.2007 * (series.gps - START) - series.heterodyne.turns(series.gps, series.detector)
-        line = (series.detector == "H1") * size / 2 * np.exp(2j * np.pi * turns)
+        cycles = 59.2007 * (series.gps - START) - series.heterodyne.turns(series.gps, series.detector)
+        line = (series.detector == "H1") * size / 2 * np.exp(2j * np.pi * cycles)
         made.append(replace(series, samples=(series.samples + line).astype(np.complex64)))
     return nbdask.Data.from_series(made)
 

@@ -7,10 +7,10 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import nbdask
-from nbdask.inference.noise import p_value
 from nbdask.search.graph import make_scan
 from nbdask.search.problem import define_problem
 from nbdask.search.settings import Settings
+from nbdask.statistics.noise import p_value
 from tests.sources import START, pulsar
 
 CRAB = pulsar()

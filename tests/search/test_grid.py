@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from nbdask import InputError, InputWarning, Pulsar
 from nbdask.search.problem import define_grids
-from nbdask.search.region import central_lambda
 from nbdask.search.settings import Settings
+from nbdask.timing.template import central_lambda
 from tests.sources import START, pulsar
 
 DAY, YEAR = 86_400, 365.25 * 86_400
@@ -55,7 +55,7 @@ def test_the_fine_grid_covers_the_ranges_at_every_frequency(days, low, width, sp
     assert grid.frequency.first - frequency[0] <= 0.501 * grid.frequency.step
     assert frequency[1] - grid.frequency.last <= 0.501 * grid.frequency.step
     for f in frequency:
-        searched = 2 * f * (central_lambda(grid.clock) + grid.lambda_offset.values)
+        searched = 2 * f * (central_lambda(grid.phase_model) + grid.lambda_offset.values)
         for wanted in (*spindowns, np.mean(spindowns)):
             assert np.pi**2 * np.abs(searched - wanted).min() ** 2 * span**4 / 180 <= 1.001 * mismatch
 
@@ -63,7 +63,7 @@ def test_the_fine_grid_covers_the_ranges_at_every_frequency(days, low, width, sp
 @pytest.mark.parametrize("kind", ["fine", "paper"])
 def test_the_par_files_own_values_are_on_the_grid(kind):
     grid = layouts(pulsar(), 100 * DAY, grid=kind)[0].grid
-    assert np.abs(grid.frequency.values - 2 * grid.clock.frequency).min() < 1e-13
+    assert np.abs(grid.frequency.values - 2 * grid.phase_model.frequency).min() < 1e-13
     assert 0 in grid.lambda_offset.values
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask.data.band import Band
+from nbdask.io.sources.band import Band
 from nbdask.search.filtered import Filtered, merge
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.kernel.native import compile_object
@@ -22,10 +22,10 @@ def noise(span, seed, offset=0.0, count=300):
 
 def direct(filtered, frequency, lambda_offset, mu_offset=0.0):
     tau, frequency = filtered.tau, frequency[:, None]
-    turns = (frequency - filtered.centre) * tau + frequency * (
+    cycles = (frequency - filtered.centre) * tau + frequency * (
         lambda_offset[:, None] + mu_offset * tau
     ) * tau**2
-    return np.sum(np.abs(np.exp(-2j * np.pi * turns) @ filtered.series.T) ** 2, axis=1)
+    return np.sum(np.abs(np.exp(-2j * np.pi * cycles) @ filtered.series.T) ** 2, axis=1)
 
 
 @given(

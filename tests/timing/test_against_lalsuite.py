@@ -7,7 +7,7 @@ import pytest
 
 from nbdask.physics.detectors import DETECTORS
 from nbdask.timing.astrometry import sky_angles
-from nbdask.timing.clock import Clock
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.solar_system import Observer
 from tests.timing.lal_oracle import lal_delay, lal_ephemeris, lal_time_corrections
@@ -19,7 +19,7 @@ O1, O3, O4 = 1_126_051_217, 1_238_166_018, 1_368_975_618
 
 
 def delay(gps, detector, ra, dec):
-    return Clock(Pulsar.directed(ra, dec), gps[0]).tau(gps, detector) - (gps - gps[0])
+    return PhaseModel(Pulsar.directed(ra, dec), gps[0]).tau(gps, detector) - (gps - gps[0])
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -51,7 +51,7 @@ def test_barycentring_agrees_at_the_suns_limb_and_behind_it(detector, solar_radi
 def test_the_ephemeris_that_the_par_file_names_is_used():
     gps = O1 + YEAR
     star = pulsar("RAJD 83\nDECJD 22\nF0 1\nUNITS TDB\nEPHEM DE200")
-    found = Clock(star, O1).tau(gps, "H1") - (gps - O1)
+    found = PhaseModel(star, O1).tau(gps, "H1") - (gps - O1)
     assert np.abs(found - lal_delay(gps, "H1", star.ra, star.dec, "DE200")).max() < 1e-6
     assert np.ptp(found - lal_delay(gps, "H1", star.ra, star.dec, "DE440")) > 2e-5
 
@@ -84,5 +84,5 @@ def lal_phase(folder, text, gps, units):
 def test_the_phase_itself_is_the_one_that_lalsuite_heterodynes_with(tmp_path, units, terms):
     text = ISOLATED.replace("TDB", units).replace("211.123456789012345", "29.625") + terms
     gps = O1 + YEAR
-    error = Clock(pulsar(text), O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, units)
+    error = PhaseModel(pulsar(text), O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, units)
     assert np.abs(error - np.rint(error)).max() / (2 * 29.625) < 1e-6

@@ -29,12 +29,12 @@ def test_real_par_files_agree_with_the_reference_rotations(reference_data):
     paths = sorted((reference_data / "par").glob("*.par"))
     assert len(paths) >= 13
     for path in paths:
-        gps, turns = np.array(
+        gps, cycles = np.array(
             [(row["gps"], row["rotations"]) for row in rows if row["par"] == path.name], float
         ).T
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*J0737.*no UNITS line")
-            assert np.abs(read_par(path).rotations(gps, "H1") - turns).max() < 0.01, path.name
+            assert np.abs(read_par(path).rotations(gps, "H1") - cycles).max() < 0.01, path.name
 
 
 def test_pints_example_files_hold_no_unknown_key():
@@ -292,7 +292,7 @@ def test_a_mutated_file_gives_finite_rotations_or_an_input_error(tmp_path, conte
     assert parse_par(star.text, "store") == star
     json.dumps(star.summary(), allow_nan=False)
     try:
-        turns = star.rotations(GPS[:2], "H1")
+        cycles = star.rotations(GPS[:2], "H1")
     except InputError:
         return
-    assert np.isfinite(turns).all()
+    assert np.isfinite(cycles).all()

@@ -27,8 +27,8 @@ def even_two_f(series, tau, source, grid, most_power):
     kept = np.abs(samples) ** 2 < most_power * np.median(np.abs(samples) ** 2)
     patterns = kept * nbdask.antenna_patterns(series.detector, source.ra, source.dec, series.gps)
     whitened = np.linalg.solve(np.linalg.cholesky(patterns @ patterns.T), patterns)
-    turns = series.heterodyne.turns(series.gps, series.detector) - frequencies[len(frequencies) // 2] * tau
-    terms = np.ascontiguousarray(whitened * samples * np.exp(2j * np.pi * (turns % 1)))
+    cycles = series.heterodyne.turns(series.gps, series.detector) - frequencies[len(frequencies) // 2] * tau
+    terms = np.ascontiguousarray(whitened * samples * np.exp(2j * np.pi * (cycles % 1)))
     angles = 2 * np.pi * np.ptp(frequencies) / (len(frequencies) - 1) * tau
     spectra = finufft.nufft1d1(angles, terms, len(frequencies), eps=1e-4, isign=-1, nthreads=1)
     return grid.copy(data=np.sum(np.abs(spectra) ** 2, axis=0))

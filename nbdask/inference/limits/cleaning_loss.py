@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from nbdask.arrays import Complexes
-from nbdask.data.cleaning import weigh
-from nbdask.data.series import Series
+from nbdask.io.sources.series import Series
 from nbdask.phasor import phasor
+from nbdask.preprocess.cleaning import weigh
 from nbdask.search.observation import Observation
 
 #: So many samples in all give the loss to about 0.2%. Shorter data are drawn several times.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbdask.arrays import Flags, Floats
-from nbdask.data.band import Band
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
-from nbdask.inference.limits.injections import Injections, Places, inject, mean_response
+from nbdask.io.sources.band import Band
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
+from nbdask.statistics.injections import Injections, Places, inject, mean_response
 
 #: Enough places for this many to be missed at the limit, but no more than the second number.
 _MISSED_PLACES, _MOST_PLACES = 100, 10_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nbdask.data.band import Band
+from nbdask.io.sources.band import Band
 from nbdask.physics.emission import KILOPARSEC, ellipticity, quadrupole_moment, spindown_limit
 from nbdask.search.region import is_directed
 
@@ -31,10 +31,14 @@ class Star:
 
 def star_of(band: Band, distance_kpc: float | None) -> Star | None:
     """None without a distance, given here or in the par file, or for a wave not near twice the rotation."""
-    clock = band.clock
-    distance = clock.pulsar.distance if distance_kpc is None else distance_kpc * KILOPARSEC
-    near_twice = np.allclose([band.low, band.high], 2 * clock.frequency, rtol=_NEAR_TWICE, atol=0)
-    if distance is None or not (near_twice or is_directed(clock)):
+    phase_model = band.phase_model
+    distance = phase_model.pulsar.distance if distance_kpc is None else distance_kpc * KILOPARSEC
+    near_twice = np.allclose([band.low, band.high], 2 * phase_model.frequency, rtol=_NEAR_TWICE, atol=0)
+    if distance is None or not (near_twice or is_directed(phase_model)):
         return None
-    limit = spindown_limit(clock.frequency, clock.spindown, distance) if clock.spindown < 0 else None
+    limit = (
+        spindown_limit(phase_model.frequency, phase_model.spindown, distance)
+        if phase_model.spindown < 0
+        else None
+    )
     return Star(distance_kpc or distance / KILOPARSEC, limit)

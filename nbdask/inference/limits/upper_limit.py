@@ -8,13 +8,13 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags, Floats
-from nbdask.data.band import Band
-from nbdask.inference.findings import Verdict
+from nbdask.candidates.records import Verdict
 from nbdask.inference.limits.slices import Question, Slice, SliceLimits, covered, limit_slice
 from nbdask.inference.limits.star import star_of
+from nbdask.io.sources.band import Band
 from nbdask.search.graph import Scan, whole
-from nbdask.search.region import central_lambda
 from nbdask.search.settings import Settings
+from nbdask.timing.template import central_lambda
 
 #: The error bar is the scatter between this many groups of places.
 _GROUPS = 20
@@ -58,7 +58,7 @@ def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: 
         "confidence": settings.confidence,
         "loudest_statistic": level,
         "frequency_range": [low, high],
-        "lambda_range": [central_lambda(band.clock) + float(end(lambdas)) for end in (np.min, np.max)],
+        "lambda_range": [central_lambda(band.phase_model) + float(end(lambdas)) for end in (np.min, np.max)],
         "excluded_ranges": sub_bands.ranges(excluded),
         "excluded_fraction": float(widths[excluded].sum() / widths.sum()),
     }

@@ -50,20 +50,20 @@ def reach(chirp: Complexes) -> int:
     return int(np.count_nonzero(beyond > LEAKAGE**2))
 
 
-def shortest_chirps(turns: Floats) -> Complexes:
+def shortest_chirps(cycles: Floats) -> Complexes:
     """For each row, a function that is exp(−2πi·turns) on the data and has the narrowest spectrum it can.
 
     For a small sweep, a least-squares fit on the data alone reaches half as far as `periodic_square`.
     """
-    size = turns.shape[1]
-    wanted = np.exp(-2j * np.pi * turns[:, _on_data(size)])
-    sweep = np.abs(np.diff(turns[:, _on_data(size)])).max() * size
+    size = cycles.shape[1]
+    wanted = np.exp(-2j * np.pi * cycles[:, _on_data(size)])
+    sweep = np.abs(np.diff(cycles[:, _on_data(size)])).max() * size
     for bins in range(int(sweep), size // 4):
         harmonics, fit = _fit(size, bins)
         chirps = wanted @ fit @ harmonics
         if np.abs(chirps[:, _on_data(size)] - wanted).std(axis=1).max() < LEAKAGE:
             return chirps
-    return np.exp(-2j * np.pi * turns)
+    return np.exp(-2j * np.pi * cycles)
 
 
 def _on_data(size: int) -> Integers:

@@ -76,10 +76,10 @@ class Arrays(Generic[T]):
     grid: T  #: float32 (outputs, grid_row), if kept
 
 
-def _chirp(turns: Value) -> Complex:
+def _chirp(cycles: Value) -> Complex:
     """exp(−2πi·turns), to 1e-6: Taylor series for a quarter of the angle, squared twice."""
     rounder = 1.5 * 2**52
-    angle = (turns - ((turns + rounder) - rounder)).cast("fptrunc", FLOAT) * (-math.pi / 2)
+    angle = (cycles - ((cycles + rounder) - rounder)).cast("fptrunc", FLOAT) * (-math.pi / 2)
     square = angle * angle
 
     def series(first: int) -> Value:

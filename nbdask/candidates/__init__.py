@@ -1,0 +1,1 @@
+"""From the grid to a verdict: thresholds, clustering, refinement and vetoes."""

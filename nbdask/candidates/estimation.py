@@ -1,0 +1,114 @@
+"""A wave's parameters at the greatest 2F, and their 90% intervals.
+
+The intervals are those of the posterior, with equal tails. The prior is even in h₀, cos ι, ψ and φ₀, and over
+the searched region. Templates are drawn from a lattice around the peak, and amplitudes given each template.
+"""
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.candidates.records import Estimate
+from nbdask.candidates.refinement import Surface
+from nbdask.io.sources.band import Band
+from nbdask.physics.polarisation import Amplitude, amplitude_parameters, to_ellipse
+from nbdask.statistics.atoms import Atoms
+from nbdask.timing.template import Template, central_lambda
+
+_TAILS = (0.05, 0.95)
+_DRAWS = 4000
+#: The lattice has this many cells on an axis, and reaches this many standard deviations.
+_CELLS, _REACH = 31, 4.5
+#: From (c₊, c×) to the circular components ½·h₀·(1 ± cos ι)²·exp(i·(φ₀ ± 2ψ)).
+_CIRCULAR = np.array([[1, 1j], [1, -1j]])
+
+
+def estimate(peak: Atoms, region: Band) -> Estimate:
+    amplitude = Amplitude.from_complex(peak.complex_amplitudes)
+    rng = np.random.default_rng(0)
+    templates, projections = _draw_templates(Surface.of(peak), region, rng)
+    amplitudes, weights = _draw_amplitudes(peak, projections, rng)
+    drawn = _spin(Template(*templates), region) | _orientation(amplitudes, amplitude)
+    return Estimate(
+        **{name.replace("lambda", "lambda_"): value for name, value in _spin(peak.template, region).items()},
+        twoF=peak.two_f,
+        snr=float(np.sqrt(max(peak.two_f - 4, 0))),
+        **{name: getattr(amplitude, name) for name in drawn if hasattr(amplitude, name)},
+        intervals={name: _interval(values, weights) for name, values in drawn.items()},
+    )
+
+
+def _spin(template: Template, region: Band) -> dict:
+    return {
+        "frequency": template.frequency,
+        "spindown": template.spindown(region.phase_model),
+        "second_spindown": template.second_spindown(region.phase_model),
+        "lambda": central_lambda(region.phase_model) + template.lambda_offset,
+    }
+
+
+def _orientation(amplitudes: Complexes, best: Amplitude) -> dict[str, Floats]:
+    """The amplitude parameters, with the angles as near to the best ones as the same wave allows."""
+    h0, cos_iota, psi, phase = amplitude_parameters(amplitudes)
+    quarter_turns = np.rint((best.psi - psi) / (np.pi / 2))
+    psi, phase = psi + quarter_turns * np.pi / 2, phase + quarter_turns * np.pi
+    phase += 2 * np.pi * np.rint((best.phase - phase) / (2 * np.pi))
+    eta, H0 = to_ellipse(cos_iota, h0)
+    return {"h0": h0, "cos_iota": cos_iota, "psi": psi, "phase": phase, "H0": H0, "eta": eta, "gamma0": phase}
+
+
+def _interval(values: Floats, weights: Floats) -> tuple[float, float]:
+    low, high = np.quantile(values, _TAILS, weights=weights, method="inverted_cdf")
+    return float(low), float(high)
+
+
+def _curvature(surface: Surface) -> Floats:
+    """The Fisher matrix of f, λ and μ, in units of the surface's steps, with the amplitudes left free."""
+    inverse = np.linalg.pinv(surface.matrices.sum(axis=0), 1e-12)
+    best = inverse @ surface.projections.sum(axis=0)
+    slopes, expected = 2 * np.pi * surface.slopes * surface.steps[:, None], surface.matrices @ best
+    absorbed = slopes @ expected
+    return 2 * ((slopes * (expected @ best.conj())) @ slopes.T - absorbed.conj() @ inverse @ absorbed.T).real
+
+
+def _draw_templates(surface: Surface, region: Band, rng: np.random.Generator) -> tuple[Floats, Complexes]:
+    """Rows of f, δλ and δμ, and the projections at each draw."""
+    # A peak that is lost in the noise is followed for two bins.
+    low, high = np.clip(surface.room(region) / surface.steps, -8, 8)
+    prior = 1 / np.maximum(high - low, 1e-9) ** 2
+    curvature = _curvature(surface)
+    deviations = np.sqrt(np.abs(np.diag(np.linalg.inv(curvature + np.diag(prior)))))
+    low, high = np.maximum(low, -_REACH * deviations), np.minimum(high, _REACH * deviations)
+    cells = np.where((high - low) ** 2 * np.diag(curvature) > 0.01, _CELLS, 1)
+    low, widths = low * surface.steps, (high - low) * surface.steps / cells
+    sums, power = surface.on_lattice([low[n] + widths[n] * (np.arange(cells[n]) + 0.5) for n in range(3)])
+    odds = np.exp((power - power.max()) / 2).ravel()
+    drawn = np.unravel_index(rng.choice(len(odds), _DRAWS, p=odds / odds.sum()), power.shape)
+    changes = low[:, None] + widths[:, None] * (drawn + rng.random((3, _DRAWS)))
+    return surface.origin[:, None] + changes, sums[drawn]
+
+
+def _draw_amplitudes(
+    peak: Atoms, projections: Complexes, rng: np.random.Generator
+) -> tuple[Complexes, Floats]:
+    """Draws of (c₊, c×), with their weights.
+
+    The likelihood is Gaussian in the two circular components, and the prior is |z|^(−3/2) in each. A quarter
+    of the draws go to each of its two poles, or else a few draws near them would carry all the weight.
+    """
+    estimator = _CIRCULAR @ np.linalg.pinv(peak.responses.sum(axis=(0, 1)), 1e-12)
+    covariance = estimator @ peak.matrices.sum(axis=(0, 1)) @ estimator.conj().T
+    variances, means = np.diag(covariance).real, estimator @ projections.T
+    root = np.linalg.cholesky(covariance + 1e-9 * np.diag(variances))
+    drawn = means + root @ rng.normal(0, 0.5**0.5, (2, 2 * _DRAWS)).view(complex)
+    radii = 2 * np.sqrt(variances)
+    for pole in range(2):
+        part = slice(pole, None, 4)
+        along, around = 1 - rng.random((2, _DRAWS // 4))
+        target = radii[pole] * (0.01 + 0.99 * along) ** 2 * np.exp(2j * np.pi * around)
+        drawn[:, part] += np.outer(covariance[:, pole] / variances[pole], target - drawn[pole, part])
+    log_prior = -1.5 * np.log(np.abs(drawn))
+    log_gaussian = -(np.abs(drawn - means) ** 2) / variances[:, None] - np.log(np.pi * variances)[:, None]
+    log_pole = log_prior - np.log(4 * np.pi * np.sqrt(radii))[:, None]
+    log_ratios = np.where(np.abs(drawn) <= radii[:, None], log_pole - log_gaussian, -np.inf)
+    log_weights = log_prior.sum(axis=0) - np.logaddexp(np.log(2), np.logaddexp(*log_ratios))
+    return peak.unit * _CIRCULAR.conj().T @ drawn, np.exp(log_weights - log_weights.max())

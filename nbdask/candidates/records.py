@@ -1,0 +1,169 @@
+"""What `judge` finds, and its form in ``result.json``."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from nbdask.arrays import Flags, Floats, Integers
+from nbdask.io.line_lists import LineList
+from nbdask.timing.template import Template
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The statistic's value at the overall false-alarm probability."""
+
+    value: float
+    decided_by: Literal["gaussian", "empirical"]
+    #: Why that one decided, in a sentence.
+    reason: str
+    gaussian: float
+    #: From the fit to the off-source tail. None if the search is too small to measure it.
+    empirical: float | None
+    #: The paper's: Gaussian noise, and every template an independent trial.
+    paper: float
+    #: The paper's p₀.
+    paper_p0: float
+    #: The independent templates that would give the Gaussian threshold.
+    effective_trials: float
+
+
+@dataclass(frozen=True)
+class OffSource:
+    """A histogram of the statistic away from every candidate, with the counts that each model expects."""
+
+    #: What was counted, as an axis label.
+    quantity: str
+    edges: tuple[float, ...]
+    counts: tuple[int, ...]
+    gaussian: tuple[float, ...]
+    fitted: tuple[float, ...]
+    #: The fitted tail is that of Gaussian noise with its power multiplied by ``scale`` ± ``scale_error``.
+    scale: float
+    scale_error: float
+    #: And, if this is above 1, with a tail so many times as long beyond the median.
+    tail: float = 1.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """One veto's test of one candidate."""
+
+    name: str
+    outcome: Literal["passed", "vetoed", "not applicable"]
+    #: The outcome with its main numbers, in a sentence.
+    summary: str
+    #: Numbers, and lists and mappings of them.
+    numbers: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The wave's parameters at the greatest 2F, at the reference time."""
+
+    frequency: float
+    spindown: float
+    second_spindown: float
+    lambda_: float
+    twoF: float
+    snr: float
+    h0: float
+    cos_iota: float
+    psi: float
+    phase: float
+    H0: float
+    eta: float
+    gamma0: float
+    #: The 90% interval of each parameter. One of an angle may pass the end of the angle's usual range.
+    intervals: dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An event with all of its sidelobes."""
+
+    #: At its grid point: the value, its single-trial p-value, and that with trials.
+    statistic: float
+    p_value: float
+    p_overall: float
+    above_threshold: bool
+    #: Where the 2F is greatest.
+    template: Template
+    estimate: Estimate
+    checks: tuple[Check, ...]
+    #: How many sub-bands it lifts above the threshold.
+    sub_bands: int
+
+    @property
+    def vetoes(self) -> list[str]:
+        return [f"{each.name}: {each.summary}" for each in self.checks if each.outcome == "vetoed"]
+
+    def to_json(self) -> dict[str, Any]:
+        plain = ("statistic", "p_value", "p_overall", "above_threshold", "sub_bands")
+        estimate = {each.name.rstrip("_"): getattr(self.estimate, each.name) for each in fields(Estimate)}
+        return {
+            **{name: getattr(self, name) for name in plain},
+            **estimate,
+            "vetoes": self.vetoes,
+            "checks": [asdict(each) for each in self.checks],
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SubBands:
+    """The loudest template in each sub-band of every grid, by rising frequency."""
+
+    #: The outer edges of the sub-band's cells, Hz.
+    low: Floats
+    high: Floats
+    #: Its place: ``scans[grid].observations[slice]``.
+    grid: Integers
+    slice: Integers
+    statistic: Floats
+    frequency: Floats
+    lambda_offset: Floats
+    mu_offset: Floats
+    #: Whether a vetoed candidate made this maximum, or an outlier here was left unexamined.
+    spoilt: Flags
+
+    def template(self, row: int) -> Template:
+        return Template(*(float(each[row]) for each in (self.frequency, self.lambda_offset, self.mu_offset)))
+
+    def ranges(self, chosen: Flags) -> list[tuple[float, float]]:
+        """The ends, in Hz, of each run of the chosen sub-bands."""
+        starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+        return list(zip(self.low[starts].tolist(), self.high[stops - 1].tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    threshold: Threshold
+    #: None if the search is too small to measure its own noise.
+    off_source: OffSource | None
+    #: The outliers, vetoed or not, loudest first.
+    candidates: tuple[Candidate, ...]
+    #: The loudest candidate that survives, or else the loudest event that no vetoed candidate explains. If
+    #: they explain every event, as in a search of one template, it is the loudest of them, with its vetoes.
+    loudest: Candidate
+    sub_bands: SubBands
+    #: The ends, in Hz, of the ranges with outliers that were too many to follow up.
+    unexamined: tuple[tuple[float, float], ...] = ()
+    line_lists: tuple[LineList, ...] = ()
+
+    @property
+    def detected(self) -> bool:
+        return any(not each.vetoes for each in self.candidates)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "threshold": self.threshold.value,
+            "detected": self.detected,
+            "loudest": self.loudest.to_json(),
+            "candidates": [each.to_json() for each in self.candidates],
+            "thresholds": asdict(self.threshold),
+            "off_source": self.off_source and asdict(self.off_source),
+            "spoilt_ranges": self.sub_bands.ranges(self.sub_bands.spoilt),
+            "unexamined_ranges": self.unexamined,
+            "line_lists": [each.summary() for each in self.line_lists],
+        }

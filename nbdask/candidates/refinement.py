@@ -1,0 +1,133 @@
+"""The template with the greatest 2F: between the grid's points, and among an event's sidelobes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.io.sources.band import Band
+from nbdask.phasor import phasor
+from nbdask.physics.response import SIDEREAL_FREQUENCY
+from nbdask.search.observation import Observation
+from nbdask.statistics.atoms import STRETCHES, Atoms, zoom
+from nbdask.statistics.coherent import mixing
+from nbdask.timing.template import Template
+
+_ROUNDS = 12
+_COARSE_STRETCHES = 512
+#: Stretches of this many seconds keep 99% of the power of the farthest sidereal sidelobe.
+_FINE_STRETCH = 900.0
+#: Sidelobes with this share of the peak's 2F may turn out greater once refined. So many are tried at a time.
+_RIVAL, _RIVALS, _HOPS = 0.9, 3, 3
+#: In a `Surface`'s steps of f and λ: how far other spin-downs are tried, and how far the peak itself reaches.
+_AROUND, _OWN = (48, 16), (2, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The projections at templates within a few bins of a zoom's, from a few hundred sums."""
+
+    #: The zoom's f, δλ and δμ.
+    origin: Floats
+    #: The turns that a unit change of each adds to each stretch.
+    slopes: Floats
+    #: Changes that each turn the ends of the data by about a tenth of a cycle.
+    steps: Floats
+    projections: Complexes
+    matrices: Floats
+
+    @classmethod
+    def of(cls, near: Atoms) -> Self:
+        starts = np.arange(0, len(near.tau), max(1, len(near.tau) // _COARSE_STRETCHES))
+        weights, weighted_tau, projections, matrices = (
+            np.add.reduceat(each.sum(axis=0), starts)
+            for each in (near.weights, near.weights * near.tau, near.projections, near.matrices)
+        )
+        filled = weights > 0
+        tau, frequency, span = weighted_tau[filled] / weights[filled], near.template.frequency, near.span
+        return cls(
+            np.array(astuple(near.template)),
+            np.array([near.template.time(tau), frequency * tau**2, frequency * tau**3]),
+            np.array([0.25 / span, 0.5 / (frequency * span**2), 1 / (frequency * span**3)]),
+            projections[filled],
+            matrices[filled],
+        )
+
+    def room(self, region: Band | None) -> Floats:
+        """The least and the greatest changes, as two rows, that stay in the region or at the origin."""
+        if region is None:
+            return np.outer([-1, 1], np.full(3, np.inf))
+        low, high = np.array([(region.low, region.high), region.lambda_offsets, region.mu_offsets]).T
+        return np.array([np.minimum(low - self.origin, 0), np.maximum(high - self.origin, 0)])
+
+    def on_lattice(self, changes: Sequence[Floats]) -> tuple[Complexes, Floats]:
+        """The summed projections and the 2F at every combination of these changes of f, λ and μ."""
+        first, second, third = (phasor(-np.outer(changes[n], self.slopes[n])) for n in range(3))
+        series = (first.T[:, :, None] * self.projections[:, None]).reshape(len(self.projections), -1)
+        sums = (second[:, None] * third).reshape(-1, len(series)) @ series
+        sums = sums.reshape(len(second), len(third), len(first), 2).transpose(2, 0, 1, 3)
+        return sums, np.sum(np.abs(sums @ mixing("2F", self.matrices.sum(axis=0)).T) ** 2, axis=-1)
+
+
+def refine(near: Atoms, region: Band | None) -> Atoms:
+    """Climb from the zoom's template on ever finer lattices, within the ``region`` if one is given."""
+    surface = Surface.of(near)
+    (low, high), steps, best = surface.room(region), surface.steps, np.zeros(3)
+    for _ in range(_ROUNDS):
+        tried = [np.unique(np.clip(best[n] + steps[n] * np.arange(-4, 5), low[n], high[n])) for n in range(3)]
+        power = surface.on_lattice(tried)[1]
+        best = np.array([tried[n][at] for n, at in enumerate(np.unravel_index(power.argmax(), power.shape))])
+        steps = steps / 2
+    return near.moved(Template(*map(float, surface.origin + best)))
+
+
+def sidelobe_reach(span: float) -> float:
+    """How far, in hertz, a wave's strong sidelobes lie from it: two 5-vectors overlap out to 4Ω⊕."""
+    return 4.5 * SIDEREAL_FREQUENCY + 32 / span
+
+
+def fine_zoom(observation: Observation, template: Template) -> Atoms:
+    """A zoom whose stretches are short enough to show the sidelobes."""
+    span = np.ptp([(stream.tau.min(), stream.tau.max()) for stream in observation.streams])
+    return zoom(observation, template, max(STRETCHES, math.ceil(span / _FINE_STRETCH)))
+
+
+def highest_peak(observation: Observation, near: Atoms, region: Band | None) -> Atoms:
+    """The greatest 2F at a `fine_zoom`'s template or at one of its sidelobes, refined."""
+    best = refine(near, region)
+    for _ in range(_HOPS):
+        templates = [*_rivals(best, region), *_rival_spindown(best, region)]
+        rivals = [refine(fine_zoom(observation, each), region) for each in templates]
+        winner = max([best, *rivals], key=lambda each: each.two_f)
+        if winner is best:
+            break
+        best = winner
+    return best
+
+
+def _rivals(peak: Atoms, region: Band | None) -> list[Template]:
+    offsets, power = peak.spectrum(sidelobe_reach(peak.span), 8)
+    frequencies = peak.template.frequency + offsets
+    chosen = (power > np.roll(power, 1)) & (power >= np.roll(power, -1)) & (power > _RIVAL * peak.two_f)
+    chosen &= np.abs(offsets) > 0.25 / peak.span
+    if region is not None:
+        chosen &= (frequencies >= region.low) & (frequencies <= region.high)
+    loudest = frequencies[chosen][np.argsort(-power[chosen])[:_RIVALS]]
+    return [replace(peak.template, frequency=float(each)) for each in loudest]
+
+
+def _rival_spindown(peak: Atoms, region: Band | None) -> list[Template]:
+    """In a few days of data, sidelobes lie at other spin-downs too, and one may top a coarse grid."""
+    surface = Surface.of(peak)
+    low, high = surface.room(region) / surface.steps
+    rows, columns = (
+        np.unique(np.clip(np.arange(-reach, reach + 1), low[n], high[n])) for n, reach in enumerate(_AROUND)
+    )
+    power = surface.on_lattice([rows * surface.steps[0], columns * surface.steps[1], np.zeros(1)])[1][..., 0]
+    power[np.ix_(np.abs(rows) <= _OWN[0], np.abs(columns) <= _OWN[1])] = 0
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    place = surface.origin + surface.steps * (rows[row], columns[column], 0)
+    return [Template(*map(float, place))] if power.max() > _RIVAL * peak.two_f else []

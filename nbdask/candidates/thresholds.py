@@ -1,0 +1,167 @@
+"""The noise's own distribution, from the maxima of the off-source sub-bands, and the thresholds (paper V).
+
+In Gaussian noise the number of peaks above a value in a block of frequencies is known. The fit allows two
+departures from that: more power, fixed by the median of the blocks' maxima, and a longer tail, fixed by an
+upper quantile. Quantiles do not feel a few loud blocks.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbdask.arrays import Floats, Integers
+from nbdask.candidates.records import OffSource, Threshold
+from nbdask.statistics.noise import falls_to, noise_threshold, p_value, single_trial_p
+from nbdask.statistics.trials import Trials
+
+#: A block of sub-bands has at least this many frequencies, so that its maximum is independent of the next.
+BLOCK_BINS = 64
+_FEWEST_BLOCKS, _MOST_BLOCKS = 32, 20_000
+#: The share of the blocks above the upper quantile: this many of them, within these limits.
+_TAIL_BLOCKS, _TAIL_SHARES = 16, (0.01, 0.25)
+#: How well the Gaussian model itself gives the scale and the tail, at the height of a block's maximum.
+_MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
+#: Standard deviations by which the data must depart from it to overrule it.
+_PROOF = 3.0
+#: The count of trials is good to about a tenth. With this margin it errs towards fewer false alarms.
+TRIALS_MARGIN = 1.2
+_BINS = 30
+_LN2 = math.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The noise of a search. Each array has a row for each slice."""
+
+    scales: Floats
+    trials: Trials
+    #: The frequencies in a block.
+    block_bins: Floats
+    #: The noise's power, and the length of its tail beyond a block's median, over those of Gaussian noise.
+    scale: float = 1.0
+    tail: float = 1.0
+
+    def peaks_in_block(self, value: ArrayLike, rows: Integers | slice = slice(None)) -> Floats:
+        """The mean number of independent peaks above ``value`` in a block of each of these slices."""
+        scaled, scales = np.divide(value, self.scale), self.scales[rows]
+        trials = Trials(self.trials.counts[rows], self.trials.mismatches[rows])
+        share = self.block_bins[rows] / trials.counts[:, 0]
+        single = -np.log1p(-np.minimum(p_value(scaled, scales), 1 - 1e-16))
+        return _LN2 * (trials.at(scaled / scales[:, 0]) * share * single / _LN2) ** (1 / self.tail)
+
+    def p_overall(self, value: float) -> float:
+        """The probability that noise exceeds ``value`` anywhere in the search."""
+        blocks = self.trials.counts[:, 0] / self.block_bins
+        return float(0 - np.expm1(-(self.peaks_in_block(value) * self._margins(value)) @ blocks))
+
+    def effective_trials(self, value: float) -> float:
+        """The independent templates that would give the same `p_overall` in Gaussian noise."""
+        return float(self._trials_at(value) @ self._margins(value))
+
+    def _trials_at(self, value: float) -> Floats:
+        return self.trials.at(value / self.scale / self.scales[:, 0])
+
+    def _margins(self, value: float) -> Floats:
+        """No slice can be more trials than it has templates."""
+        return np.minimum(TRIALS_MARGIN, self.trials.counts.prod(axis=1) / self._trials_at(value))
+
+    def threshold(self, p_overall: float) -> float:
+        return falls_to(self.p_overall, p_overall, float(self.scales.max()))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    background: Background
+    scale_error: float
+    tail_error: float
+    #: Each block's maximum, and its slice.
+    maxima: Floats
+    rows: Integers
+
+    @property
+    def departs(self) -> bool:
+        """Whether the noise is proved louder, or longer in its tail, than Gaussian noise."""
+        return self.background.scale > 1 + _PROOF * self.scale_error or self.background.tail > 1
+
+
+def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None:
+    """``maxima`` are those of off-source blocks, and ``rows`` their slices. None if they are too few."""
+    if len(maxima) < _FEWEST_BLOCKS:
+        return None
+    stride = math.ceil(len(maxima) / _MOST_BLOCKS)
+    maxima, rows = maxima[::stride], rows[::stride]
+    count = len(maxima)
+
+    def heights(scale: float) -> Floats:
+        """The maxima as standard Gumbel variables, less their median, if the scale is right."""
+        peaks = replace(gaussian, scale=scale).peaks_in_block(maxima, rows)
+        return -np.log(np.maximum(peaks, 1e-300) / _LN2)
+
+    # The logarithm of the number of peaks is almost linear in 1/scale, so Newton's method needs few steps.
+    typical = max(float(np.median(maxima / gaussian.scales[rows, 0])), 1e-12)
+    scale = typical / 10
+    for _ in range(8):
+        scale *= math.exp(np.clip(np.median(heights(scale)) / max(typical / scale - 1, 1), -0.5, 0.5))
+    scale_error = math.hypot(1 / _LN2 / math.sqrt(count) / max(typical / scale - 1, 1), _MODEL_SCALE_ERROR)
+
+    share = float(np.clip(_TAIL_BLOCKS / count, *_TAIL_SHARES))
+    expected = -math.log(-math.log1p(-share) / _LN2)
+    tail = float(np.quantile(heights(scale), 1 - share)) / expected
+    tail_error = math.hypot(1 / math.sqrt(share * count) / expected, _MODEL_TAIL_ERROR)
+    # Short data have fewer low peaks than the model, which looks like a low scale with a long tail.
+    proven = np.ptp(np.quantile(heights(max(scale, 1)), [0.5, 1 - share])) / expected
+    tail = tail if proven > 1 + _PROOF * tail_error else 1.0
+    return Fit(replace(gaussian, scale=scale, tail=tail), scale_error, tail_error, maxima, rows)
+
+
+def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[Background, Threshold]:
+    """The model that decides, and the thresholds. The data can raise the threshold, and never lower it."""
+    level = gaussian.threshold(p_threshold)
+    # A scale that is too low by chance costs more false alarms than one too high saves.
+    cautious = replace(fit.background, scale=fit.background.scale * (1 + fit.scale_error)) if fit else None
+    empirical = cautious.threshold(p_threshold) if cautious else None
+    templates = gaussian.trials.counts.prod(axis=1)
+    threshold = Threshold(
+        value=level,
+        decided_by="gaussian",
+        reason=f"The search has fewer than {_FEWEST_BLOCKS} off-source blocks, too few to fit a tail.",
+        gaussian=level,
+        empirical=empirical,
+        paper=noise_threshold(p_threshold, gaussian.scales, templates),
+        paper_p0=single_trial_p(p_threshold, templates.sum()),
+        effective_trials=gaussian.effective_trials(level),
+    )
+    if fit is None or cautious is None or empirical is None:
+        return gaussian, threshold
+    fitted = fit.background
+    error = fitted.scale * fit.scale_error
+    told = f"The off-source noise has {fitted.scale:.3f} ± {error:.3f} times the Gaussian power"
+    if fitted.tail > 1:
+        told += f", and a tail {fitted.tail:.2f} ± {fit.tail_error:.2f} times as long"
+    if fit.departs and empirical > level:
+        reason = f"{told}: a significant excess, so the fitted threshold holds."
+        return cautious, replace(threshold, value=empirical, decided_by="empirical", reason=reason)
+    return gaussian, replace(
+        threshold, reason=f"{told}: no significant excess, so the Gaussian threshold holds."
+    )
+
+
+def histogram(gaussian: Background, fit: Fit, statistic: str, threshold: float) -> OffSource:
+    edges = np.linspace(0.9 * fit.maxima.min(), max(threshold, fit.maxima.max()), _BINS + 1)
+    rows, blocks = np.unique(fit.rows, return_counts=True)
+
+    def expected(model: Background) -> tuple[float, ...]:
+        return tuple(np.diff(np.exp(-model.peaks_in_block(edges[:, None], rows)) @ blocks).tolist())
+
+    return OffSource(
+        quantity=f"greatest {statistic} in {gaussian.block_bins[0]:.0f} frequencies",
+        edges=tuple(edges.tolist()),
+        counts=tuple(np.histogram(fit.maxima, edges)[0].tolist()),
+        gaussian=expected(gaussian),
+        fitted=expected(fit.background),
+        scale=fit.background.scale,
+        scale_error=fit.background.scale * fit.scale_error,
+        tail=fit.background.tail,
+    )

@@ -1,1 +1,0 @@
-"""Narrow-band series: a reader for each format, cleaning and weights, extraction and simulation."""

@@ -1,1 +1,0 @@
-"""Formats that hold far more than one search needs: strain, SFTs and SFDBs."""

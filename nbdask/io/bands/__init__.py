@@ -1,0 +1,1 @@
+"""The band store: narrow-band time series in Zarr."""

@@ -1,0 +1,171 @@
+"""cwinpy's HDF5 files of heterodyned data.
+
+``HeterodynedData`` holds the samples, and its attributes say how they were made. Each row of
+``HeterodynedDataTimeSegments`` is the time of the first and of the last sample of a run. Early versions
+keep those rows in the attribute ``times``, or only the first time, ``x0``, if there are no gaps. A time is
+the middle of the stretch that a sample averages.
+"""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.errors import InputError, InputWarning
+from nbdask.io.files import File
+from nbdask.io.formats.hdf5 import read_attributes
+from nbdask.io.options import ReadOptions
+from nbdask.io.sources.heterodyne import PulsarPhase
+from nbdask.io.sources.memory import MAX_SAMPLES, STEP_RANGE, MemorySource
+from nbdask.io.sources.series import Series, run_times
+from nbdask.timing.parfile import parse_par
+
+_SAMPLES = "HeterodynedData"
+#: The attributes that say whether an effect was removed, and the par file's keys for that effect.
+_EFFECTS = {
+    "include_bsb": r"BINARY|A1|PB|FB\d+|E|ECC|T0|TASC|OM|EPS[12]|M2|MTOT|SINI|SHAPMAX|KIN|KOM"
+    r"|H[34]|STIG|VARSIGMA"
+    r"|GAMMA|DR|DTH|DTHETA|A0|B0|(A1|X|PB|XPB|E|ECC|OM|XOM|EPS[12])DOT",
+    "include_glitch": r"GL\w+",
+    "include_fitwaves": r"WAVE\w+",
+}
+_USED = (
+    "par",
+    "detector",
+    "freqfactor",
+    "freq_factor",
+    "dt",
+    "dx",
+    "times",
+    "x0",
+    "cwinpy_version",
+    "include_ssb",
+    *_EFFECTS,
+)
+
+
+def recognises(file: File) -> bool:
+    return _SAMPLES in file.hdf5_names
+
+
+def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
+    return MemorySource(options.read_each(files, lambda file: (file.path, _read(file, options))))
+
+
+def _read(file: File, options: ReadOptions) -> Series:
+    import h5py
+
+    try:
+        with h5py.File(file.path, "r", locking=False) as content, np.errstate(all="ignore"):
+            samples = _array(content, _SAMPLES, file.path)
+            attributes = _attributes(content[_SAMPLES])
+            attributes["made_from_strain"] = _made_from_strain(content)
+            step = float(attributes.get("dt", attributes.get("dx")))  # type: ignore[arg-type]
+            if not STEP_RANGE[0] <= step <= STEP_RANGE[1] or samples.dtype.kind != "c" or samples.ndim != 1:
+                raise ValueError("its samples are not complex numbers at a usable step")
+            gps = _times(content, attributes, samples, step)
+            harmonic = float(attributes.get("freqfactor", attributes.get("freq_factor", options.harmonic)))
+            if not 0 < harmonic < 100:
+                raise ValueError(f"its frequency factor is {harmonic}")
+    except InputError:
+        raise
+    except Exception as error:  # h5py reports damage with exceptions of many types.
+        raise InputError(
+            f"{file.path}: the cwinpy file is cut or corrupt ({error}). Copy it again."
+        ) from error
+    if "detector" not in attributes and not file.detector:
+        raise InputError(
+            f"{file.path}: the file does not say which detector it is of. Give it as H1:{file.path}."
+        )
+    detector = file.check_detector(str(attributes.get("detector", file.detector)))
+    heterodyne = _heterodyne(attributes, harmonic, file.path, options)
+    return Series(detector, gps, samples, step, heterodyne, 0.5 / step, averaged=True)
+
+
+def _array(content: Any, name: str, path: str) -> Any:
+    import h5py
+
+    if not isinstance(content.get(name, getlink=True), h5py.HardLink):
+        raise ValueError(f"{name} is missing")
+    dataset = content[name]
+    if dataset.dtype.kind not in "cfiu" or dataset.is_virtual or dataset.external:
+        raise ValueError(f"{name} is not numbers in this file")
+    if max(dataset.size, np.prod(dataset.chunks or 1, dtype=float)) > MAX_SAMPLES:
+        raise InputError(
+            f"{path}: over the limit of {MAX_SAMPLES:,} samples in a file. Average or split the data."
+        )
+    # Noise does not compress, so a file that claims far more than it stores holds no data.
+    if dataset.nbytes > 1_000_000 + 200 * dataset.id.get_storage_size():
+        raise ValueError(f"{name} claims far more values than it stores")
+    return dataset[()]
+
+
+def _attributes(dataset: Any) -> dict[str, Any]:
+    values = read_attributes(dataset, _USED)
+    return {name: value for name, value in values.items() if not (isinstance(value, str) and value == "None")}
+
+
+def _made_from_strain(content: Any) -> bool:
+    """Only cwinpy's own heterodyne leaves its arguments and its filters' state."""
+    return f"{_SAMPLES}HeterodyneArguments" in content or "filter_history" in content[_SAMPLES].attrs
+
+
+def _times(content: Any, attributes: dict[str, Any], samples: Complexes, step: float) -> Floats:
+    if f"{_SAMPLES}TimeSegments" in content:
+        runs = _array(content, f"{_SAMPLES}TimeSegments", content.filename)
+    elif "times" in attributes:
+        runs = attributes["times"]
+    elif not re.match(r"0\.[0-6]\b", str(attributes.get("cwinpy_version", "0.0"))):
+        raise ValueError("its time segments are missing")
+    else:
+        return float(attributes["x0"]) + step * np.arange(len(samples))
+    first, last = np.asarray(runs, float).T
+    lengths = np.floor((last - first) / step + 1.5)
+    if not (np.all(lengths >= 1) and lengths.sum() == len(samples)):
+        raise ValueError(f"its time segments do not fit its {len(samples)} samples")
+    return run_times(first, lengths.astype(int), step)
+
+
+def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options: ReadOptions) -> PulsarPhase:
+    """The phase that cwinpy removed: its par file, less the effects that it was told to leave in."""
+    flags = {
+        name: str(attributes[name]) in ("True", "1")
+        for name in ("include_ssb", *_EFFECTS)
+        if name in attributes
+    }
+    if "par" not in attributes:
+        if options.heterodyne_par is None:
+            raise InputError(
+                f"{path}: it does not record its timing solution. Give that with --heterodyne-par."
+            )
+        text = options.heterodyne_par.text
+    else:
+        text = str(attributes["par"])
+    if not flags.get("include_ssb"):
+        _check_barycentred(attributes, path)
+    else:
+        for flag, keys in _EFFECTS.items():
+            if not flags.get(flag, True):
+                text = re.sub(rf"(?im)^[ \t]*({keys})[ \t].*$", "", text)
+    # LALSuite, which cwinpy's phase comes from, has its own defaults.
+    for key, default in (("UNITS", "TCB"), ("EPHEM", "DE405")):
+        if not re.search(rf"(?im)^[ \t]*{key}[ \t]", text):
+            text += f"\n{key} {default}\n"
+    return PulsarPhase(parse_par(text, f"the par file in {path}"), harmonic)
+
+
+def _check_barycentred(attributes: dict[str, Any], path: str) -> None:
+    """cwinpy also leaves every flag false in data that it simulated, or only converted from text."""
+    if attributes["made_from_strain"] and "include_ssb" in attributes:
+        raise InputError(
+            f"{path}: these data were heterodyned without the motion of the Earth (include_ssb is false). "
+            "Run cwinpy's second stage on them, or give the strain."
+        )
+    message = (
+        f"{path}: include_ssb is not set, as in data that cwinpy simulated or converted. "
+        "The data are taken to be heterodyned with the whole of their par file."
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)

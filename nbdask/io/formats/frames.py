@@ -1,0 +1,165 @@
+"""GWF frame files, read through gwframe (the extra ``frames``)."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError, import_extra
+from nbdask.io import intervals
+from nbdask.io.files import File
+from nbdask.io.formats.frame_checksum import verify_frame_file
+from nbdask.io.formats.gwosc import required_bits
+from nbdask.io.options import ReadOptions
+from nbdask.io.sources.source import Source
+from nbdask.io.wideband.catalogue import checking_stride
+from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file
+from nbdask.physics.detectors import DETECTORS
+
+#: In one channel of one frame, which is unpacked whole: 4,096 s at 16,384 Hz.
+MAX_FRAME_SAMPLES = 2**26
+_LISTED = 40
+
+
+def recognises(file: File) -> bool:
+    return file.head.startswith(b"IGWD\0")
+
+
+def open_files(files: Sequence[File], options: ReadOptions) -> Source:
+    from nbdask.io.wideband.strain_source import StrainSource
+
+    _library()
+    wanted = [options.channel] if isinstance(options.channel, str) else list(options.channel or ())
+    in_full = checking_stride(files, DIGESTED_BYTES) == 1
+    contents = options.read_each(files, lambda file: (file, *_contents(file.path, in_full)))
+    if not contents:
+        return StrainSource([], options.cuts, options.skip_bad_files)
+    held = sorted({name for _, names, _ in contents for name in names})
+    if missing := [name for name in wanted if name not in held] or not wanted:
+        raise _no_channel(contents[0][0].path, missing[0] if wanted else None, held)  # type: ignore[index]
+    rates: dict[str, float] = {}
+    by_file = {file: (names, spans) for file, names, spans in contents}
+
+    def describe(file: File) -> list[Strain]:
+        names, spans = by_file[file]
+        stretches = []
+        for channel, detector in _choose(file, wanted, names).items():
+            if channel not in rates:
+                rates[channel] = _rate(file.path, channel)
+            rate, start = rates[channel], float(spans[0, 0])
+            check_sampling(file.path, start, rate, rate * (spans[-1, 1] - start))
+            # GWOSC's frames carry the quality mask of its HDF5 files as a channel.
+            mask = re.sub(r"STRAIN$", "DQMASK", channel)
+            quality = (
+                (mask, required_bits(options.quality, file.path)) if mask in set(names) - {channel} else None
+            )
+            digest = digest_file(file.path, in_full, (channel, quality))
+            read = partial(_read, os.path.abspath(file.path), channel, rate, quality)
+            stretches.append(Strain(file.path, digest, detector, start, rate, intervals.merge(spans), read))
+        return stretches
+
+    found = options.read_each(by_file, describe)
+    return StrainSource([each for some in found for each in some], options.cuts, options.skip_bad_files)
+
+
+def _library() -> Any:
+    return import_extra("gwframe", "frames", "Reading frame files")
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    gwframe = _library()
+    try:
+        with gwframe.FrameReader(path) as reader:
+            yield reader
+    except InputError:
+        raise
+    except Exception as error:  # The library reports damage with exceptions of many types.
+        fault = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: the frame file is cut or corrupt ({fault}). Copy it again.") from error
+
+
+def _contents(path: str, in_full: bool) -> tuple[list[str], Floats]:
+    """The file's channels, and each frame's start and end."""
+    verify_frame_file(path, in_full)
+    with _opened(path) as reader:
+        spans = np.array([(span.start, span.start + span.duration) for span in reader.frame_spans])
+        if not (len(spans) and np.all(spans[:, 1] > spans[:, 0]) and np.all(np.diff(spans[:, 0]) > 0)):
+            raise ValueError("its frames are not in order of time")
+        return reader.channels, spans
+
+
+def _choose(file: File, wanted: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+    """The channels to read from a file, each with its detector."""
+    present = [name for name in dict.fromkeys(wanted) if name in names]
+    if not present:
+        raise _no_channel(file.path, " or ".join(wanted), names)
+    chosen = {name: name[:2] if name[:2] in DETECTORS else file.detector for name in present}
+    if file.detector in chosen.values():
+        chosen = {name: detector for name, detector in chosen.items() if detector == file.detector}
+    if None in chosen.values():
+        raise InputError(f"{file.path}: the channel's name does not say its detector. Give it as H1:PATH.")
+    if len(set(chosen.values())) < len(chosen):
+        raise InputError(f"{file.path}: it holds {' and '.join(chosen)}. Give one --channel a detector.")
+    return {name: file.check_detector(str(detector)) for name, detector in chosen.items()}
+
+
+def _no_channel(path: str, asked: str | None, names: Sequence[str]) -> InputError:
+    likely = (
+        names if len(names) <= _LISTED else difflib.get_close_matches(asked or "STRAIN", names, _LISTED, 0)
+    )
+    more = f" and {len(names) - len(likely)} more" if len(likely) < len(names) else ""
+    fault = f"there is no channel {asked}" if asked else "frame files need the name of the strain channel"
+    return InputError(f"{path}: {fault}. Give --channel one of: {', '.join(likely)}{more}.")
+
+
+def _rate(path: str, channel: str) -> float:
+    verify_frame_file(path, in_full=True)
+    with _opened(path) as reader:
+        return _checked_rate(reader, channel)
+
+
+def _checked_rate(reader: Any, channel: str) -> float:
+    """The channel's sample rate, if its frames are small enough to unpack."""
+    details = next(each for each in reader.channel_details() if each.name == channel)
+    longest = max(span.duration for span in reader.frame_spans)
+    if max(details.n_samples, longest * details.sample_rate) > MAX_FRAME_SAMPLES:
+        raise InputError(
+            f"{reader.filename}: a frame is over the limit of {MAX_FRAME_SAMPLES:,} samples. Split it."
+        )
+    if details.dtype.kind != "f":
+        raise InputError(f"{reader.filename}: {channel} holds {details.dtype}, not strain. Check --channel.")
+    rate = float(details.sample_rate)
+    return float(round(rate)) if abs(rate - round(rate)) < 1e-12 * rate else rate
+
+
+def _read(
+    path: str, channel: str, rate: float, quality: tuple[str, int] | None, first: int, stop: int
+) -> Iterator[tuple[int, Floats]]:
+    verify_frame_file(path, in_full=True)
+    with _opened(path) as reader:
+        if _checked_rate(reader, channel) != rate:
+            raise InputError(f"{path}: {channel} is not at {rate:g} Hz, as in the others. Leave it out.")
+        spans = reader.frame_spans
+        for index, span in enumerate(spans):
+            offset = (span.start - spans[0].start) * rate
+            if offset < stop and offset + span.duration * rate > first:
+                series = reader.read(channel, index, allow_invalid=True)
+                place = (series.start - spans[0].start) * rate
+                if abs(place - round(place)) > 1e-6 * rate or abs(series.sample_rate / rate - 1) > 1e-9:
+                    raise ValueError(
+                        f"the samples of frame {index + 1} are out of step with the file's start"
+                    )
+                samples = np.require(np.ma.getdata(series.array), requirements="W")
+                if series.mask is not None:
+                    samples[series.mask] = np.nan
+                if quality:
+                    flags = reader.read(quality[0], index).array.astype(np.int64)
+                    samples.reshape(len(flags), -1)[flags & quality[1] != quality[1]] = np.nan
+                yield round(place), samples

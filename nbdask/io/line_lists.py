@@ -1,0 +1,159 @@
+"""Lists of instrumental lines and combs, in the forms that the observatories publish."""
+
+import hashlib
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from nbdask.errors import InputError
+from nbdask.io.files import split_detector
+from nbdask.textfile import read_text
+
+MAX_BYTES = 10_000_000
+#: A bare frequency is taken to be known to one bin of the 7,200 s spectra that lines are found in.
+_BARE_WIDTH = 1 / 7200
+_CLOSEST_TEETH = 1e-4
+_COLUMNS = (
+    "Give LIGO's seven columns (frequency or spacing, type, offset, first and last harmonic, left and right "
+    "width), or 'low high', or a frequency alone, in Hz and with decimal points. A comment may follow."
+)
+_NUMBER = re.compile(r"[\"']?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[\"']?(?=[\s,;#%]|$)")
+_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+#: A spreadsheet's #VALUE! or #N/A is no comment.
+_COMMENT = re.compile(r"[\"']?(%|#(?![A-Z/0]+[!?]|N/A))")
+_DECIMAL_COMMA = re.compile(r"\W*\d+,\d+([\s;\"]|,?\s*[A-Za-z]|$)")
+
+#: A file, ``H1:FILE`` for one detector, or a list of those.
+LineFiles: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
+
+
+@dataclass(frozen=True)
+class Comb:
+    """Lines at offset + n·spacing for each n in ``harmonics``. A single line is a comb with one."""
+
+    spacing: float
+    offset: float
+    harmonics: range
+    left: float
+    right: float
+    #: Whether the widths are multiplied by n.
+    scaling: bool
+    label: str
+
+    def between(self, low: float, high: float) -> Iterator[tuple[float, float, str]]:
+        """The ends and the label of each line that reaches into this range."""
+        widest = max(1, self.harmonics.stop) if self.scaling else 1
+        first = math.ceil((low - self.offset - widest * self.right) / self.spacing)
+        last = math.floor((high - self.offset + widest * self.left) / self.spacing)
+        for harmonic in range(max(first, self.harmonics.start), min(last + 1, self.harmonics.stop)):
+            centre, factor = self.offset + harmonic * self.spacing, harmonic if self.scaling else 1
+            if centre - factor * self.left <= high and centre + factor * self.right >= low:
+                yield (
+                    centre - factor * self.left,
+                    centre + factor * self.right,
+                    f"{centre:.6f} Hz ({self.label})",
+                )
+
+
+@dataclass(frozen=True)
+class LineList:
+    path: str
+    #: None if it is for every detector.
+    detector: str | None
+    combs: tuple[Comb, ...]
+    sha256: str
+
+    def applies_to(self, detector: str) -> bool:
+        return self.detector in (None, detector)
+
+    def between(self, low: float, high: float) -> list[tuple[float, float, str]]:
+        return [line for comb in self.combs for line in comb.between(low, high)]
+
+    def summary(self) -> dict[str, Any]:
+        return {"path": self.path, "detector": self.detector, "rows": len(self.combs), "sha256": self.sha256}
+
+
+def read_line_lists(files: LineFiles) -> tuple[LineList, ...]:
+    """A list is for the detector before its path, or else the one in its file's name, or else for all."""
+    items = [files] if isinstance(files, str | os.PathLike) else list(files or ())
+    return tuple(_read(os.fspath(path), detector) for detector, path in map(split_detector, items))
+
+
+def _read(path: str, detector: str | None) -> LineList:
+    text = read_text(path, "line list", MAX_BYTES)
+    combs: list[Comb] = []
+    widths: set[int] = set()
+    named_columns = False
+    for number, row in enumerate(map(str.strip, text.split("\n")), 1):
+        if not row.strip(",;\"' \t") or _COMMENT.match(row):
+            continue
+        values, comment = _split(row)
+        if not (values or combs or named_columns or _is_numeric(row)):
+            # Titles may stand above the columns' names, and nothing but rows below them.
+            named_columns = bool(re.match(r"\W*freq\w*\b[^.]*[,;\t]", row, re.IGNORECASE))
+            widths = {7} if named_columns and "harmonic" in row.lower() else set()
+            continue
+        place = f"{path}, line {number}"
+        if _DECIMAL_COMMA.match(row):
+            raise InputError(f"{place}: this comma may be a decimal one. {_COLUMNS}")
+        widths.add(len(values))
+        if len(widths) > 1 or len(values) not in (1, 2, 7):
+            raise InputError(f"{place}: this row starts with {len(values)} numbers. {_COLUMNS}")
+        combs.append(_comb(values, comment[:80] or f"line {number} of the list", place))
+    if not combs:
+        raise InputError(f"{path}: there are no lines in this file. {_COLUMNS}")
+    named = set(re.findall(r"(?<![A-Z])[HLVKG]1(?!\d)", os.path.basename(path)))
+    named = set() if re.search(r"[HLVKG]1[HLVKG]1", os.path.basename(path)) else named
+    detector = detector or (named.pop() if len(named) == 1 else None)
+    return LineList(path, detector, tuple(combs), hashlib.sha256(text.encode()).hexdigest())
+
+
+def _is_numeric(row: str) -> bool:
+    fields = _SEPARATOR.split(row)
+    return 2 * sum(bool(_NUMBER.fullmatch(each)) for each in fields) > len(fields)
+
+
+def _split(row: str) -> tuple[list[float], str]:
+    """The numbers that a row starts with, and its comment."""
+    values: list[float] = []
+    punctuated = False
+    while len(values) < 7 and (number := _NUMBER.match(row)):
+        rest = row[number.end() :]
+        # Between commas, a number with words after it is the comment, as in "60.0, 1 Hz sideband".
+        if punctuated and rest.lstrip(" ")[:1].isalpha() and len(values) < 6:
+            break
+        values.append(float(number[1]))
+        separator = _SEPARATOR.match(rest)
+        punctuated |= bool(separator and separator[0].strip(" "))
+        row = rest[separator.end() :] if separator else rest
+    return values, row.strip(",;\"'#% \t")
+
+
+def _comb(values: list[float], label: str, place: str) -> Comb:
+    if not all(abs(value) < 1e7 for value in values) or values[0] < _CLOSEST_TEETH:
+        raise InputError(f"{place}: a frequency must lie between {_CLOSEST_TEETH:g} and 1e7 Hz. {_COLUMNS}")
+    if len(values) == 1:
+        return Comb(values[0], 0.0, range(1, 2), _BARE_WIDTH, _BARE_WIDTH, False, label)
+    if len(values) == 2:
+        if not values[0] <= values[1] <= 2 * values[0]:
+            raise InputError(
+                f"{place}: {values[0]:g} to {values[1]:g} Hz is not the range of a line. {_COLUMNS}"
+            )
+        return Comb(values[0], 0.0, range(1, 2), 0.0, values[1] - values[0], False, label)
+    spacing, kind, offset, first, last, left, right = values
+    if kind not in (0, 1, 2):
+        raise InputError(
+            f"{place}: the type is {kind:g}. Use 0 (line), 1 (comb) or 2 (comb of scaling width)."
+        )
+    if min(left, right) < 0:
+        raise InputError(f"{place}: a width is negative. Give both in Hz from the line's centre.")
+    if kind == 0:
+        return Comb(spacing, offset, range(1, 2), left, right, False, label)
+    if not (0 <= first <= last and first.is_integer() and last.is_integer()):
+        raise InputError(
+            f"{place}: the harmonics run from {first:g} to {last:g}. Give whole numbers in order."
+        )
+    return Comb(spacing, offset, range(int(first), int(last) + 1), left, right, kind == 2, label)

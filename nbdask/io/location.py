@@ -1,0 +1,185 @@
+"""A folder on this machine or at an fsspec URL, whose files appear whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from nbdask.errors import InputError, import_extra
+from nbdask.io import disk
+from nbdask.io.files import is_url
+
+_S3 = ("s3://", "s3a://")
+_BLOCK_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Location:
+    """Each file has a key: its path within the folder. Every fault of the storage is an `InputError`."""
+
+    #: A URL or an absolute path, so that it means the same to a worker in another folder.
+    url: str
+
+    @classmethod
+    def of(cls, given: str | os.PathLike[str]) -> "Location":
+        url = os.fspath(given).removeprefix("file://")
+        return cls(url.rstrip("/") if is_url(url) else os.path.abspath(url))
+
+    def __truediv__(self, key: str) -> "Location":
+        return Location(f"{self.url}/{key}") if key else self
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.url)
+
+    def is_within(self, other: "Location") -> bool:
+        """Whether this is the other folder or lies in it, by whatever links either is named."""
+        inner, outer = (each.url if each.is_remote else os.path.realpath(each.url) for each in (self, other))
+        return f"{inner}/".startswith(f"{outer}/")
+
+    def exists(self, key: str) -> bool:
+        if not self.is_remote:
+            return os.path.lexists(f"{self.url}/{key}")
+        system, root = self._system
+        with self._reading(key), contextlib.suppress(FileNotFoundError):
+            system.invalidate_cache()
+            # Unlike fsspec's `exists`, this does not take a fault of the network for a missing file.
+            return bool(system.info(f"{root}/{key}"))
+        return False
+
+    def read(self, key: str, max_bytes: int) -> bytes | None:
+        """A file's content, cut one byte past the limit, or None if there is no such file."""
+        with self._reading(key), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            if self.is_remote:
+                system, root = self._system
+                try:
+                    return system.cat_file(f"{root}/{key}", start=0, end=max_bytes + 1)
+                except OSError:
+                    # S3 refuses any range of an empty file.
+                    if system.size(f"{root}/{key}") == 0:
+                        return b""
+                    raise
+            with open(f"{self.url}/{key}", "rb") as file:
+                return file.read(min(max_bytes + 1, os.fstat(file.fileno()).st_size))
+        return None
+
+    def blocks(self, key: str, max_bytes: int) -> Iterator[bytes]:
+        """As `read`, in pieces that stay in the processor's cache. A missing file has none."""
+        if self.is_remote:
+            yield self.read(key, max_bytes) or b""
+            return
+        missing = contextlib.suppress(FileNotFoundError, NotADirectoryError)
+        with self._reading(key), missing, open(f"{self.url}/{key}", "rb", buffering=0) as file:
+            while block := file.read(min(_BLOCK_BYTES, max_bytes + 1 - file.tell())):
+                yield block
+
+    def write(self, key: str, *content: bytes | memoryview) -> None:
+        """Replace a file with these pieces, joined."""
+        try:
+            if self.is_remote:
+                system, root = self._system
+                # S3 has no folders, and s3fs would take the chance to make a misspelt bucket.
+                if not self.url.startswith(_S3):
+                    system.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
+                system.pipe_file(f"{root}/{key}", b"".join(content))
+            else:
+                disk.replace(f"{self.url}/{key}", content)
+        except InputError:
+            raise
+        except Exception as error:
+            raise self._unwritable(key, error) from error
+
+    def remove(self, key: str) -> None:
+        """Remove a file or a folder, if it is there. A link goes, and what it points to stays."""
+        path = f"{self.url}/{key}"
+        try:
+            if self.is_remote:
+                system, root = self._system
+                # Not `rm`, which would read a * or a [ in the name as a pattern.
+                for name in (self / key).sizes():
+                    system.rm_file(f"{root}/{key}/{name}".rstrip("/"))
+            elif os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.remove(path)
+        except FileNotFoundError:
+            return
+        except InputError:
+            raise
+        except Exception as error:
+            raise self._unwritable(key, error) from error
+
+    def names(self, *, drafts: bool = False) -> list[str]:
+        """What the folder holds, by default without drafts. A file in the folder's place holds itself."""
+        paths: list[str] = []
+        with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
+            if self.is_remote:
+                system, root = self._system
+                system.invalidate_cache()
+                paths = system.ls(root, detail=False)
+            else:
+                paths = [self.url] if os.path.isfile(self.url) else os.listdir(self.url)
+        names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
+        return sorted(name for name in names if drafts or not disk.is_draft(name))
+
+    def sizes(self) -> dict[str, int]:
+        """The key and the bytes of every file within, at any depth, drafts included."""
+        if not self.is_remote:
+            with self._reading("its list of files"):
+                return dict(disk.sizes(self.url))
+        system, root = self._system
+        with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
+            system.invalidate_cache()
+            found = system.find(root, detail=True)
+            return {path.removeprefix(root).lstrip("/"): about["size"] for path, about in found.items()}
+        return {}
+
+    def free_bytes(self) -> float:
+        """The room on the disk that holds, or would hold, the folder. A URL's is taken to be endless."""
+        if self.is_remote:
+            return float("inf")
+        path = self.url
+        while not os.path.exists(path):
+            path = os.path.dirname(path)
+        return shutil.disk_usage(path).free
+
+    @contextlib.contextmanager
+    def _reading(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:  # Each remote file system has exceptions of its own.
+            raise InputError(f"{self.url}: cannot read {what}: {error}. {self._cure}") from error
+
+    def _unwritable(self, key: str, error: Exception) -> InputError:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return InputError(
+                f"{self.url}: there is no room to write {key}: {error}. "
+                "Make room, and run the same command again: finished work is kept."
+            )
+        return InputError(f"{self.url}: cannot write there ({key}): {error}. {self._cure}")
+
+    @property
+    def _cure(self) -> str:
+        if self.is_remote:
+            return "Check the URL, the endpoint, the credentials and that the bucket exists."
+        return "Check the path and its rights, or choose another place."
+
+    @cached_property
+    def _system(self) -> tuple[Any, str]:
+        import fsspec
+
+        if self.url.startswith(_S3):
+            import_extra("s3fs", "s3", f"{self.url}: an S3 store")
+        try:
+            return fsspec.core.url_to_fs(self.url)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"{self.url}: cannot use this URL: {error}") from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"url": self.url}

@@ -1,0 +1,93 @@
+"""A detector's expected noise: one level, or a curve from a file."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError, InputWarning
+from nbdask.io.table import parse_table
+from nbdask.textfile import read_text
+
+#: √Sₙ in 1/√Hz or a curve's file, for all detectors or for each.
+Level: TypeAlias = float | str | os.PathLike[str]
+Noise: TypeAlias = Level | Mapping[str, Level]
+
+MAX_BYTES = 200_000_000
+#: No detector's √Sₙ is below this, and at its best frequency every detector's Sₙ is.
+_QUIETEST = 1e-30
+_COLUMNS = "Give two columns: frequency in Hz, and noise in 1/√Hz."
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseCurve:
+    name: str
+    #: Increasing. None for a level that holds at all frequencies.
+    frequencies: Floats | None
+    levels: Floats
+
+    def at(self, frequencies: Floats) -> Floats:
+        """√Sₙ, along straight lines on logarithmic axes."""
+        if self.frequencies is None:
+            return np.full(len(frequencies), self.levels[0])
+        low, high = self.frequencies[[0, -1]]
+        if frequencies.min() < low or frequencies.max() > high:
+            raise InputError(
+                f"{self.name}: the curve runs from {low:g} to {high:g} Hz, and the search from "
+                f"{frequencies.min():g} to {frequencies.max():g} Hz. Give a curve that covers it."
+            )
+        return np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.levels)))
+
+
+def noise_curves(noise: Noise, detectors: Sequence[str]) -> dict[str, NoiseCurve]:
+    if not isinstance(noise, Mapping):
+        return dict.fromkeys(detectors, _curve(noise))
+    if set(noise) != set(detectors):
+        raise InputError(
+            f"There is noise for {', '.join(noise) or 'none'}, and the detectors are {', '.join(detectors)}. "
+            "Give --noise for each detector and no other, as in --noise H1:1e-23."
+        )
+    return {detector: _curve(noise[detector]) for detector in detectors}
+
+
+def _curve(given: Level) -> NoiseCurve:
+    try:
+        level = float(given)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return _read_curve(os.fspath(given))  # type: ignore[arg-type]
+    if not 1e-60 < level < 1e10:
+        raise InputError(f"--noise {given} is no noise level. Give strain per √Hz, such as 1e-23.")
+    return NoiseCurve(f"--noise {given}", None, _amplitudes(np.array([level]), f"--noise {given}"))
+
+
+def _read_curve(path: str) -> NoiseCurve:
+    table = parse_table(read_text(path, "noise curve", MAX_BYTES), path)
+    if len(table.values) < 2:
+        raise InputError(f"{path}: a noise curve needs at least two rows. {_COLUMNS}")
+    if table.values.shape[1] != 2:
+        raise InputError(
+            f"{table.place(0)}: a noise curve cannot have {table.values.shape[1]} columns. {_COLUMNS}"
+        )
+    columns = table.columns_named(["^f$|freq", "sd|noise|strain"]) or [0, 1]
+    frequencies, levels = table.values.T[columns]
+    if (wrong := ~np.isfinite(frequencies) | (frequencies < 0) | (levels < 0)).any():
+        raise InputError(f"{table.place(int(wrong.argmax()))}: this is no frequency and noise. {_COLUMNS}")
+    # Spectra often start at 0 Hz, and hold zeros or infinities outside the detector's band.
+    usable = np.flatnonzero((frequencies > 0) & (levels > 0) & np.isfinite(levels))
+    if len(usable) < 2 or frequencies[usable].max() < 1e-6:
+        raise InputError(f"{path}: there is no curve in this file. {_COLUMNS}")
+    order = usable[np.argsort(frequencies[usable], kind="stable")]
+    return NoiseCurve(path, frequencies[order], _amplitudes(levels[order], path))
+
+
+def _amplitudes(levels: Floats, name: str) -> Floats:
+    if levels.min() >= _QUIETEST:
+        return levels
+    warnings.warn(
+        f"{name}: so small a noise is taken as Sₙ, in 1/Hz, and not as √Sₙ.", InputWarning, stacklevel=2
+    )
+    return np.sqrt(levels)

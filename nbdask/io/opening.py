@@ -1,0 +1,186 @@
+"""From paths to `Data`: each file's format is found from its content."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from nbdask.errors import InputError, InputWarning
+from nbdask.io import intervals
+from nbdask.io.bands.manifest import FORMAT, read_attributes
+from nbdask.io.bands.store import BandStore
+from nbdask.io.files import File, find_files, is_zarr
+from nbdask.io.formats import caches, cwinpy_hdf5, frames, gwosc, heterodyned_text, sfdb, sft
+from nbdask.io.location import Location
+from nbdask.io.options import ReadOptions
+from nbdask.io.sources.data import STAGED, Data
+from nbdask.io.sources.memory import MemorySource
+from nbdask.io.sources.source import Source
+from nbdask.textfile import read_text
+from nbdask.timing.parfile import read_par
+
+_Path = str | os.PathLike[str]
+#: What may stand beside data in a folder without being text.
+_STRAY_SUFFIXES = (
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".pdf",
+    ".svg",
+    ".html",
+    ".ipynb",
+    ".pyc",
+    ".log",
+    ".out",
+    ".err",
+    ".db",
+)
+#: A file with one of these endings was meant to be data, even if it now holds text, such as an error page.
+_DATA_SUFFIXES = (".hdf5", ".hdf", ".h5", ".sft", ".sfdb09", ".gwf")
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    recognises: Callable[[File], bool]
+    #: Opens all the files of this format together.
+    open: Callable[[Sequence[File], ReadOptions], Source]
+
+
+FORMATS = (
+    Format("SFDB09", sfdb.recognises, sfdb.open_files),
+    Format("SFT", sft.recognises, sft.open_files),
+    Format("GWOSC HDF5", gwosc.recognises, gwosc.open_files),
+    Format("GWF frames", frames.recognises, frames.open_files),
+    Format("cwinpy HDF5", cwinpy_hdf5.recognises, cwinpy_hdf5.open_files),
+    Format("heterodyned text", heterodyned_text.recognises, heterodyned_text.open_files),
+)
+
+
+def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
+    """Open detector data of any formats. Each path is a file, a folder, a pattern or a band store's URL.
+
+    ``H1:PATH`` names the detector where the files do not. The keywords are the options of ``nbdask search``:
+    ``heterodyne_par`` (a `Pulsar` or a par file), ``harmonic``, ``channel``, ``sft_window``, ``quality``,
+    ``segments``, ``exclude``, ``start``, ``end`` and ``skip_bad_files``. Raises `InputError` for a file that
+    is damaged.
+    """
+    if isinstance(reading.get("heterodyne_par"), str | os.PathLike):
+        reading["heterodyne_par"] = read_par(reading["heterodyne_par"])
+    if isinstance(reading.get("quality"), str):
+        reading["quality"] = [reading["quality"]]
+    options = ReadOptions(**reading)
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not given:
+        raise InputError("no data were given. Name a file, a folder or a band store with --data.")
+    cuts = options.cuts
+    found: dict[tuple[str, str | None], tuple[File, Format | None]] = {}
+    for path in given:
+        listed = [file for some in options.read_each(find_files(path), caches.listed_files) for file in some]
+        identified = options.read_each(listed, lambda file: (file, _identify(file)))
+        usable = [(file, kind) for file, kind in identified if kind or _is_band_store(file)]
+        if not usable and not options.skip_bad_files:
+            raise InputError(f"{path}: there are no data here. {_known_formats()}")
+        found |= {(os.path.realpath(file.path), file.detector): (file, kind) for file, kind in usable}
+    ordered = [found[key] for key in sorted(found, key=str)]
+    sources: list[Source] = [*options.read_each([file for file, kind in ordered if not kind], _open_store)]
+    for wanted in FORMATS:
+        if files := [file for file, kind in ordered if kind is wanted]:
+            sources.append(wanted.open(files, options))
+    if len(sources) > 1:
+        sources = list({source.fingerprint: source for source in sources}.values())
+    data = Data(tuple(sources), cuts)
+    _check_cuts(data, ", ".join(map(str, given[:3])))
+    _warn_of_overlaps(sources)
+    return data
+
+
+def _identify(file: File) -> Format | None:
+    """None for a folder, or for a file that only stands beside the data."""
+    if is_zarr(file.path):
+        return None
+    for kind in FORMATS:
+        if kind.recognises(file):
+            return kind
+    if not file.named and _is_stray(file):
+        return None
+    fault = "the file is empty" if not file.head else "this is in no format that nbdask reads, or is damaged"
+    cure = (
+        _known_formats()
+        if file.named
+        else "Move it away, name the data by a pattern, or pass --skip-bad-files."
+    )
+    raise InputError(f"{file.path}: {fault}. {cure}")
+
+
+def _is_stray(file: File) -> bool:
+    name = file.path.lower()
+    if name.endswith(_STRAY_SUFFIXES):
+        return True
+    if name.endswith(_DATA_SUFFIXES) or not file.head or heterodyned_text.looks_damaged(file):
+        return False
+    try:
+        read_text(file.path, "file", 100_000_000)
+    except InputError:
+        return False
+    return True
+
+
+def _is_band_store(file: File) -> bool:
+    """Whether to open this as a store. Other Zarr groups, and searches' copies of their data, are strays."""
+    if file.named or not is_zarr(file.path):
+        return is_zarr(file.path)
+    attributes = read_attributes(Location.of(file.path), "") or {}
+    return attributes.get("format") == FORMAT and STAGED not in str(attributes.get("provenance"))
+
+
+def _open_store(file: File) -> BandStore:
+    store = BandStore.open(file.path)
+    for coverage in store.coverage:
+        file.check_detector(coverage.detector)
+    return store
+
+
+def _known_formats() -> str:
+    return f"nbdask reads {', '.join(kind.name for kind in FORMATS)} and its own band stores."
+
+
+def _check_cuts(data: Data, name: str) -> None:
+    whole = Data(data.sources)
+    if not whole.coverage:
+        raise InputError(f"{name}: there are no usable data here. Check the files.")
+    if not data.coverage:
+        raise InputError(
+            f"{name}: --start, --end, --segments and --exclude leave no data. "
+            f"The data run from GPS {whole.start:.0f} to {whole.end:.0f}."
+        )
+    for detector in sorted(set(whole.detectors) - set(data.detectors)):
+        warnings.warn(f"the time cuts leave no data of {detector}.", InputWarning, stacklevel=3)
+    listed = {detector for detector, _ in data.cuts.segments + data.cuts.exclude if detector}
+    for detector in sorted(listed - set(whole.detectors)):
+        warnings.warn(
+            f"there is a segment list for {detector}, but no data of it.", InputWarning, stacklevel=3
+        )
+
+
+def _warn_of_overlaps(sources: list[Source]) -> None:
+    """Say so where the same times and frequencies come twice, in forms that cannot be compared."""
+    bands = [(source, each) for source in sources for each in source.coverage]
+    ranges = {}
+    for (source, first), (other, second) in combinations(bands, 2):
+        if first.detector != second.detector or (source is other and not isinstance(source, MemorySource)):
+            continue
+        for each in (first, second):
+            if each not in ranges:
+                ranges[each] = each.frequency_range()
+        (low, high), (other_low, other_high) = ranges[first], ranges[second]
+        if min(high, other_high) - max(low, other_low) > min(first.half_band, second.half_band) and (
+            seconds := intervals.duration(intervals.intersect(first.segments, second.segments))
+        ):
+            message = (
+                f"{seconds:.0f} s of {first.detector} near {max(low, other_low):.2f} Hz were given twice, in "
+                "different forms. They count once, from the longer data."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)

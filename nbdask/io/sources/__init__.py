@@ -1,0 +1,1 @@
+"""Narrow-band time series, and the sources that provide them whatever their format."""

@@ -1,0 +1,190 @@
+"""A wide series as channels of frequency, so that a narrow band can be had without touching the rest.
+
+Each run is padded with zeros and transformed whole. Its bins, lowest frequency first, are dealt into the rows
+of one array, a channel to a row, and the runs stand side by side. Neighbouring rows, transformed back, are a
+narrower series whose step is the same in every run.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from nbdask.arrays import Complexes, Floats, Integers
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.heterodyne import FixedFrequency, Heterodyne
+from nbdask.io.sources.series import Series, run_segments, run_times
+from nbdask.io.sources.source import Coverage
+from nbdask.phasor import phasor
+
+#: A channel is from one to two times this wide, Hz.
+_CHANNEL_WIDTH = 1 / 128
+_FEWEST_CHANNELS = 16
+#: A run's ends cost about one sample between them, so narrowing leaves the average run this many.
+_SAMPLES_PER_RUN = 400
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """All that series must share to be joined into one."""
+
+    detector: str
+    step: float
+    heterodyne: Heterodyne
+    half_band: float
+    averaged: bool
+
+    @classmethod
+    def of(cls, series: Series) -> "Sampling":
+        return cls(
+            series.detector, float(series.step), series.heterodyne, float(series.half_band), series.averaged
+        )
+
+    def series(self, gps: Floats, samples: Complexes) -> Series:
+        return Series(self.detector, gps, samples, self.step, self.heterodyne, self.half_band, self.averaged)
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """A series as ``count`` rows. With one row, that row is just the samples."""
+
+    sampling: Sampling
+    count: int
+    first_gps: Floats
+    lengths: Integers
+    #: The columns that each run takes.
+    columns: Integers
+    #: Fetches the rows with these numbers.
+    rows: Callable[[Integers], Complexes]
+
+    @property
+    def coverage(self) -> Coverage:
+        sampling = self.sampling
+        segments = run_segments(self.first_gps, self.lengths, sampling.step)
+        return Coverage(sampling.detector, segments, sampling.heterodyne, sampling.half_band)
+
+    def whole(self) -> Series:
+        rows = self.rows(np.arange(self.count))
+        gps = run_times(self.first_gps, self.lengths, self.sampling.step)
+        if self.count == 1:
+            return self.sampling.series(gps, rows[0])
+        runs = zip(self._spectra(rows), self.lengths, strict=True)
+        samples = [fft.ifft(fft.ifftshift(spectrum), norm="forward")[:length] for spectrum, length in runs]
+        return self.sampling.series(gps, np.concatenate(samples))
+
+    def narrowed(self, cut: "Cut") -> Series:
+        wide = self.sampling
+        step = wide.step * self.count / cut.count
+        rows = self.rows(np.arange(cut.first, cut.first + cut.count + cut.skirt) % self.count)
+        lengths = self.lengths * cut.count // self.count
+        first_gps = self.first_gps + (step - wide.step) / 2
+        lowest = (cut.first / self.count - 0.5) / wide.step
+        heterodyne = wide.heterodyne
+        if isinstance(heterodyne, FixedFrequency):
+            heterodyne = FixedFrequency(heterodyne.frequency + cut.shift, heterodyne.epoch_gps)
+        pieces = []
+        for spectrum, columns, length, gps in zip(
+            self._spectra(rows), self.columns, lengths, first_gps, strict=True
+        ):
+            offsets = lowest + np.arange(len(spectrum)) / (columns * self.count * wide.step)
+            # The first narrow sample is centred later than the first wide one.
+            spectrum = spectrum * phasor(offsets * (step - wide.step) / 2)
+            if wide.averaged:
+                spectrum /= np.sinc(offsets * wide.step)
+            samples = fft.ifft(_fold(spectrum, cut.skirt * columns), norm="forward")[:length]
+            cycles = (lowest - cut.shift) * step * np.arange(length)
+            if isinstance(heterodyne, FixedFrequency):
+                cycles -= cut.shift * (gps - heterodyne.epoch_gps)
+            pieces.append(samples * phasor(cycles))
+        narrow = Sampling(wide.detector, step, heterodyne, cut.half_band, averaged=False)
+        return narrow.series(run_times(first_gps, lengths, step), np.concatenate(pieces))
+
+    def _spectra(self, rows: Complexes) -> Iterator[Complexes]:
+        return (block.ravel() for block in np.split(rows, np.cumsum(self.columns)[:-1], axis=1))
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The channels that hold a band: ``count + skirt`` from ``first``. At each end ``skirt`` of them fade."""
+
+    first: int
+    count: int
+    skirt: int
+    #: Hertz from the old heterodyne to the new one.
+    shift: float
+    half_band: float
+
+
+def to_channels(series: Series) -> Channels:
+    """The series as channels, transformed when they are first asked for."""
+    first_gps, lengths = series.runs()
+    count = 2 ** max(0, math.floor(-math.log2(series.step * _CHANNEL_WIDTH)))
+    if count < _FEWEST_CHANNELS or count * len(lengths) > 2 * len(series.gps) + 100_000:
+        return Channels(Sampling.of(series), 1, first_gps, lengths, lengths, lambda _: series.samples[None])
+    columns = np.array([fft.next_fast_len(-(-int(length) // count) + 1) for length in lengths])
+    made: list[Complexes] = []
+
+    def rows(numbers: Integers) -> Complexes:
+        if not made:
+            made.append(_transform(np.split(series.samples, np.cumsum(lengths)[:-1]), count, columns))
+        return made[0][numbers]
+
+    return Channels(Sampling.of(series), count, first_gps, lengths, columns, rows)
+
+
+def read_band(pieces: list[Channels], band: Band) -> list[Series]:
+    """Those of the pieces that reach into the band, narrowed if they are much wider. Like is cut alike."""
+    groups: dict[tuple[Sampling, int], list[Channels]] = {}
+    for piece in pieces:
+        groups.setdefault((piece.sampling, piece.count), []).append(piece)
+    found = []
+    for (sampling, count), group in groups.items():
+        first_gps = np.concatenate([piece.first_gps for piece in group])
+        lengths = np.concatenate([piece.lengths for piece in group])
+        segments = run_segments(first_gps, lengths, sampling.step)
+        low, high = Coverage(sampling.detector, segments, sampling.heterodyne, sampling.half_band).offsets(
+            band
+        )
+        low, high = max(low, -sampling.half_band), min(high, sampling.half_band)
+        if low <= high:
+            cut = _plan_cut(sampling, count, (low, high), float(lengths.mean()))
+            found += [piece.narrowed(cut) if cut else piece.whole() for piece in group]
+    return [series for series in found if len(series.gps)]
+
+
+def _plan_cut(sampling: Sampling, channels: int, offsets: tuple[float, float], run: float) -> Cut | None:
+    """The cut that holds these offsets, or None if it would not be much narrower than the series."""
+    movable = isinstance(sampling.heterodyne, FixedFrequency) and not sampling.averaged
+    shift = sum(offsets) / 2 if movable else 0.0
+    width = 1 / (channels * sampling.step)
+    reach = 1.02 * max(offsets[1] - shift, shift - offsets[0]) + width / 4
+    low, high = (math.floor((shift - reach) / width), math.ceil((shift + reach) / width))
+    skirt = 1 + (high - low) // 10
+    count = fft.next_fast_len(max(high - low + skirt, math.ceil(_SAMPLES_PER_RUN * channels / run)))
+    # Undoing an average colours the noise, except close to the heterodyne.
+    if count > channels / (8 if sampling.averaged else 2):
+        return None
+    spare = count - skirt - (high - low)
+    low, high = low - spare // 2, high + spare - spare // 2
+    half_band = min(shift - low * width, high * width - shift, sampling.half_band - abs(shift))
+    return Cut(low - skirt + channels // 2, count, skirt, shift, half_band)
+
+
+def _transform(runs: list[Complexes], count: int, columns: Integers) -> Complexes:
+    rows = np.empty((count, columns.sum()), np.complex64)
+    for run, block in zip(runs, np.split(rows, np.cumsum(columns)[:-1], axis=1), strict=True):
+        block[:] = fft.fftshift(fft.fft(run, block.size, norm="forward")).reshape(block.shape)
+    return rows
+
+
+def _fold(spectrum: Complexes, skirt: int) -> Complexes:
+    """Fade the ``skirt`` bins at each end, and lay the upper ones on the lower, as sampling more slowly does.
+
+    The two fades' squares add to one, so white noise stays exactly white. They are smooth, so a glitch rings
+    for a few samples only, where a sharp edge would spread it over the whole run.
+    """
+    angle = np.pi / 2 * np.sin(np.pi / 2 * (np.arange(skirt) + 0.5) / skirt) ** 2
+    spectrum[:skirt] = spectrum[:skirt] * np.sin(angle) + spectrum[-skirt:] * np.cos(angle)
+    return spectrum[:-skirt]

@@ -1,0 +1,226 @@
+"""All the data of a search, whatever files they came from."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nbdask.errors import InputError, InputWarning
+from nbdask.io import intervals
+from nbdask.io.bands.store import BandStore, begin_band_store, write_band_store
+from nbdask.io.location import Location
+from nbdask.io.segments import TimeCuts
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.heterodyne import PulsarPhase
+from nbdask.io.sources.joining import count_once
+from nbdask.io.sources.memory import MemorySource, combine_digests
+from nbdask.io.sources.series import Series
+from nbdask.io.sources.source import Coverage, Source
+
+#: The share of its half band by which a series may fall short of a band: ranges are found from sampled times.
+_TOLERANCE = 0.01
+#: The key in a band store's provenance that marks it as a search's own copy of its data.
+STAGED = "staged_from"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Detector data, opened but not necessarily read. `nbdask.open_data` and `nbdask.simulate` make them."""
+
+    sources: tuple[Source, ...]
+    cuts: TimeCuts = TimeCuts()  # noqa: RUF009
+    #: The fingerprint of the data that these were staged from.
+    origin: str | None = None
+
+    @classmethod
+    def from_series(cls, series: Series | Iterable[Series]) -> "Data":
+        given = [series] if isinstance(series, Series) else list(series)
+        if not given:
+            raise InputError("there are no series to make data from. Give at least one.")
+        return cls((MemorySource((f"series {number}", each) for number, each in enumerate(given, 1)),))
+
+    @cached_property
+    def coverage(self) -> tuple[Coverage, ...]:
+        """What the sources hold within the time cuts."""
+        cut = (
+            replace(each, segments=intervals.intersect(each.segments, self.cuts.allowed(each.detector)))
+            for source in self.sources
+            for each in source.coverage
+        )
+        return tuple(each for each in cut if len(each.segments))
+
+    @property
+    def detectors(self) -> tuple[str, ...]:
+        return tuple(sorted({each.detector for each in self.coverage}))
+
+    @property
+    def start(self) -> float:
+        """The GPS time at which the first sample's interval starts."""
+        return float(min(each.segments[0, 0] for each in self.coverage))
+
+    @property
+    def end(self) -> float:
+        """The GPS time at which the last sample's interval ends."""
+        return float(max(each.segments[-1, 1] for each in self.coverage))
+
+    def segments(self, detector: str) -> Any:
+        """The times that the detector has data for, as rows of GPS start and end."""
+        return intervals.union(each.segments for each in self.coverage if each.detector == detector)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the content and the times in use. Moving, copying and staging do not change it."""
+        if self.origin:
+            return self.origin
+        digest = hashlib.sha256(combine_digests(source.fingerprint for source in self.sources).encode())
+        for detector in self.detectors:
+            digest.update(detector.encode() + self.segments(detector).tobytes())
+        return digest.hexdigest()
+
+    def read(self, band: Band) -> list[Series]:
+        """The series that hold the band, within the time cuts, with every stretch of time once."""
+        holding, partial = [], set()
+        for source in self.sources:
+            for series in source.read(band):
+                series = series.select(
+                    intervals.contains(self.cuts.allowed(series.detector), series.gps, series.step)
+                )
+                if len(series.gps):
+                    low, high = Coverage.of(series).offsets(band)
+                    if max(-low, high) <= series.half_band * (1 + _TOLERANCE):
+                        holding.append(series)
+                    elif low < series.half_band and high > -series.half_band:
+                        partial.add(series.detector)
+        if not holding or partial - {series.detector for series in holding}:
+            low, high = self.held_range(band)
+            held = f"they hold {low:.6f} to {high:.6f} Hz" if low < high else "its wings alone are wider"
+            raise InputError(
+                f"the data have no samples that hold {band.low:.6f} to {band.high:.6f} Hz for this source: "
+                f"{held}. Ask for a narrower band or spin-down range, or give other data."
+            )
+        return count_once(holding)
+
+    def held_range(self, band: Band) -> tuple[float, float]:
+        """The range of f that the data hold at all times, for the band's clock and its λ and μ offsets.
+
+        Of several bands it is the one with the band's centre in it, or else the nearest. The range is
+        reversed if the Doppler and spin-down wings alone are wider than the data.
+        """
+        centre = (band.low + band.high) / 2
+        ranges = {each: each.held_range(band) for each in self.coverage}
+        room = {each: min(centre - low, high - centre) for each, (low, high) in ranges.items()}
+        roomiest = sorted(self.coverage, key=lambda each: -room[each])
+        if room[roomiest[0]] < 0:
+            return ranges[roomiest[0]]
+        used: list[Coverage] = []
+        # Data that hold the centre only some of the time count too: they must not be dropped in silence.
+        for each in (each for each in roomiest if room[each] >= 0 or _passes_through(each, band, centre)):
+            taken = intervals.union(other.segments for other in used if other.detector == each.detector)
+            # Copies of a stretch in two formats differ a little at the ends of their runs.
+            if intervals.duration(intervals.subtract(each.segments, taken)) > 0.01 * intervals.duration(
+                each.segments
+            ):
+                used.append(each)
+        if missing := set(self.detectors) - {each.detector for each in used}:
+            message = (
+                f"the data of {', '.join(sorted(missing))} do not hold {centre:.4f} Hz, and are left out."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return max(ranges[each][0] for each in used), min(ranges[each][1] for each in used)
+
+    def stage(self, band: Band, url: str | os.PathLike[str]) -> "Data":
+        """The same data, small when pickled, and readable by any worker that can read ``url``.
+
+        What is already staged there is used again. What a killed run left half done is finished.
+        """
+        location, staged = Location.of(url), []
+        in_memory = [source for source in self.sources if isinstance(source, MemorySource)]
+        if in_memory:
+            provenance = {STAGED: combine_digests(source.fingerprint for source in in_memory)}
+            series = [each for source in in_memory for each in source.series]
+            done = begin_band_store(location.url, provenance)
+            staged.append(
+                BandStore.open(location.url) if done else write_band_store(location.url, series, provenance)
+            )
+        others = [_stage(source, band, location) for source in self.sources if source not in in_memory]
+        return Data((*staged, *others), self.cuts, self.fingerprint)
+
+    def save(self, url: str | os.PathLike[str], provenance: Mapping[str, Any] | None = None) -> None:
+        """Write data that are in memory, such as a simulation, as a new band store."""
+        series = []
+        for source in self.sources:
+            if not isinstance(source, MemorySource):
+                raise InputError("only simulated or heterodyned data can be saved. Use extract for the rest.")
+            series += [
+                s.select(intervals.contains(self.cuts.allowed(s.detector), s.gps, s.step))
+                for s in source.series
+            ]
+        write_band_store(url, series, provenance or {"made_by": "Data.save"})
+
+    def summary(self) -> dict[str, Any]:
+        """What the data hold, ready for JSON."""
+        return {
+            "detectors": list(self.detectors),
+            "start_gps": self.start,
+            "end_gps": self.end,
+            "days": (self.end - self.start) / 86_400,
+            "bands": sorted(map(_summary, self.coverage), key=lambda row: (row["detector"], row["low"])),
+            "provenance": [source.provenance for source in self.sources if isinstance(source, BandStore)],
+            "fingerprint": self.fingerprint,
+        }
+
+    def __repr__(self) -> str:
+        return f"<Data of {', '.join(self.detectors)}, GPS {self.start:.0f} to {self.end:.0f}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"sources": self.sources, "cuts": self.cuts, "origin": self.origin}
+
+    def __dask_tokenize__(self) -> Any:
+        return self.fingerprint, [
+            source.location.url for source in self.sources if isinstance(source, BandStore)
+        ]
+
+
+def _passes_through(coverage: Coverage, band: Band, frequency: float) -> bool:
+    low, high = coverage.offsets(replace(band, low=frequency, high=frequency))
+    return low < coverage.half_band and high > -coverage.half_band
+
+
+def _stage(source: Source, band: Band, location: Location) -> Source:
+    url = f"{location.url}/{source.fingerprint[:16]}"
+    if isinstance(source, BandStore):
+        return source.copy(url) if location.is_remote and not source.location.is_remote else source
+    if hasattr(source, "stage"):
+        return source.stage(band, url)
+    if not location.is_remote:
+        return source
+    provenance = {STAGED: source.fingerprint, "offsets": [each.offsets(band) for each in source.coverage]}
+    if begin_band_store(url, provenance):
+        return BandStore.open(url)
+    return write_band_store(url, source.read(band), provenance)
+
+
+def _summary(coverage: Coverage) -> dict[str, Any]:
+    segments, heterodyne = coverage.segments, coverage.heterodyne
+    low, high = coverage.frequency_range()
+    centre, seconds = (low + high) / 2, intervals.duration(segments)
+    return {
+        "detector": coverage.detector,
+        "start_gps": float(segments[0, 0]),
+        "end_gps": float(segments[-1, 1]),
+        "segments": len(segments),
+        "seconds": seconds,
+        "duty_cycle": seconds / float(np.ptp(segments)),
+        "low": centre - coverage.half_band,
+        "high": centre + coverage.half_band,
+        "heterodyne": (
+            f"{heterodyne.harmonic:g} × the phase of {heterodyne.pulsar.name}"
+            if isinstance(heterodyne, PulsarPhase)
+            else "fixed frequency"
+        ),
+    }

@@ -1,0 +1,59 @@
+"""Many series into few, with every stretch of time counted once."""
+
+import zlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from nbdask.io import intervals
+from nbdask.io.sources.channels import Sampling
+from nbdask.io.sources.series import Series
+
+
+def count_once(series: Iterable[Series]) -> list[Series]:
+    """The series of one band, less what earlier ones hold of the same detector, and joined where alike.
+
+    The longest comes first, so the order in which they were given does not matter.
+    """
+    series = list(series)
+    kept = []
+    for detector in sorted({each.detector for each in series}):
+        own = [each for each in series if each.detector == detector and len(each.gps)]
+        if len(own) == 1:
+            kept += own
+            continue
+        taken = intervals.union([])
+        for each in sorted(own, key=_precedence):
+            new = each.select(intervals.contains(intervals.complement(taken), each.gps, each.step))
+            if len(new.gps):
+                kept.append(new)
+                taken = intervals.union([taken, new.segments()])
+    return [join(group) for group in alike(kept)]
+
+
+def alike(series: Iterable[Series]) -> list[list[Series]]:
+    """The series, grouped by their `Sampling`."""
+    groups: dict[Sampling, list[Series]] = {}
+    for each in series:
+        groups.setdefault(Sampling.of(each), []).append(each)
+    return list(groups.values())
+
+
+def join(group: list[Series]) -> Series:
+    """Series that are alike as one, in order of time."""
+    if len(group) == 1:
+        return group[0]
+    group = sorted(group, key=lambda each: each.gps[0])
+    gps = np.concatenate([each.gps for each in group])
+    samples = np.concatenate([each.samples for each in group])
+    order = slice(None) if np.all(gps[1:] >= gps[:-1]) else np.argsort(gps, kind="stable")
+    return Sampling.of(group[0]).series(gps[order], samples[order])
+
+
+def _precedence(series: Series) -> tuple[float, ...]:
+    return (
+        -len(series.gps) * series.step,
+        series.gps[0],
+        series.step,
+        zlib.crc32(series.samples[:64].tobytes()),
+    )

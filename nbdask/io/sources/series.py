@@ -1,0 +1,75 @@
+"""What every reader returns: a narrow band of one detector's strain."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Flags, Floats, Integers
+from nbdask.io import intervals
+from nbdask.io.sources.heterodyne import Heterodyne
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Complex samples of the strain h(t)·exp(−2πi·heterodyne), low-pass filtered.
+
+    A wave Re[H·exp(iΦ)] appears as ½·H·exp(i(Φ − 2π·heterodyne)) times `response`. Noise of one-sided
+    density Sₙ has E|sample|² = Sₙ/(2·step), and is independent from sample to sample where Sₙ is flat.
+    """
+
+    detector: str
+    #: Increasing times of the samples' centres. Gaps are left out, and runs need not share one time grid.
+    gps: Floats
+    samples: Complexes
+    #: Seconds between the samples of a run.
+    step: float
+    heterodyne: Heterodyne
+    #: Signals up to this many hertz from the heterodyne can be searched. At most 1/(2·step).
+    half_band: float
+    #: Whether each sample is a plain average over its step. If not, the band is flat.
+    averaged: bool
+
+    def response(self, offset: Floats) -> Floats:
+        """The share of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
+        return np.sinc(offset * self.step) if self.averaged else np.ones(np.shape(offset))
+
+    def select(self, kept: Flags) -> "Series":
+        return self if kept.all() else replace(self, gps=self.gps[kept], samples=self.samples[kept])
+
+    def run_starts(self) -> Integers:
+        """The index of the first sample of each run: a stretch whose times are evenly ``step`` apart."""
+        tolerance = 1e-4 * self.step + 1e-6
+        # Most stretches of 64 samples last just as long as they should, and need no closer look.
+        excess = np.diff(self.gps[::64], append=np.inf) - 64 * self.step
+        later = (64 * np.flatnonzero(np.abs(excess) > tolerance)[:, None] + np.arange(1, 65)).ravel()
+        later = later[later < len(self.gps)]
+        broken = np.abs(self.gps[later] - self.gps[later - 1] - self.step) > tolerance
+        starts = np.r_[np.arange(len(self.gps[:1])), later[broken]]
+        lengths = np.diff(starts, append=len(self.gps))
+        drift = self.gps[starts + lengths - 1] - self.gps[starts] - (lengths - 1) * self.step
+        if np.all(np.abs(drift) <= tolerance):
+            return starts
+        slips = np.rint((self.gps - run_times(self.gps[starts], lengths, self.step)) / tolerance)
+        return np.union1d(starts, np.flatnonzero(np.diff(slips)) + 1)
+
+    def runs(self) -> tuple[Floats, Integers]:
+        """The time of each run's first sample, and how many samples it has."""
+        starts = self.run_starts()
+        return self.gps[starts], np.diff(starts, append=len(self.gps))
+
+    def segments(self) -> Floats:
+        """The stretches of time that the samples stand for."""
+        return run_segments(*self.runs(), self.step)
+
+
+def run_times(first_gps: Floats, lengths: Integers, step: float) -> Floats:
+    """The times of all the samples of these runs."""
+    gps = np.arange(lengths.sum(), dtype=float)
+    gps -= np.repeat(np.cumsum(lengths) - lengths, lengths)
+    gps *= step
+    gps += np.repeat(first_gps, lengths)
+    return gps
+
+
+def run_segments(first_gps: Floats, lengths: Integers, step: float) -> Floats:
+    return intervals.merge(np.column_stack([first_gps - step / 2, first_gps + (lengths - 0.5) * step]))

@@ -1,0 +1,160 @@
+"""Where the bins of many short Fourier transforms lie in their files."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from io import FileIO
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.errors import InputError
+from nbdask.io.files import File
+from nbdask.io.wideband.windows import Window
+
+#: Opening reads at most about this many bytes for checksums.
+CHECKED_BYTES = 4_000_000_000
+#: Seconds in one transform.
+DURATION_RANGE = (1e-3, 1e7)
+#: ``count`` pairs of float32 start ``offset`` bytes into a file. Times ``scale``, they are the bins from
+#: number ``first`` of ∫ h·w·exp(−2πift) dt / rms(w), with t counted from ``gps``.
+RECORD = np.dtype(
+    [
+        ("gps", "f8"),
+        ("first", "i8"),
+        ("count", "i4"),
+        ("digest", "u8"),
+        ("file", "i4"),
+        ("offset", "i8"),
+        ("big_endian", "?"),
+        ("scale", "f4"),
+    ]
+)
+_COMPARED_PAIRS = 32
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What transforms must share to make one series. A window of None is not yet known."""
+
+    detector: str
+    duration: float
+    window: Window | None
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Transforms of one kind with the bins from ``first`` up to ``stop``, each in one or more records."""
+
+    kind: Kind
+    first: int
+    stop: int
+    paths: tuple[str, ...]
+    #: In order of time.
+    records: Any
+
+    @property
+    def gps(self) -> Floats:
+        return np.unique(self.records["gps"])
+
+    @property
+    def digest(self) -> str:
+        content = b"".join(self.records[name].tobytes() for name in ("gps", "first", "count", "digest"))
+        return hashlib.sha256(repr(self.kind).encode() + content).hexdigest()
+
+    def bins(self, gps: Floats, first: int, count: int) -> Complexes:
+        """``count`` bins from number ``first``, in a row for each of these increasing start times."""
+        times = self.records["gps"]
+        records = self.records[np.searchsorted(times, gps[0]) : np.searchsorted(times, gps[-1], side="right")]
+        rows = np.searchsorted(gps, records["gps"])
+        low = np.maximum(records["first"], first)
+        high = np.minimum(records["first"] + records["count"], first + count)
+        offsets = records["offset"] + 8 * (low - records["first"])
+        table = np.column_stack(
+            [records["file"], offsets, rows, low - first, high - first, records["big_endian"]]
+        )
+        wanted = np.flatnonzero((low < high) & (gps[rows] == records["gps"]))
+        wanted = wanted[np.argsort(records["file"][wanted], kind="stable")]
+        bins = np.empty((len(gps), count), "<c8")
+        for number, parts in groupby(table[wanted].tolist(), key=lambda part: part[0]):
+            with reading(self.paths[number]) as file:
+                for _, offset, row, start, stop, big_endian in parts:
+                    file.seek(offset)
+                    part: Any = bins[row, start:stop]
+                    if file.readinto(part) != part.nbytes:
+                        raise InputError(f"{self.paths[number]}: it was cut while in use. Copy it again.")
+                    if big_endian:
+                        part.byteswap(inplace=True)
+        scales = np.ones(len(gps), np.float32)
+        scales[rows[wanted]] = records["scale"][wanted]
+        values = bins.view("<f4")
+        with np.errstate(all="ignore"):
+            values *= scales[:, None]
+            sound = (values.max(axis=1) < 1e15) & (values.min(axis=1) > -1e15)
+        if not sound.all():
+            record = records[wanted][~sound[rows[wanted]]][0]
+            raise InputError(
+                f"{self.paths[record['file']]}: the transform at GPS {record['gps']:.0f} holds values "
+                "that are no strain, or not numbers. Make the file again, or leave it out."
+            )
+        return bins
+
+
+@contextmanager
+def reading(path: str) -> Iterator[FileIO]:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from error
+
+
+def checking_stride(files: Sequence[File], budget: int = CHECKED_BYTES) -> int:
+    """One in how many of the files' parts may be read in full."""
+    sizes = (os.path.getsize(file.path) for file in files)
+    return max(1, math.ceil(sum(sizes) / budget))
+
+
+def make_catalogues(kind: Kind, paths: tuple[str, ...], rows: list[tuple[Any, ...]]) -> list[Catalogue]:
+    """`RECORD` rows, each transform once, with parts that were split by frequency put together again."""
+    records = np.array(rows, RECORD)
+    records = records[np.lexsort([records["digest"], -records["count"], records["first"], records["gps"]])]
+    # Each time's bins get numbers of their own, so that one running maximum serves all times.
+    base = np.unique(records["gps"], return_inverse=True)[1].astype(np.int64) << 34
+    low = base + records["first"]
+    high = low + records["count"]
+    reach = np.maximum.accumulate(high)
+    before = np.r_[-1, reach[:-1]]
+    _refuse_conflicts(Catalogue(kind, 0, 0, paths, records), np.flatnonzero(low < before), reach)
+    starts = low > before
+    ranges = np.column_stack([(low - base)[starts], (reach - base)[np.r_[starts[1:], True]]])
+    distinct, which = np.unique(ranges, axis=0, return_inverse=True)
+    which = which.ravel()[np.cumsum(starts) - 1]
+    return [
+        Catalogue(kind, first, stop, paths, records[(which == number) & (high > before)])
+        for number, (first, stop) in enumerate(distinct.tolist())
+    ]
+
+
+def _refuse_conflicts(everything: Catalogue, repeats: Any, reach: Any) -> None:
+    """Copies agree. Of the records that repeat bins under another checksum, a spread is compared."""
+    records = everything.records
+    earlier = np.searchsorted(reach, reach[repeats - 1])
+    pairs = np.column_stack([earlier, repeats])[records["digest"][earlier] != records["digest"][repeats]]
+    for pair in records[pairs[:: 1 + len(pairs) // _COMPARED_PAIRS]]:
+        first = int(pair["first"].max())
+        count = min(int(np.min(pair["first"] + pair["count"])) - first, 4096)
+        one, other = (
+            replace(everything, records=pair[i : i + 1]).bins(pair["gps"][:1], first, count) for i in (0, 1)
+        )
+        if np.abs(one - other).max() > 1e-3 * np.abs(one).max():
+            names = " and ".join(everything.paths[number] for number in pair["file"])
+            raise InputError(
+                f"{names} hold different data of {everything.kind.detector} for the same frequencies at GPS "
+                f"{pair['gps'][0]:.0f}. Give only one of the two sets."
+            )

@@ -1,0 +1,189 @@
+"""Strain as a source. In its Dask graph, a task splits each file, and another narrows each piece."""
+
+import math
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import dask
+from dask.base import tokenize
+from dask.delayed import Delayed
+
+from nbdask.errors import InputError, InputWarning
+from nbdask.io import intervals
+from nbdask.io.bands.filling import Target, as_task, piece_name, save_piece, warn_of_left_out, with_margin
+from nbdask.io.segments import TimeCuts
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.channels import Channels, read_band, to_channels
+from nbdask.io.sources.data import STAGED
+from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.memory import combine_digests
+from nbdask.io.sources.series import Series
+from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.wideband.narrowing import PADDING_HOPS, PIECE_HOPS, Piece, Tuning, pieces_near
+from nbdask.io.wideband.splitting import Split, split
+from nbdask.io.wideband.strain import Part, Strain, TimeGrid, lay_on_grids
+
+#: Hertz, in one band.
+MAX_WIDTH = 200.0
+#: Hertz from zero and from the Nyquist frequency that cannot be searched.
+_RIM = 0.5
+#: Above this share of the Nyquist frequency, a detector's anti-aliasing filter has begun to cut.
+_ROLL_OFF, _DETECTOR_RATE = 0.83, 4096
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One piece of a grid, and the batches of parts that it needs, by their numbers."""
+
+    number: int
+    name: str
+    batches: tuple[int, ...]
+
+
+class StrainSource:
+    """Stretches of strain. Times outside ``cuts`` are never read, so nothing leaks in from them."""
+
+    def __init__(self, stretches: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool) -> None:
+        self._stretches, self._cuts, self._skip_bad_files = stretches, cuts, skip_bad_files
+        self._lock = threading.Lock()
+        self._extracted: tuple[float, float, list[Channels]] = (0.0, 0.0, [])
+
+    @cached_property
+    def coverage(self) -> tuple[Coverage, ...]:
+        groups: dict[tuple[str, float], list[Strain]] = {}
+        for strain in self._stretches:
+            groups.setdefault((strain.detector, strain.rate), []).append(strain)
+        found = (
+            Coverage(
+                detector,
+                intervals.union(each.segments for each in group),
+                FixedFrequency(rate / 4, group[0].start),
+                rate / 4 - _RIM,
+            )
+            for (detector, rate), group in groups.items()
+        )
+        return tuple(each for each in found if len(each.segments))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return combine_digests(job.name for grid in self._grids for job in self._jobs(grid))
+
+    def read(self, band: Band) -> list[Series]:
+        """Extract the band here and now. It is kept, with a margin, until another is asked for."""
+        with self._lock:
+            low, high, pieces = self._extracted
+            needed = self._frequencies(band)
+            if not low <= needed[0] <= needed[1] <= high:
+                low, high = self._frequencies(with_margin(band))
+                pieces = list(map(to_channels, self._extract_now(low, high)))
+                self._extracted = low, high, pieces
+        return read_band(pieces, band)
+
+    def stage(self, band: Band, url: str) -> Source:
+        band = with_margin(band)
+        provenance = {STAGED: self.fingerprint, "frequencies": self._frequencies(band)}
+        target = Target.claim(url, band, self.fingerprint, provenance)
+        dask.compute(*self.tasks([target]), optimize_graph=False)
+        store = target.finish()
+        warn_of_left_out(target.left_out)
+        return store
+
+    def tasks(self, targets: Sequence[Target]) -> list[Delayed]:
+        """The tasks that write what the stores lack. Each file is read once for all of them."""
+        ranges, tasks = {target: self._frequencies(target.band) for target in targets}, []
+        for grid in self._grids:
+            tunings = {target: tuning for target in targets if (tuning := _tune(grid, *ranges[target]))}
+            splits = self._splits(grid, [each for target, each in tunings.items() if not target.is_finished])
+            for job in self._jobs(grid):
+                if lacking := tuple((each.url, tunings[each]) for each in tunings if each.lacks(job.name)):
+                    key = f"gate-and-narrow-{tokenize(job.name, repr(lacking))}"
+                    inputs = [splits[index] for index in job.batches]
+                    tasks.append(as_task(key, partial(_write, grid, job, lacking), inputs))
+        return tasks
+
+    @cached_property
+    def _grids(self) -> dict[TimeGrid, list[list[Part]]]:
+        return lay_on_grids(self._stretches, self._cuts)
+
+    def _jobs(self, grid: TimeGrid) -> Iterator[_Job]:
+        batches, needs, holding = self._grids[grid], {}, set()  # type: ignore[var-annotated]
+        for index, batch in enumerate(batches):
+            for part in batch:
+                holding.update(pieces_near(grid, part.first, part.stop, 0))
+                for number in pieces_near(grid, part.first, part.stop, PADDING_HOPS + 1):
+                    needs.setdefault(number, []).append((index, part))
+        for number in sorted(holding):
+            gps = grid.epoch + number * PIECE_HOPS * grid.hop_seconds
+            parts = [(part.strain.digest, part.spans.tolist()) for _, part in needs[number]]
+            indices = tuple(sorted({index for index, _ in needs[number]}))
+            yield _Job(number, piece_name(grid.detector, gps, grid, parts), indices)
+
+    def _splits(self, grid: TimeGrid, tunings: Sequence[Tuning]) -> list[Delayed]:
+        channels = tuple(dict.fromkeys(each.channel for each in tunings))
+        token = tokenize(self.fingerprint, repr((grid, channels, self._skip_bad_files)))
+        return [
+            as_task(
+                f"read-and-split-{token}-{index}", partial(split, grid, batch, channels, self._skip_bad_files)
+            )
+            for index, batch in enumerate(self._grids[grid])
+        ]
+
+    def _frequencies(self, band: Band) -> tuple[float, float]:
+        """The range that the band ever takes at the detectors, rounded outwards to millihertz."""
+        ends = [
+            offset + each.half_band + _RIM
+            for each in self.coverage
+            if len(segments := intervals.intersect(each.segments, self._cuts.allowed(each.detector)))
+            for offset in replace(each, segments=segments).offsets(band)
+        ] or [band.low, band.high]
+        low, high = math.floor(1e3 * min(ends)) / 1e3, math.ceil(1e3 * max(ends)) / 1e3
+        if high - low > MAX_WIDTH:
+            raise InputError(
+                f"the band from {low:g} to {high:g} Hz is over the limit of {MAX_WIDTH:g} Hz for strain. "
+                "Take it in parts."
+            )
+        return low, high
+
+    def _extract_now(self, low: float, high: float) -> list[Series]:
+        """Without Dask, because this may itself be a task."""
+        found, left_out = [], []
+        for grid, batches in self._grids.items():
+            if tuning := _tune(grid, low, high):
+                splits: dict[int, Split] = {}
+                for job in self._jobs(grid):
+                    splits = {
+                        index: splits.get(index)
+                        or split(grid, batches[index], [tuning.channel], self._skip_bad_files)
+                        for index in job.batches
+                    }
+                    found.append(Piece(grid, job.number, list(splits.values())).series(tuning))
+                    left_out += [message for each in splits.values() for message in each.left_out]
+        warn_of_left_out(left_out)
+        return [series for series in found if len(series.gps)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StrainSource, (self._stretches, self._cuts, self._skip_bad_files)
+
+
+def _tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:
+    low, high = max(low, _RIM), min(high, grid.rate / 2 - _RIM)
+    if low >= high:
+        return None
+    if grid.rate >= _DETECTOR_RATE and high > _ROLL_OFF * grid.rate / 2:
+        message = (
+            f"{high:.0f} Hz is close to the Nyquist frequency of strain at {grid.rate:g} Hz, where "
+            "anti-aliasing filters lower amplitudes. Give data with a higher sample rate if there are any."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Tuning.holding(low, high, grid)
+
+
+def _write(grid: TimeGrid, job: _Job, stores: Sequence[tuple[str, Tuning]], *splits: Split) -> None:
+    piece = Piece(grid, job.number, splits)
+    left_out = [message for each in splits for message in each.left_out]
+    for url, tuning in stores:
+        save_piece(url, job.name, [piece.series(tuning)], left_out)

@@ -1,0 +1,1 @@
+"""The steps of a search in order, and the classes that users hold."""

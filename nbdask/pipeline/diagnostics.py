@@ -1,0 +1,165 @@
+"""The tasks that take the report's evidence from the data, while they are still at hand."""
+
+import platform
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from nbdask.arrays import Floats
+from nbdask.candidates.records import SubBands, Verdict
+from nbdask.inference.limits.upper_limit import Limits
+from nbdask.physics.response import SIDEREAL_FREQUENCY
+from nbdask.pipeline.pooling import grid_map
+from nbdask.report.invocation import COMMAND
+from nbdask.search.filtered import Filtered, apply_filter
+from nbdask.search.graph import Scan, whole
+from nbdask.search.grid import Axis, Grid
+from nbdask.search.observation import Observation
+from nbdask.search.resampling import resample_and_filter
+from nbdask.statistics.injections import mean_response
+from nbdask.store.evidence import CloseUp, Evidence, NoiseInFrequency, NoiseInTime, Provenance, SubBandTable
+from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template, central_lambda
+
+_STRETCHES, _SPECTRUM_POINTS = 360, 320
+#: A point of the noise spectrum is the mean of at least this many independent frequencies.
+_LEAST_AVERAGED = 16
+#: Templates on each side of the loudest event.
+_NEAR_FREQUENCIES, _NEAR_LAMBDAS = 20, 12
+_LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "finufft", "pyerfa")
+
+
+def gather_evidence(
+    scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: Verdict, limits: Delayed | None
+) -> Delayed:
+    """The `Evidence`, lazily, so that it shares one reading of the data with the limits."""
+    sub_bands, loudest, phase_model = (
+        verdict.sub_bands,
+        verdict.loudest.template,
+        scans[0].layout.grid.phase_model,
+    )
+    row = int(np.searchsorted(sub_bands.high[:-1], loudest.frequency))
+    scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
+    observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
+
+    slices = [pair for each in scans for pair in zip(each.observations, each.layout.slices, strict=True)]
+    measure = delayed(_spectra, name="measure-noise-spectrum")
+    points = max(1, _SPECTRUM_POINTS // len(slices))
+    spectra = [measure(each, whole(own, "slice"), points) for each, own in slices]
+    return delayed(Evidence, name="gather-evidence")(
+        grid_map(datasets),
+        delayed(_table, name="tabulate-sub-bands")(
+            whole(sub_bands, "sub-band-maxima"), whole(phase_model, "clock"), limits
+        ),
+        delayed(_close_up, name="scan-around-loudest")(observation, grid, scan.statistic, loudest),
+        delayed(_noise_in_time, name="follow-noise-in-time")(observation),
+        delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
+        _provenance(phase_model),
+    )
+
+
+def _table(sub_bands: SubBands, phase_model: PhaseModel, limits: Limits | None) -> SubBandTable:
+    spindown = 2 * sub_bands.frequency * (central_lambda(phase_model) + sub_bands.lambda_offset)
+    h0, H0 = (limits.h0, limits.H0) if limits else np.full((2, len(spindown)), np.nan)
+    loudest = sub_bands.statistic, sub_bands.frequency, spindown
+    return SubBandTable(sub_bands.low, sub_bands.high, *loudest, sub_bands.spoilt, h0, H0)
+
+
+def _close_up(observation: Observation, grid: Grid, statistic: str, loudest: Template) -> CloseUp:
+    """Scanned afresh, since the store may hold only peaks."""
+    sidelobes = max(_NEAR_FREQUENCIES, round(4.5 * SIDEREAL_FREQUENCY / grid.frequency.step))
+    near = replace(
+        grid,
+        frequency=grid.frequency[_around(grid.frequency, loudest.frequency, sidelobes)],
+        lambda_offset=grid.lambda_offset[_around(grid.lambda_offset, loudest.lambda_offset, _NEAR_LAMBDAS)],
+        mu_offset=grid.mu_offset[_around(grid.mu_offset, loudest.mu_offset, 0)],
+    )
+    values = resample_and_filter(
+        apply_filter(observation, statistic), near, len(near.frequency), True
+    ).statistic
+    assert values is not None
+    middle = _around(near.frequency, loudest.frequency, _NEAR_FREQUENCIES)
+    return CloseUp(
+        _cell_edges(near.frequency[middle]),
+        2 * loudest.frequency * (central_lambda(grid.phase_model) + _cell_edges(near.lambda_offset)),
+        values[middle, :, 0],
+        near.frequency.values,
+        values[:, _around(near.lambda_offset, loudest.lambda_offset, 0).start, 0],
+    )
+
+
+def _around(axis: Axis, value: float, reach: int) -> slice:
+    nearest = int(np.clip(round((value - axis.first) / axis.step), 0, len(axis) - 1))
+    return slice(max(0, nearest - reach), nearest + reach + 1)
+
+
+def _cell_edges(axis: Axis) -> Floats:
+    return axis.first + axis.step * (np.arange(len(axis) + 1) - 0.5)
+
+
+def _noise_in_time(observation: Observation) -> NoiseInTime:
+    """The noise that the weights stand for: the harmonic mean of Sₙ = 2·step·variance."""
+    weighted = [stream.weighted for stream in observation.streams]
+    detectors = sorted({each.series.detector for each in weighted})
+    times = np.concatenate([np.r_[each.series.gps[[0, -1]], each.removed_gps] for each in weighted])
+    step = max(each.series.step for each in weighted)
+    count = int(np.clip(np.ptp(times) / step / 8, 1, _STRETCHES))
+    ends = times.min() - step / 2, times.max() + step / 2
+    used, removed, weight = np.zeros((3, len(detectors), count))
+    for each in weighted:
+        series, row = each.series, detectors.index(each.series.detector)
+        used[row] += series.step * np.histogram(series.gps, count, ends)[0]
+        removed[row] += series.step * np.histogram(each.removed_gps, count, ends)[0]
+        weight[row] += np.histogram(series.gps, count, ends, weights=0.5 / each.variance)[0]
+    density = np.sqrt(used / np.where(weight > 0, weight, np.nan))
+    return NoiseInTime(np.array(detectors), np.linspace(*ends, count + 1), density, used, removed)
+
+
+def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, dict[str, Floats]]:
+    """Each detector's weighted periodogram on the source's clock, with the response undone."""
+    axis = grid.frequency
+    bins = int(len(axis) * axis.step * grid.span)
+    points = min(most, bins // _LEAST_AVERAGED)
+    if not points:
+        return np.empty(0), {}
+    count = bins // points * points
+    step = len(axis) * axis.step / count
+    frequency = (axis.first + step * np.arange(count)).reshape(points, -1).mean(axis=1)
+    shape, densities = Template(axis.centre, grid.lambda_offset.centre, grid.mu_offset.centre), {}
+    for detector in {stream.detector for stream in observation.streams}:
+        own = tuple(stream for stream in observation.streams if stream.detector == detector)
+        samples = np.concatenate([each.samples / np.sqrt(each.weighted.variance) for each in own])
+        weight = sum(np.sum(1 / each.weighted.variance) for each in own)
+        seconds = sum(len(each.tau) * each.weighted.series.step for each in own)
+        tau = np.concatenate([each.tau for each in own])
+        means = Filtered(observation.centre, tau, samples[None] / weight).spectra(
+            shape, axis.first, step, count
+        )
+        power = np.mean(np.abs(means.reshape(points, -1)) ** 2, axis=1)
+        response = mean_response(replace(observation, streams=own), frequency, np.array(shape.lambda_offset))
+        densities[detector] = np.sqrt(2 * seconds * power) / response
+    return frequency, densities
+
+
+def _noise_in_frequency(parts: list[tuple[Floats, dict[str, Floats]]]) -> NoiseInFrequency | None:
+    frequency = np.concatenate([each for each, _ in parts])
+    detectors = sorted({name for _, each in parts for name in each})
+    density = [
+        np.concatenate([each.get(name, np.full(len(own), np.nan)) for own, each in parts])
+        for name in detectors
+    ]
+    return NoiseInFrequency(np.array(detectors), frequency, np.array(density)) if len(frequency) > 1 else None
+
+
+def _provenance(phase_model: PhaseModel) -> Provenance:
+    # Reports get passed around, so a password in a URL stays out of them.
+    command = [re.sub(r"(?<=://)[^/@]*@", "***@", word) for word in COMMAND.get()]
+    versions = [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in _LIBRARIES)]
+    return Provenance(
+        *(np.array(each, str) for each in (command, phase_model.pulsar.text.splitlines(), versions))
+    )

@@ -1,0 +1,126 @@
+"""`extract`: the bands of many sources, cut out of wide-band data in one pass."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from nbdask.cluster.notices import progress_bar
+from nbdask.cluster.schedulers import open_scheduler
+from nbdask.errors import InputError
+from nbdask.io.bands.filling import Target, warn_of_left_out, with_margin
+from nbdask.io.location import Location
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
+from nbdask.io.wideband.extraction import extraction_tasks
+from nbdask.search.region import is_directed, requested_band
+from nbdask.search.settings import Settings
+from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.pulsar import Pulsar
+
+#: The settings of a search that decide its band.
+BAND_SETTINGS = ("band", "delta", "frequency", "spindown", "second_spindown", "harmonic")
+
+
+@dataclass(frozen=True)
+class Extracted:
+    """A band store that `extract` made."""
+
+    source: str
+    #: Give this to `nbdask.open_data`.
+    path: str
+    #: The frequencies that can be searched in it, Hz.
+    frequency_range: tuple[float, float]
+    #: How many pieces it has, and how many of them an earlier run wrote.
+    pieces: int
+    reused: int
+    #: Why files were left out of it.
+    left_out: tuple[str, ...]
+
+
+def extract(
+    data: Data,
+    sources: Pulsar | Iterable[Pulsar | tuple[Pulsar, dict[str, Any]]],
+    out: str | os.PathLike[str],
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> list[Extracted]:
+    """Write a band store for each source in the folder ``out``, or finish those that are begun there.
+
+    Each holds what ``Search(data, pulsar, **settings)`` needs, and 0.05 Hz more on each side. A source is a
+    pulsar, or a pair of a pulsar and settings of its own. The results are in the order of the sources.
+    """
+    given = [sources] if isinstance(sources, Pulsar) else list(sources)
+    pairs = [(each, {}) if isinstance(each, Pulsar) else each for each in given]
+    if not pairs:
+        raise InputError("there is no source to extract a band for. Give --par, or --ra and --dec.")
+    bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
+    folder = Location.of(out).url
+    targets = {
+        band: Target.claim(f"{folder}/{name}.zarr", with_margin(band), data.fingerprint, _provenance(band))
+        for band, name in _store_names(bands).items()
+    }
+    if tasks := extraction_tasks(data, list(targets.values())):
+        with open_scheduler(scheduler, workers) as running:
+            running.show_dashboard(progress)
+            with progress_bar("Extracting", "pieces", len(tasks), progress) as bar:
+                running.run(tasks, lambda *_: bar.update())  # type: ignore[arg-type]
+    results = {band: _finish(target, band) for band, target in targets.items()}
+    warn_of_left_out(message for each in results.values() for message in each.left_out)
+    return [results[band] for band in bands]
+
+
+def _band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
+    try:
+        return requested_band(
+            PhaseModel(pulsar, (data.start + data.end) / 2), settings, data.end - data.start, data
+        )
+    except InputError as error:
+        raise InputError(f"{pulsar.name}: {error}") from error
+
+
+def _store_names(bands: list[Band]) -> dict[Band, str]:
+    """Names that are safe in any file system, and differ even where case is ignored."""
+    names = {}
+    for band in bands:
+        name = re.sub(r"[^A-Za-z0-9+-]+", "_", band.phase_model.pulsar.name).lstrip("_-")[:80] or "source"
+        names[band] = f"{name}_{band.low:g}-{band.high:g}Hz" if is_directed(band.phase_model) else name
+    counts = Counter(name.lower() for name in names.values())
+    for band, name in names.items():
+        if counts[name.lower()] > 1:
+            names[band] += "_" + hashlib.sha256(repr(_provenance(band)).encode()).hexdigest()[:8]
+    return names
+
+
+def _provenance(band: Band) -> dict[str, Any]:
+    """Rounded, so that a run can be resumed on another machine."""
+
+    def rounded(values: Iterable[float]) -> list[float]:
+        return [float(f"{value:.10g}") for value in values]
+
+    return {
+        "made_by": "extract",
+        "source": band.phase_model.pulsar.name,
+        "par": band.phase_model.pulsar.text,
+        "reference_gps": band.phase_model.reference_gps,
+        "frequency_range": rounded([band.low, band.high]),
+        "lambda_offsets": rounded(band.lambda_offsets),
+        "mu_offsets": rounded(band.mu_offsets),
+    }
+
+
+def _finish(target: Target, band: Band) -> Extracted:
+    stored = Data((target.finish(),))
+    if not stored.coverage:
+        reason = next(iter(target.left_out), "Check that the data are not all gaps or zeros.")
+        raise InputError(f"{target.url}: no usable samples are left. {reason}")
+    held, left_out = stored.held_range(band), tuple(target.left_out)
+    return Extracted(
+        band.phase_model.pulsar.name, target.url, held, len(target.pieces), target.reused, left_out
+    )

@@ -1,0 +1,197 @@
+"""What a search found, in memory or read back from its folder."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from nbdask.errors import InputError
+from nbdask.pipeline.glitches import stretch_name
+from nbdask.report.summary import summarise, summarise_in_html
+from nbdask.search.grid import grid_number
+from nbdask.store.evidence import Evidence, read_evidence
+from nbdask.store.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
+from nbdask.store.gridstore import GridStore
+from nbdask.store.search_zarr import open_grid
+from nbdask.version import __version__, refuse_newer
+
+FORMAT, FORMAT_VERSION = "nbdask result", 1
+
+
+class Result(Mapping[str, Any]):
+    """The keys of ``result.json``, as a read-only mapping, and the searched grid."""
+
+    def __init__(
+        self,
+        content: dict[str, Any],
+        grids: Sequence[xr.Dataset | GridStore] | None,
+        folder: ResultsFolder | None,
+        evidence: Evidence | None = None,
+    ) -> None:
+        self._content, self._grids, self._evidence = content, grids, evidence
+        # The result outlives the search's lock.
+        self._folder = folder and ResultsFolder(folder.url)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._content[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def __repr__(self) -> str:
+        return summarise(self._content)
+
+    def _repr_html_(self) -> str:
+        return summarise_in_html(self._content)
+
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
+        """The searched grid, lazily. A wide search has several (the key ``grids``), counted from 0."""
+        grid = grid_number(grid, self["grids"])
+        if self._grids is not None:
+            held = self._grids[grid]
+            return held.open() if isinstance(held, GridStore) else held
+        assert self._folder is not None
+        return open_grid(self._folder / STORE, grid)
+
+    def sub_bands(self) -> xr.Dataset:
+        """Each sub-band's loudest template and upper limits: the columns of ``sub_bands.csv``."""
+        from nbdask.report.tables import sub_band_columns
+
+        evidence = self._stored_evidence()
+        if evidence is None or evidence.sub_bands is None:
+            raise InputError("A quick search keeps no table of its sub-bands. Run it again without --quick.")
+        table = evidence.sub_bands
+        columns = {name: ("sub_band", values) for name, values in sub_band_columns(self, table).items()}
+        return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
+
+    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
+        """Write the report, tables and plots, by default in the search's folder. Returns the page's path."""
+        from nbdask.pipeline.pooling import grid_map
+        from nbdask.report.files import write_report
+
+        folder = self._folder if out is None else ResultsFolder.at(out)
+        if folder is None:
+            raise InputError("This search has no results folder. Give a folder for its report.")
+        evidence = self._stored_evidence()
+        if evidence is None:
+            evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
+        with folder.locked() as held:
+            if folder != self._folder:
+                held.refuse_strangers((RESULT,))
+            elif not held.exists(RESULT) or json.loads(held.read(RESULT)) != self._content:
+                raise InputError(f"{folder.url} no longer holds this result. Open it again.")
+            write_report(held, self, evidence)
+        return folder / REPORT
+
+    def _stored_evidence(self) -> Evidence | None:
+        if self._evidence is None and self._folder is not None and not self["quick"]:
+            self._evidence = read_evidence(self._folder.read(EVIDENCE), self._folder / EVIDENCE)
+        return self._evidence
+
+
+class SplitResult(Result):
+    """The result of all the stretches together."""
+
+    def __init__(
+        self, content: dict[str, Any], parts: Sequence[Result] | None, folder: ResultsFolder | None
+    ) -> None:
+        super().__init__(content, None, folder)
+        self._parts = parts
+
+    def __repr__(self) -> str:
+        rows = (
+            "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
+        ).format
+        return "\n".join([super().__repr__(), *(rows(**each) for each in self["stretches"])])
+
+    def stretches(self) -> Sequence[Result]:
+        """Each stretch's own result, in order of time."""
+        if self._parts is not None:
+            return self._parts
+        assert self._folder is not None
+        return [open_result(self._folder / stretch_name(number)) for number in range(len(self["stretches"]))]
+
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
+        """The grid of the stretch with the loudest candidate."""
+        return self._stretch(self["loudest"]["stretch"]).dataset(grid)
+
+    def sub_bands(self) -> xr.Dataset:
+        """Those of the stretch that gives the upper limit, or else of the one with the loudest candidate."""
+        return self._stretch((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
+
+    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
+        """Write each stretch's report, and the page that leads to them. Returns that page's path."""
+        from nbdask.report.files import write_index
+
+        folder = self._folder if out is None else ResultsFolder.at(out)
+        if folder is None:
+            raise InputError("This search has no results folder. Give a folder for its report.")
+        with folder.locked() as held:
+            if folder != self._folder:
+                held.refuse_strangers((RESULT,))
+            for number, part in enumerate(self.stretches()):
+                part.write_report(folder / stretch_name(number))
+            write_index(held, self)
+        return folder / REPORT
+
+    def _stretch(self, name: str) -> Result:
+        return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
+
+
+def record_result(
+    content: dict[str, Any],
+    grids: Sequence[xr.Dataset | GridStore],
+    evidence: Evidence | None,
+    folder: ResultsFolder | None,
+) -> Result:
+    """The result, saved in place of any other if there is a folder. A quick search has no ``evidence``."""
+    about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
+    text = json.dumps({**about, **content, "quick": evidence is None}, indent=2, allow_nan=False)
+    # By way of JSON, so that a fresh result equals one that is read back.
+    result = Result(json.loads(text), grids, folder, evidence)
+    if folder:
+        # result.json goes first and comes back last: where it is, the other files are whole and are its own.
+        for name in OUTPUTS:
+            folder.remove(name)
+        if evidence:
+            from nbdask.report.files import write_report
+
+            folder.write(EVIDENCE, evidence.to_bytes())
+            write_report(folder, result, evidence)
+        folder.write(RESULT, text.encode() + b"\n")
+    return result
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """The result in a folder that a search wrote."""
+    folder = ResultsFolder.at(path)
+    if not folder.exists(RESULT):
+        cure = (
+            "The search is unfinished: run it again to resume."
+            if folder.exists(STORE)
+            else "Give a search's --out folder."
+        )
+        raise InputError(f"{folder.url} holds no {RESULT}. {cure}")
+    try:
+        content = json.loads(folder.read(RESULT))
+    except ValueError as error:
+        raise InputError(
+            f"{folder / RESULT} is damaged ({error}). Run the search again to rewrite it."
+        ) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
+    refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
+    try:
+        summarise(content)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{folder / RESULT} is damaged ({error!r}). Run the search again to rewrite it."
+        ) from error
+    if "stretches" in content:
+        return SplitResult(content, None, folder)
+    return Result(content, None, folder)

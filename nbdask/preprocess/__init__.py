@@ -1,0 +1,1 @@
+"""Removal of bad samples, whitening and noise weights; simulated noise and signals."""

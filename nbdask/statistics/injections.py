@@ -1,0 +1,187 @@
+"""Injections that need no new search.
+
+The search is linear. A signal of amplitude h adds h·s to a template's two mixed projections n, and the
+statistic becomes |n + h·s|². So the amplitude at which it passes any level is the root of a quadratic.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Flags, Floats, Integers
+from nbdask.phasor import phasor
+from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
+from nbdask.physics.response import SIDEREAL_FREQUENCY
+from nbdask.search.filtered import apply_filter
+from nbdask.search.grid import Axis, Grid
+from nbdask.search.observation import Observation
+from nbdask.statistics.coherent import mixing
+from nbdask.timing.template import Template
+
+#: Signals at each place.
+ORIENTATIONS = 16
+#: Of the templates around a signal and its sidelobes, those that hold the most of it may find it.
+_TEMPLATES = 32
+#: One with less than this share of the best one's power would be loud by noise alone, and does not count.
+_LEAST_SHARE = 0.1
+_NEIGHBOURS = np.arange(-3, 4)
+#: The antenna patterns' products hold the sidereal harmonics up to the fourth.
+_SIDELOBES = np.arange(-4, 5)
+#: The phase of a near miss is constant over each of this many stretches, and a sidelobe's over these seconds.
+_STRETCHES, _SIDELOBE_SECONDS = 128, 600.0
+_RESPONSE_TIMES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The signals' frequencies and their offsets in λ and μ."""
+
+    frequency: Floats
+    lambda_offset: Floats
+    mu_offset: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """The statistic is ``noise + 2·cross·a + power·a²``, where a is h₀ times the response, in data units.
+
+    The axes are place, template and orientation.
+    """
+
+    #: Each template's index along the slice's frequencies.
+    bins: Integers
+    counted: Flags
+    noise: Floats
+    cross: Floats
+    power: Floats
+    #: H₀/h₀ of each place and orientation.
+    H0_ratio: Floats
+
+    def crossings(self, level: float, allowed: Flags) -> Floats:
+        """For each place and orientation, the a above which an ``allowed`` template is louder than ``level``.
+
+        If ``level`` is the loudest event, no noise is louder. Noise that is, because it comes from another
+        sub-band, is scaled down to it.
+        """
+        counted = self.counted & allowed
+        loudest = np.max(self.noise, axis=1, where=counted, initial=1e-30, keepdims=True)
+        shrink = np.minimum(level / loudest, 1)
+        room = np.maximum(level - shrink * self.noise, 0).astype(np.float32)[..., None]
+        cross = np.sqrt(shrink).astype(np.float32)[..., None] * self.cross
+        roots = (np.sqrt(cross * cross + self.power * room) - cross) / self.power
+        return np.min(roots, axis=1, where=counted[..., None], initial=np.inf).astype(float)
+
+
+def inject(
+    observation: Observation, grid: Grid, statistic: str, places: Places, rng: np.random.Generator
+) -> Injections:
+    """Isotropically oriented signals at each place, seen by the templates of ``grid``, which is one slice."""
+    axis, rows = grid.frequency, _rows(grid)
+    nearest = _nearest(axis, places.frequency)
+    shifts = np.unique(np.rint(_SIDELOBES * SIDEREAL_FREQUENCY / axis.step)[:, None] + _NEIGHBOURS).astype(
+        int
+    )
+    bins = np.tile(nearest[:, None] + shifts, rows)
+    columns = np.repeat(np.arange(rows), len(shifts))
+
+    tau, matrices = _shifted_matrices(observation, shifts * axis.step)
+    matrices = (mixing(statistic, observation.matrix) @ matrices / 2).astype(np.complex64)
+    misses = phasor(_missed_turns(grid, places, rows, tau)).reshape(-1, len(tau))
+    transfer = (misses @ matrices.reshape(len(tau), -1)).reshape(*bins.shape, 4)
+
+    held = np.einsum("ptk,ptk->pt", transfer.view(np.float32), transfer.view(np.float32))
+    held[(bins < 0) | (bins >= len(axis))] = 0
+    best = np.argsort(-held, axis=1)[:, :_TEMPLATES]
+    chosen = np.arange(len(bins))[:, None], best
+    bins, held = np.clip(bins[chosen], 0, len(axis) - 1), held[chosen]
+    noise = _real_projections(observation, grid, statistic, rng)[columns[best], :, bins]
+
+    cos_iota, amplitudes = _orientations(len(bins), rng)
+    signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
+    return Injections(
+        bins,
+        held >= _LEAST_SHARE * held[:, :1],
+        np.sum(np.abs(noise) ** 2, axis=2, dtype=float),
+        np.sum((noise.conj()[..., None] * signal).real, axis=2),
+        np.maximum(np.sum(signal.real**2 + signal.imag**2, axis=2), 1e-20),
+        to_ellipse(cos_iota, 1.0)[1],
+    )
+
+
+def mean_response(observation: Observation, frequency: Floats, lambda_offset: Floats) -> Floats:
+    """The share of their amplitude that waves keep through averaging and whitening, over all the data."""
+    total = np.zeros(np.broadcast(frequency, lambda_offset).shape)
+    for stream in observation.streams:
+        series = stream.weighted.series
+        weight = np.cumsum(np.sum(stream.patterns**2, axis=0), dtype=float)
+        probes = np.searchsorted(weight, weight[-1] * (np.arange(_RESPONSE_TIMES) + 0.5) / _RESPONSE_TIMES)
+        gps, drift = series.gps[probes], 1 + 2 * lambda_offset[..., None] * stream.tau[probes]
+        received = frequency[..., None] * drift * observation.phase_model.rate(gps, series.detector)
+        offset = received - series.heterodyne.frequency_at(gps, series.detector)
+        total += stream.weighted.response(offset).mean(axis=-1) * np.trace(stream.matrix)
+    return total / np.trace(observation.matrix)
+
+
+def _rows(grid: Grid) -> int:
+    """How many λ values a signal is looked for in: those within about 1.6/T² of its ḟ, and at least three."""
+    spindown_step = 2 * grid.frequency.last * grid.lambda_offset.step * grid.span**2
+    return min(len(grid.lambda_offset), 1 + 2 * int(np.clip(round(1.6 / spindown_step), 1, 3)))
+
+
+def _nearest(axis: Axis, values: Floats) -> Integers:
+    return np.clip(np.rint((values - axis.first) / axis.step), 0, len(axis) - 1).astype(int)
+
+
+def _missed_turns(grid: Grid, places: Places, rows: int, tau: Floats) -> Floats:
+    """Each signal's phase less that of the templates at its nearest f and μ and its nearest λ values."""
+
+    def error(axis: Axis, values: Floats) -> Floats:
+        return values - axis.first - axis.step * _nearest(axis, values)
+
+    lambdas, frequency = grid.lambda_offset, places.frequency[:, None, None]
+    first = np.clip(_nearest(lambdas, places.lambda_offset) - rows // 2, 0, len(lambdas) - rows)
+    in_lambda = (
+        places.lambda_offset[:, None] - lambdas.first - lambdas.step * (first[:, None] + np.arange(rows))
+    )
+    in_frequency = error(grid.frequency, places.frequency)[:, None, None]
+    in_mu = error(grid.mu_offset, places.mu_offset)[:, None, None]
+    return tau * (in_frequency + frequency * tau * (in_lambda[..., None] + in_mu * tau))
+
+
+def _shifted_matrices(observation: Observation, shifts: Floats) -> tuple[Floats, Complexes]:
+    """The middle of each stretch, and its Σ w·A·Aᵀ·exp(−2πi·shift·τ), of shape (stretch, shift, 2, 2)."""
+    streams = observation.streams
+    first, last = min(each.tau.min() for each in streams), max(each.tau.max() for each in streams)
+    count = _STRETCHES * (1 + int((last - first) / _STRETCHES / _SIDELOBE_SECONDS))
+    width = max(last - first, 1e-3) / (count - 1)
+    sums = np.zeros((count, 4), np.complex64)
+    for stream in streams:
+        place, (plus, cross) = np.rint((stream.tau - first) / width).astype(np.intp), stream.patterns
+        terms = [np.bincount(place, each, count) for each in (plus * plus, plus * cross, cross * cross)]
+        sums += np.stack(terms, axis=1)[:, [0, 1, 1, 2]]
+    tau = (first + width * np.arange(count)).reshape(_STRETCHES, -1)
+    matrices = phasor(-shifts[:, None] * tau[:, None]) @ sums.reshape(_STRETCHES, -1, 4)
+    return tau.mean(axis=1), matrices.reshape(_STRETCHES, -1, 2, 2)
+
+
+def _real_projections(
+    observation: Observation, grid: Grid, statistic: str, rng: np.random.Generator
+) -> Complexes:
+    """The mixed projections at every frequency, on a few neighbouring λ values: shape (λ, 2, frequency).
+
+    Noise is alike at all λ, so one such run serves every injection, whatever its own λ.
+    """
+    filtered, axis, rows = apply_filter(observation, statistic), grid.frequency, _rows(grid)
+    start, mu = rng.integers(len(grid.lambda_offset) - rows + 1), rng.choice(grid.mu_offset.values)
+    shapes = [Template(axis.centre, each, mu) for each in grid.lambda_offset[start : start + rows].values]
+    return np.stack(
+        [filtered.spectra(each, axis.first, axis.step, len(axis)).astype(np.complex64) for each in shapes]
+    )
+
+
+def _orientations(places: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
+    """cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. Each place gets an even spread of cos ι."""
+    spread, psi, phase = rng.random((3, places, ORIENTATIONS))
+    cos_iota = 2 * (np.arange(ORIENTATIONS) + spread) / ORIENTATIONS - 1
+    amplitudes = complex_amplitudes(1.0, cos_iota, np.pi * psi, 2 * np.pi * phase)
+    return cos_iota, amplitudes.swapaxes(0, 1).astype(np.complex64)

@@ -1,0 +1,42 @@
+"""The statistic as the paper writes it, one template at a time. The fast path is tested against this."""
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.physics.response import five_vectors, sidereal_angle
+from nbdask.preprocess.weighted import WeightedSeries
+from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template
+
+
+def reference_statistic(
+    data: list[WeightedSeries], phase_model: PhaseModel, templates: list[Template], statistic: str
+) -> Floats:
+    """S or 2F at each template, by direct sums."""
+    projections = np.zeros((len(templates), 2), complex)
+    matrix = np.zeros((2, 2))
+    for weighted in data:
+        series, weights = weighted.series, 1 / weighted.variance
+        # The five sidereal harmonics run in detector time, and so do the templates A⁺ and A× made of them.
+        harmonics = np.exp(1j * np.outer(np.arange(-2, 3), sidereal_angle(series.gps)))
+        signal_vectors = five_vectors(series.detector, *phase_model.position)
+        response = (signal_vectors @ harmonics).real
+        matrix += (response * weights) @ response.T
+
+        strain = series.samples * _rotation(series.heterodyne.turns(series.gps, series.detector))
+        tau = phase_model.tau(series.gps, series.detector)
+        for index, template in enumerate(templates):
+            # Rescale time, so that the signal has one frequency (paper III).
+            rescaled = tau + template.lambda_offset * tau**2 + template.mu_offset * tau**3
+            # The data's 5-vector X: its Fourier components at ω₀ + kΩ (paper IV).
+            data_vector = harmonics.conj() @ (weights * strain * _rotation(-template.frequency * rescaled))
+            # The two matched filters, X·A⁺ and X·A×.
+            projections[index] += signal_vectors.conj() @ data_vector
+
+    if statistic == "S":
+        return 4 * np.sum(np.abs(projections) ** 2, axis=1) / np.trace(matrix)
+    return 2 * np.sum(projections.conj() * np.linalg.solve(matrix, projections.T).T, axis=1).real
+
+
+def _rotation(cycles: Floats) -> Complexes:
+    return np.exp(2j * np.pi * (cycles % 1))

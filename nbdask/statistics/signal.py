@@ -1,0 +1,107 @@
+"""The estimators and the statistic when Gaussian noise holds a signal (paper VIII and appendix).
+
+The statistic is y₁ + y₂, where 2·yₖ/μₖ is a χ² with two degrees of freedom and the non-centrality βₖ. The
+``scales`` μ are those of `nbdask.statistics.noise`, and the ``noncentralities`` β add up to the squared SNR.
+Both lie along the last axis.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chndtr, i0e
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.errors import InputError
+from nbdask.statistics.coherent import noise_scales
+
+#: Noise moves a modulus by more than this many standard deviations with a probability under 1e-15.
+_REACH = 8.5
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+
+def estimator_density(power: ArrayLike, variance: ArrayLike, amplitude: ArrayLike = 0.0) -> Floats:
+    """The density of |Ĥ|², for a complex estimator Ĥ with the mean ``amplitude`` and this ``variance``.
+
+    In the paper's terms the amplitude is H₀·H₊ or H₀·H×, and the variance σ_X²/|A|².
+    """
+    variances = np.asarray(variance, float)
+    if not np.all(variances > 0):
+        raise InputError(f"The variance is {variances}. Give one above zero.")
+    ratio, noncentrality = np.asarray(power, float) / variances, 2 * np.abs(amplitude) ** 2 / variances
+    return np.where(ratio < 0, 0, 2 * _chi_square_density(2 * np.abs(ratio), noncentrality) / variances)
+
+
+def signal_density(value: ArrayLike, scales: ArrayLike, noncentralities: ArrayLike) -> Floats:
+    """The paper's f(S) with a signal: the convolution of the densities of y₊ and y×."""
+
+    def density(rest: Floats, scale: Floats, noncentrality: Floats) -> Floats:
+        return 2 * _chi_square_density(2 * rest / scale, noncentrality) / scale
+
+    return _convolve(density, value, *_checked(scales, noncentralities))
+
+
+def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentralities: ArrayLike) -> Floats:
+    """P(S > threshold) at the signal's own template, to about 1e-9. For noise alone, use `p_value`."""
+
+    def below(rest: Floats, scale: Floats, noncentrality: Floats) -> Floats:
+        return chndtr(2 * rest / scale, 2, noncentrality)
+
+    means, betas = _checked(scales, noncentralities)
+    if np.allclose(means[..., 0], means[..., 1], rtol=1e-12, atol=0):
+        # As for 2F: the two terms add up to one χ² with four degrees of freedom.
+        return 1 - chndtr(2 * np.maximum(threshold, 0.0) / means[..., 0], 4, betas.sum(axis=-1))
+    return np.clip(1 - _convolve(below, threshold, means, betas), 0, 1)
+
+
+def scales_and_noncentralities(
+    statistic: str, exposure: Floats, amplitudes: Complexes
+) -> tuple[Floats, Floats]:
+    """μ and β for waves whose (c₊, c×) lie along the first axis of ``amplitudes``.
+
+    ``exposure`` is Σ ∫ A·Aᵀ/Sₙ dt over the detectors. Its eigenvectors are the two polarisations whose noise
+    is independent; without gaps they are the paper's + and ×.
+    """
+    values, vectors = np.linalg.eigh(exposure)
+    powers = np.abs(np.tensordot(amplitudes, vectors, (0, 0))) ** 2 * np.maximum(values, 0)
+    return noise_scales(statistic, exposure), powers[..., ::-1]
+
+
+def _checked(scales: ArrayLike, noncentralities: ArrayLike) -> tuple[Floats, Floats]:
+    means, betas = np.asarray(scales, float), np.asarray(noncentralities, float)
+    are_pairs = all(
+        each.shape[-1:] == (2,) and np.all((each >= 0) & (each < np.inf)) for each in (means, betas)
+    )
+    if not (are_pairs and means.any(axis=-1).all()):
+        raise InputError("Give two scales and two non-centralities along the last axis, none below zero.")
+    means, betas = np.broadcast_arrays(means, betas)
+    return np.maximum(means, 1e-30 * means.max(axis=-1, keepdims=True)), betas
+
+
+def _chi_square_density(value: Floats, noncentrality: Floats) -> Floats:
+    """½·exp(−(x + β)/2)·I₀(√(xβ)), with the exponential that makes I₀ overflow taken out of it."""
+    modulus, mean = np.sqrt(value), np.sqrt(noncentrality)
+    return np.exp(-((modulus - mean) ** 2) / 2) * i0e(modulus * mean) / 2
+
+
+def _convolve(
+    other: Callable[[Floats, Floats, Floats], Floats],
+    value: ArrayLike,
+    means: Floats,
+    betas: Floats,
+) -> Floats:
+    """The mean of ``other(value − y, μ, β)`` over y ≤ value, where y is the narrower of the two terms.
+
+    The wider term then changes slowly across the narrower one, so one rule of quadrature suits any SNR.
+    """
+    order = np.argsort(means**2 * (1 + betas), axis=-1)
+    means, betas = (np.take_along_axis(each, order, axis=-1) for each in (means, betas))
+    total = np.maximum(value, 0.0)[..., None]
+
+    # The variable is the modulus √(2y/μ), which has about unit width however loud the signal is.
+    centre, greatest = np.sqrt(betas[..., :1]), np.sqrt(2 * total / means[..., :1])
+    low, high = (np.clip(centre + reach, 0, greatest) for reach in (-_REACH, _REACH))
+    modulus = low + (high - low) * (_NODES + 1) / 2
+    weights = (high - low) * _WEIGHTS * modulus * _chi_square_density(modulus**2, betas[..., :1])
+    rest = np.maximum(total - means[..., :1] * modulus**2 / 2, 0)
+    return np.sum(weights * other(rest, means[..., 1:], betas[..., 1:]), axis=-1)

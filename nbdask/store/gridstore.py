@@ -1,0 +1,193 @@
+"""One grid in ``search.zarr``: its chunks, and which of them are finished.
+
+A chunk is a file in each of the `fields`, and a mark in ``progress/finished`` that is written last. The mark
+is a digest of the search, the chunk's place and the files' checksums. So a file that is lost, cut, corrupt,
+misplaced or from another search leaves its chunk unfinished.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError
+from nbdask.io.location import Location
+from nbdask.search.filtered import Filtered
+from nbdask.search.graph import search_chunk, whole
+from nbdask.search.labels import fields, label
+from nbdask.search.layout import ChunkIndex, Layout
+from nbdask.search.resampling import Chunk
+from nbdask.store import zarr_files
+from nbdask.store.zarr_files import METADATA, chunk_file, chunk_key, file_bytes, metadata_file
+
+MARKS, _SCALES = "progress/finished", "noise_scales"
+_COORDINATE_CHUNK = 2**20
+#: A task that checks finished chunks takes this many.
+_CHECKED_TOGETHER = 16
+
+
+@dataclass(frozen=True)
+class GridStore:
+    """One grid's group in the store."""
+
+    location: Location
+    #: A digest of all that decides the numbers.
+    token: str
+    layout: Layout
+    statistic: str
+
+    def unfinished(self) -> list[ChunkIndex]:
+        """The chunks to search. Those with a mark are read and checked, on Dask's current scheduler."""
+        found, indices = (self.location / MARKS).sizes(), list(self.layout.chunk_indices())
+        marked = [index for index in indices if chunk_key("", index)[1:] in found]
+        store = whole(self, "store")
+        check = delayed(GridStore._sound, name="check-finished-chunks")
+        starts = range(0, len(marked), _CHECKED_TOGETHER)
+        checks = [check(store, np.array(marked[start : start + _CHECKED_TOGETHER])) for start in starts]
+        finished = {index for sound in dask.compute(*checks) for index in sound}
+        return [index for index in indices if index not in finished]
+
+    def search_and_write(
+        self, filtered: Filtered, layout: Layout, index: ChunkIndex, show: Callable[[Chunk], Any] = id
+    ) -> int:
+        """Search a chunk, store it and pass it to ``show``. Returns its number of templates."""
+        chunk = search_chunk(filtered, layout, index)
+        self.write(chunk, index)
+        show(chunk)
+        return layout.chunk(index).templates
+
+    def read_peaks(self, index: ChunkIndex) -> Chunk:
+        """A finished chunk, without its grid."""
+        grid = self.layout.chunk(index)
+        used = math.ceil(len(grid.frequency) / self.layout.sub_band), len(grid.lambda_offset), 1
+        peak, frequency = (
+            _read(self.location, self._key(field.name, index), field.dtype, field.chunks, used)
+            for field in fields(self.layout)[:2]
+        )
+        return Chunk(peak, frequency, None)
+
+    def write(self, chunk: Chunk, index: ChunkIndex) -> None:
+        """Store a chunk, and only then mark it as finished."""
+        self.confirm()
+        checksums = []
+        for field in fields(self.layout):
+            pieces = chunk_file(getattr(chunk, field.name), field.chunks)
+            self.location.write(self._key(field.name, index), *pieces)
+            checksums.append(pieces[-1])
+        self.location.write(chunk_key(MARKS, index), self._mark(index, checksums))
+
+    def write_noise_scales(self, scales: Floats) -> None:
+        self.confirm()
+        self.location.write(chunk_key(_SCALES, (0, 0)), *chunk_file(scales.astype(float), scales.shape))
+
+    def exists(self) -> bool:
+        """Whether the store at this place was made for this very search."""
+        expected = metadata_file(zarr_files.group_metadata({"token": self.token}))
+        return self.location.read(f"progress/{METADATA}", len(expected)) == expected
+
+    def confirm(self) -> None:
+        """Stop a worker that has another disk, or that outlived its run, from writing."""
+        if not self.exists():
+            raise InputError(
+                f"{self.location.url}: a worker does not find this search's store there. It was removed or "
+                "replaced, or the worker cannot see this disk. Give a shared folder or a URL as --out."
+            )
+
+    def open(self, *, peaks_only: bool = False) -> xr.Dataset:
+        """The finished grid, lazily. Reading a chunk that was damaged since raises `InputError`.
+
+        ``peaks_only`` spares the frequency axis, which may be long.
+        """
+        layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
+        arrays = {
+            field.name: self._lazy(field.name, field.dtype, field.shape, field.chunks)
+            for field in fields(layout)
+        }
+        shape = (len(layout.slices), 2)
+        return label(layout, self.statistic, {**arrays, _SCALES: self._lazy(_SCALES, "f8", shape, shape)})
+
+    def full_bytes(self) -> int:
+        """The size of the finished group, counting 4 kB more for each file."""
+        layout, axis = self.layout, self.layout.grid.frequency
+        chunk = sum(file_bytes(field.dtype, field.chunks) + 4096 for field in fields(layout)) + 4096
+        coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.lambda_offset.count
+        return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
+
+    def describe(self) -> tuple[xr.Dataset, dict[str, Any]]:
+        """The grid's labels, and the Zarr metadata of all that its group holds."""
+        blank, chunks = self.open(), {field.name: field.chunks for field in fields(self.layout)}
+        members = {}
+        for name, variable in blank.variables.items():
+            others = [str(each) for each in blank[name].coords if each not in blank.dims]
+            if name in blank.coords:
+                even = [math.ceil(size / math.ceil(size / _COORDINATE_CHUNK)) for size in variable.shape]
+                members[str(name)] = zarr_files.array_metadata(variable, even)
+            else:
+                sizes = chunks.get(str(name), variable.shape)[: variable.ndim]
+                members[str(name)] = zarr_files.array_metadata(variable, sizes, " ".join(others))
+        marks = np.broadcast_to(np.uint64(0), self.layout.chunk_counts)
+        members[MARKS] = zarr_files.array_metadata(xr.Variable(("row", "column", "layer"), marks), (1, 1, 1))
+        members["progress"] = zarr_files.group_metadata({"token": self.token})
+        return blank, members
+
+    def _key(self, name: str, index: Sequence[int]) -> str:
+        """The μ axis is dropped if it has one value."""
+        return chunk_key(name, index if self.layout.grid.mu_offset.count > 1 else index[:2])
+
+    def _mark(self, index: ChunkIndex, checksums: Sequence[bytes]) -> bytes:
+        digest = hashlib.sha256(chunk_key(self.token, index).encode() + b"".join(checksums)).digest()
+        return b"".join(chunk_file(np.frombuffer(digest, "<u8", 1), (1,)))
+
+    def _sound(self, indices: np.ndarray) -> list[ChunkIndex]:
+        sound = []
+        for index in map(tuple, indices.tolist()):
+            checksums = [
+                zarr_files.sound_checksum(
+                    self.location, self._key(field.name, index), file_bytes(field.dtype, field.chunks)
+                )
+                for field in fields(self.layout)
+            ]
+            mark = self._mark(index, [each or b"" for each in checksums])
+            if self.location.read(chunk_key(MARKS, index), len(mark)) == mark:
+                sound.append(index)
+        return sound
+
+    def _lazy(self, name: str, dtype: str, shape: Sequence[int], chunks: Sequence[int]) -> da.Array:
+        """As blocks, which Dask fuses with what is done to them. A μ axis of one value is dropped."""
+        axes = len(shape) if self.layout.grid.mu_offset.count > 1 else 2
+        return da.map_blocks(
+            partial(_read_block, self.location, name, dtype, shape[:axes], chunks[:axes]),
+            name=f"read-{name}-{dask.base.tokenize(self.location.url, self.token)}",
+            chunks=da.core.normalize_chunks(tuple(chunks[:axes]), tuple(shape[:axes])),
+            meta=np.empty((0,) * axes, dtype),
+        )
+
+
+def _read_block(
+    location: Location,
+    name: str,
+    dtype: str,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    block_id: Sequence[int] = (),
+) -> np.ndarray:
+    used = np.minimum(chunks, np.subtract(shape, np.multiply(block_id, chunks))).tolist()
+    return _read(location, chunk_key(name, block_id), dtype, chunks, used)
+
+
+def _read(location: Location, key: str, dtype: str, chunks: Sequence[int], used: Sequence[int]) -> np.ndarray:
+    values = zarr_files.read_chunk(location, key, dtype, chunks)
+    if values is None:
+        raise InputError(
+            f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to mend it."
+        )
+    return values[tuple(map(slice, used))].copy()

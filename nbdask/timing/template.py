@@ -1,0 +1,54 @@
+"""A signal's phase and frequency relative to the par file's phase model (Astone et al. 2014, Sec. III)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nbdask.arrays import Floats
+from nbdask.timing.phase_model import PhaseModel
+
+
+@dataclass(frozen=True)
+class Template:
+    """A signal of phase f·(τ + δλ·τ² + δμ·τ³) cycles, where τ is the time of the par file's phase model.
+
+    δλ and δμ are offsets from the phase model's own λ₀ and μ₀. The fields may be arrays that broadcast.
+    """
+
+    frequency: Any
+    lambda_offset: Any = 0.0
+    mu_offset: Any = 0.0
+
+    def time(self, tau: Floats) -> Floats:
+        """The paper's τ₂, in which the signal has a constant frequency."""
+        return tau + tau * tau * (self.lambda_offset + self.mu_offset * tau)
+
+    def cycles(self, tau: Floats) -> Floats:
+        """The phase."""
+        return self.frequency * self.time(tau)
+
+    def frequency_at(self, tau: Floats) -> Floats:
+        """The derivative of the phase in τ. Multiply by `PhaseModel.rate` for the frequency at a detector."""
+        return self.frequency * (1 + tau * (2 * self.lambda_offset + 3 * self.mu_offset * tau))
+
+    def lambda_(self, phase_model: PhaseModel) -> Any:
+        """λ = ḟ/(2f) at the reference time, in 1/s."""
+        return central_lambda(phase_model) + self.lambda_offset
+
+    def spindown(self, phase_model: PhaseModel) -> Any:
+        """ḟ at the reference time, in Hz/s."""
+        return 2 * self.frequency * self.lambda_(phase_model)
+
+    def second_spindown(self, phase_model: PhaseModel) -> Any:
+        """f̈ at the reference time, in Hz/s²."""
+        cross_term = 2 * central_lambda(phase_model) * self.lambda_offset
+        return 6 * self.frequency * (central_mu(phase_model) + self.mu_offset + cross_term)
+
+
+def central_lambda(phase_model: PhaseModel) -> float:
+    """λ₀ = ḟ₀/(2f₀), which the phase model already includes."""
+    return phase_model.spindown / (2 * phase_model.frequency)
+
+
+def central_mu(phase_model: PhaseModel) -> float:
+    """μ₀ = f̈₀/(6f₀), the coefficient of the cubic term in the paper's τ₂."""
+    return phase_model.second_spindown / (6 * phase_model.frequency)

@@ -1,0 +1,95 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nbdask.errors import InputError
+from nbdask.io.line_lists import Comb, read_line_lists
+
+VETTED = """# git tag: made-up
+Frequency or frequency spacing [Hz],Type (0:line; 1:comb; 2:comb with scaling width),Frequency offset [Hz],\
+First visible harmonic, Last visible harmonic, Left width [Hz], Right width [Hz], Comments
+17.1,0,0,1,1,0.01,0.02,"Calibration, end X"
+1.0,1,0.5,20,22,0.001,0.001,1 Hz comb
+60.0,2,0,1,3,0.1,0.1,Mains
+"""
+BANDS = [17.09, 17.12, 20.499, 20.501, 21.499, 21.501, 22.499, 22.501, 59.9, 60.1, 119.8, 120.2, 179.7, 180.3]
+
+
+def read(tmp_path, text, name="lines.csv", prefix=""):
+    (tmp_path / name).write_text(text, "utf-8")
+    return read_line_lists(f"{prefix}{tmp_path / name}")[0]
+
+
+def ends(listed):
+    return [end for low, high, _ in listed.between(0, 1000) for end in (low, high)]
+
+
+@pytest.mark.parametrize("separator", [",", ", ", ";", "\t", "  "])
+def test_lines_and_both_kinds_of_comb_are_read(tmp_path, separator):
+    assert ends(read(tmp_path, VETTED.replace(",", separator))) == pytest.approx(BANDS)
+
+
+def test_bare_frequencies_and_ranges_are_read(tmp_path):
+    bare = read(tmp_path, "Frequency [Hz], Comments\n10.1,Unidentified\n30.2,1 Hz sideband\n")
+    assert ends(bare) == pytest.approx([10.1, 10.1, 30.2, 30.2], abs=1.4e-4)
+    assert "1 Hz sideband" in bare.between(30, 31)[0][2]
+    assert ends(read(tmp_path, "% low high\n49.5 50.5 mains\n")) == [49.5, 50.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "prefix", "detector"),
+    [
+        ("O3H1lines.csv", "", "H1"),
+        ("O3H1lines.csv", "L1:", "L1"),
+        ("O1_V1.txt", "", "V1"),
+        ("H1L1.csv", "", None),
+        ("a.csv", "", None),
+    ],
+)
+def test_the_detector_comes_from_the_prefix_or_else_the_name(tmp_path, name, prefix, detector):
+    assert read(tmp_path, VETTED, name, prefix).detector == detector
+
+
+@pytest.mark.parametrize(
+    ("row", "fault"),
+    [
+        ("30,3,0,1,1,0.1,0.1", "type is 3"),
+        ("30,1,0,5,1,0.1,0.1", "harmonics run"),
+        ("30,0,0,1,1,-0.1,0.1", "negative"),
+        ("0,1,0,1,9,0.1,0.1", "must lie between"),
+        ("#VALUE!,0,0,1,1,0.1,0.1", "0 numbers"),
+        ("30,0,0,1", "4 numbers"),
+        ("30,0,0,1,1,nan,0.1", "5 numbers"),
+        ("thirty,0,0,1,1,0.1,0.1", "0 numbers"),
+        ("30,5;0;0;1;1;0,1;0,1", "decimal points"),
+    ],
+)
+def test_a_bad_row_is_refused_with_its_place(tmp_path, row, fault):
+    with pytest.raises(InputError, match=f"lines.csv, line 6: .*{fault}"):
+        read(tmp_path, VETTED + row)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "Frequency\n",
+        "Frequency,Comment\nn/a,x\n10.1,y",
+        "60.0 0.1\n",
+        "60,5\n",
+        "10,25\n11,5\n",
+        "x,0,0,1,1,1,1\n30,0,0,1,1,1,1",
+    ],
+)
+def test_an_empty_or_ambiguous_list_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"lines\.csv"):
+        read(tmp_path, text)
+
+
+@given(st.floats(0.1, 10), st.floats(0, 0.3), st.booleans(), st.floats(0, 200), st.floats(0, 5))
+def test_a_comb_gives_just_the_teeth_in_a_range(spacing, width, scaling, low, length):
+    comb = Comb(spacing, 0.123, range(3, 40), width, width / 2, scaling, "")
+    teeth = [(0.123 + n * spacing, n if scaling else 1) for n in range(3, 40)]
+    bands = [(centre - k * width, centre + k * (width / 2)) for centre, k in teeth]
+    expected = [(a, b) for a, b in bands if a <= low + length and b >= low]
+    assert [line[:2] for line in comb.between(low, low + length)] == expected

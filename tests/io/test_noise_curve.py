@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import nbdask
+from nbdask.io.noise_curve import noise_curves
+
+CURVE = "10 1e-20\n1000 1e-24\n"
+
+
+def at(tmp_path, text, frequency=100.0, encoding="utf-8"):
+    (tmp_path / "curve.txt").write_text(text, encoding)
+    return noise_curves(tmp_path / "curve.txt", ["H1"])["H1"].at(np.array([frequency]))[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CURVE,
+        "# f asd\r\n1000 1e-24\r\n10 1e-20\r\n",
+        "ASD,frequency (Hz)\n1e-20,10\n1e-24,1000\n",
+        "0 0\n5 inf\n10,0;1,0E-20".replace(" ", ";") + "\n1000;1e-24\n",
+    ],
+)
+def test_a_curve_is_a_power_law_between_its_rows_however_it_was_saved(tmp_path, text):
+    assert at(tmp_path, text, encoding="utf-16") == pytest.approx(1e-22, rel=1e-9, abs=0)
+
+
+def test_a_power_density_is_known_by_its_size(tmp_path):
+    with pytest.warns(nbdask.InputWarning, match="taken as Sₙ"):
+        assert at(tmp_path, "10 1e-40\n1000 1e-48\n") == pytest.approx(1e-22, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "two rows"),
+        ("10 1e-20 2e-20\n1000 1e-24 2e-24\n", "3 columns"),
+        ("10 1e-20\n1000 -1e-24\n", "line 2"),
+        ("1e-20 10\n1e-24 1000\n", "no curve"),
+        ("200 1e-20\n1000 1e-24\n", "runs from 200 to 1000 Hz"),
+    ],
+)
+def test_a_file_that_is_no_curve_for_the_band_is_refused(tmp_path, text, words):
+    with pytest.raises(nbdask.InputError, match=f"curve.txt.*{words}"):
+        at(tmp_path, text)
+
+
+@pytest.mark.parametrize("level", [0, -1e-23, "nan", "1e-23x"])
+def test_a_bad_level_is_refused(level):
+    with pytest.raises(nbdask.InputError, match=str(level)):
+        noise_curves(level, ["H1"])

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from nbdask.candidates.thresholds import TRIALS_MARGIN, Background, decide
+from nbdask.io.sources.band import Band
+from nbdask.search.grid import Axis, Grid, fine_grid, paper_grid
+from nbdask.statistics.noise import p_value
+from nbdask.statistics.trials import Trials
+from nbdask.timing.phase_model import PhaseModel
+from tests.sources import START, pulsar
+
+SPAN = 1e7
+CLOCK = PhaseModel(pulsar(), START + SPAN / 2)
+ONE = Axis(0.0, 1e-20, range(1))
+
+
+def effective_trials(*grids):
+    gaussian = Background(np.full((len(grids), 2), 2.0), Trials.of(grids), np.ones(len(grids)))
+    return decide(gaussian, None, 0.01)[1].effective_trials
+
+
+def test_one_template_is_one_trial():
+    assert effective_trials(fine_grid(Band(CLOCK, 60, 60), SPAN, 0.05)) == 1
+
+
+def test_the_papers_frequencies_count_in_full_and_its_spindowns_do_not():
+    assert effective_trials(paper_grid(Band(CLOCK, 60, 60.02), SPAN)) == pytest.approx(2e5, rel=1e-3)
+    grid = paper_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN)
+    assert 0.25 < effective_trials(grid) / grid.templates / TRIALS_MARGIN < 0.35
+
+
+def test_grids_add():
+    grid = fine_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN, 0.05)
+    assert effective_trials(grid, grid) == pytest.approx(2 * effective_trials(grid), rel=0.01)
+
+
+@pytest.mark.parametrize("filled", [1.0, 0.4])
+def test_an_oversampled_spectrum_of_white_noise_has_as_many_peaks_as_predicted(filled):
+    samples, padding, level = 256, 8, 20.0
+    used = round(samples * filled)
+    noise = np.random.default_rng(0).standard_normal((4000, 2, 2 * used), np.float32).view(np.complex64)
+    loudest = (np.abs(np.fft.fft(noise, padding * samples)) ** 2).sum(axis=1).max(axis=1) / used
+    grid = Grid(CLOCK, SPAN, Axis(60, 1 / (padding * SPAN), range(padding * samples)), ONE, ONE)
+    trials = Trials.of([grid], np.array([[START, START + filled * SPAN]])).at(level / 2)[0]
+    assert trials < 0.5 * grid.templates
+    assert -np.log(np.mean(loudest < level)) == pytest.approx(trials * p_value(level, (2, 2)), rel=0.15)
