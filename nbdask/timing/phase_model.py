@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 _WIDEST_CELL = 16_384.0  # A fifth of the Earth's turn.
 _CELLS_PER_ORBIT = 12
+#: Each iteration multiplies the error by v/c: 1e-4 for an isolated star, and at most 0.05 in an orbit. Six
+#: leave 0.05⁶ = 2e-8 of the delay at worst.
+_ARRIVAL_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,19 @@ class PhaseModel:
             delay -= self.pulsar.orbit.delay(gps + delay, self.pulsar.astrometry, observer.position)
         return delay
 
+    def arrival_times(self, emitted_gps: ArrayLike, detector: str) -> Floats:
+        """The GPS times at which signals reach the detector, from a list of the star's times of emission.
+
+        It solves t + delay(t) = emitted by fixed-point iteration. The list may be empty.
+        """
+        arrival = emitted = np.asarray(emitted_gps, dtype=float)
+        for _ in range(_ARRIVAL_ITERATIONS if emitted.size else 0):
+            with np.errstate(all="ignore"):
+                # An orbit's series may fail far from the data, where the exact arrival does not matter.
+                delay = np.nan_to_num(self.delay(np.clip(arrival, FIRST_GPS, LAST_GPS), detector))
+            arrival = emitted - delay
+        return arrival
+
     def _lead(self, gps: Floats, detector: str) -> Floats:
         """τ − (t − reference) without the glitches' phase jumps: small and continuous, so it interpolates."""
         with np.errstate(all="ignore"):
@@ -137,9 +153,8 @@ class _Reading:
             lambda gps: phase_model._lead(gps, detector), 2.0 ** math.floor(math.log2(width))
         )
         jumps = [glitch for glitch in spin.glitches if glitch.phase_jump]
-        self._jump_gps = _arrival_times(
-            phase_model, detector, np.array([glitch.epoch_gps for glitch in jumps])
-        )
+        epochs = [glitch.epoch_gps for glitch in jumps]
+        self._jump_gps = np.maximum.accumulate(phase_model.arrival_times(epochs, detector))
         cycles = np.cumsum(
             [-spin.jumped_cycles(phase_model.reference_gps), *(glitch.phase_jump for glitch in jumps)]
         )
@@ -171,14 +186,3 @@ class _Reading:
 
 
 _reading = lru_cache(maxsize=16)(_Reading)
-
-
-def _arrival_times(phase_model: PhaseModel, detector: str, emitted_gps: Floats) -> Floats:
-    """When what leaves the star at its own, sorted times reaches the detector."""
-    arrival = emitted_gps
-    for _ in range(6 if emitted_gps.size else 0):
-        with np.errstate(all="ignore"):
-            # An orbit's series may fail far from the data, where the exact arrival does not matter.
-            delay = np.nan_to_num(phase_model.delay(np.clip(arrival, FIRST_GPS, LAST_GPS), detector))
-        arrival = emitted_gps - delay
-    return np.maximum.accumulate(arrival)
