@@ -14,7 +14,6 @@ from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
 from nbdask.io.opening import open_data
 from nbdask.io.sources.data import Data
-from nbdask.io.sources.memory import MemorySource
 from nbdask.pipeline.extraction import extract
 from nbdask.pipeline.search import Search
 from nbdask.timing.angles import parse_dec, parse_ra
@@ -98,11 +97,11 @@ def share_data(jobs: Sequence[Job], bands: str, progress: bool) -> None:
 def _share(group: list[Job], bands: str, progress: bool) -> None:
     data = group[0].open_data()
     # What heterodyned text holds depends on the par file that it is opened with.
-    if any(isinstance(source, MemorySource) for source in data.sources):
+    if any(source.is_in_memory for source in data.sources):
         return
     for job in group:
         job.data = data
-    if all(isinstance(source, BandStore) for source in data.sources):
+    if all(source.stores for source in data.sources):
         return
     for job in group:
         with failing(job):

@@ -16,7 +16,6 @@ from nbdask.io.formats import caches, cwinpy_hdf5, frames, gwosc, heterodyned_te
 from nbdask.io.location import Location
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.data import STAGED, Data
-from nbdask.io.sources.memory import MemorySource
 from nbdask.io.sources.source import Source
 from nbdask.textfile import read_text
 from nbdask.timing.parfile import read_par
@@ -170,7 +169,7 @@ def _warn_of_overlaps(sources: list[Source]) -> None:
     bands = [(source, each) for source in sources for each in source.coverage]
     ranges = {}
     for (source, first), (other, second) in combinations(bands, 2):
-        if first.detector != second.detector or (source is other and not isinstance(source, MemorySource)):
+        if first.detector != second.detector or (source is other and not source.is_in_memory):
             continue
         for each in (first, second):
             if each not in ranges:

@@ -16,7 +16,7 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -40,7 +40,7 @@ from nbdask.io.sources.channels import Channels, Sampling, read_band, to_channel
 from nbdask.io.sources.heterodyne import describe, restore
 from nbdask.io.sources.memory import checked, combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage
+from nbdask.io.sources.source import Coverage, Source
 from nbdask.version import __version__
 
 _Url = str | os.PathLike[str]
@@ -49,11 +49,11 @@ _CHUNK_VALUES = 32_768
 
 
 @dataclass(frozen=True)
-class BandStore:
+class BandStore(Source):
     """A finished store. It pickles to its address, and each process reads the description once."""
 
     location: Location
-    fingerprint: str
+    digest: str
 
     @classmethod
     def open(cls, url: _Url) -> "BandStore":
@@ -65,6 +65,14 @@ class BandStore:
     @property
     def provenance(self) -> dict[str, Any]:
         return read_manifest(self.location)["provenance"]
+
+    @property
+    def fingerprint(self) -> str:
+        return self.digest
+
+    @property
+    def stores(self) -> tuple[Location, ...]:
+        return (self.location,)
 
     @property
     def coverage(self) -> tuple[Coverage, ...]:
@@ -83,6 +91,9 @@ class BandStore:
 
     def read(self, band: Band) -> list[Series]:
         return read_band(_load(self), band)
+
+    def stage(self, band: Band, url: str) -> Source:
+        return self.copy(url) if Location.of(url).is_remote and not self.location.is_remote else self
 
     def copy(self, url: _Url) -> "BandStore":
         """The same store at another place, copied a chunk at a time unless it is there already."""
@@ -103,6 +114,12 @@ def write_band_store(url: _Url, series: Iterable[Series], provenance: Mapping[st
         raise InputError(f"{url}: there is already a band store here. Choose another place, or remove it.")
     write_piece(url, "series", series)
     return finish_band_store(url, ["series"])
+
+
+def open_or_write(url: _Url, read: Callable[[], Iterable[Series]], provenance: dict[str, Any]) -> BandStore:
+    """Open the finished store that has this provenance, or else write it from what ``read`` returns."""
+    is_finished = begin_band_store(url, provenance)
+    return BandStore.open(url) if is_finished else write_band_store(url, read(), provenance)
 
 
 def check_free(url: _Url) -> None:

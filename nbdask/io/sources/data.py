@@ -12,7 +12,8 @@ import numpy as np
 
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
-from nbdask.io.bands.store import BandStore, begin_band_store, write_band_store
+from nbdask.io.bands.manifest import read_manifest
+from nbdask.io.bands.store import open_or_write, write_band_store
 from nbdask.io.location import Location
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.band import Band
@@ -68,6 +69,26 @@ class Data:
         """The GPS time at which the last sample's interval ends."""
         return float(max(each.segments[-1, 1] for each in self.coverage))
 
+    @property
+    def stores(self) -> tuple[Location, ...]:
+        """The locations of the band stores that these data are read from."""
+        return tuple(location for source in self.sources for location in source.stores)
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether every source is held in memory."""
+        return all(source.is_in_memory for source in self.sources)
+
+    @property
+    def samples_in_memory(self) -> int:
+        """The number of samples that are held in memory. A search copies them into its results folder."""
+        return sum(len(series.gps) for source in self.sources for series in source.series)
+
+    @property
+    def needs_extraction(self) -> bool:
+        """Whether a search first writes its band into its results folder, as it does for strain."""
+        return any(source.needs_extraction for source in self.sources)
+
     def segments(self, detector: str) -> Any:
         """The times that the detector has data for, as rows of GPS start and end."""
         return intervals.union(each.segments for each in self.coverage if each.detector == detector)
@@ -87,9 +108,7 @@ class Data:
         holding, partial = [], set()
         for source in self.sources:
             for series in source.read(band):
-                series = series.select(
-                    intervals.contains(self.cuts.allowed(series.detector), series.gps, series.step)
-                )
+                series = series.within(self.cuts.allowed(series.detector))
                 if len(series.gps):
                     low, high = Coverage.of(series).offsets(band)
                     if max(-low, high) <= series.half_band * (1 + _TOLERANCE):
@@ -138,28 +157,21 @@ class Data:
 
         What is already staged there is used again. What a killed run left half done is finished.
         """
-        location, staged = Location.of(url), []
-        in_memory = [source for source in self.sources if isinstance(source, MemorySource)]
-        if in_memory:
+        url, staged = Location.of(url).url, list[Source]()
+        if in_memory := [source for source in self.sources if source.is_in_memory]:
             provenance = {STAGED: combine_digests(source.fingerprint for source in in_memory)}
             series = [each for source in in_memory for each in source.series]
-            done = begin_band_store(location.url, provenance)
-            staged.append(
-                BandStore.open(location.url) if done else write_band_store(location.url, series, provenance)
-            )
-        others = [_stage(source, band, location) for source in self.sources if source not in in_memory]
-        return Data((*staged, *others), self.cuts, self.fingerprint)
+            staged.append(open_or_write(url, lambda: series, provenance))
+        others = (source for source in self.sources if not source.is_in_memory)
+        staged += [source.stage(band, f"{url}/{source.fingerprint[:16]}") for source in others]
+        return Data(tuple(staged), self.cuts, self.fingerprint)
 
     def save(self, url: str | os.PathLike[str], provenance: Mapping[str, Any] | None = None) -> None:
         """Write data that are in memory, such as a simulation, as a new band store."""
-        series = []
-        for source in self.sources:
-            if not isinstance(source, MemorySource):
-                raise InputError("only simulated or heterodyned data can be saved. Use extract for the rest.")
-            series += [
-                s.select(intervals.contains(self.cuts.allowed(s.detector), s.gps, s.step))
-                for s in source.series
-            ]
+        if not self.is_in_memory:
+            raise InputError("only simulated or heterodyned data can be saved. Use extract for the rest.")
+        held = (each for source in self.sources for each in source.series)
+        series = [each.within(self.cuts.allowed(each.detector)) for each in held]
         write_band_store(url, series, provenance or {"made_by": "Data.save"})
 
     def summary(self) -> dict[str, Any]:
@@ -170,7 +182,7 @@ class Data:
             "end_gps": self.end,
             "days": (self.end - self.start) / 86_400,
             "bands": sorted(map(_summary, self.coverage), key=lambda row: (row["detector"], row["low"])),
-            "provenance": [source.provenance for source in self.sources if isinstance(source, BandStore)],
+            "provenance": [read_manifest(location)["provenance"] for location in self.stores],
             "fingerprint": self.fingerprint,
         }
 
@@ -181,28 +193,12 @@ class Data:
         return {"sources": self.sources, "cuts": self.cuts, "origin": self.origin}
 
     def __dask_tokenize__(self) -> Any:
-        return self.fingerprint, [
-            source.location.url for source in self.sources if isinstance(source, BandStore)
-        ]
+        return self.fingerprint, [location.url for location in self.stores]
 
 
 def _passes_through(coverage: Coverage, band: Band, frequency: float) -> bool:
     low, high = coverage.offsets(replace(band, low=frequency, high=frequency))
     return low < coverage.half_band and high > -coverage.half_band
-
-
-def _stage(source: Source, band: Band, location: Location) -> Source:
-    url = f"{location.url}/{source.fingerprint[:16]}"
-    if isinstance(source, BandStore):
-        return source.copy(url) if location.is_remote and not source.location.is_remote else source
-    if hasattr(source, "stage"):
-        return source.stage(band, url)
-    if not location.is_remote:
-        return source
-    provenance = {STAGED: source.fingerprint, "offsets": [each.offsets(band) for each in source.coverage]}
-    if begin_band_store(url, provenance):
-        return BandStore.open(url)
-    return write_band_store(url, source.read(band), provenance)
 
 
 def _summary(coverage: Coverage) -> dict[str, Any]:

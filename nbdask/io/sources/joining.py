@@ -24,7 +24,7 @@ def count_once(series: Iterable[Series]) -> list[Series]:
             continue
         taken = intervals.union([])
         for each in sorted(own, key=_precedence):
-            new = each.select(intervals.contains(intervals.complement(taken), each.gps, each.step))
+            new = each.within(intervals.complement(taken))
             if len(new.gps):
                 kept.append(new)
                 taken = intervals.union([taken, new.segments()])

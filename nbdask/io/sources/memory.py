@@ -17,7 +17,7 @@ from nbdask.io.sources.channels import Channels, read_band, to_channels
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.joining import alike, count_once
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage
+from nbdask.io.sources.source import Coverage, Source
 from nbdask.physics.detectors import DETECTORS
 
 #: In one heterodyned file: three years at one sample a second.
@@ -27,8 +27,10 @@ STEP_RANGE = (1e-5, 86_400.0)
 _LARGEST_SAMPLE = 1e18
 
 
-class MemorySource:
+class MemorySource(Source):
     """Checked series, each with the name that messages call it by."""
+
+    is_in_memory = True
 
     def __init__(self, named: Iterable[tuple[str, Series]]) -> None:
         names = {checked(series, name): name for name, series in named}

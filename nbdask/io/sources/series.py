@@ -36,6 +36,10 @@ class Series:
     def select(self, kept: Flags) -> "Series":
         return self if kept.all() else replace(self, gps=self.gps[kept], samples=self.samples[kept])
 
+    def within(self, segments: Floats) -> "Series":
+        """The samples whose whole interval lies within these rows of GPS start and end."""
+        return self.select(intervals.contains(segments, self.gps, self.step))
+
     def run_starts(self) -> Integers:
         """The index of the first sample of each run: a stretch whose times are evenly ``step`` apart."""
         tolerance = 1e-4 * self.step + 1e-6

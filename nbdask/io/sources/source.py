@@ -1,12 +1,15 @@
 """What a format must provide to be searched."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.io import intervals
+from nbdask.io.location import Location
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.heterodyne import Heterodyne
 from nbdask.io.sources.series import Series
@@ -57,19 +60,48 @@ class Coverage:
         return float(centre.min() - self.half_band), float(centre.max() + self.half_band)
 
 
-class Source(Protocol):
-    """Files of one format, opened but not necessarily read. A source travels to the workers.
+class Source:
+    """Data of one format, opened but not necessarily read. A source is pickled and sent to the workers.
 
-    One that is large, or slow to read, also has ``stage(band, url) -> Source``, which writes the band at
-    ``url`` unless it is already there, and returns a source that reads it from there.
+    A subclass supplies `coverage`, `fingerprint` and `read`, and overrides the defaults that do not suit it.
     """
 
+    #: Whether all the samples are held in memory. If so, `series` lists them.
+    is_in_memory = False
+    series: Sequence[Series] = ()
+    #: Whether reading is so slow that a search first writes its band into its results folder.
+    needs_extraction = False
+
     @property
-    def coverage(self) -> tuple[Coverage, ...]: ...
+    def coverage(self) -> tuple[Coverage, ...]:
+        """The times and frequencies that the source holds."""
+        raise NotImplementedError
 
     @property
     def fingerprint(self) -> str:
         """A digest that changes when the content does, and not when a file is only moved or copied."""
+        raise NotImplementedError
+
+    @property
+    def stores(self) -> tuple[Location, ...]:
+        """The locations of the band stores that the source reads."""
+        return ()
 
     def read(self, band: Band) -> list[Series]:
-        """Series that hold ``band``, and not much more, whenever the source does."""
+        """Series that hold ``band``, and not much more, at all the times when the source holds it."""
+        raise NotImplementedError
+
+    def stage(self, band: Band, url: str) -> "Source":
+        """A source of the band that is quick to read for any worker that can read ``url``.
+
+        If that needs a copy, the copy is written at ``url``, unless it is there already.
+        """
+        return self
+
+    def readers(self, band: Band) -> Iterator[tuple[str, float, Callable[[], list[Series]]]]:
+        """The band in pieces that can be read independently: each one's label, GPS start and reader."""
+        yield "series", 0.0, partial(self.read, band)
+
+    def tasks(self, targets: Sequence[Any]) -> list[Any]:
+        """The Dask tasks that fill these band stores. They replace `readers` if `needs_extraction` is set."""
+        raise NotImplementedError

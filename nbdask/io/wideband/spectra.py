@@ -5,20 +5,24 @@ one whose middle is nearest, so that none counts twice.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
 
 from nbdask.arrays import Complexes, Flags, Floats
 from nbdask.io import intervals
+from nbdask.io.bands.store import open_or_write
+from nbdask.io.files import is_url
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import read_band, to_channels
+from nbdask.io.sources.data import STAGED
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage
+from nbdask.io.sources.source import Coverage, Source
 from nbdask.io.wideband.catalogue import Catalogue
 from nbdask.io.wideband.folding import to_samples
 from nbdask.io.wideband.windows import FLOOR, NAMED, Window
@@ -28,7 +32,7 @@ from nbdask.phasor import phasor
 FEWEST_SPARE = 8
 #: Where the files have them, this many bins are kept beyond the band, and then this many fade.
 _SPARE, _SKIRT = 16, 32
-_BINS_AT_ONCE = 2**16
+_BINS_AT_ONCE, _SAMPLES_PER_PIECE = 2**16, 2**21
 #: Data were zeroed where this many samples in a row have under this share of the usual amplitude.
 _GROUP, _DEAD = 4, 0.15
 #: Hertz. Transforms so short that their spare bins take more than this are narrowed once more, in time.
@@ -125,7 +129,9 @@ class Transforms:
 
 
 @dataclass(frozen=True, eq=False)
-class SpectraSource:
+class SpectraSource(Source):
+    """SFTs or SFDBs, in sets that each have one detector, duration, window and frequency range."""
+
     sets: tuple[Transforms, ...]
 
     @property
@@ -143,6 +149,24 @@ class SpectraSource:
                 is_wasteful = (2 * _SPARE + _SKIRT) / transforms.catalogue.kind.duration > _WASTEFUL
                 found += read_band([to_channels(series)], band) if is_wasteful else [series]
         return found
+
+    def stage(self, band: Band, url: str) -> Source:
+        if not is_url(url):
+            return self
+        provenance = {STAGED: self.fingerprint, "offsets": [each.offsets(band) for each in self.coverage]}
+        return open_or_write(url, partial(self.read, band), provenance)
+
+    def readers(self, band: Band) -> Iterator[tuple[str, float, Callable[[], list[Series]]]]:
+        for transforms in self.sets:
+            if bins := transforms.choose_bins(band):
+                gps, height = transforms.catalogue.gps, max(1, _SAMPLES_PER_PIECE // bins.count)
+                for first in range(0, len(gps), height):
+                    read = partial(_read, transforms, bins, slice(first, first + height))
+                    yield transforms.catalogue.kind.detector, gps[first], read
+
+
+def _read(transforms: Transforms, bins: Bins, part: slice) -> list[Series]:
+    return [transforms.series(bins, part)]
 
 
 def _group_amplitudes(samples: Complexes) -> Floats:

@@ -44,8 +44,10 @@ class _Job:
     batches: tuple[int, ...]
 
 
-class StrainSource:
+class StrainSource(Source):
     """Stretches of strain. Times outside ``cuts`` are never read, so nothing leaks in from them."""
+
+    needs_extraction = True
 
     def __init__(self, stretches: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool) -> None:
         self._stretches, self._cuts, self._skip_bad_files = stretches, cuts, skip_bad_files
