@@ -4,13 +4,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-avx2 test-lowest lint
 
 demo: $(VENV)/base
 	$(BIN)/nbdask demo --out nbdask-demo --overwrite
 
 test: $(VENV)/dev
 	$(BIN)/python $(PYTEST)
+
+# The kernel and OpenBLAS round differently with AVX2 and with AVX-512. This holds both to AVX2.
+test-avx2: $(VENV)/dev
+	NBDASK_INSTRUCTIONS=avx2 OPENBLAS_CORETYPE=Haswell $(BIN)/python $(PYTEST) tests/search
 
 test-lowest: $(VENV)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,18 +13,31 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from nbdask.cache import cached_bytes
+from nbdask.errors import InputError
+
+#: The environment variable that, if it is ``avx2``, holds the kernel to those instructions.
+_INSTRUCTIONS = "NBDASK_INSTRUCTIONS"
+#: LLVM's name for a generic processor with AVX2, and the features that the kernel takes from it.
+_AVX2_PROCESSOR, _AVX2_FEATURES = "x86-64-v3", ("+avx", "+avx2", "+fma")
 
 
 @cache
 def _host() -> tuple[str, str, str]:
-    """This machine's triple, processor and features."""
+    """The triple, processor and features to compile for: this machine's, unless it is held to AVX2."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some ARM systems do not say; the processor's name implies them.
         features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    wanted = os.environ.get(_INSTRUCTIONS, "").strip()
+    if not wanted:
+        return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    if wanted.lower() != "avx2":
+        raise InputError(f"{_INSTRUCTIONS} is {wanted!r}. Set it to avx2, or unset it.")
+    if not set(_AVX2_FEATURES) <= set(features.split(",")):
+        raise InputError(f"{_INSTRUCTIONS} is {wanted!r}, but this processor has no AVX2. Unset it.")
+    return llvm.get_process_triple(), _AVX2_PROCESSOR, ",".join(_AVX2_FEATURES)
 
 
 def native_lanes() -> int:
