@@ -1,8 +1,9 @@
 import json
 
+import numpy as np
 import pytest
 
-from workflows.paper import section_7
+from workflows.paper import figure_6, section_7
 from workflows.paper.__main__ import SCRIPTS, main
 from workflows.paper.study import Row
 
@@ -35,3 +36,18 @@ def test_one_script_is_run_again_alone_and_a_failure_shows(tmp_path, monkeypatch
     assert "**Fails:** equal" in page
     assert "6.3e5" not in page
     assert "| skipped |" in page
+
+
+@pytest.mark.parametrize(
+    ("errors", "holds"),
+    [
+        ([(0, 1), (0, -1), (0, 0), (0, 2), (900, 20)], True),
+        ([(1, 1), (1, -1), (1, 0)], False),
+        ([(0, 2), (0, 1), (0, 1)], False),
+        ([(0, 5), (0, -5), (0, 0)], False),
+        ([(0, 1), (0, -1), (900, 20), (-900, -20), (116, 0), (-116, 0)], False),
+    ],
+    ids=["as expected", "biased frequency", "biased spin-down", "wide scatter", "many misses"],
+)
+def test_the_check_of_figure_6_notices_wrong_errors(errors, holds):
+    assert figure_6.compare(6, np.tile(errors, (6, 1))).holds is holds

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 import nbdask
 from workflows.paper.study import DAY, MEASURED, START, THEORY, Row, isotropic
@@ -18,6 +19,11 @@ GRID = {
     "spindown": (SPINDOWN - 30.3 / (2 * SPAN**2), SPINDOWN + 30.3 / (2 * SPAN**2)),
     "keep": "peaks",
 }
+TEMPLATES = 10_000 * 61
+#: The Cramér–Rao bounds at an SNR of 1, √3/(πT) and √180/(πT²), in the paper's bins of 1/T and 1/(2T²).
+BOUNDS = np.array([3**0.5, 2 * 180**0.5]) / np.pi
+#: A check fails if chance would give its outcome less often than this.
+CHANCE = 1e-3
 
 
 def errors_in_bins(source, amplitude, snr, seed):
@@ -34,11 +40,49 @@ def errors_in_bins(source, amplitude, snr, seed):
     )
 
     grid = nbdask.Search(data, source, **GRID).dataset()
-    assert grid.attrs["templates"] == 10_000 * 61
+    assert grid.attrs["templates"] == TEMPLATES
     event = nbdask.loudest_event(grid).compute()
     return (
         round((float(event["frequency"]) - FREQUENCY) / grid.attrs["frequency_step"]),
         round((float(event["lambda_"]) - SPINDOWN / (2 * FREQUENCY)) / grid.attrs["lambda_step"]),
+    )
+
+
+def is_missed(errors):
+    """Whether the loudest event is not the signal, but noise or a sidereal sideband."""
+    return np.abs(errors[..., 0]) > 1
+
+
+def miss_probability(snr):
+    """That the loudest of the templates in noise, taken as independent, is louder than the signal."""
+    signal = stats.ncx2.ppf((np.arange(10_000) + 0.5) / 10_000, 4, snr**2)
+    return float(np.mean(-np.expm1(TEMPLATES * stats.chi2.logcdf(signal, 4))))
+
+
+def compare(snr, errors):
+    """The table's row for one SNR. The check takes its tolerances from theory, and not from the scatter."""
+    found = errors[~is_missed(errors)]
+    missed, quantity = len(errors) - len(found), "error in f; in ḟ, in bins, "
+    ours = "too few found"
+    if len(found) > 1:
+        ours = "; ".join(f"{each.mean():.1f} ± {each.std(ddof=1):.1f}" for each in found.T)
+    if np.isinf(snr):
+        return Row(quantity + "without noise", "none", ours, "", "none", not errors.any())
+    # Rounding to a bin adds a variance of 1/12.
+    scaled = found / np.hypot(BOUNDS / snr, 12**-0.5)
+    holds = (
+        len(found) > 1
+        and stats.binom.sf(missed - 1, len(errors), miss_probability(snr)) > CHANCE
+        and np.all(stats.chi2.sf(scaled.sum(axis=0) ** 2 / len(found), 1) > CHANCE)
+        and np.all(stats.chi2.sf(np.sum(scaled**2, axis=0), len(found)) > CHANCE)
+    )
+    remark = (
+        f"This leaves out {missed} of {len(errors)} searches, in which the loudest event is noise or a "
+        f"sidereal sideband. Up to {miss_probability(snr):.0%} are expected."
+    )
+    check = "no bias, Cramér–Rao scatter, no excess of misses"
+    return Row(
+        f"{quantity}at SNR {snr:g}", "centred on zero", ours, remark * bool(missed), check, bool(holds)
     )
 
 
@@ -49,7 +93,8 @@ def run(study):
         source = nbdask.Pulsar.directed(rng.uniform(0, 2 * np.pi), np.arcsin(rng.uniform(-1, 1)))
         amplitude = isotropic(rng)
         errors[:, trial] = [errors_in_bins(source, amplitude, snr, int(rng.integers(2**31))) for snr in SNRS]
-    means, deviations = errors.mean(axis=1), errors.std(axis=1, ddof=1)
+    found = np.ma.masked_array(errors, np.repeat(is_missed(errors)[..., None], 2, axis=-1))
+    means, deviations = found.mean(axis=1), found.std(axis=1, ddof=1)
 
     names = [f"{snr:g}" for snr in SNRS[:-1]] + ["no noise"]
     with study.figure("figure-6", 2, xlabel="SNR", xticks=range(4), xticklabels=names) as panels:
@@ -59,24 +104,9 @@ def run(study):
                 places.ravel(), errors[..., index].ravel(), ".", ms=3, color=MEASURED, label="each signal"
             )
             bars = np.arange(4) + 0.15, means[:, index], deviations[:, index]
-            axes.errorbar(*bars, fmt="o", ms=4, capsize=3, color=THEORY, label="mean and deviation")
+            axes.errorbar(*bars, fmt="o", ms=4, capsize=3, color=THEORY, label="mean and deviation, if found")
             axes.set_ylabel(f"{name} error (bins)")
         panels[0].set_yscale("symlog", linthresh=1)
         panels[0].legend(loc="upper right")
 
-    rows = []
-    for snr, name, seen, mean, deviation in zip(SNRS, names, errors, means, deviations, strict=True):
-        lost = int(np.sum(np.abs(seen[:, 0]) > 1))
-        noisy = np.isfinite(snr)
-        rows.append(
-            Row(
-                f"error in f; in ḟ, in bins, {f'at SNR {name}' if noisy else 'without noise'}",
-                "centred on zero" if noisy else "none",
-                f"{mean[0]:.1f} ± {deviation[0]:.1f}; {mean[1]:.1f} ± {deviation[1]:.1f}",
-                f"In {lost} of {count} searches the loudest event is noise or a sidereal sideband."
-                * bool(lost),
-                "mean within 4σ of zero" if noisy else "none",
-                bool(np.all(np.abs(mean) <= 4 * deviation / count**0.5) if noisy else not seen.any()),
-            )
-        )
-    return rows
+    return [compare(snr, seen) for snr, seen in zip(SNRS, errors, strict=True)]
