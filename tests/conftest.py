@@ -16,6 +16,19 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_PYTEST_APPROX = pytest.approx
+
+
+def _approx(expected, rel=None, abs=None, **options):
+    """`pytest.approx` without its default absolute tolerance of 1e-12, within which all strains are equal."""
+    if abs is None:
+        rel, abs = 1e-6 if rel is None else rel, 0
+    return _PYTEST_APPROX(expected, rel=rel, abs=abs, **options)
+
+
+# tests/test_tolerances.py refuses the other comparisons that have such a default.
+pytest.approx = _approx
+
 
 @pytest.fixture(scope="session")
 def reference_data():

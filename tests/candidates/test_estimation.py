@@ -13,14 +13,30 @@ def loudest(amplitude, **settings):
     return SCENE.search(SCENE.with_signal(SCENE.observe(0), signal), **settings)["loudest"]
 
 
+def cramer_rao_bounds(signal):
+    """The standard deviations from the Fisher matrix of the scene's own samples, by finite differences."""
+    names = ("H0", "eta", "psi", "gamma0", "frequency", "spindown")
+    true = np.array([*(getattr(signal.amplitude, name) for name in names[:4]), 0, 0])
+    steps = 1e-5 * np.array([signal.amplitude.H0, 1, 1, 1, 1e-6, 1e-12])
+
+    def waveform(values, series):
+        patterns = nbdask.antenna_patterns(series.detector, *SCENE.position, series.gps)
+        time = series.gps - signal.reference_gps
+        phase = 2 * np.pi * (values[4] * time + values[5] * time**2 / 2)
+        return nbdask.Amplitude.from_ellipse(*values[:4]).complex_amplitudes @ patterns * np.exp(1j * phase)
+
+    fisher = 0
+    for series in SCENE.observe(0).read(signal.band()):
+        slopes = np.array([waveform(true + step, series) - waveform(true, series) for step in np.diag(steps)])
+        fisher += series.step / SCENE.noise[series.detector] ** 2 * (slopes @ slopes.conj().T).real
+    return dict(zip(names, steps * np.sqrt(np.diag(np.linalg.inv(fisher))), strict=True))
+
+
 def test_the_intervals_of_a_loud_wave_are_those_of_cramer_and_rao():
-    found, span = loudest(nbdask.Amplitude(3e-24, 0.3, 0.2, 1.0)), 30 * 86400
-    widths = {name: np.ptp(ends) * found["snr"] / WIDTH for name, ends in found["intervals"].items()}
-    assert widths["frequency"] == pytest.approx(3**0.5 / np.pi / span, rel=0.15)
-    assert widths["spindown"] == pytest.approx(180**0.5 / np.pi / span**2, rel=0.15)
-    assert widths["H0"] == pytest.approx(found["H0"], rel=0.2)
-    # The phase in the middle of the data is tied to the spin-down, which widens it by a half.
-    assert widths["phase"] > 1.4
+    amplitude = nbdask.Amplitude(3e-24, 0.3, 0.2, 1.0)
+    intervals, bounds = loudest(amplitude)["intervals"], cramer_rao_bounds(SCENE.signal(amplitude))
+    # The width of an interval from 4,000 draws has a standard error of 1.4%, and more with unequal weights.
+    assert {name: np.ptp(intervals[name]) / WIDTH for name in bounds} == pytest.approx(bounds, rel=0.06)
 
 
 def test_a_circular_wave_leaves_psi_unknown_and_cos_iota_near_one():

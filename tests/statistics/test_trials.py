@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 from nbdask.candidates.thresholds import TRIALS_MARGIN, Background, decide
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Axis, Grid, fine_grid, paper_grid
-from nbdask.statistics.noise import p_value
 from nbdask.statistics.trials import Trials
 from nbdask.timing.phase_model import PhaseModel
 from tests.sources import START, pulsar
@@ -29,6 +29,19 @@ def test_the_papers_frequencies_count_in_full_and_its_spindowns_do_not():
     assert 0.25 < effective_trials(grid) / grid.templates / TRIALS_MARGIN < 0.35
 
 
+@pytest.mark.parametrize("level", [40.0, 70.0])
+def test_a_finely_sampled_region_has_the_peaks_of_a_continuous_chi_squared_field(level):
+    """The mean Euler characteristic of the excursion set, for four degrees of freedom (Worsley 1994)."""
+    frequencies = Axis(60, 0.01 / SPAN, range(100_000))
+    lambdas = Axis(0, 0.01 / 60 / SPAN**2, range(-50_000, 50_000))
+    # The lengths of the axes in radians of phase: τ has the variance T²/12, and τ² has T⁴/180.
+    along_frequency, along_lambda = 2 * np.pi * 1000 / 12**0.5, 2 * np.pi * 1000 / 180**0.5
+    line = along_frequency * (2 * np.pi) ** -0.5 * level**1.5 * np.exp(-level / 2) / 2
+    plane = along_frequency * along_lambda / (2 * np.pi) * level * (level - 3) * np.exp(-level / 2) / 2
+    grids = [Grid(CLOCK, SPAN, frequencies, axis, ONE) for axis in (ONE, lambdas)]
+    assert Trials.of(grids).at(level / 2) * chi2.sf(level, 4) == pytest.approx([line, plane], rel=0.03)
+
+
 def test_grids_add():
     grid = fine_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN, 0.05)
     assert effective_trials(grid, grid) == pytest.approx(2 * effective_trials(grid), rel=0.01)
@@ -43,4 +56,4 @@ def test_an_oversampled_spectrum_of_white_noise_has_as_many_peaks_as_predicted(f
     grid = Grid(CLOCK, SPAN, Axis(60, 1 / (padding * SPAN), range(padding * samples)), ONE, ONE)
     trials = Trials.of([grid], np.array([[START, START + filled * SPAN]])).at(level / 2)[0]
     assert trials < 0.5 * grid.templates
-    assert -np.log(np.mean(loudest < level)) == pytest.approx(trials * p_value(level, (2, 2)), rel=0.15)
+    assert -np.log(np.mean(loudest < level)) == pytest.approx(trials * chi2.sf(level, 4), rel=0.15)

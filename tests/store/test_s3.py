@@ -88,7 +88,9 @@ def test_a_search_in_a_bucket_is_killed_damaged_resumed_and_overwritten(case, s3
     assert "--keep" in capsys.readouterr().err
     assert main(case.line(out, "--keep", "peaks", "--overwrite")) == 0
     assert not s3.find("bucket/a [b]/search.zarr/statistic")
-    xr.testing.assert_allclose(nbdask.open_result(out).dataset()["peak"], case.grid["peak"], rtol=1e-4)
+    xr.testing.assert_allclose(
+        nbdask.open_result(out).dataset()["peak"], case.grid["peak"], rtol=1e-4, atol=0
+    )
     assert not [key for key in s3.find("bucket/a [b]") if ".lock" in key]
 
 

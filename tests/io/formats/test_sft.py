@@ -52,7 +52,8 @@ def test_every_valid_conformance_file_is_read_and_every_bad_one_refused(referenc
             with pytest.raises(InputError, match=path.name):
                 open_data(path)
         else:
-            assert open_data(path).start == pytest.approx(struct.unpack("<8xi", path.read_bytes()[:12])[0])
+            seconds, nanoseconds = struct.unpack("<8xii", path.read_bytes()[:16])
+            assert open_data(path).start == pytest.approx(seconds + 1e-9 * nanoseconds, abs=1e-10)
 
 
 @pytest.mark.parametrize(("window", "beta", "stride", "share"), WINDOWS)
