@@ -1,5 +1,6 @@
-"""The README's and the tutorial's commands and code, run as they are written."""
+"""The README's and the tutorial's commands and code, run as they are written, and the manual's figures."""
 
+import json
 import os
 import re
 import subprocess
@@ -11,10 +12,12 @@ import pytest
 
 import nbdask
 from tests.io.wideband.makers import white, write_hdf5
+from workflows import manual
+from workflows.paper.page import page_text
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(<!-- (?:download|set-up) -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = manual.pages()
 
 
 def blocks(page):
@@ -60,7 +63,7 @@ def test_the_readmes_search_runs_from_the_shell_and_from_python(folder):
     assert python.startswith(shell.splitlines()[0])
 
 
-def test_the_notebook_finds_its_wave(tmp_path):
+def test_the_notebook_finds_its_signal(tmp_path):
     assert "Signal detected" in run("python", (ROOT / "workflows/explore.py").read_text("utf-8"), tmp_path)
     assert (tmp_path / "explore/slice.png").exists()
 
@@ -72,6 +75,38 @@ def test_links_lead_somewhere_and_no_table_is_left_empty(page):
         linked = page.parent / target if target else page
         assert linked.exists()
         if heading:
-            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text("utf-8").lower())
+            headings = re.findall(r'(?m)^(?:#+ |<a id=")([^"\n]*)', linked.read_text("utf-8").lower())
             assert heading in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
-    assert not re.search(r"-->\n<!-- end", text)
+    assert not re.search(r"-->\n?<!-- end", text)
+
+
+def test_the_pages_show_the_stored_measurements():
+    """To mend a failure, run ``python -m workflows.manual``."""
+    stored = manual.stored_blocks()
+    assert set(manual.marked_names()) - {"scaling"} == set(stored)
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        assert text == manual.filled(text, stored), page.name
+
+
+def test_the_validation_page_shows_the_stored_rows():
+    results = json.loads((ROOT / "docs/validation.json").read_text("utf-8"))
+    assert (ROOT / "docs/validation.md").read_text("utf-8") == page_text(results, ROOT / "docs")
+
+
+def test_publishing_stores_the_numbers_and_updates_the_readme_and_the_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(manual, "ROOT", tmp_path)
+    monkeypatch.setattr(manual, "MEASUREMENTS", tmp_path)
+    readme, page, record = (tmp_path / x for x in ("README.md", "docs/a.md", "measure_limit_coverage.json"))
+    page.parent.mkdir()
+    readme.write_text("- A. <!-- coverage headline -->old<!-- end coverage headline --> B.\n")
+    record.write_text('{"other": 1}')
+    numbers = {"cases": {"x": {"injections": 200, "louder": 181}}}
+    with pytest.raises(ValueError, match=r"no page has marks for \['coverage'\]"):
+        manual.publish("measure_limit_coverage", numbers)
+
+    page.write_text("<!-- coverage -->\nold\n<!-- end coverage -->\n")
+    manual.publish("measure_limit_coverage", numbers)
+    assert json.loads(record.read_text()) == {"other": 1, **numbers}
+    assert readme.read_text().endswith("90.5% of injections.<!-- end coverage headline --> B.\n")
+    assert page.read_text("utf-8").endswith("| x | 200 | 90.5% | ±1.5% |\n<!-- end coverage -->\n")

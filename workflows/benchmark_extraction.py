@@ -1,8 +1,8 @@
-"""Time ``nbdask extract`` against just reading the same files with h5py, for docs/performance.md.
+"""Time ``nbdask extract`` against only reading the same files with h5py, for docs/performance.md.
 
     python -m workflows.benchmark_extraction FOLDER
 
-FOLDER gets strain files laid out and compressed as GWOSC's are (2.7 GB a day), which later runs use again.
+Strain files with GWOSC's layout and compression (2.7 GB a day) are written to FOLDER. Later runs reuse them.
 Every row is a whole process on one core, start-up included, with the files in the page cache.
 """
 
@@ -16,7 +16,8 @@ from statistics import median
 import h5py
 import numpy as np
 
-from workflows.measuring import DOCS, hardware, measure, table, write_section
+from workflows.manual import publish, table
+from workflows.measuring import hardware, measure
 
 START, RATE, FILE_SECONDS = 1_238_163_456, 4096, 4096
 READ = "import sys, h5py\nfor path in sys.argv[1:]:\n with h5py.File(path) as f: f['strain/Strain'][()]"
@@ -56,11 +57,25 @@ def prepare(folder: Path, seconds: int) -> tuple[list[str], list[str]]:
     return [str(path) for path in files], [str(path) for path in pars]
 
 
+def blocks(numbers: dict) -> dict[str, str]:
+    header = f"{numbers['hours']:g} hours of strain", "time", "ratio to the row above", "peak memory"
+    rows = [
+        (
+            name,
+            f"{case['seconds']:.1f} s",
+            f"**{case['ratio']:.2f}**" if case["ratio"] else "",
+            f"{case['peak_bytes'] / 1e9:.2f} GB",
+        )
+        for name, case in numbers["cases"].items()
+    ]
+    return {"extraction": f"{table(header, rows)}\n\nMeasured on {numbers['hardware']}."}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--hours", type=float, default=24, help="other than 24, nothing is written")
-    parser.add_argument("--repeats", type=int, default=3, help="rounds, of which each row's median counts")
+    parser.add_argument("--hours", type=float, default=24, help="the manual is updated only for 24")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each row; the median is reported")
     args = parser.parse_args()
     files, pars = prepare(args.folder, round(3600 * args.hours))
     out = args.folder / "bands"
@@ -78,13 +93,15 @@ def main() -> None:
             shutil.rmtree(out, ignore_errors=True)
             runs[name].append(measure(command, [min(os.sched_getaffinity(0))]))
     seconds = [median(run.seconds for run in each) for each in runs.values()]
-    ratios = ["", f"**{seconds[1] / seconds[0]:.2f}**", f"**{seconds[2] / seconds[1]:.2f}**", ""]
-    peaks = [f"{max(run.peak_bytes for run in each) / 1e9:.2f} GB" for each in runs.values()]
-    rows = zip(runs, (f"{each:.1f} s" for each in seconds), ratios, ("", 2, 1.5, ""), peaks, strict=True)
-    header = f"{args.hours:g} hours of strain", "time", "over the row above", "target", "peak memory"
-    print(text := f"{table(header, rows)}\n\nMeasured on {hardware()}.")
+    ratios = [None, seconds[1] / seconds[0], seconds[2] / seconds[1], None]
+    cases = {
+        name: {"seconds": time, "ratio": ratio, "peak_bytes": max(run.peak_bytes for run in runs[name])}
+        for name, time, ratio in zip(runs, seconds, ratios, strict=True)
+    }
+    numbers = {"hours": args.hours, "cases": cases, "hardware": hardware()}
+    print(blocks(numbers)["extraction"])
     if args.hours == 24:
-        write_section(DOCS / "performance.md", "extraction", text)
+        publish("benchmark_extraction", numbers)
 
 
 if __name__ == "__main__":

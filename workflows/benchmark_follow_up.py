@@ -1,9 +1,8 @@
-"""Time what follows the scan (vetoes, limits and report) against a whole ``--quick`` search.
+"""Time the upper limits and the report against a whole ``--quick`` search.
 
     python -m workflows.benchmark_follow_up --o1-crab FOLDER [--write]
 
-The vetoes run in both searches, so the difference holds the limits and the report, and the vetoes' own time
-is at most that of the quick search. The target, twice the quick search, is thus surely met at a ratio of one.
+The vetoes run in both searches, so the difference is the time of the limits and the report.
 """
 
 import argparse
@@ -13,11 +12,13 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from workflows.manual import publish, table
 from workflows.measure_limit_coverage import PAR
-from workflows.measuring import DOCS, hardware, measure, table, write_section
+from workflows.measuring import hardware, measure
 
 NBDASK = (sys.executable, "-m", "nbdask")
-TARGET = 2.0
+#: The benchmark fails if the limits and the report take longer than this many quick searches.
+MAX_RATIO = 2.0
 
 
 def crab_search(folder: Path) -> list[object]:
@@ -32,12 +33,18 @@ def small_search(scratch: Path) -> list[object]:
     return ["--par", par, "--data", data, "--scheduler", "threads"]
 
 
+def blocks(numbers: dict) -> dict[str, str]:
+    header = "with `--quick`", "full search", "extra time / time with `--quick`"
+    row = f"{numbers['quick_seconds']:.1f} s", f"{numbers['full_seconds']:.1f} s", f"{numbers['ratio']:.2f}"
+    return {"time": f"{table(header, [row])}\n\nMeasured on {numbers['hardware']}."}
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--o1-crab", type=Path, metavar="FOLDER", help="the Crab's O1 data and par file")
     source.add_argument("--small", action="store_true", help="one round on a short simulation")
-    parser.add_argument("--write", action="store_true", help="put the table into docs/upper-limits.md")
+    parser.add_argument("--write", action="store_true", help="store the numbers, and update the manual")
     args = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory() as scratch:
         options = small_search(Path(scratch)) if args.small else crab_search(args.o1_crab)
@@ -48,12 +55,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ]
     quick, whole = map(statistics.median, zip(*rounds, strict=True))
     ratio = (whole - quick) / quick
-    row = (f"{quick:.1f} s", f"{whole:.1f} s", f"{ratio:.2f}")
-    text = f"{table(('`--quick`', 'in full', 'the difference over `--quick`'), [row])}\n\n{hardware()}."
-    print(text)
+    numbers = {"quick_seconds": quick, "full_seconds": whole, "ratio": ratio, "hardware": hardware()}
+    print(blocks(numbers)["time"])
     if args.write:
-        write_section(DOCS / "upper-limits.md", "time", text)
-    return int(ratio > TARGET and not args.small)
+        publish("benchmark_follow_up", numbers)
+    return int(ratio > MAX_RATIO and not args.small)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`nbdask plan`'s time, memory and disk beside the real search's. Writes the table in docs/planning.md.
+"""Compare the time, memory and disk that `nbdask plan` estimates with those of real searches.
 
     python -m workflows.benchmark_plan
 
@@ -13,7 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from workflows.measuring import DOCS, hardware, measure, table, write_section
+from workflows.manual import publish, scientific, table
+from workflows.measuring import hardware, measure
 
 NBDASK = [sys.executable, "-m", "nbdask"]
 SOURCE = ["--par", Path(__file__).parent / "paper" / "pulsars" / "crab.par"]
@@ -24,6 +25,8 @@ CASES = {
     "spin-downs": (120, 0.1, "--quick --spindown -7.8e-10 -7.0e-10 --workers 1"),
     "wide": (120, 0.8, "--keep peaks"),
 }
+#: The estimated quantities, and the unit of each in the table.
+UNITS = {"seconds": 1, "memory_bytes": 1e6, "disk_bytes": 1e6}
 
 
 def compare(days, band, options, work):
@@ -38,29 +41,42 @@ def compare(days, band, options, work):
     shutil.rmtree(out)
 
     costs = [json.loads(each.output)["cost"] for each in planned]
-    cells, ratios = [f"{json.loads(real.output)['templates']:.1e}"], []
-    units = {"seconds": (real.seconds, 1), "memory_bytes": (real.peak_bytes, 1e6), "disk_bytes": (disk, 1e6)}
-    for key, (true, unit) in units.items():
-        ratios += [cost[key] / true for cost in costs]
-        cells.append(f"{true / unit:.{int(true < 100 * unit)}f} (×{ratios[-2]:.2f}, ×{ratios[-1]:.2f})")
-    return [*cells, f"{planned[0].seconds:.1f}, {planned[1].seconds:.1f}"], ratios
+    measured = {"seconds": real.seconds, "memory_bytes": real.peak_bytes, "disk_bytes": disk}
+    return {
+        "search": f"{days} days, `{f'--band {band} {options}'.strip()}`",
+        "templates": json.loads(real.output)["templates"],
+        "measured": measured,
+        "ratios": {key: [cost[key] / measured[key] for cost in costs] for key in UNITS},
+        "plan_seconds": [each.seconds for each in planned],
+    }
+
+
+def table_row(case):
+    cells = [case["search"], scientific(case["templates"])]
+    for key, unit in UNITS.items():
+        value, (with_data, with_days) = case["measured"][key] / unit, case["ratios"][key]
+        cells.append(f"{value:.{int(value < 100)}f} (×{with_data:.2f}, ×{with_days:.2f})")
+    return [*cells, ", ".join(f"{seconds:.1f}" for seconds in case["plan_seconds"])]
+
+
+def blocks(numbers):
+    header = ["search", "templates", "time, s", "memory, MB", "disk, MB", "time of `plan` itself, s"]
+    rows = map(table_row, numbers["cases"])
+    return {"cost": f"{table(header, rows)}\n\nMeasured on {numbers['hardware']}."}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=CASES, nargs="+", help="print these cases, and write nothing")
     only = parser.parse_args().only
-    rows, ratios = [], []
+    cases = []
     with tempfile.TemporaryDirectory() as work:
         for name in only or CASES:
-            days, band, options = CASES[name]
-            cells, more = compare(days, band, options, Path(work))
-            rows.append([f"{days} days, `{f'--band {band} {options}'.strip()}`", *cells])
-            ratios += more
-            print(*rows[-1], sep=" | ", flush=True)
+            cases.append(compare(*CASES[name], Path(work)))
+            print(*table_row(cases[-1]), sep=" | ", flush=True)
     if not only:
-        header = ["search", "templates", "time, s", "memory, MB", "disk, MB", "`plan`'s own time, s"]
-        write_section(DOCS / "planning.md", "cost", f"{table(header, rows)}\n\nMeasured on {hardware()}.")
+        publish("benchmark_plan", {"cases": cases, "hardware": hardware()})
+    ratios = [ratio for case in cases for pair in case["ratios"].values() for ratio in pair]
     return int(not all(0.5 <= ratio <= 2 for ratio in ratios))
 
 

@@ -1,9 +1,9 @@
-"""How a search scales with cores and with size, and how many workers one scheduler can feed.
+"""How a search scales with cores and with size, and how many workers one scheduler can serve.
 
     python -m workflows.benchmark_scaling            # on a quiet machine; writes docs/clusters.md
     python -m workflows.benchmark_scaling --small    # a tenth of the size, to try it out; writes nothing
 
-Exits with 1 if a target is missed.
+It exits with 1 if a result is outside the bounds in `failures`.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import tempfile
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,20 +32,13 @@ from nbdask.search.problem import define_grids, define_problem
 from nbdask.search.settings import Settings
 from nbdask.store.search_zarr import grid_stores
 from nbdask.timing.parfile import parse_par
-from workflows.measuring import DOCS, Measured, hardware, measure, table, write_section
+from workflows.manual import publish, scientific, table
+from workflows.measuring import Measured, hardware, measure
 
 DAYS, BAND = 90, 0.1
 PAR = "PSRJ BENCH\nRAJ 05:34:32\nDECJ 22:00:52\nF0 29.6\nF1 -3.7e-10\nPEPOCH 58630\nUNITS TDB\nEPHEM DE440\n"
 PULSAR = parse_par(PAR, "the benchmark's par file")
 SPINDOWN = -7.4e-10
-
-
-@dataclass(frozen=True)
-class Row:
-    what: str
-    measured: str
-    target: str = ""
-    met: bool = True
 
 
 def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, float]:
@@ -70,37 +63,28 @@ def templates_of(run: Measured) -> int:
     return json.loads(run.output)["templates"]
 
 
-def with_size(folder: Path, data: nbdask.Data, size: float, core: int) -> tuple[list[Row], float]:
-    """Also returns the seconds that one core takes for one more template."""
+def with_size(folder: Path, data: nbdask.Data, size: float, core: int) -> dict:
+    """Two searches on one core, of which the second has ten times the templates."""
     small, large = (search(folder, spindowns(data, count, BAND), [core]) for count in (size / 10, size))
-    sizes = f"{templates_of(small):.2g} to {templates_of(large):.2g} templates"
-    slower, fuller = large.seconds / small.seconds, large.peak_bytes / small.peak_bytes
-    memory = f"{small.peak_bytes / 1e9:.2f} to {large.peak_bytes / 1e9:.2f} GB: × {fuller:.2f}"
-    rows = [
-        Row(
-            f"Time, {sizes}",
-            f"{small.seconds:.1f} to {large.seconds:.1f} s: × {slower:.1f}",
-            "× 11",
-            slower <= 11,
-        ),
-        Row("Peak memory, the same", memory, "× 1.2, and 2 GB", fuller <= 1.2 and large.peak_bytes < 2e9),
-    ]
-    return rows, (large.seconds - small.seconds) / (templates_of(large) - templates_of(small))
+    return {
+        "templates": [templates_of(small), templates_of(large)],
+        "seconds": [small.seconds, large.seconds],
+        "peak_bytes": [small.peak_bytes, large.peak_bytes],
+        "time_ratio": large.seconds / small.seconds,
+        "memory_ratio": large.peak_bytes / small.peak_bytes,
+    }
 
 
-def with_cores(folder: Path, data: nbdask.Data, size: float, cores: list[int]) -> Row:
+def with_cores(folder: Path, data: nbdask.Data, size: float, cores: list[int]) -> dict:
     spindown = spindowns(data, size, BAND)
     with ThreadPoolExecutor() as pool:
         separate = list(pool.map(lambda core: search(folder, spindown, [core]), cores))
     together = search(folder, spindown, cores)
-    share = (1 / together.seconds) / sum(1 / each.seconds for each in separate)
-    what = (
-        f"Throughput of `--workers 2` over two one-core runs at once, {templates_of(together):.2g} templates"
-    )
-    return Row(what, f"{share:.0%}", "90%", share >= 0.9)
+    efficiency = (1 / together.seconds) / sum(1 / each.seconds for each in separate)
+    return {"templates": templates_of(together), "efficiency": efficiency}
 
 
-def huge_tasks(folder: Path, templates: float) -> tuple[list, int]:
+def large_tasks(folder: Path, templates: float) -> tuple[list, int]:
     """The tasks of a search of 2 Hz, and its number of templates. The data are short, and are not read."""
     start = 1_238_166_018
     segments = [(start, start + 600), (start + DAYS * 86_400 - 600, start + DAYS * 86_400)]
@@ -121,25 +105,18 @@ def graph_of(tasks: list) -> dict:
     }
 
 
-def with_a_huge_graph(folder: Path, seconds_a_template: float, sampled: int) -> list[Row]:
+def with_a_large_graph(folder: Path, seconds_per_template: float, sampled: int) -> dict:
     start = time.perf_counter()
-    tasks, templates = huge_tasks(folder, 1e13)
+    tasks, templates = large_tasks(folder, 1e13)
     size = len(pickle.dumps(graph_of(tasks)))
     seconds = time.perf_counter() - start
-    graph, overhead = (
-        f"{len(tasks):,} chunks, {size / 1e6:.1f} MB, built in {seconds:.1f} s",
-        scheduler_seconds(sampled),
-    )
-    rows = [
-        Row(f"Graph of {templates:.2g} templates", graph, "10 MB, and 10 s", size < 1e7 and seconds < 10),
-        Row("Processor time of scheduler and client for a task", f"{overhead * 1e3:.2f} ms"),
-    ]
-    for chunks, count in ((tasks, templates), huge_tasks(folder, 1e14)):
-        length = seconds_a_template * count / len(chunks)
-        what = f"Cores that keep the scheduler half busy, at {count:.2g} templates"
-        fed = math.floor(length / overhead / 2)
-        rows.append(Row(what, f"{fed:,}, with tasks of {length:.1f} s", "1,000", fed >= 1000))
-    return rows
+    graph = {"templates": templates, "chunks": len(tasks), "bytes": size, "seconds": seconds}
+    overhead, capacity = scheduler_seconds(sampled), []
+    for chunks, count in ((tasks, templates), large_tasks(folder, 1e14)):
+        length = seconds_per_template * count / len(chunks)
+        cores = math.floor(length / overhead / 2)
+        capacity.append({"templates": count, "cores": cores, "task_seconds": length})
+    return {"graph": graph, "scheduler_seconds": overhead, "capacity": capacity}
 
 
 def scheduler_seconds(count: int) -> float:
@@ -171,6 +148,50 @@ def scheduler_seconds(count: int) -> float:
         return (time.process_time() - start) / count
 
 
+def blocks(numbers: dict) -> dict[str, str]:
+    size, cores, graph = numbers["size"], numbers["cores"], numbers["graph"]
+    times = " to ".join(f"{each:.1f}" for each in size["seconds"])
+    memory = " to ".join(f"{each / 1e9:.2f}" for each in size["peak_bytes"])
+    rows = [
+        (
+            f"Time, from {' to '.join(map(scientific, size['templates']))} templates",
+            f"{times} s: × {size['time_ratio']:.1f}",
+        ),
+        ("Peak memory of the same searches", f"{memory} GB: × {size['memory_ratio']:.2f}"),
+        (
+            "Throughput of `--workers 2` relative to two simultaneous one-core runs, "
+            f"{scientific(cores['templates'])} templates",
+            f"{cores['efficiency']:.0%}",
+        ),
+        (
+            f"Graph of {scientific(graph['templates'], 1)} templates",
+            f"{graph['chunks']:,} chunks, {graph['bytes'] / 1e6:.1f} MB, built in {graph['seconds']:.1f} s",
+        ),
+        ("Processor time of scheduler and client per task", f"{numbers['scheduler_seconds'] * 1e3:.2f} ms"),
+        *(
+            (
+                f"Cores that keep the scheduler half busy, at {scientific(each['templates'], 1)} templates",
+                f"{each['cores']:,}, with tasks of {each['task_seconds']:.1f} s",
+            )
+            for each in numbers["capacity"]
+        ),
+    ]
+    return {"scaling": f"{table(('quantity', 'measured'), rows)}\n\nMeasured on {numbers['hardware']}."}
+
+
+def failures(numbers: dict) -> list[str]:
+    size, graph = numbers["size"], numbers["graph"]
+    failed = {
+        "Ten times the templates take over 11 times as long.": size["time_ratio"] > 11,
+        "Ten times the templates take over 1.2 times the memory.": size["memory_ratio"] > 1.2,
+        "A search takes 2 GB or more.": max(size["peak_bytes"]) >= 2e9,
+        "Two cores are less than 90% efficient.": numbers["cores"]["efficiency"] < 0.9,
+        "The large graph reaches 10 MB or 10 s.": graph["bytes"] >= 1e7 or graph["seconds"] >= 10,
+        "The scheduler serves under 1,000 cores.": any(each["cores"] < 1000 for each in numbers["capacity"]),
+    }
+    return [message for message, has_failed in failed.items() if has_failed]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--small", action="store_true")
@@ -182,15 +203,15 @@ def main() -> int:
         data.save(folder / "data.zarr")
         # Unmeasured: this fills the caches of the kernel and the ephemeris.
         search(folder, spindowns(data, 1e8, BAND), cores[:1])
-        rows, seconds_a_template = with_size(folder, data, 1e10 * scale, cores[0])
-        rows.append(with_cores(folder, data, 1e11 * scale**2, cores))
-        rows += with_a_huge_graph(folder, seconds_a_template, round(20_000 * scale))
-    cells = [(row.what, row.measured, row.target + ("" if row.met else " (missed)")) for row in rows]
-    text = f"{table(('', 'measured', 'target'), cells)}\n\nOn {hardware()}."
-    print(text)
+        size = with_size(folder, data, 1e10 * scale, cores[0])
+        numbers = {"size": size, "cores": with_cores(folder, data, 1e11 * scale**2, cores)}
+        seconds_per_template = np.ptp(size["seconds"]) / np.ptp(size["templates"])
+        numbers |= with_a_large_graph(folder, seconds_per_template, round(20_000 * scale))
+    numbers["hardware"] = hardware()
+    print(blocks(numbers)["scaling"], *failures(numbers), sep="\n")
     if scale == 1:
-        write_section(DOCS / "clusters.md", "scaling", text)
-    return not all(row.met for row in rows)
+        publish("benchmark_scaling", numbers)
+    return int(bool(failures(numbers)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""nbdask beside LALSuite's resampling F-statistic, in alternation. Writes the table in docs/performance.md.
+"""Time nbdask and LALSuite's resampling F-statistic in alternation, for docs/performance.md.
 
     python -m workflows.benchmark_speed --work /tmp/nbdask-speed --segments FOLDER_OF_O3_SEGMENT_LISTS
 
@@ -16,12 +16,24 @@ from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
-from workflows.measuring import DOCS, Measured, hardware, measure, table, write_section
-from workflows.speed import peers
+from workflows.manual import publish, scientific, table
+from workflows.measuring import Measured, hardware, measure
 from workflows.speed.inputs import Case, par_file, sfts
 
 LARGE = Case(band=0.1, spindowns=2000)
-CORE = [min(os.sched_getaffinity(0))]
+DESCRIPTIONS = {
+    "large": "Large: 0.1 Hz, 3.1e9 templates, peaks, S, one core",
+    "2F": "The same with 2F",
+    "three": "The same with three detectors",
+    "deep": "The same with 1.2e10 templates",
+    "kept": "The whole grid kept, 5e8 templates, one core",
+    "crab": "The paper's Crab search: 0.02 Hz, 33 spin-downs",
+    "wide": "Wide and shallow: 2 Hz, 10 spin-downs",
+}
+
+
+def one_core() -> list[int]:
+    return [min(os.sched_getaffinity(0))]
 
 
 def ours(case: Case, work: Path, *options: object, cores: Sequence[int] = ()) -> Measured:
@@ -32,111 +44,118 @@ def ours(case: Case, work: Path, *options: object, cores: Sequence[int] = ()) ->
 
 
 def same_region(case: Case) -> list[object]:
-    """The peer's rectangle takes a few more λ values than it has spin-downs. They are not counted."""
+    """Covering LALSuite's rectangle takes more λ values than it has spin-downs. These are not counted."""
     half = case.spindowns * case.spindown_step / 2
     return ["--spindown", case.spindown - half, case.spindown + half]
 
 
-def against_loop(case: Case, work: Path, repeats: int, *options: str) -> tuple[str, str, str]:
+def against_loop(case: Case, work: Path, repeats: int, *options: str) -> dict:
+    from workflows.speed import peers  # Writing the manual from stored numbers must not need LALSuite.
+
     loop, mine, theirs = peers.fastest_loop(replace(case, spindowns=LARGE.spindowns), work), [], []
     for _ in range(repeats):
         theirs.append(loop())
-        mine.append(ours(case, work, *same_region(case), "--workers", 1, *options, cores=CORE))
+        mine.append(ours(case, work, *same_region(case), "--workers", 1, *options, cores=one_core()))
     each, peer = median(run.seconds for run in mine) / case.templates, median(theirs)
     peak = max(run.peak_bytes for run in mine)
-    return f"{each * 1e9:.2f} ns, {peak / 1e9:.1f} GB", f"{peer * 1e9:.0f} ns", f"**{peer / each:.0f}**"
+    return {"ns": each * 1e9, "peak_bytes": peak, "peer_ns": peer * 1e9, "speedup": peer / each}
 
 
-def against_program(case: Case, work: Path, repeats: int) -> tuple[str, str, str]:
+def against_program(case: Case, work: Path, repeats: int) -> dict:
+    from workflows.speed import peers
+
     mine, theirs = [], {True: [], False: []}
     for _ in range(repeats):
         for power_of_two, runs in theirs.items():
             runs.append(measure(peers.whole_program(case, work, power_of_two)))
             mine.append(ours(case, work, *same_region(case)))
-    sides = mine, min(theirs.values(), key=lambda runs: median(run.seconds for run in runs))
-    seconds = [median(run.seconds for run in runs) for runs in sides]
-    first, second = (
-        f"{time:.1f} s, {max(run.peak_bytes for run in runs) / 1e9:.2f} GB"
-        for time, runs in zip(seconds, sides, strict=True)
-    )
-    return first, second, f"**{seconds[1] / seconds[0]:.1f}**"
+    faster = min(theirs.values(), key=lambda runs: median(run.seconds for run in runs))
+    numbers = {}
+    for prefix, runs in (("", mine), ("peer_", faster)):
+        numbers[f"{prefix}seconds"] = median(run.seconds for run in runs)
+        numbers[f"{prefix}peak_bytes"] = max(run.peak_bytes for run in runs)
+    return numbers | {"speedup": numbers["peer_seconds"] / numbers["seconds"]}
 
 
-def a_year(work: Path, segments: Path | None) -> tuple[str, str, str]:
-    if segments is None:
-        return "not run: needs --segments", "", ""
+def one_year(work: Path, segments: Path) -> dict:
     run = ours(Case(0.4, 0, ("H1", "L1", "V1"), days=361, segments=segments), work, "--workers", 2)
-    result = json.loads(run.output)
-    size = f"{result['lambda_bins']:,} λ, {result['templates']:.1e} templates"
-    return f"{run.seconds:.0f} s, {run.peak_bytes / 1e9:.1f} GB for both cores ({size})", "", ""
+    size = {key: json.loads(run.output)[key] for key in ("lambda_bins", "templates")}
+    return {"seconds": run.seconds, "peak_bytes": run.peak_bytes, **size}
 
 
-def the_limit(work: Path, repeats: int) -> tuple[str, str, str]:
+def against_ffts(work: Path, repeats: int) -> dict:
+    from workflows.speed import peers
+
     mine, theirs = [], []
     for _ in range(repeats):
         theirs.append(peers.bare_ffts())
-        mine.append(
-            ours(LARGE, work, *same_region(LARGE), "--workers", 1, cores=CORE).seconds / LARGE.templates
-        )
-    each, bare = median(mine), median(theirs)
-    return (
-        f"{each * 1e9:.2f} ns",
-        f"{bare * 1e9:.2f} ns (FFTW)",
-        f"ours takes {each / bare:.2f} times as long",
-    )
+        run = ours(LARGE, work, *same_region(LARGE), "--workers", 1, cores=one_core())
+        mine.append(run.seconds / LARGE.templates)
+    return {"ns": median(mine) * 1e9, "peer_ns": median(theirs) * 1e9}
 
 
-def rows(work: Path, repeats: int, segments: Path | None) -> dict[str, tuple[str, str, Callable[[], tuple]]]:
-    """Each row's description, its target, and how to measure it."""
+def benchmarks(work: Path, repeats: int, segments: Path | None) -> dict[str, Callable[[], dict]]:
+    """For each row, the function that measures it. The year needs the segment lists."""
 
-    def large(case: Case, *options: str) -> Callable[[], tuple]:
+    def large(case: Case, *options: str) -> Callable[[], dict]:
         return lambda: against_loop(case, work, repeats, *options)
 
-    three, kept = replace(LARGE, detectors=("H1", "L1", "V1")), replace(LARGE, spindowns=322)
     return {
-        "large": ("Large: 0.1 Hz, 3.1e9 templates, peaks, S, one core", "50", large(LARGE)),
-        "2F": ("The same with 2F", "50", large(LARGE, "--statistic", "2F")),
-        "three": ("The same with three detectors", "50", large(three)),
-        "deep": ("The same with 1.2e10 templates", "50", large(replace(LARGE, spindowns=8000))),
-        "kept": ("The whole grid kept, 5e8 templates, one core", "10", large(kept, "--keep", "grid")),
-        "crab": (
-            "The paper's Crab search: 0.02 Hz, 33 spin-downs", "2",
-            lambda: against_program(Case(0.02, 33), work, repeats),
-        ),
-        "wide": (
-            "Wide and shallow: 2 Hz, 10 spin-downs", "3, in less memory",
-            lambda: against_program(Case(2, 10, spindown=0), work, 1),
-        ),
-        "year": (
-            "A year of O3, three detectors, the Crab, 0.4 Hz", "under 4 GB a worker",
-            lambda: a_year(work, segments),
-        ),
-        "limit": ("The large case against two bare FFTs a template", "", lambda: the_limit(work, repeats)),
-    }  # fmt: skip
+        "large": large(LARGE),
+        "2F": large(LARGE, "--statistic", "2F"),
+        "three": large(replace(LARGE, detectors=("H1", "L1", "V1"))),
+        "deep": large(replace(LARGE, spindowns=8000)),
+        "kept": large(replace(LARGE, spindowns=322), "--keep", "grid"),
+        "crab": lambda: against_program(Case(0.02, 33), work, repeats),
+        "wide": lambda: against_program(Case(2, 10, spindown=0), work, 1),
+        **({"year": lambda: one_year(work, segments)} if segments else {}),
+        "ffts": lambda: against_ffts(work, repeats),
+    }
+
+
+def cells(row: dict) -> list[str]:
+    if "ns" in row:
+        own = f"{row['ns']:.2f} ns, {row['peak_bytes'] / 1e9:.1f} GB"
+        return [own, f"{row['peer_ns']:.0f} ns", f"**{row['speedup']:.0f}**"]
+    sides = (f"{row[f'{x}seconds']:.1f} s, {row[f'{x}peak_bytes'] / 1e9:.2f} GB" for x in ("", "peer_"))
+    return [*sides, f"**{row['speedup']:.1f}**"]
+
+
+def blocks(numbers: dict) -> dict[str, str]:
+    rows = [[description, *cells(numbers[name])] for name, description in DESCRIPTIONS.items()]
+    year, ffts = numbers["year"], numbers["ffts"]
+    paragraphs = [
+        table(("case", "nbdask", "LALSuite", "speed-up"), rows),
+        f"A Crab search of 0.4 Hz in a year of three detectors, with the gaps of O3, has "
+        f"{year['lambda_bins']:,} λ values and {scientific(year['templates'])} templates.\nIt takes "
+        f"{year['seconds']:.0f} s and {year['peak_bytes'] / 1e9:.1f} GB on two cores.",
+        f"In a separate run, the large case takes {ffts['ns']:.2f} ns per template. That is "
+        f"{ffts['ns'] / ffts['peer_ns']:.2f} times as long as two FFTs alone ({ffts['peer_ns']:.2f} ns).",
+        f"Measured on {numbers['hardware']}, with LALSuite {numbers['lalsuite']}.",
+    ]
+    headline = (
+        f"A search of {scientific(LARGE.templates)} templates on one core, start-up included, is "
+        f"{numbers['large']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
+        f"F-statistic. A small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times "
+        f"faster.\n  A year of three detectors with {scientific(year['templates'])} templates takes "
+        f"{year['seconds']:.0f} s on two cores."
+    )
+    return {"speed": "\n\n".join(paragraphs), "speed headline": headline}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "--work", type=Path, required=True, help="where the SFTs and each row's figures are kept"
-    )
+    parser.add_argument("--work", type=Path, required=True, help="the folder in which the SFTs are kept")
     parser.add_argument("--segments", type=Path, help="a folder with o3a_H1_times.dat and the like")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", nargs="+", help="measure just these rows, and keep the others' figures")
+    parser.add_argument("--only", nargs="+", help="measure only these rows, and keep the stored others")
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
     ours(Case(0.02, 1), args.work)  # This fills the caches that every later run finds.
-    lines = []
-    for name, (description, target, run) in rows(args.work, args.repeats, args.segments).items():
-        figures = args.work / f"{name}.json"
+    for name, run in benchmarks(args.work, args.repeats, args.segments).items():
         if args.only is None or name in args.only:
-            figures.write_text(json.dumps(run()))
-            print(name, *json.loads(figures.read_text()), sep=" | ", flush=True)
-        if figures.exists():
-            lines.append((description, *json.loads(figures.read_text()), target))
-    header = "case", "nbdask", "peer", "times faster", "target"
-    about = f"Measured on {hardware()}, with LALSuite {version('lalsuite')}."
-    write_section(DOCS / "performance.md", "speed", f"{table(header, lines)}\n\n{about}")
+            print(name, row := run(), flush=True)
+            publish("benchmark_speed", {name: row, "hardware": hardware(), "lalsuite": version("lalsuite")})
 
 
 if __name__ == "__main__":

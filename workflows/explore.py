@@ -17,15 +17,15 @@ out.mkdir(exist_ok=True)
 
 # %% [markdown]
 # ## Data
-# A month of two detectors, with a wave hidden in it. For real data, use `nbdask.read_par` and
+# A month of two detectors, with an injected signal. For real data, use `nbdask.read_par` and
 # `nbdask.open_data`.
 
 # %%
 source = nbdask.Pulsar.directed(ra=1.46, dec=0.38)
 start, days = 1_238_166_018, 30
 amplitude = nbdask.Amplitude(h0=3e-25, cos_iota=0.5, psi=0.3, phase=1.0)
-wave = nbdask.Signal(source, amplitude, 60.0031, -4e-11, reference_gps=start + days * 86_400 / 2)
-data = nbdask.simulate(wave, start=start, days=days, duty_cycle=0.8, noise=1e-23, band=0.03, seed=0)
+signal = nbdask.Signal(source, amplitude, 60.0031, -4e-11, reference_gps=start + days * 86_400 / 2)
+data = nbdask.simulate(signal, start=start, days=days, duty_cycle=0.8, noise=1e-23, band=0.03, seed=0)
 
 # %% [markdown]
 # ## A lazy search

@@ -1,4 +1,4 @@
-"""How often noise alone is called a detection: python -m workflows.measure_false_alarms [--small]."""
+"""Measure the false-alarm rate: python -m workflows.measure_false_alarms [--small]."""
 
 import re
 import sys
@@ -10,24 +10,24 @@ from pathlib import Path
 import numpy as np
 
 import nbdask
-from workflows.measuring import table, write_section
+from workflows.manual import publish, table
 from workflows.scenes import Scene, each_seed, isotropic, options, too_few, too_many
 
-#: Each search is run at the first. It is a detection at the second if its p-value with trials is below that.
+#: Each search runs at the first false-alarm probability. Its `p_overall` says whether it passes the second.
 LEVELS = (0.1, 0.01)
 CASES = list(product(("fine", "paper"), ("S", "2F")))
-#: Radians from the Crab. Nearer positions see the same noise peaks.
-WRONG_BY = (0.01, 0.04)
+#: The distance from the Crab, in radians. Nearer positions see the same noise peaks.
+OFFSET_RANGE = (0.01, 0.04)
 
 
 def alarms(result: nbdask.Result) -> list[bool]:
-    """Whether the search is a detection at each level, and whether the fitted threshold decided."""
+    """Whether the search is a detection at each level, and whether the empirical threshold was used."""
     detections = [result["detected"] and result["loudest"]["p_overall"] < level for level in LEVELS]
     return [*detections, result["thresholds"]["decided_by"] == "empirical"]
 
 
 def gaussian(trials: int, segments: Path | None) -> dict[str, np.ndarray]:
-    """One, two and three detectors in turn, for twenty sky positions."""
+    """Search each data set in four ways. They have one to three detectors, and twenty sky positions."""
     positions = [isotropic(np.random.default_rng(seed)) for seed in range(20)]
 
     def trial(seed: int) -> list[list[bool]]:
@@ -46,14 +46,14 @@ def gaussian(trials: int, segments: Path | None) -> dict[str, np.ndarray]:
 
 
 def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
-    """The real data, whole, with both grids and statistics in turn."""
+    """Search the real data at offset sky positions, with each grid and statistic in turn."""
     pulsar = nbdask.read_par(folder / "J0534+2200.par")
     data = nbdask.open_data(sorted(folder.glob("*.txt.gz")), heterodyne_par=pulsar)
     timing = re.sub(r"(?m)^(RAJ|DECJ)\s.*\n", "", pulsar.text)
 
     def trial(seed: int) -> list[bool]:
         rng = np.random.default_rng(seed)
-        shift = np.sqrt(rng.uniform(*np.square(WRONG_BY))) * np.exp(2j * np.pi * rng.random())
+        shift = np.sqrt(rng.uniform(*np.square(OFFSET_RANGE))) * np.exp(2j * np.pi * rng.random())
         ra, dec = np.degrees([pulsar.ra + shift.real / np.cos(pulsar.dec), pulsar.dec + shift.imag])
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, "moved.par").write_text(f"RAJD {ra}\nDECJD {dec}\n{timing}")
@@ -65,6 +65,31 @@ def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
     return {"O1 Crab data at wrong positions": np.array(each_seed(trial, range(trials)))}
 
 
+def rate_table(counts: dict[str, dict]) -> str:
+    levels = (f"detections at {level:.0%}" for level in LEVELS)
+    rows = []
+    for name, case in counts.items():
+        total, found = case["searches"], [*case["detections"], case["empirical_threshold"]]
+        rows.append([name, f"{total:,}", *(f"{count} ({count / total:.1%})" for count in found)])
+    return table(["noise", "searches", *levels, "empirical threshold used"], rows)
+
+
+def blocks(numbers: dict) -> dict[str, str]:
+    simulated, (real,) = numbers["simulated"].values(), numbers["real"].values()
+    rates = [case["detections"][1] / case["searches"] for case in simulated]
+    data_sets, level = next(iter(simulated))["searches"], LEVELS[1]
+    error = np.sqrt(level * (1 - level) / data_sets)
+    return {
+        "false alarms": f"{rate_table(numbers['simulated'])}\n\nAll rows use the same {data_sets:,} data "
+        f"sets, so they are not independent. At {level:.0%}, the standard error of a row is {error:.1%}.",
+        "real noise": rate_table(numbers["real"]),
+        "false alarm headline": f"At a stated {level:.0%}, the measured rate is {min(rates):.1%} to "
+        f"{max(rates):.1%} (±{error:.1%}) in {data_sets:,} simulated data sets,\n  each searched in "
+        f"{len(rates)} ways. It is {real['detections'][1] / real['searches']:.1%} in {real['searches']:,} "
+        "searches of one set of real data at offset sky positions.",
+    }
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = options(__doc__)
     parser.add_argument("--segments", type=Path, help="a folder with o3a_H1_times.dat and the like")
@@ -74,19 +99,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = parser.parse_args(arguments)
     trials = args.trials or ((4 if args.o1_crab else 20) if args.small else 1000)
     found = crab(trials, args.o1_crab) if args.o1_crab else gaussian(trials, args.segments)
-    rows, holds = [], True
+    counts, passed = {}, True
     for name, flags in found.items():
-        counts = flags.sum(axis=0)
-        for count, level in zip(counts, LEVELS, strict=False):
-            holds &= not too_many(count, trials, level) and not too_few(count, trials, level / 2)
-        rows.append([name, f"{trials:,}", *(f"{count} ({count / trials:.1%})" for count in counts)])
-    text = table(
-        ["noise", "searches", *(f"detections at {level:.0%}" for level in LEVELS), "fit decided"], rows
-    )
-    print(text)
+        *detections, empirical = flags.sum(axis=0)
+        for count, level in zip(detections, LEVELS, strict=True):
+            passed &= not too_many(count, trials, level) and not too_few(count, trials, level / 2)
+        counts[name] = {"searches": trials, "detections": detections, "empirical_threshold": empirical}
+    print(rate_table(counts))
     if not args.small:
-        write_section(args.page, "real noise" if args.o1_crab else "false alarms", text)
-    return int(not holds)
+        publish("measure_false_alarms", {"real" if args.o1_crab else "simulated": counts}, args.page)
+    return int(not passed)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""Check the upper limits from end to end.
+"""Measure the coverage of the upper limits.
 
 Each case searches some data for its limit. It then adds signals of that amplitude to the time series, one at
-a time, and cleans, weights and searches the data afresh. 95% of them should beat the loudest event.
+a time, and cleans, weights and searches the data again. 95% should be louder than the loudest event.
 
     python -m workflows.measure_limit_coverage [--o1-crab FOLDER] [--write]
 """
@@ -17,12 +17,13 @@ import dask
 import numpy as np
 
 import nbdask
-from workflows.measuring import DOCS, table, write_section
+from workflows.manual import publish, table
 
 PAR = "PSRJ J0835-4510\nRAJ 08:35:20.6\nDECJ -45:10:35\nF0 11.19\nF1 -1.56e-11\nPEPOCH 58600\nUNITS TDB\n"
 SIDEREAL_FREQUENCY = 1 / 86_164.0905
 #: A case fails if it is further than this many standard errors from the confidence.
 TOLERANCE = 3.0
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def count_louder(case: Case, rng: np.random.Generator) -> int:
 def loudest_near(grid, frequency: float, low: float, high: float) -> float:
     """The loudest template at the signal or one of its sidereal sidelobes, at any spin-down.
 
-    Further ones must not count: any injection shifts the old loudest event a little, and half raise it.
+    Other templates must not count: every injection changes the original loudest event slightly, and half
+    of the injections raise it.
     """
     axis, step = grid["frequency"].values, grid.attrs["frequency_step"]
     lobes = frequency + SIDEREAL_FREQUENCY * np.arange(-4, 5)
@@ -90,23 +92,40 @@ def loudest_near(grid, frequency: float, low: float, high: float) -> float:
     return float(grid["statistic"].transpose("frequency", ...).values[near].max())
 
 
+def standard_error(injections: int) -> float:
+    return math.sqrt(CONFIDENCE * (1 - CONFIDENCE) / injections)
+
+
+def blocks(numbers: dict) -> dict[str, str]:
+    counts = numbers["cases"]
+    coverage = {name: each["louder"] / each["injections"] for name, each in counts.items()}
+    rows = [
+        (name, f"{n:,}", f"{coverage[name]:.1%}", f"±{standard_error(n):.1%}")
+        for name, each in counts.items()
+        for n in [each["injections"]]
+    ]
+    return {
+        "coverage": table(("case", "injections", "louder than the loudest event", "standard error"), rows),
+        "coverage headline": f"The {CONFIDENCE:.0%} upper limits cover {min(coverage.values()):.1%} to "
+        f"{max(coverage.values()):.1%} of injections.",
+    }
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--small", action="store_true", help="one case, with few signals")
     parser.add_argument("--o1-crab", type=Path, metavar="FOLDER", help="add a case in these real data")
-    parser.add_argument("--write", action="store_true", help="put the table into docs/upper-limits.md")
+    parser.add_argument("--write", action="store_true", help="store the numbers, and update the manual")
     args = parser.parse_args(arguments)
-    rows, failed = [], False
+    counts, failed = {}, False
     for seed, case in enumerate(cases(args.small, args.o1_crab)):
         with dask.config.set(scheduler="synchronous"):
-            share = count_louder(case, np.random.default_rng(seed)) / case.injections
-        error = math.sqrt(0.95 * 0.05 / case.injections)
-        failed |= abs(share - 0.95) > TOLERANCE * error
-        rows.append((case.name, f"{case.injections:,}", f"{share:.1%}", f"±{error:.1%}"))
-        print(*rows[-1], sep=" | ", flush=True)
+            louder = count_louder(case, np.random.default_rng(seed))
+        failed |= abs(louder / case.injections - CONFIDENCE) > TOLERANCE * standard_error(case.injections)
+        counts[case.name] = {"injections": case.injections, "louder": louder}
+        print(f"{case.name}: {louder} of {case.injections} injections are louder", flush=True)
     if args.write:
-        header = ("case", "signals", "louder", "counting error")
-        write_section(DOCS / "upper-limits.md", "coverage", table(header, rows))
+        publish("measure_limit_coverage", {"cases": counts})
     return int(failed)
 
 

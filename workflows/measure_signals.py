@@ -1,4 +1,7 @@
-"""What vetoes and intervals do to true signals: python -m workflows.measure_signals [--small]."""
+"""Measure the false-dismissal rate of the vetoes, and the coverage of the parameters' intervals.
+
+python -m workflows.measure_signals [--small]
+"""
 
 import sys
 from collections import Counter
@@ -8,7 +11,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 import nbdask
-from workflows.measuring import table, write_section
+from workflows.manual import publish, table
 from workflows.scenes import ECLIPTIC_POLE, Scene, each_seed, isotropic, options, too_few, too_many
 
 NETWORKS = {
@@ -18,22 +21,22 @@ NETWORKS = {
 }
 SNRS = (8, 300)
 DAYS = (1, 10, 40)
-MOST_DISMISSED, COVERAGE = 0.02, 0.9
+MAX_FALSE_DISMISSAL, COVERAGE = 0.02, 0.9
 
 
 @dataclass(frozen=True)
 class Outcome:
     network: str
-    #: The vetoes of the loudest candidate, and which intervals hold the truth. None without an outlier.
+    #: The vetoes of the loudest candidate, and which intervals cover the injection. None without a candidate.
     vetoes: list[str] | None
-    held: dict[str, bool] | None
+    covered: dict[str, bool] | None
     candidates: int
 
 
 def trial(seed: int) -> Outcome:
     rng = np.random.default_rng(seed)
     network = list(NETWORKS)[seed % len(NETWORKS)]
-    # One source in ten is where a signal looks most like a line.
+    # One source in ten is at the ecliptic pole, where a signal looks most like a line.
     position = ECLIPTIC_POLE if rng.random() < 0.1 else isotropic(rng)
     days = rng.choice(DAYS)
     scene = Scene(position, NETWORKS[network], days, frequency=rng.choice([30.0, 100.0]), band=1e-3)
@@ -46,66 +49,81 @@ def trial(seed: int) -> Outcome:
     if not result["candidates"]:
         return Outcome(network, None, None, 0)
     found = result["candidates"][0]
-    held = {
+    covered = {
         name: low <= value <= high
-        for name, value in truth(signal, found).items()
+        for name, value in injected_values(signal, found).items()
         for low, high in [found["intervals"][name]]
     }
-    return Outcome(network, [each.split(":")[0] for each in found["vetoes"]], held, len(result["candidates"]))
+    return Outcome(
+        network, [each.split(":")[0] for each in found["vetoes"]], covered, len(result["candidates"])
+    )
 
 
-def truth(signal: nbdask.Signal, found: dict) -> dict[str, float]:
-    """The injected values. Of the pairs (ψ, φ₀) that give the same wave, the one nearest to the estimate."""
+def injected_values(signal: nbdask.Signal, found: dict) -> dict[str, float]:
+    """The injected values. Of the pairs (ψ, φ₀) that give the same signal, the nearest to the estimate."""
     amplitude = signal.amplitude
-    quarter_turns = round((found["psi"] - amplitude.psi) / (np.pi / 2))
-    phase = amplitude.phase + quarter_turns * np.pi
+    quadrants = round((found["psi"] - amplitude.psi) / (np.pi / 2))
+    phase = amplitude.phase + quadrants * np.pi
     return {
         "frequency": signal.frequency,
         "spindown": signal.spindown,
         **asdict(amplitude),
-        "psi": amplitude.psi + quarter_turns * np.pi / 2,
+        "psi": amplitude.psi + quadrants * np.pi / 2,
         "phase": phase + 2 * np.pi * round((found["phase"] - phase) / (2 * np.pi)),
         "H0": amplitude.H0,
         "eta": amplitude.eta,
     }
 
 
+def blocks(numbers: dict) -> dict[str, str]:
+    networks, covered = numbers["networks"], numbers["covered"]
+    total = sum(each["above_threshold"] for each in networks.values())
+    dismissed = sum(each["dismissed"] for each in networks.values())
+    header = ["detectors", "signals", "above threshold", "falsely dismissed", "by the vetoes"]
+    rows = [
+        [
+            name,
+            each["signals"],
+            each["above_threshold"],
+            f"{each['dismissed']} ({each['dismissed'] / each['above_threshold']:.1%})",
+            ", ".join(f"{veto} {count}" for veto, count in each["vetoes"].items()) or "none",
+            each["second_candidate"],
+        ]
+        for name, each in networks.items()
+    ]
+    coverage = table([f"`{name}`" for name in covered], [[f"{n / total:.1%}" for n in covered.values()]])
+    error = np.sqrt(COVERAGE * (1 - COVERAGE) / total)
+    return {
+        "vetoes": table([*header, "with a second candidate"], rows),
+        "intervals": f"{coverage}\n\nThere are {total} signals, so the standard error is {error:.1%}.",
+        "false dismissal headline": f"The vetoes dismissed {dismissed} of {total} simulated signals.",
+    }
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     args = options(__doc__).parse_args(arguments)
     outcomes = each_seed(trial, range(len(NETWORKS) * (args.trials or (12 if args.small else 300))))
-    outliers = [each for each in outcomes if each.vetoes is not None]
-    rows, holds = [], True
+    found = [each for each in outcomes if each.vetoes is not None]
+    networks, passed = {}, True
     for network in NETWORKS:
-        own = [each for each in outliers if each.network == network]
+        own = [each for each in found if each.network == network]
         dismissed = sum(bool(each.vetoes) for each in own)
-        reasons = Counter(name for each in own for name in each.vetoes)
-        holds &= not too_many(dismissed, len(own), MOST_DISMISSED)
-        told = ", ".join(f"{name} {count}" for name, count in reasons.items())
-        counts = (
-            len(own),
-            f"{dismissed} ({dismissed / len(own):.1%})",
-            told,
-            sum(each.candidates > 1 for each in own),
-        )
-        rows.append([network, len(outcomes) // len(NETWORKS), *counts])
-    vetoes = table(
-        ["detectors", "signals", "above threshold", "dismissed", "by", "with a second candidate"], rows
-    )
-
-    held = {name: sum(each.held[name] for each in outliers) for name in outliers[0].held}
-    total = len(outliers)
-    holds &= not any(
-        too_many(count, total, COVERAGE) or too_few(count, total, COVERAGE) for count in held.values()
-    )
-    intervals = table([f"`{name}`" for name in held], [[f"{count / total:.1%}" for count in held.values()]])
-    intervals += (
-        f"\n\nOf {total} signals, so the counting error is {np.sqrt(COVERAGE * (1 - COVERAGE) / total):.1%}."
-    )
-    print(vetoes, intervals, sep="\n\n")
+        passed &= not too_many(dismissed, len(own), MAX_FALSE_DISMISSAL)
+        networks[network] = {
+            "signals": len(outcomes) // len(NETWORKS),
+            "above_threshold": len(own),
+            "dismissed": dismissed,
+            "vetoes": Counter(name for each in own for name in each.vetoes),
+            "second_candidate": sum(each.candidates > 1 for each in own),
+        }
+    covered = {name: sum(each.covered[name] for each in found) for name in found[0].covered}
+    for count in covered.values():
+        passed &= not too_many(count, len(found), COVERAGE) and not too_few(count, len(found), COVERAGE)
+    numbers = {"networks": networks, "covered": covered}
+    print(*blocks(numbers).values(), sep="\n\n")
     if not args.small:
-        write_section(args.page, "vetoes", vetoes)
-        write_section(args.page, "intervals", intervals)
-    return int(not holds)
+        publish("measure_signals", numbers, args.page)
+    return int(not passed)
 
 
 if __name__ == "__main__":

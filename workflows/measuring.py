@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing a whole process, and writing a table into the manual."""
+"""What the benchmarks share: timing a whole process, and describing the hardware."""
 
 import os
 import platform
@@ -30,7 +30,7 @@ class Measured:
 
 def measure(command: Sequence[object], cores: Iterable[int] = ()) -> Measured:
     """Run a command to its end, on these cores if any are given."""
-    # A child starts with its parent's peak memory, so a small process in between does the measuring.
+    # A child starts with its parent's peak memory, so a small intermediate process measures it.
     line = [sys.executable, "-S", "-c", _STOPWATCH, " ".join(map(str, cores)), *map(str, command)]
     done = subprocess.run(line, capture_output=True, text=True, check=False)
     if done.returncode:
@@ -45,16 +45,3 @@ def hardware() -> str:
     vectors = ", AVX-512" if "avx512f" in text else ", AVX2" if "avx2" in text else ""
     name = model[1] if model else platform.machine()
     return f"{name} ({os.cpu_count()} cores{vectors}), Python {platform.python_version()}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
-
-
-def write_section(page: Path, name: str, text: str) -> None:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end name -->``."""
-    before, start, rest = page.read_text().partition(f"<!-- {name} -->")
-    _, end, after = rest.partition(f"<!-- end {name} -->")
-    if not end:
-        raise ValueError(f"{page} has no section {name!r}")
-    page.write_text(f"{before}{start}\n{text}\n{end}{after}")

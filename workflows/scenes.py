@@ -1,4 +1,4 @@
-"""Simulated observations for the measurements of significance: signals of a set SNR, lines, and the runs."""
+"""Simulated observations for measuring error rates: noise, signals of a given SNR, lines, and searches."""
 
 import argparse
 from collections.abc import Callable, Iterable, Mapping
@@ -10,17 +10,16 @@ import numpy as np
 from scipy.stats import binom
 
 import nbdask
-from workflows.measuring import DOCS
 
 START, DAY = 1_238_166_018.0, 86_400.0
 ECLIPTIC_POLE = (1.5 * np.pi, np.radians(66.56))
-#: A count is significantly off when chance would put it so far out this seldom.
-CHANCE = 1e-3
+#: A count disagrees with a rate if its one-sided binomial p-value is below this.
+SIGNIFICANCE_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
 class Scene:
-    """A source, and the detectors that watch it, with their noise in 1/√Hz."""
+    """A source, and the detectors that observe it, with their noise in 1/√Hz."""
 
     position: tuple[float, float] = (1.46, 0.38)
     noise: Mapping[str, float] = field(default_factory=lambda: {"H1": 1e-23, "L1": 1e-23})
@@ -28,7 +27,7 @@ class Scene:
     frequency: float = 60.0
     #: The width that is searched, Hz.
     band: float = 2e-3
-    #: The searched ḟ runs this many 1/T² to each side of zero.
+    #: The half width of the searched range of ḟ around zero, in units of 1/T².
     spindowns: float = 6.0
     #: Segment lists. Without them, random gaps take a quarter of the time.
     segments: tuple[str, ...] = ()
@@ -49,40 +48,40 @@ class Scene:
         )
 
     @property
-    def _silence(self) -> nbdask.Signal:
+    def _zero_signal(self) -> nbdask.Signal:
         return self.signal(nbdask.Amplitude(0, 0, 0, 0))
 
     def observe(self, seed: int) -> nbdask.Data:
         """Noise alone."""
         times = {"segments": self.segments} if self.segments else {"duty_cycle": 0.75}
         return nbdask.simulate(
-            self._silence,
+            self._zero_signal,
             detectors=list(self.noise),
             noise=self.noise,
             start=START,
             days=self.days,
-            band=self._held,
+            band=self._data_band,
             seed=seed,
             **times,
         )
 
     @property
-    def _held(self) -> float:
+    def _data_band(self) -> float:
         return 1.1 * self.band + 2 * self.greatest_spindown * self.days * DAY
 
     def random_signal(
         self, data: nbdask.Data, snr: float, rng: np.random.Generator, offset: float | None = None
     ) -> nbdask.Signal:
-        """An isotropically oriented wave with this optimal SNR, anywhere in the searched range."""
+        """An isotropically oriented signal with this optimal SNR, anywhere in the searched range."""
         shape = nbdask.Amplitude(
             1, rng.uniform(-1, 1), rng.uniform(-1, 1) * np.pi / 4, rng.uniform(0, 2 * np.pi)
         )
         power = 0.0
-        for series in data.read(self._silence.band()):
-            wave = shape.complex_amplitudes @ nbdask.antenna_patterns(
+        for series in data.read(self._zero_signal.band()):
+            response = shape.complex_amplitudes @ nbdask.antenna_patterns(
                 series.detector, *self.position, series.gps
             )
-            power += series.step * np.sum(np.abs(wave) ** 2) / self.noise[series.detector] ** 2
+            power += series.step * np.sum(np.abs(response) ** 2) / self.noise[series.detector] ** 2
         offset = rng.uniform(-0.5, 0.5) * self.band if offset is None else offset
         signal = self.signal(
             replace(shape, h0=snr / power**0.5), offset, rng.uniform(-1, 1) * self.greatest_spindown
@@ -90,7 +89,7 @@ class Scene:
         return replace(signal, reference_gps=(data.start + data.end) / 2)
 
     def with_signal(self, data: nbdask.Data, signal: nbdask.Signal) -> nbdask.Data:
-        return nbdask.add_signal(data, signal, band=2 * self._held)
+        return nbdask.add_signal(data, signal, band=2 * self._data_band)
 
     def with_strain(self, data: nbdask.Data, detector: str, strain: Callable) -> nbdask.Data:
         """The data with a disturbance in one detector. ``strain(series)`` gives its complex samples."""
@@ -98,7 +97,7 @@ class Scene:
             replace(each, samples=(each.samples + strain(each)).astype(np.complex64))
             if each.detector == detector
             else each
-            for each in data.read(self._silence.band(self._held))
+            for each in data.read(self._zero_signal.band(self._data_band))
         )
 
     def with_line(
@@ -142,7 +141,7 @@ def isotropic(rng: np.random.Generator) -> tuple[float, float]:
 
 
 def each_seed(trial: Callable[[int], object], seeds: Iterable[int]) -> list:
-    """The trials as tasks, each with its own small search. Many are worth starting processes for."""
+    """Run a trial for each seed. Many trials run in processes, and a few in threads."""
 
     def alone(seed: int) -> object:
         with dask.config.set(scheduler="synchronous"):
@@ -156,16 +155,16 @@ def each_seed(trial: Callable[[int], object], seeds: Iterable[int]) -> list:
 
 
 def too_many(count: int, trials: int, rate: float) -> bool:
-    return bool(binom.sf(count - 1, trials, rate) < CHANCE)
+    return bool(binom.sf(count - 1, trials, rate) < SIGNIFICANCE_LEVEL)
 
 
 def too_few(count: int, trials: int, rate: float) -> bool:
-    return bool(binom.cdf(count, trials, rate) < CHANCE)
+    return bool(binom.cdf(count, trials, rate) < SIGNIFICANCE_LEVEL)
 
 
 def options(description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--small", action="store_true", help="a few trials, and the manual is left as it is")
-    parser.add_argument("--trials", type=int, help="how many, for each row of the table")
-    parser.add_argument("--page", type=Path, default=DOCS / "significance.md", help="the page to write in")
+    parser.add_argument("--small", action="store_true", help="run a few trials, and do not update the manual")
+    parser.add_argument("--trials", type=int, help="the number of trials for each row of the table")
+    parser.add_argument("--page", type=Path, help="write into this copy of the page only, and store nothing")
     return parser

@@ -32,18 +32,18 @@ def crossings(grids, threshold, signals, reach):
         grids[0]["frequency"].values,
         [grid.transpose("frequency", ...).values for grid in grids],
     )
-    # What the signals do add to the noise estimate shows at all the templates that are far from them.
+    # The signals raise the noise estimate slightly. Measure that at distant templates, and divide it out.
     values = [each / np.median(each[::37] / values[0][::37]) for each in values]
     amplitudes = []
     for signal in signals:
         near = slice(*np.searchsorted(frequencies, [signal.frequency - reach, signal.frequency + reach]))
         c, plus, minus = (each[near].astype(float) for each in values)
-        a, b, lacking = (
+        a, b, deficit = (
             np.maximum((plus + minus) / 2 - c, 1e-9),
             (plus - minus) / 2,
             np.maximum(threshold - c, 0),
         )
-        roots = np.where(lacking > 0, (np.sqrt(b * b + 4 * a * lacking) - b) / (2 * a), 0)
+        roots = np.where(deficit > 0, (np.sqrt(b * b + 4 * a * deficit) - b) / (2 * a), 0)
         amplitudes.append(signal.amplitude.h0 * roots.min())
     return amplitudes
 

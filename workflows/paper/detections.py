@@ -5,7 +5,7 @@ import numpy as np
 import nbdask
 from workflows.paper.study import DAY, START, Row, isotropic, pulsar
 
-PLACE = "Beyond"
+PLACE = "Not in the paper"
 DAYS = 10
 #: Two unequal detectors, both off from 08:00 to 14:00 on most days.
 SEGMENTS = [
@@ -21,12 +21,12 @@ def run(study):
     plan = nbdask.plan(source, **TIMES, cost=False, **SETTINGS)
     detected = loud = 0
     for seed in range(count):
-        place = (
+        point = (
             rng.uniform(*plan["frequency_range"]),
             rng.uniform(*SETTINGS["spindown"]),
             plan["reference_gps"],
         )
-        signal = nbdask.Signal(source, isotropic(rng, plan["sensitivity"]["h0"]), *place)
+        signal = nbdask.Signal(source, isotropic(rng, plan["sensitivity"]["h0"]), *point)
         data = nbdask.simulate(signal, **TIMES, band=0.012, seed=seed)
         result = nbdask.Search(data, source, **SETTINGS).run(quick=True)
         detected += result["detected"]
@@ -36,7 +36,7 @@ def run(study):
     error = (0.95 * 0.05 / count) ** 0.5
     return [
         Row(
-            "share detected by `search` at `plan`'s h_min",
+            "fraction detected by `search` at `plan`'s h_min",
             "",
             f"{detected} of {count}: {detected / count:.1%} ± {error:.1%}",
             f"{loud} pass `plan`'s threshold. H1 and L1, unequal and with gaps; "

@@ -28,7 +28,7 @@ def run(study):
     amplitude = nbdask.Amplitude(0.038 / nbdask.Amplitude(1, 0.4, 0.3, 0).H0, 0.4, 0.3, 0)
     signal = nbdask.Signal(source, amplitude, *middle)
 
-    # The paper knows σ, which a search has to estimate. Its two filters are waves of pure + and pure ×.
+    # The paper knows σ, which a search has to estimate. Its two filters are pure + and × signals.
     pure = [nbdask.Signal(source, nbdask.Amplitude(1, 0, psi, 0), *middle) for psi in (0, np.pi / 4)]
     filters = np.array([samples(each, noise=0)[1].samples.conj() for each in pure], complex)
     known, searched = np.empty((2, count))
@@ -61,11 +61,11 @@ def run(study):
             test.pvalue > 1e-3,
         ),
         Row(
-            "share of that S lost in a search",
+            "fraction of that S lost in a search",
             "none: σ is known",
             f"{lost.mean():.1%} ± {lost.std(ddof=1) / count**0.5:.1%} on average, {lost.max():.1%} at worst",
             f"A search estimates the noise from data that are here {1e3 / series.step:.0f} mHz wide, and "
-            "takes a part of so loud a signal for noise.",
+            "counts a part of such a loud signal as noise.",
             "mean under 5%",
             abs(lost.mean()) < 0.05,
         ),

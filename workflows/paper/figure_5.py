@@ -43,10 +43,10 @@ def run(study):
             within(one.H0, 11, 0.05),
         ),
         Row(
-            "C for 1e6 templates, over that for one",
+            "C for 1e6 templates, relative to one",
             "2 to 3",
             f"{binned.H0 / one.H0:.2f} (C = {binned.H0:.1f})",
-            f"It takes the loss between the paper's bins to reach 2. The trials alone give "
+            f"The ratio reaches 2 only with the loss between the paper's bins. The trials alone give "
             f"{ideal.H0 / one.H0:.2f}.",
             "2 to 3",
             2 <= binned.H0 / one.H0 <= 3,

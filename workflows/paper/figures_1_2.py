@@ -13,7 +13,7 @@ def run(study):
     source, band = pulsar("example"), 0.002 if study.small else 0.05
     data = nbdask.simulate(source, detectors="V1", start=START, days=1e7 / DAY, band=band, seed=1)
     grid = nbdask.Search(data, source, band=band, grid="paper").dataset()
-    # At one λ, the paper's frequency bins are all but independent trials.
+    # At one λ, the paper's frequency bins are almost independent trials.
     values = grid["statistic"].isel(lambda_=0).values
     scales = grid["noise_scales"].values[0]
 
@@ -26,8 +26,8 @@ def run(study):
         axes.plot(s, nbdask.p_value(s, scales), color=THEORY, label="formula")
         above = np.array([np.sum(values > each) for each in s[::8]])
         seen = above > 0
-        shares, errors = above[seen] / len(values), np.sqrt(above[seen]) / len(values)
-        axes.errorbar(s[::8][seen], shares, errors, fmt=".", color=MEASURED, label="search")
+        fractions, errors = above[seen] / len(values), np.sqrt(above[seen]) / len(values)
+        axes.errorbar(s[::8][seen], fractions, errors, fmt=".", color=MEASURED, label="search")
         axes.legend()
 
     test = kstest(values, lambda value: 1 - nbdask.p_value(value, scales))

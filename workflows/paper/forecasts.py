@@ -13,18 +13,18 @@ def forecast(name, frequency, h_min):
     if not design_curves.AVAILABLE:
         return skipped(quantity, figures(h_min), design_curves.CURE)
 
-    def least(detector, curve):
+    def smallest_amplitude(detector, curve):
         noise = {detector: design_curves.advanced(curve, frequency)}
         plan = nbdask.plan(pulsar(name.lower()), days=90, noise=noise, band=0.02, grid="paper", cost=False)
         return plan["sensitivity"]["H0"]
 
-    ligo, virgo = least("H1", "aLIGO"), least("V1", "AdV")
+    ligo, virgo = smallest_amplitude("H1", "aLIGO"), smallest_amplitude("V1", "AdV")
     return Row(
         quantity,
         figures(h_min),
         f"H₀ = {figures(ligo, 2)} in one LIGO detector; {figures(virgo, 2)} in Virgo",
-        "The paper names no detector or span. Ours is the search of section VIII.",
-        "the paper's lies between",
+        "The paper names no detector or span. We use the search of Sec. VIII.",
+        "the paper's value lies between",
         ligo <= h_min <= virgo,
     )
 

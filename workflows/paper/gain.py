@@ -34,7 +34,7 @@ def run(study):
         event = nbdask.loudest_event(grid).compute()
         fast = best_time(nbdask.loudest_event(grid).compute, repeats)
 
-    # Brute force reads and weighs the data only once too, so that time is taken off.
+    # Brute force also reads and weights the data only once, so that time is subtracted.
     point = float(event["frequency"]), float(event["lambda_"])
     one, more = (
         best_time(lambda count=count: search.reference(np.full(count, point[0]), point[1]), repeats)
@@ -47,7 +47,7 @@ def run(study):
             f"gain over brute force, {figures(templates / grid.sizes['lambda_'])} × {grid.sizes['lambda_']} "
             "templates in 90 days",
             "about 1e4",
-            f"{figures(gain, 2)}: {fast:.2f} s in all, against {1e3 * each:.0f} ms a template",
+            f"{figures(gain, 2)}: {fast:.2f} s in all, against {1e3 * each:.0f} ms per template",
             f"Brute force is the direct sum in NumPy, timed on {SAMPLE} templates. Both run on one core.",
             "the same S to 0.1%",
             bool(error < 1e-3),

@@ -7,22 +7,22 @@ import nbdask
 from workflows.paper.crossings import added_and_subtracted, crossings, resampled, spread_over, with_error
 from workflows.paper.study import DAY, START, Row, isotropic, pulsar
 
-PLACE = "Beyond"
+PLACE = "Not in the paper"
 DAYS, SIGNALS = 30, 25
 TIMES = {"detectors": "V1", "start": START, "days": DAYS, "noise": 1e-23}
-WAYS = [("paper", "S"), ("fine", "S"), ("fine", "2F")]
-#: Wide enough for a signal's sidereal sidebands, Hz.
+CASES = [("paper", "S"), ("fine", "S"), ("fine", "2F")]
+#: Wide enough for a signal's sidereal sidelobes, Hz.
 REACH = 5 / DAY
 
 
 def run(study):
     source, rng = pulsar("example"), np.random.default_rng(8)
     spindowns = -1e-10 + np.array([-4, 4]) / (DAYS * DAY) ** 2
-    ways = [{"grid": grid, "statistic": name, "band": 0.01, "spindown": spindowns} for grid, name in WAYS]
-    plans = [nbdask.plan(source, **TIMES, cost=False, **way) for way in ways]
+    cases = [{"grid": grid, "statistic": name, "band": 0.01, "spindown": spindowns} for grid, name in CASES]
+    plans = [nbdask.plan(source, **TIMES, cost=False, **case) for case in cases]
     weak = plans[1]["sensitivity"]["h0"] / 3
 
-    amplitudes = [[] for _ in ways]
+    amplitudes = [[] for _ in cases]
     for seed in range(4 if study.small else 64):
         noise = nbdask.simulate(source, **TIMES, band=0.01, seed=seed)
         signals = [
@@ -33,7 +33,8 @@ def run(study):
         ]
         versions = [noise, *added_and_subtracted(noise, signals)]
         searches = [
-            [nbdask.Search(data, source, **way).dataset()["statistic"] for data in versions] for way in ways
+            [nbdask.Search(data, source, **case).dataset()["statistic"] for data in versions]
+            for case in cases
         ]
         for found, grids, plan in zip(amplitudes, dask.compute(*searches), plans, strict=True):
             found += crossings(grids, plan["threshold"], signals, REACH)
@@ -48,7 +49,7 @@ def run(study):
     ratios = [with_error(each / plan) for each, plan in zip(measured, planned, strict=True)]
     return [
         Row(
-            "h_min gained by the fine grid",
+            "reduction of h_min by the fine grid",
             "",
             f"{grid_gain:.1%} ± {grid_error:.1%}, from {count}",
             f"`plan` expects {expected[0]:.1%}. The loss at the nearest template alone, "
@@ -57,7 +58,7 @@ def run(study):
             abs(grid_gain - expected[0]) < 3 * grid_error,
         ),
         Row(
-            "h_min gained by 2F over S",
+            "reduction of h_min by 2F instead of S",
             "",
             f"{statistic_gain:.1%} ± {statistic_error:.1%}",
             f"`plan` expects {expected[1]:.1%}, for one detector and a source at +10°.",
@@ -65,7 +66,7 @@ def run(study):
             abs(statistic_gain - expected[1]) < 3 * statistic_error,
         ),
         Row(
-            "injections' h_min over `plan`'s: paper's grid; fine; fine with 2F",
+            "injections' h_min / `plan`'s: paper's grid; fine; fine with 2F",
             "",
             "; ".join(f"{ratio:.3f} ± {error:.3f}" for ratio, error in ratios),
             check="within 3σ of 1",

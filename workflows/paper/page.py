@@ -1,14 +1,14 @@
-"""validation.md, from the scripts' rows."""
+"""Write validation.md from the scripts' rows."""
 
 INTRODUCTION = """\
 # Validation against the paper
 
-nbdask implements Astone et al. 2014, *A method for narrow-band searches of continuous gravitational wave
+nbdask implements Astone et al. (2014), *A method for narrow-band searches of continuous gravitational wave
 signals*. One command, run in a checkout, computes every number and figure here and writes this page:
 
 ```console
 python -m workflows.paper --o1 DIR         # everything: {minutes:.1f} minutes of CPU
-python -m workflows.paper gain figure_6    # these scripts alone; the other rows are kept
+python -m workflows.paper gain figure_6    # only these scripts; the other rows are kept
 python -m workflows.paper --small          # few trials, into results/paper; CI checks these
 ```
 
@@ -17,7 +17,8 @@ in `workflows/paper/` uses only the public interface, has fixed seeds, and is an
 `validation.json` holds the same rows.
 """
 NOTES = """\
-Errors are one standard deviation. Figure 6's are the scatter of the signals; the rest are standard errors.
+Errors are one standard deviation. For Figure 6 they are the scatter of the signals. All others are standard
+errors.
 
 - **Noise curves** are LALSimulation's: `SimNoisePSDVirgo` for initial Virgo, and the design curves of
   LIGO-P1200087 for the advanced detectors.
@@ -25,10 +26,11 @@ Errors are one standard deviation. Figure 6's are the scatter of the signals; th
   `o1-crab/{J0534+2200.par,O1_Crab_H1.txt.gz,O1_Crab_L1.txt.gz}` and
   `o1-pulsar03/{PULSAR03.par,H1.hdf5,L1.hdf5}`. Without it, their rows are skipped.
 - **Equal false-alarm rates.** In Gaussian noise each grid and statistic has `plan`'s threshold for 1% over
-  the whole search. In real noise each weighting has the value that 0.1% of its own templates exceed; the
-  errors leave out that of this value.
-- **An injection's amplitude at detection** is solved for, since the statistic is quadratic in it
-  (`crossings.py`). h_min is the 95th percentile, and its error comes from a bootstrap.
+  the whole search. In real noise, the threshold of each weighting is the value that 0.1% of its own templates
+  exceed. The errors do not include the uncertainty of this threshold.
+- **An injection's amplitude at detection** is the root of a quadratic equation, because the statistic is
+  quadratic in the amplitude (`crossings.py`). h_min is the 95th percentile of these roots,
+  and its error comes from a bootstrap.
 """
 CAPTIONS = {
     1: "The density of S in Gaussian noise.",
@@ -41,7 +43,11 @@ CAPTIONS = {
 
 
 def write_page(results, out):
-    table = ["| place | quantity | paper | nbdask | check | remarks |", "|" + " --- |" * 6]
+    (out / "validation.md").write_text(page_text(results, out), "utf-8")
+
+
+def page_text(results, out):
+    table = ["| in the paper | quantity | paper's value | nbdask | check | remarks |", "|" + " --- |" * 6]
     for name, result in results.items():
         place = f"[{result['place']}](../workflows/paper/{name}.py)" + " (few trials)" * result["small"]
         for row in result["rows"]:
@@ -62,4 +68,4 @@ def write_page(results, out):
         NOTES,
         "## Figures\n",
     ]
-    (out / "validation.md").write_text("\n".join(parts + figures), "utf-8")
+    return "\n".join(parts + figures)

@@ -45,25 +45,26 @@ def sensitivity_rows(name, source):
     if not design_curves.AVAILABLE:
         return [skipped(f"{name}: h_min", figures(h_min), design_curves.CURE)]
     noise = design_curves.initial_virgo(frequency)
-    least = nbdask.plan(source, days=90, noise=noise, **SEARCH)["sensitivity"]
+    sensitivity = nbdask.plan(source, days=90, noise=noise, **SEARCH)["sensitivity"]
     implied = h_min / nbdask.sensitivity(templates, grid="paper", statistic="2F", seconds=90 * DAY).H0
     words, ratio = AGAINST_THE_LIMIT[name]
-    ours = least["H0"] / least["spindown_limit"]
+    ours = sensitivity["H0"] / sensitivity["spindown_limit"]
     return [
         Row(
             f"{name}: h_min",
             figures(h_min),
-            f"H₀ = {figures(least['H0'], 2)}; h₀ = {figures(least['h0'], 2)}",
+            f"H₀ = {figures(sensitivity['H0'], 2)}; h₀ = {figures(sensitivity['h0'], 2)}",
             f"The paper prints no noise curve. Ours is Virgo's design, {figures(noise, 2)}/√Hz; "
             f"its h_min implies {figures(implied, 2)}/√Hz.",
             "H₀ to 25%",
-            within(least["H0"], h_min, 0.25),
+            within(sensitivity["H0"], h_min, 0.25),
         ),
         Row(
-            f"{name}: h_min over the spin-down limit",
+            f"{name}: h_min / spin-down limit",
             words,
-            f"{ours:.2f} for H₀; {least['spindown_ratio']:.2f} for h₀",
-            f"The limit, {figures(least['spindown_limit'], 2)}, is on h₀, so the second is the fair ratio.",
+            f"{ours:.2f} for H₀; {sensitivity['spindown_ratio']:.2f} for h₀",
+            f"The limit, {figures(sensitivity['spindown_limit'], 2)}, is on h₀, "
+            "so the ratio for h₀ is the right one.",
             "H₀ to 25%",
             within(ours, ratio, 0.25),
         ),

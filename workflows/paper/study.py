@@ -1,4 +1,4 @@
-"""What each script here is given, and what it gives back."""
+"""The settings that each script receives, and the table rows that it returns."""
 
 import contextlib
 import math
@@ -56,13 +56,13 @@ def pulsar(name):
 
 
 def isotropic(rng, h0=1.0):
-    """A wave of this h₀ from a star that points anywhere."""
+    """The amplitude of a signal with this h₀ and an isotropic orientation."""
     angles = rng.uniform(-1, 1), rng.uniform(-math.pi / 4, math.pi / 4), rng.uniform(0, 2 * math.pi)
     return nbdask.Amplitude(h0, *angles)
 
 
-def within(ours, expected, share):
-    return abs(ours / expected - 1) <= share
+def within(ours, expected, tolerance):
+    return abs(ours / expected - 1) <= tolerance
 
 
 def figures(value, count=3):
