@@ -1,15 +1,28 @@
 """Measured numbers, from a workflow to the pages of the manual.
 
-A workflow ``workflows/NAME.py`` does two things:
+No measured figure is typed into a page. To add one, from a workflow ``workflows/NAME.py``:
 
-- It defines ``blocks(numbers)``, which returns ``{block name: Markdown}``.
-- After a full run, it calls ``publish("NAME", numbers)``.
+1. Put a pair of marks where the figure belongs, in the README or in any page of ``docs/``. Put them on
+   lines of their own around a table, or within a line around a sentence::
 
-The numbers are stored in ``docs/measurements/NAME.json``. Each block replaces the text between
-``<!-- block name -->`` and ``<!-- end block name -->``, in the README or in whichever page has these marks.
-``tests/test_manual.py`` fails if a page disagrees with the stored numbers.
+       <!-- lines -->
+       <!-- end lines -->
 
-``python -m workflows.manual`` writes all the blocks again from the stored numbers, and measures nothing.
+2. Define ``blocks(numbers)`` in the workflow. It returns ``{block name: Markdown}``, and uses nothing but
+   ``numbers``, as they are after a round trip through JSON. A headline in the README is one more block::
+
+       def blocks(numbers):
+           return {"lines": table(["case", "detections"], numbers["cases"].items())}
+
+3. After a full run, call ``publish("NAME", numbers)``. It stores the numbers in
+   ``docs/measurements/NAME.json``, and replaces the text between each pair of marks.
+4. Commit the JSON file with the pages. ``tests/test_manual.py`` fails if a page disagrees with the stored
+   numbers, if a pair of marks has no block, or if a block has no marks. It imports every workflow that has
+   a JSON file, so import optional packages inside functions.
+
+``measure_lines.py`` is a short example. After a change to a ``blocks`` function, or a merge conflict between
+marks, run ``python -m workflows.manual``. It writes all the blocks from the stored numbers, and measures
+nothing.
 """
 
 import json
