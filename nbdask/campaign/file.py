@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from nbdask.errors import InputError
-from nbdask.io.files import is_url
+from nbdask.io.files import is_url, split_prefix
 from nbdask.io.options import ReadOptions
 from nbdask.search.settings import Settings
 from nbdask.textfile import read_toml
@@ -64,7 +64,7 @@ class Campaign:
 
 
 def read_campaign(path: str | os.PathLike[str]) -> Campaign:
-    """Refuses a fault of the file itself. One in a par file or the data is left to that pulsar's search."""
+    """Read and check the file. An error in a par file or the data is left to that pulsar's search."""
     name, base = os.fspath(path), os.path.dirname(os.path.abspath(path))
     top = _checked(
         read_toml(name, "campaign file", MAX_BYTES), _CAMPAIGN | _SHARED, f"{name}, before the first table"
@@ -90,7 +90,7 @@ def read_campaign(path: str | os.PathLike[str]) -> Campaign:
 
 
 def _checked(table: Mapping[str, Any], kinds: Mapping[str, str], place: str) -> dict[str, Any]:
-    """The table with ``_`` for ``-`` in its keys, and a lone text as a list where a list may stand."""
+    """The table with ``_`` for ``-`` in its keys, and a single string as a list where a list is allowed."""
     result: dict[str, Any] = {}
     for written, value in table.items():
         key = written.replace("-", "_")
@@ -149,7 +149,7 @@ def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, p
 
 
 def _entries(tables: list[dict[str, Any]], base: str, name: str) -> tuple[Entry, ...]:
-    """An entry for each par file. A pattern passes over those that another table names outright."""
+    """An entry for each par file. A pattern skips the files that another table names directly."""
     paths = (_absolute(given, base) for table in tables for given in table.get("par", ()))
     named = {os.path.realpath(path) for path in paths if os.path.isfile(path)}
     entries = []
@@ -176,12 +176,11 @@ def _absolute(given: str, base: str) -> str:
 
 
 def _pattern(given: str, base: str) -> str:
-    """The campaign's own folder is no pattern, whatever its name."""
+    """The absolute pattern. Wildcards in the name of the campaign's own folder are escaped."""
     return _absolute(given, glob.escape(base))
 
 
 def _with_detector(given: str, base: str) -> str:
-    prefix = given[:3] if re.match(r"[A-Za-z]\d:(?!//)", given) else ""
-    path = given.removeprefix(prefix)
+    prefix, path = split_prefix(given)
     is_pattern = re.search(r"[*?[]", path) and not os.path.exists(_absolute(path, base))
     return prefix + (_pattern if is_pattern else _absolute)(path, base)

@@ -29,7 +29,7 @@ class Job:
     name: str
     folder: str = ""
     pulsar: Pulsar | None = None
-    #: Set if they are shared with other jobs. Otherwise they are opened when the search starts.
+    #: Set if the data are shared with other jobs. Otherwise they are opened when the search starts.
     data: Data | None = None
     error: Exception | None = None
 
@@ -106,25 +106,25 @@ def _share(group: list[Job], bands: str, progress: bool) -> None:
     for job in group:
         with failing(job):
             job.search()
-    ready, place = [job for job in group if not job.error], f"{bands}/{data.fingerprint[:16]}"
+    ready, folder = [job for job in group if not job.error], f"{bands}/{data.fingerprint[:16]}"
     try:
-        _extract(ready, data, place, progress)
+        _extract(ready, data, folder, progress)
     except InputError:
-        # One by one, to learn whose fault it is. What was extracted so far is used again.
+        # Repeat job by job, to find the ones that fail. The finished pieces are reused.
         for job in ready:
             with failing(job):
-                _extract([job], data, place, progress)
+                _extract([job], data, folder, progress)
 
 
-def _extract(jobs: list[Job], data: Data, place: str, progress: bool) -> None:
+def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
     sources = [(job.pulsar, job.settings) for job in jobs if job.pulsar]
-    made = extract(data, sources, place, progress=progress) if sources else []
+    made = extract(data, sources, folder, progress=progress) if sources else []
     for job, store in zip(jobs, made, strict=True):
         job.data = Data((BandStore.open(store.path),), data.cuts)
 
 
 def _free_name(name: str, taken: set[str]) -> str:
-    """Safe in a path, and new even where case is ignored. Unlike the campaign's own files it has no dot."""
+    """A folder name that is unused even where case is ignored. Unlike the campaign's files, it has no dot."""
     stem = re.sub(r"[^A-Za-z0-9+-]+", "_", name).lstrip("_+-")[:80] or "source"
     folder, number = stem, 1
     while folder.lower() in taken:

@@ -1,4 +1,4 @@
-"""Files on this machine's disks, which appear whole or not at all."""
+"""Atomic writes to local disks: a file is either complete or absent."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ _LEAST_UNCACHED = 2**22
 
 
 def is_draft(key: str) -> bool:
-    """Whether this is what a write that was cut short left behind."""
+    """Whether this is the temporary file of an interrupted write."""
     return bool(_DRAFT.fullmatch(key.rpartition("/")[2]))
 
 
@@ -31,7 +31,7 @@ def sizes(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
 
 
 def replace(path: str, content: tuple[bytes | memoryview, ...]) -> None:
-    """Write the pieces to a hidden draft, which then takes the file's place."""
+    """Write the pieces to a hidden temporary file, the draft, and then rename it to ``path``."""
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     draft = f"{folder}/.{name}.{uuid.uuid4().hex}"
@@ -60,7 +60,7 @@ def _write_uncached(descriptor: int, piece: bytes | memoryview) -> int:
     try:
         fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
         return os.write(descriptor, memoryview(piece)[: len(piece) // PAGE * PAGE])
-    except OSError:  # Not every file system can. A real fault comes again with the plain write.
+    except OSError:  # Some file systems refuse. A real error recurs in the ordinary write.
         return 0
     finally:
         fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)

@@ -1,16 +1,22 @@
-"""From what the user typed to the files that it names."""
+"""Finding the files that a path or pattern names, and opening them with clear errors."""
 
 import glob
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from io import FileIO
+from typing import Any
 
 from nbdask.errors import InputError
 from nbdask.physics.detectors import DETECTORS
 
 MAX_FILES = 1_000_000
+#: Opening reads at most about this many bytes for checksums.
+CHECKED_BYTES = 4_000_000_000
 _URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
@@ -28,29 +34,24 @@ class File:
     @cached_property
     def head(self) -> bytes:
         """The first 512 bytes."""
-        try:
-            with open(self.path, "rb") as file:
-                return file.read(512)
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot read it: {error.strerror}. Check the path.") from error
+        with reading(self.path) as file:
+            return file.read(512)
 
     @cached_property
     def hdf5_names(self) -> frozenset[str]:
         """The names at the top of an HDF5 file. Other files have none."""
         if not self.head.startswith(_HDF5_MARK):
             return frozenset()
-        import h5py
+        with open_hdf5(self.path, "HDF5") as file:
+            return frozenset(map(str, file))
 
-        try:
-            with h5py.File(self.path, "r", locking=False) as file:
-                return frozenset(map(str, file))
-        except Exception as error:  # h5py reports damage with exceptions of many types.
+    def check_detector(self, recorded: str | None) -> str:
+        """The detector that the file records, or else the user's prefix. If both exist, they must agree."""
+        recorded = self.detector if recorded is None else recorded
+        if recorded is None:
             raise InputError(
-                f"{self.path}: the HDF5 file is cut or corrupt ({error}). Copy it again."
-            ) from error
-
-    def check_detector(self, recorded: str) -> str:
-        """The detector that the file records, which must be known and agree with the user's prefix."""
+                f"{self.path}: the file does not say which detector it is from. Give it as H1:{self.path}."
+            )
         if recorded not in DETECTORS:
             raise InputError(
                 f"{self.path}: unknown detector {recorded[:20]!r}. Use data of {', '.join(DETECTORS)}."
@@ -63,6 +64,42 @@ class File:
         return recorded
 
 
+@contextmanager
+def reading(path: str) -> Iterator[FileIO]:
+    """The file, opened without buffering. An error of the operating system becomes an `InputError`."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from error
+
+
+@contextmanager
+def reporting_damage(path: str, kind: str) -> Iterator[None]:
+    """Turn any exception into an `InputError`. The HDF5 and frame libraries report damage with many types."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        fault = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: the {kind} file is cut or corrupt ({fault}). Copy it again.") from error
+
+
+@contextmanager
+def open_hdf5(path: str, kind: str) -> Iterator[Any]:
+    """The file as an ``h5py.File``. ``kind`` names it in the message if it is damaged."""
+    import h5py
+
+    with reporting_damage(path, kind), h5py.File(path, "r", locking=False) as content:
+        yield content
+
+
+def checking_stride(files: Sequence[File], budget: int = CHECKED_BYTES) -> int:
+    """The least n for which reading every nth part of the files takes no more than ``budget`` bytes."""
+    return max(1, math.ceil(sum(os.path.getsize(file.path) for file in files) / budget))
+
+
 def is_url(path: str) -> bool:
     return bool(_URL.match(path))
 
@@ -71,15 +108,20 @@ def is_zarr(path: str) -> bool:
     return is_url(path) or os.path.isfile(os.path.join(path, "zarr.json"))
 
 
+def split_prefix(text: str) -> tuple[str, str]:
+    """``H1:PATH`` as the prefix ``H1:`` and the path. The prefix is empty if there is none."""
+    prefix = text[:3] if re.match(r"[A-Za-z]\d:(?!//)", text) else ""
+    return prefix, text.removeprefix(prefix)
+
+
 def split_detector(given: str | os.PathLike[str]) -> tuple[str | None, str]:
-    """``H1:PATH`` as the detector and the path."""
-    text = os.fspath(given)
-    prefixed = re.fullmatch(r"([A-Za-z]\d):(?!//)(.*)", text, re.DOTALL)
-    if not prefixed or os.path.exists(text):
-        return None, text if os.path.exists(text) else os.path.expanduser(text)
-    if prefixed[1].upper() not in DETECTORS:
-        raise InputError(f"{text}: unknown detector {prefixed[1]}. Use one of {', '.join(DETECTORS)}.")
-    return prefixed[1].upper(), os.path.expanduser(prefixed[2])
+    """``H1:PATH`` as the detector and the path. The name of a file that exists is never split."""
+    if os.path.exists(text := os.fspath(given)):
+        return None, text
+    prefix, path = split_prefix(text)
+    if prefix and prefix[:2].upper() not in DETECTORS:
+        raise InputError(f"{text}: unknown detector {prefix[:2]}. Use one of {', '.join(DETECTORS)}.")
+    return prefix[:2].upper() or None, os.path.expanduser(path)
 
 
 def find_files(given: str | os.PathLike[str]) -> list[File]:

@@ -1,4 +1,4 @@
-"""Arithmetic on stretches of time, held as rows of GPS start and end."""
+"""Set operations on segments of time, held as rows of GPS start and end."""
 
 from collections.abc import Iterable
 
@@ -54,8 +54,13 @@ def contains(segments: Floats, gps: Floats, width: float = 0.0) -> Flags:
     return inside
 
 
+def where(flags: Flags) -> Floats:
+    """The runs of true flags, as rows of the first index and one past the last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).astype(float)
+
+
 def spread_over(segments: Floats, count: int) -> Floats:
-    """Increasing times within the segments, both ends included, that favour no phase of a day or an orbit."""
+    """Increasing times that span the segments, jittered so that they sample all phases of a day or orbit."""
     elapsed = np.cumsum(segments[:, 1] - segments[:, 0])
     jitter = np.arange(count) ** 2 * np.sqrt(2) % 1
     wanted = np.r_[(np.arange(count) + jitter) / count, 1.0] * elapsed[-1]

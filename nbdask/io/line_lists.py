@@ -22,7 +22,7 @@ _COLUMNS = (
 )
 _NUMBER = re.compile(r"[\"']?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[\"']?(?=[\s,;#%]|$)")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
-#: A spreadsheet's #VALUE! or #N/A is no comment.
+#: A spreadsheet's #VALUE! or #N/A is not a comment.
 _COMMENT = re.compile(r"[\"']?(%|#(?![A-Z/0]+[!?]|N/A))")
 _DECIMAL_COMMA = re.compile(r"\W*\d+,\d+([\s;\"]|,?\s*[A-Za-z]|$)")
 

@@ -1,4 +1,4 @@
-"""A folder on this machine or at an fsspec URL, whose files appear whole or not at all."""
+"""A folder on this machine or at an fsspec URL, whose files are written atomically."""
 
 import contextlib
 import errno
@@ -79,24 +79,20 @@ class Location:
 
     def write(self, key: str, *content: bytes | memoryview) -> None:
         """Replace a file with these pieces, joined."""
-        try:
+        with self._writing(key):
             if self.is_remote:
                 system, root = self._system
-                # S3 has no folders, and s3fs would take the chance to make a misspelt bucket.
+                # S3 has no folders, and s3fs would create the bucket if its name were misspelt.
                 if not self.url.startswith(_S3):
                     system.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
                 system.pipe_file(f"{root}/{key}", b"".join(content))
             else:
                 disk.replace(f"{self.url}/{key}", content)
-        except InputError:
-            raise
-        except Exception as error:
-            raise self._unwritable(key, error) from error
 
     def remove(self, key: str) -> None:
-        """Remove a file or a folder, if it is there. A link goes, and what it points to stays."""
+        """Remove a file or a folder, if it is there. A link is removed, but not its target."""
         path = f"{self.url}/{key}"
-        try:
+        with self._writing(key), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
                 system, root = self._system
                 # Not `rm`, which would read a * or a [ in the name as a pattern.
@@ -106,15 +102,9 @@ class Location:
                 shutil.rmtree(path)
             else:
                 os.remove(path)
-        except FileNotFoundError:
-            return
-        except InputError:
-            raise
-        except Exception as error:
-            raise self._unwritable(key, error) from error
 
     def names(self, *, drafts: bool = False) -> list[str]:
-        """What the folder holds, by default without drafts. A file in the folder's place holds itself."""
+        """The names in the folder, by default without drafts. If the location is a file, its own name."""
         paths: list[str] = []
         with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
@@ -139,7 +129,7 @@ class Location:
         return {}
 
     def free_bytes(self) -> float:
-        """The room on the disk that holds, or would hold, the folder. A URL's is taken to be endless."""
+        """The free space on the disk that holds, or would hold, the folder. It is infinite for a URL."""
         if self.is_remote:
             return float("inf")
         path = self.url
@@ -156,19 +146,25 @@ class Location:
         except Exception as error:  # Each remote file system has exceptions of its own.
             raise InputError(f"{self.url}: cannot read {what}: {error}. {self._cure}") from error
 
-    def _unwritable(self, key: str, error: Exception) -> InputError:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return InputError(
-                f"{self.url}: there is no room to write {key}: {error}. "
-                "Make room, and run the same command again: finished work is kept."
-            )
-        return InputError(f"{self.url}: cannot write there ({key}): {error}. {self._cure}")
+    @contextlib.contextmanager
+    def _writing(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise InputError(
+                    f"{self.url}: there is no room to write {key}: {error}. "
+                    "Make room, and run the same command again: finished work is kept."
+                ) from error
+            raise InputError(f"{self.url}: cannot write there ({key}): {error}. {self._cure}") from error
 
     @property
     def _cure(self) -> str:
         if self.is_remote:
             return "Check the URL, the endpoint, the credentials and that the bucket exists."
-        return "Check the path and its rights, or choose another place."
+        return "Check the path and its permissions, or choose another path."
 
     @cached_property
     def _system(self) -> tuple[Any, str]:

@@ -18,7 +18,7 @@ Level: TypeAlias = float | str | os.PathLike[str]
 Noise: TypeAlias = Level | Mapping[str, Level]
 
 MAX_BYTES = 200_000_000
-#: No detector's √Sₙ is below this, and at its best frequency every detector's Sₙ is.
+#: Smaller values are Sₙ and not √Sₙ: at a detector's best frequency, √Sₙ is near 1e-23 and Sₙ near 1e-46.
 _QUIETEST = 1e-30
 _COLUMNS = "Give two columns: frequency in Hz, and noise in 1/√Hz."
 
@@ -31,7 +31,7 @@ class NoiseCurve:
     levels: Floats
 
     def at(self, frequencies: Floats) -> Floats:
-        """√Sₙ, along straight lines on logarithmic axes."""
+        """√Sₙ, in 1/√Hz, interpolated linearly on logarithmic axes."""
         if self.frequencies is None:
             return np.full(len(frequencies), self.levels[0])
         low, high = self.frequencies[[0, -1]]
@@ -60,7 +60,7 @@ def _curve(given: Level) -> NoiseCurve:
     except (TypeError, ValueError):
         return _read_curve(os.fspath(given))  # type: ignore[arg-type]
     if not 1e-60 < level < 1e10:
-        raise InputError(f"--noise {given} is no noise level. Give strain per √Hz, such as 1e-23.")
+        raise InputError(f"--noise {given} is not a noise level. Give strain per √Hz, such as 1e-23.")
     return NoiseCurve(f"--noise {given}", None, _amplitudes(np.array([level]), f"--noise {given}"))
 
 
@@ -75,7 +75,9 @@ def _read_curve(path: str) -> NoiseCurve:
     columns = table.columns_named(["^f$|freq", "sd|noise|strain"]) or [0, 1]
     frequencies, levels = table.values.T[columns]
     if (wrong := ~np.isfinite(frequencies) | (frequencies < 0) | (levels < 0)).any():
-        raise InputError(f"{table.place(int(wrong.argmax()))}: this is no frequency and noise. {_COLUMNS}")
+        raise InputError(
+            f"{table.place(int(wrong.argmax()))}: this is not a frequency and a noise level. {_COLUMNS}"
+        )
     # Spectra often start at 0 Hz, and hold zeros or infinities outside the detector's band.
     usable = np.flatnonzero((frequencies > 0) & (levels > 0) & np.isfinite(levels))
     if len(usable) < 2 or frequencies[usable].max() < 1e-6:

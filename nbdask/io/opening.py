@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 from typing import Any
 
@@ -16,12 +17,12 @@ from nbdask.io.formats import caches, cwinpy_hdf5, frames, gwosc, heterodyned_te
 from nbdask.io.location import Location
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.data import STAGED, Data
-from nbdask.io.sources.source import Source
+from nbdask.io.sources.source import Coverage, Source
 from nbdask.textfile import read_text
 from nbdask.timing.parfile import read_par
 
 _Path = str | os.PathLike[str]
-#: What may stand beside data in a folder without being text.
+#: Files with these endings are skipped when they are found in a folder of data.
 _STRAY_SUFFIXES = (
     ".png",
     ".jpg",
@@ -59,12 +60,39 @@ FORMATS = (
 
 
 def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
-    """Open detector data of any formats. Each path is a file, a folder, a pattern or a band store's URL.
+    """Open detector data of any formats. Each file's format is found from its content.
 
-    ``H1:PATH`` names the detector where the files do not. The keywords are the options of ``nbdask search``:
-    ``heterodyne_par`` (a `Pulsar` or a par file), ``harmonic``, ``channel``, ``sft_window``, ``quality``,
-    ``segments``, ``exclude``, ``start``, ``end`` and ``skip_bad_files``. Raises `InputError` for a file that
-    is damaged.
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        Files, folders, glob patterns or URLs of band stores. ``H1:PATH`` names the detector where the files
+        do not.
+    heterodyne_par : Pulsar or path, optional
+        The timing solution that heterodyned text was made with. Such text needs it.
+    harmonic : float, default 2
+        The ratio of that heterodyne's frequency to the rotation frequency, unless the file records it.
+    channel : str or list of str, optional
+        The strain channel of frame files, or one for each detector. Frame files need it.
+    sft_window : str, optional
+        The window of SFTs that record none, such as ``"hann"`` or ``"tukey:0.001"``. Default: it is measured.
+    quality : str or list of str, optional
+        The flags of GWOSC's quality mask that must pass. Default: ``CW_CAT1``, or else ``CBC_CAT1``.
+    segments, exclude : path, list of paths or array, optional
+        The times to use, and the times to leave out: segment files (``H1:FILE`` for one detector), or rows
+        of GPS start and end in seconds. Default: all times are used.
+    start, end : float, optional
+        Use only the data between these GPS times, in seconds. Default: no limit.
+    skip_bad_files : bool, default False
+        Warn of a file that cannot be read, and continue without it.
+
+    Returns
+    -------
+    Data
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or of an unknown format, or if no data are left.
     """
     if isinstance(reading.get("heterodyne_par"), str | os.PathLike):
         reading["heterodyne_par"] = read_par(reading["heterodyne_par"])
@@ -97,7 +125,7 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
 
 
 def _identify(file: File) -> Format | None:
-    """None for a folder, or for a file that only stands beside the data."""
+    """None for a folder, or for a file that is not data and can be skipped."""
     if is_zarr(file.path):
         return None
     for kind in FORMATS:
@@ -128,7 +156,7 @@ def _is_stray(file: File) -> bool:
 
 
 def _is_band_store(file: File) -> bool:
-    """Whether to open this as a store. Other Zarr groups, and searches' copies of their data, are strays."""
+    """Whether to open this as a store. Other Zarr groups, and searches' staged copies, are skipped."""
     if file.named or not is_zarr(file.path):
         return is_zarr(file.path)
     attributes = read_attributes(Location.of(file.path), "") or {}
@@ -165,16 +193,13 @@ def _check_cuts(data: Data, name: str) -> None:
 
 
 def _warn_of_overlaps(sources: list[Source]) -> None:
-    """Say so where the same times and frequencies come twice, in forms that cannot be compared."""
+    """Warn where the same times and frequencies are given twice, in forms that cannot be compared."""
     bands = [(source, each) for source in sources for each in source.coverage]
-    ranges = {}
+    frequency_range = cache(Coverage.frequency_range)
     for (source, first), (other, second) in combinations(bands, 2):
         if first.detector != second.detector or (source is other and not source.is_in_memory):
             continue
-        for each in (first, second):
-            if each not in ranges:
-                ranges[each] = each.frequency_range()
-        (low, high), (other_low, other_high) = ranges[first], ranges[second]
+        (low, high), (other_low, other_high) = frequency_range(first), frequency_range(second)
         if min(high, other_high) - max(low, other_low) > min(first.half_band, second.half_band) and (
             seconds := intervals.duration(intervals.intersect(first.segments, second.segments))
         ):

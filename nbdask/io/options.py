@@ -1,4 +1,4 @@
-"""What the user may say about how to read data."""
+"""The options for reading data."""
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -20,7 +20,7 @@ class ReadOptions:
 
     #: The timing solution that heterodyned text was made with.
     heterodyne_par: Pulsar | None = None
-    #: That heterodyne's frequency over the star's rotation frequency.
+    #: The ratio of that heterodyne's frequency to the star's rotation frequency.
     harmonic: float = 2.0
     #: The strain channel of frame files, or one for each detector.
     channel: str | Sequence[str] | None = None
@@ -42,7 +42,7 @@ class ReadOptions:
         return TimeCuts.read(self.start, self.end, self.segments, self.exclude)
 
     def read_each(self, files: Iterable[File], read: Callable[[File], _Result]) -> list[_Result]:
-        """``read`` applied to every file, but for the bad ones if those are to be skipped."""
+        """Apply ``read`` to every file. With `skip_bad_files`, one that fails is skipped with a warning."""
         results = []
         for file in files:
             try:

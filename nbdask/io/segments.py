@@ -66,7 +66,7 @@ def read_segments(path: str | os.PathLike[str]) -> Floats:
     with np.errstate(all="ignore"):
         faults = {
             f"these are not GPS times. {_COLUMNS}": ~(is_gps(start) & is_gps(end)),
-            "the segment ends before it starts. Mend the line.": end < start,
+            "the segment ends before it starts. Correct the line.": end < start,
             f"the duration is not the end less the start. {_COLUMNS}": ~(np.abs(end - start - length) <= 1),
         }
     for message, wrong in faults.items():

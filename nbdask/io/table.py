@@ -9,7 +9,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 
-# A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
+# A spreadsheet's error, such as #N/A, is a damaged cell and not a comment.
 _COMMENT = re.compile(r"(?:%|#(?!N/A|[A-Z/0]{3,6}[!?])).*")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
@@ -122,7 +122,7 @@ def _plain(body: str) -> str:
 
 
 def _has_decimal_commas(sample: str) -> bool:
-    """Commas are decimal where something else parts the fields."""
+    """Commas are decimal where something else separates the fields."""
     parted_otherwise = re.search(r"""[;|]|\d[ \t]+[-+\d]|["'][ \t]+["']""", sample)
     return bool(parted_otherwise and _DECIMAL_COMMA.search(sample))
 
@@ -135,10 +135,10 @@ def _check_rows(lines: list[str], name: str, first_line: int) -> None:
             if len(field) > _LONGEST_ROW or not _NUMBER.fullmatch(field):
                 raise InputError(
                     f"{name}, line {number}: {field[:40]!r} is not a number. "
-                    "Mend the line, or start it with # if it is a comment."
+                    "Correct the line, or start it with # if it is a comment."
                 )
         if fields and len(fields) != width:
             raise InputError(
                 f"{name}, line {number}: {len(fields)} columns, where line {first_line} has {width}. "
-                "The file may be cut: copy it again, or mend the line."
+                "The file may be cut: copy it again, or correct the line."
             )

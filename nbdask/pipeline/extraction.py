@@ -27,17 +27,27 @@ BAND_SETTINGS = ("band", "delta", "frequency", "spindown", "second_spindown", "h
 
 @dataclass(frozen=True)
 class Extracted:
-    """A band store that `extract` made."""
+    """A band store that `extract` made.
+
+    Attributes
+    ----------
+    source : str
+        The name of the pulsar.
+    path : str
+        The store's path or URL, for `nbdask.open_data`.
+    frequency_range : tuple of float
+        The lowest and the highest signal frequency that can be searched in it, in Hz.
+    pieces, reused : int
+        The number of pieces in the store, and how many of them an earlier run wrote.
+    left_out : tuple of str
+        For each file that was left out, the reason.
+    """
 
     source: str
-    #: Give this to `nbdask.open_data`.
     path: str
-    #: The frequencies that can be searched in it, Hz.
     frequency_range: tuple[float, float]
-    #: How many pieces it has, and how many of them an earlier run wrote.
     pieces: int
     reused: int
-    #: Why files were left out of it.
     left_out: tuple[str, ...]
 
 
@@ -51,10 +61,33 @@ def extract(
     progress: bool = False,
     **settings: Any,
 ) -> list[Extracted]:
-    """Write a band store for each source in the folder ``out``, or finish those that are begun there.
+    """Write a band store for each source, reading wide-band data once for all of them.
 
-    Each holds what ``Search(data, pulsar, **settings)`` needs, and 0.05 Hz more on each side. A source is a
-    pulsar, or a pair of a pulsar and settings of its own. The results are in the order of the sources.
+    Each store holds what ``Search(data, pulsar, **settings)`` needs, and 0.05 Hz more on each side. Stores
+    that an interrupted run began are completed.
+
+    Parameters
+    ----------
+    data : Data
+        The data to extract the bands from.
+    sources : Pulsar, or iterable of Pulsar or (Pulsar, dict)
+        The pulsars. In a pair, the dictionary holds settings that replace ``settings`` for that pulsar.
+    out : path or URL
+        The folder for the stores.
+    scheduler : str, optional
+        ``"local"``, ``"threads"``, a scheduler's address or a cluster file. Default: Dask's current one.
+    workers : int, optional
+        The largest number of cores to use. Default: no limit.
+    progress : bool, default False
+        Show a progress bar on standard error.
+    **settings
+        The settings of `nbdask.Search` that decide the band: ``band`` (Hz), ``delta``, ``frequency`` (Hz),
+        ``spindown`` (Hz/s), ``second_spindown`` (Hz/s²) and ``harmonic``. They have the same defaults.
+
+    Returns
+    -------
+    list of Extracted
+        One for each source, in the order of ``sources``.
     """
     given = [sources] if isinstance(sources, Pulsar) else list(sources)
     pairs = [(each, {}) if isinstance(each, Pulsar) else each for each in given]
@@ -78,9 +111,8 @@ def extract(
 
 def _band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
     try:
-        return requested_band(
-            PhaseModel(pulsar, (data.start + data.end) / 2), settings, data.end - data.start, data
-        )
+        phase_model = PhaseModel(pulsar, (data.start + data.end) / 2)
+        return requested_band(phase_model, settings, data.end - data.start, data)
     except InputError as error:
         raise InputError(f"{pulsar.name}: {error}") from error
 
@@ -99,7 +131,7 @@ def _store_names(bands: list[Band]) -> dict[Band, str]:
 
 
 def _provenance(band: Band) -> dict[str, Any]:
-    """Rounded, so that a run can be resumed on another machine."""
+    """How a store was made. The numbers are rounded, so that a run can be resumed on another machine."""
 
     def rounded(values: Iterable[float]) -> list[float]:
         return [float(f"{value:.10g}") for value in values]

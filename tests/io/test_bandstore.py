@@ -92,7 +92,7 @@ def test_a_store_is_read_from_a_url(store):
 def test_nothing_is_overwritten(store, tmp_path):
     (tmp_path / "file").write_text("mine")
     for place in (store, tmp_path, tmp_path / "file"):
-        with pytest.raises(InputError, match="Choose another place"):
+        with pytest.raises(InputError, match="Choose another path"):
             bandstore.write_band_store(place, [make.noise(make.heterodyned(), 1)], {"made_by": "test"})
     assert (tmp_path / "file").read_text() == "mine"
 

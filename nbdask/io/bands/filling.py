@@ -22,7 +22,7 @@ from nbdask.io.location import Location
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.series import Series
 
-#: Hertz that are kept on each side of a band, for noise estimates and off-source trials.
+#: Hertz that are kept on each side of a band, for noise estimates and off-source tests.
 MARGIN = 0.05
 
 
@@ -35,7 +35,7 @@ class Target:
     """A store that is being filled with a band.
 
     A piece is named after all that it is made from. So a second run keeps the finished pieces, even if a bad
-    file elsewhere has been mended in between.
+    file elsewhere has been repaired in between.
     """
 
     url: str
@@ -53,9 +53,7 @@ class Target:
         location = Location.of(url)
         is_finished = begin_band_store(location.url, provenance)
         if is_finished and read_manifest(location).get("notes", {}).get("data") != origin:
-            raise InputError(
-                f"{url}: this was extracted from other data. Choose another place, or remove it."
-            )
+            raise InputError(f"{url}: this was extracted from other data. Choose another path, or remove it.")
         return cls(location.url, band, origin, is_finished, finished_pieces(location.url))
 
     def lacks(self, name: str) -> bool:

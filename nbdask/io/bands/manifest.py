@@ -42,7 +42,9 @@ def read_manifest(location: Location) -> dict[str, Any]:
     """The root attributes of a finished store that this version can read."""
     manifest = read_attributes(location, "") or {}
     if manifest.get("format") != FORMAT:
-        raise InputError(f"{location.url}: this is no band store. Give one that extract or simulate wrote.")
+        raise InputError(
+            f"{location.url}: this is not a band store. Give one that extract or simulate wrote."
+        )
     refuse_newer(location.url, manifest.get("format_version"), VERSION)
     if "series" not in manifest:
         raise InputError(
@@ -59,21 +61,21 @@ def read_manifest(location: Location) -> dict[str, Any]:
 def check_entry(entry: dict[str, Any], location: Location) -> None:
     """Refuse the description of a series unless nbdask could have written it."""
     try:
-        sound = _is_sound_sampling(entry) and _is_sound_layout(entry)
+        valid = _is_valid_sampling(entry) and _is_valid_layout(entry)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise _corrupt(location) from error
-    if not sound:
+    if not valid:
         raise _corrupt(location)
 
 
-def _is_sound_sampling(entry: dict[str, Any]) -> bool:
+def _is_valid_sampling(entry: dict[str, Any]) -> bool:
     heterodyne = entry["heterodyne"]
     if "par" in heterodyne:
-        sound = isinstance(heterodyne["par"], str) and 0 < heterodyne["harmonic"] < 100
+        valid = isinstance(heterodyne["par"], str) and 0 < heterodyne["harmonic"] < 100
     else:
-        sound = 0 <= heterodyne["frequency"] < 1e6 and abs(heterodyne["epoch_gps"]) < GPS_RANGE[1]
+        valid = 0 <= heterodyne["frequency"] < 1e6 and abs(heterodyne["epoch_gps"]) < GPS_RANGE[1]
     return (
-        sound
+        valid
         and entry["detector"] in DETECTORS
         and STEP_RANGE[0] <= entry["step"] <= STEP_RANGE[1]
         and 0 < entry["half_band"] * entry["step"] < 0.5001
@@ -81,7 +83,7 @@ def _is_sound_sampling(entry: dict[str, Any]) -> bool:
     )
 
 
-def _is_sound_layout(entry: dict[str, Any]) -> bool:
+def _is_valid_layout(entry: dict[str, Any]) -> bool:
     count, step = entry["channels"], entry["step"]
     runs = list(zip(entry["first_gps"], entry["lengths"], entry["columns"], strict=True))
     return (

@@ -25,7 +25,6 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Integers
 from nbdask.errors import InputError
-from nbdask.io import intervals
 from nbdask.io.bands.manifest import (
     FORMAT,
     VERSION,
@@ -44,7 +43,7 @@ from nbdask.io.sources.source import Coverage, Source
 from nbdask.version import __version__
 
 _Url = str | os.PathLike[str]
-#: Channels share a chunk until it has about this many values.
+#: A chunk holds as many channels as fit in about this many values.
 _CHUNK_VALUES = 32_768
 
 
@@ -79,15 +78,7 @@ class BandStore(Source):
         groups: dict[Sampling, list[Channels]] = {}
         for piece in _load(self):
             groups.setdefault(piece.sampling, []).append(piece)
-        return tuple(
-            Coverage(
-                sampling.detector,
-                intervals.union(piece.coverage.segments for piece in pieces),
-                sampling.heterodyne,
-                sampling.half_band,
-            )
-            for sampling, pieces in groups.items()
-        )
+        return tuple(sampling.coverage(pieces) for sampling, pieces in groups.items())
 
     def read(self, band: Band) -> list[Series]:
         return read_band(_load(self), band)
@@ -96,7 +87,7 @@ class BandStore(Source):
         return self.copy(url) if Location.of(url).is_remote and not self.location.is_remote else self
 
     def copy(self, url: _Url) -> "BandStore":
-        """The same store at another place, copied a chunk at a time unless it is there already."""
+        """The same store at another location, copied a chunk at a time unless it is there already."""
         if not begin_band_store(url, self.provenance):
             target, manifest = Location.of(url), read_manifest(self.location)
             for entry in manifest["series"]:
@@ -111,7 +102,7 @@ class BandStore(Source):
 def write_band_store(url: _Url, series: Iterable[Series], provenance: Mapping[str, Any]) -> BandStore:
     """Write a new store. ``provenance`` is JSON that says how the series were made."""
     if begin_band_store(url, provenance):
-        raise InputError(f"{url}: there is already a band store here. Choose another place, or remove it.")
+        raise InputError(f"{url}: there is already a band store here. Choose another path, or remove it.")
     write_piece(url, "series", series)
     return finish_band_store(url, ["series"])
 
@@ -123,27 +114,23 @@ def open_or_write(url: _Url, read: Callable[[], Iterable[Series]], provenance: d
 
 
 def check_free(url: _Url) -> None:
-    """Refuse, before any work is done, a place that holds anything but an unfinished store."""
+    """Refuse, before any work is done, a location that holds anything but an unfinished store."""
     location = Location.of(url)
     found = read_attributes(location, "") or {}
     if location.names() and (found.get("format") != FORMAT or "series" in found):
-        raise InputError(f"{url}: this exists already. Choose another place, or remove it.")
+        raise InputError(f"{url}: this exists already. Choose another path, or remove it.")
 
 
 def begin_band_store(url: _Url, provenance: Mapping[str, Any]) -> bool:
-    """Claim an empty place, or one begun with the same provenance. True if that store is already finished."""
+    """Begin a store, or resume one with the same provenance. Returns whether it is already finished."""
     location, provenance = Location.of(url), json.loads(json.dumps(dict(provenance)))
+    identity = {"format": FORMAT, "format_version": VERSION, "provenance": provenance}
     if not location.names():
-        about = {"format": FORMAT, "format_version": VERSION, "nbdask_version": __version__}
-        write_attributes(location, "", {**about, "provenance": provenance})
+        write_attributes(location, "", {**identity, "nbdask_version": __version__})
         return False
     found = read_attributes(location, "") or {}
-    if [found.get(key) for key in ("format", "format_version", "provenance")] != [
-        FORMAT,
-        VERSION,
-        provenance,
-    ]:
-        raise InputError(f"{url}: this holds something else already. Choose another place, or remove it.")
+    if {key: found.get(key) for key in identity} != identity:
+        raise InputError(f"{url}: this holds something else already. Choose another path, or remove it.")
     return "series" in found
 
 
@@ -166,7 +153,7 @@ def finished_pieces(url: _Url) -> set[str]:
 
 
 def finish_band_store(url: _Url, names: Iterable[str], notes: Mapping[str, Any] | None = None) -> BandStore:
-    """Record that the store is these pieces. ``notes`` is JSON for what was learnt on the way."""
+    """Record that the store is these pieces. ``notes`` is JSON for facts found while writing them."""
     location, entries = Location.of(url), []
     for name in sorted(names):
         piece = read_attributes(location, f"{name}/")
@@ -225,12 +212,8 @@ def _array_metadata(entry: dict[str, Any]) -> bytes:
 
 def _read_chunk(location: Location, entry: dict[str, Any], chunk: int) -> bytes:
     key, (height, width) = f"{entry['path']}/c/{chunk}/0", _chunk_shape(entry)
-    content = location.read(key, 8 * height * width)
-    if (
-        content is None
-        or len(content) != 8 * height * width
-        or zlib.crc32(content) != entry["checksums"][chunk]
-    ):
+    content = location.read(key, 8 * height * width) or b""
+    if len(content) != 8 * height * width or zlib.crc32(content) != entry["checksums"][chunk]:
         raise InputError(f"{location.url}: {key} is missing, cut or corrupt. Copy or make the store again.")
     return content
 

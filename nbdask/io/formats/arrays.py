@@ -1,7 +1,6 @@
 """Data from arrays that the user holds in Python."""
 
 import hashlib
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency, Heterodyne, PulsarPhase
 from nbdask.io.sources.memory import MemorySource
 from nbdask.io.sources.series import Series
-from nbdask.io.wideband.strain import PART_SECONDS, Strain, check_sampling
+from nbdask.io.wideband.strain import PART_SECONDS, Strain, check_sampling, rounded_rate
 from nbdask.io.wideband.strain_source import StrainSource
 from nbdask.physics.detectors import get_detector
 from nbdask.timing.pulsar import Pulsar
@@ -25,24 +24,37 @@ from nbdask.timing.pulsar import Pulsar
 def from_strain(
     strain: Any, *, detector: str | None = None, start: float | None = None, sample_rate: float | None = None
 ) -> Data:
-    """Data from real strain: an array, a GWpy ``TimeSeries``, a list of series, or a dictionary of either.
+    """Make data from real strain that is held in memory.
 
-    An array needs ``start``, the GPS time of its first sample, and ``sample_rate`` in hertz. The detector is
-    ``detector``, the dictionary's key, or the start of a series' name. NaN and masked samples are gaps.
-    Arrays are not copied, so leave them unchanged while the data are in use.
+    NaN and masked samples are gaps. Arrays are not copied, so leave them unchanged while the data are in use.
+
+    Parameters
+    ----------
+    strain : array, gwpy.timeseries.TimeSeries, list of TimeSeries, or dict
+        Evenly sampled strain. A dictionary maps each detector's name to an array, a series or a list.
+    detector : str, optional
+        The detector, such as ``"H1"``. Default: the dictionary's key, or the prefix of the series' name.
+    start : float, optional
+        The GPS time of the first sample, in seconds. A plain array needs it.
+    sample_rate : float, optional
+        The sample rate, in Hz. A plain array needs it.
+
+    Returns
+    -------
+    Data
     """
     if hasattr(strain, "items"):
         given = [(detector or str(key), value) for key, value in strain.items()]
     else:
         given = [(detector or "", strain)]
-    stretches = []
+    strains = []
     for label, value in given:
         is_list = isinstance(value, list | tuple) and len(value) > 0 and hasattr(value[0], "t0")
         for series in value if is_list else [value]:
-            stretches += _stretches(series, label, start, sample_rate)
-    if not stretches:
+            strains += _split_strain(series, label, start, sample_rate)
+    if not strains:
         raise InputError("there is no strain to make data from. Give at least one array or series.")
-    return Data((StrainSource(stretches, TimeCuts(), skip_bad_files=False),))
+    return Data((StrainSource(strains, TimeCuts(), skip_bad_files=False),))
 
 
 def from_heterodyned(
@@ -55,10 +67,29 @@ def from_heterodyned(
     harmonic: float = 2.0,
     averaged: bool = True,
 ) -> Data:
-    """Data from samples of h(t)·exp(−2πi·phase), with the GPS time of each one's middle.
+    """Make data from complex samples of h(t)·exp(−2πi·φ(t)), where φ is the heterodyne's phase in cycles.
 
-    The phase is ``harmonic`` times a pulsar's rotations, or a frequency times (t − ``gps[0]``). Each sample
-    is a plain average over ``step`` seconds, or with ``averaged=False``, a sample of a flat band.
+    Parameters
+    ----------
+    samples : array of complex
+        The heterodyned strain. Samples that are NaN or exactly zero are gaps.
+    gps : array of float
+        The GPS time of the middle of each sample, in seconds.
+    detector : str
+        The detector, such as ``"H1"``.
+    heterodyne : Pulsar or float
+        For a pulsar, φ is ``harmonic`` times its rotational phase at the detector. For a frequency f in Hz,
+        φ = f·(t − ``gps[0]``).
+    step : float
+        The time between samples, in seconds.
+    harmonic : float, default 2
+        The ratio of the heterodyne's frequency to the pulsar's rotation frequency.
+    averaged : bool, default True
+        Whether each sample is a plain average over its step. If False, the band's response is flat.
+
+    Returns
+    -------
+    Data
     """
     times, values = np.asarray(gps, float), np.asarray(samples)
     if values.dtype.kind != "c" or not times.size or not step > 0:
@@ -72,26 +103,27 @@ def from_heterodyned(
     return Data((MemorySource([(f"the samples of {detector}", series)]),))
 
 
-def _stretches(series: Any, label: str, start: float | None, rate: float | None) -> list[Strain]:
+def _split_strain(series: Any, label: str, start: float | None, rate: float | None) -> list[Strain]:
     detector = (label or str(getattr(series, "name", None) or "")).split(":")[0]
     if not detector:
-        raise InputError('the strain does not say which detector it is of. Give detector="H1", for example.')
+        raise InputError(
+            'the strain does not say which detector it is from. Give detector="H1", for example.'
+        )
     name = f"the strain of {get_detector(detector).name}"
     start = _setting(name, "start", start, getattr(series, "t0", None), "s")
-    rate = _setting(name, "sample_rate", rate, getattr(series, "sample_rate", None), "Hz")
-    rate = float(round(rate)) if math.isfinite(rate) and abs(rate - round(rate)) < 1e-12 * rate else rate
+    rate = rounded_rate(_setting(name, "sample_rate", rate, getattr(series, "sample_rate", None), "Hz"))
     samples = np.asanyarray(getattr(series, "value", series))
     if samples.ndim != 1 or samples.dtype.kind != "f":
         raise InputError(f"{name} must be one row of real numbers. For complex ones, use from_heterodyned.")
     samples = np.ascontiguousarray(np.ma.filled(samples, np.nan))
     check_sampling(name, start, rate, len(samples))
-    stretches, length = [], round(PART_SECONDS * rate)
+    strains, length = [], round(PART_SECONDS * rate)
     for first in range(0, len(samples), length):
         part, gps = samples[first : first + length], start + first / rate
         digest = hashlib.sha256(part.view(np.uint8).data).hexdigest()
         segments = np.array([[gps, gps + len(part) / rate]])
-        stretches.append(Strain(name, digest, detector, gps, rate, segments, partial(_whole, part)))
-    return stretches
+        strains.append(Strain(name, digest, detector, gps, rate, segments, partial(_whole, part)))
+    return strains
 
 
 def _setting(name: str, keyword: str, given: Any, own: Any, unit: str) -> float:

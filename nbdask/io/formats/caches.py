@@ -54,7 +54,7 @@ def _path(cache: str, number: int, line: str) -> str:
     if location is None:
         raise InputError(
             f"{cache}, line {number}: this is not a site, a description, a start, a duration and a file. "
-            "Mend the line."
+            "Correct the line."
         )
     if url := re.fullmatch(r"file:(?://[^/]*)?(/.*)", location):
         location = url[1] if os.path.exists(url[1]) else unquote(url[1])
@@ -64,5 +64,5 @@ def _path(cache: str, number: int, line: str) -> str:
         )
     beside = os.path.join(os.path.dirname(cache), location)
     if "\0" in location or (os.path.exists(beside) and not os.path.isfile(beside)):
-        raise InputError(f"{cache}, line {number}: this names no ordinary file. Mend the line.")
+        raise InputError(f"{cache}, line {number}: this names no ordinary file. Correct the line.")
     return location if os.path.isfile(location) and not os.path.exists(beside) else beside

@@ -3,7 +3,7 @@
 ``HeterodynedData`` holds the samples, and its attributes say how they were made. Each row of
 ``HeterodynedDataTimeSegments`` is the time of the first and of the last sample of a run. Early versions
 keep those rows in the attribute ``times``, or only the first time, ``x0``, if there are no gaps. A time is
-the middle of the stretch that a sample averages.
+the middle of the interval that a sample averages.
 """
 
 import re
@@ -15,7 +15,7 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.files import File
+from nbdask.io.files import File, open_hdf5
 from nbdask.io.formats.hdf5 import read_attributes
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.heterodyne import PulsarPhase
@@ -32,19 +32,9 @@ _EFFECTS = {
     "include_glitch": r"GL\w+",
     "include_fitwaves": r"WAVE\w+",
 }
-_USED = (
-    "par",
-    "detector",
-    "freqfactor",
-    "freq_factor",
-    "dt",
-    "dx",
-    "times",
-    "x0",
-    "cwinpy_version",
-    "include_ssb",
-    *_EFFECTS,
-)
+_TRUE = ("True", "1")
+_HETERODYNE_ATTRIBUTES = ("par", "freqfactor", "freq_factor", "include_ssb", *_EFFECTS)
+_SAMPLING_ATTRIBUTES = ("detector", "dt", "dx", "times", "x0", "cwinpy_version")
 
 
 def recognises(file: File) -> bool:
@@ -56,31 +46,18 @@ def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
 
 
 def _read(file: File, options: ReadOptions) -> Series:
-    import h5py
-
-    try:
-        with h5py.File(file.path, "r", locking=False) as content, np.errstate(all="ignore"):
-            samples = _array(content, _SAMPLES, file.path)
-            attributes = _attributes(content[_SAMPLES])
-            attributes["made_from_strain"] = _made_from_strain(content)
-            step = float(attributes.get("dt", attributes.get("dx")))  # type: ignore[arg-type]
-            if not STEP_RANGE[0] <= step <= STEP_RANGE[1] or samples.dtype.kind != "c" or samples.ndim != 1:
-                raise ValueError("its samples are not complex numbers at a usable step")
-            gps = _times(content, attributes, samples, step)
-            harmonic = float(attributes.get("freqfactor", attributes.get("freq_factor", options.harmonic)))
-            if not 0 < harmonic < 100:
-                raise ValueError(f"its frequency factor is {harmonic}")
-    except InputError:
-        raise
-    except Exception as error:  # h5py reports damage with exceptions of many types.
-        raise InputError(
-            f"{file.path}: the cwinpy file is cut or corrupt ({error}). Copy it again."
-        ) from error
-    if "detector" not in attributes and not file.detector:
-        raise InputError(
-            f"{file.path}: the file does not say which detector it is of. Give it as H1:{file.path}."
-        )
-    detector = file.check_detector(str(attributes.get("detector", file.detector)))
+    with open_hdf5(file.path, "cwinpy") as content, np.errstate(all="ignore"):
+        samples = _array(content, _SAMPLES, file.path)
+        attributes = _attributes(content[_SAMPLES])
+        attributes["made_from_strain"] = _made_from_strain(content)
+        step = float(attributes.get("dt", attributes.get("dx")))  # type: ignore[arg-type]
+        if not STEP_RANGE[0] <= step <= STEP_RANGE[1] or samples.dtype.kind != "c" or samples.ndim != 1:
+            raise ValueError("its samples are not complex numbers at a usable step")
+        gps = _times(content, attributes, samples, step)
+        harmonic = float(attributes.get("freqfactor", attributes.get("freq_factor", options.harmonic)))
+        if not 0 < harmonic < 100:
+            raise ValueError(f"its frequency factor is {harmonic}")
+    detector = file.check_detector(str(attributes["detector"]) if "detector" in attributes else None)
     heterodyne = _heterodyne(attributes, harmonic, file.path, options)
     return Series(detector, gps, samples, step, heterodyne, 0.5 / step, averaged=True)
 
@@ -104,7 +81,7 @@ def _array(content: Any, name: str, path: str) -> Any:
 
 
 def _attributes(dataset: Any) -> dict[str, Any]:
-    values = read_attributes(dataset, _USED)
+    values = read_attributes(dataset, _HETERODYNE_ATTRIBUTES + _SAMPLING_ATTRIBUTES)
     return {name: value for name, value in values.items() if not (isinstance(value, str) and value == "None")}
 
 
@@ -131,24 +108,17 @@ def _times(content: Any, attributes: dict[str, Any], samples: Complexes, step: f
 
 def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options: ReadOptions) -> PulsarPhase:
     """The phase that cwinpy removed: its par file, less the effects that it was told to leave in."""
-    flags = {
-        name: str(attributes[name]) in ("True", "1")
-        for name in ("include_ssb", *_EFFECTS)
-        if name in attributes
-    }
-    if "par" not in attributes:
-        if options.heterodyne_par is None:
-            raise InputError(
-                f"{path}: it does not record its timing solution. Give that with --heterodyne-par."
-            )
+    if "par" in attributes:
+        text = str(attributes["par"])
+    elif options.heterodyne_par is not None:
         text = options.heterodyne_par.text
     else:
-        text = str(attributes["par"])
-    if not flags.get("include_ssb"):
+        raise InputError(f"{path}: it does not record its timing solution. Give that with --heterodyne-par.")
+    if str(attributes.get("include_ssb")) not in _TRUE:
         _check_barycentred(attributes, path)
     else:
         for flag, keys in _EFFECTS.items():
-            if not flags.get(flag, True):
+            if str(attributes.get(flag, True)) not in _TRUE:
                 text = re.sub(rf"(?im)^[ \t]*({keys})[ \t].*$", "", text)
     # LALSuite, which cwinpy's phase comes from, has its own defaults.
     for key, default in (("UNITS", "TCB"), ("EPHEM", "DE405")):

@@ -1,6 +1,6 @@
 """A frame file's own checks (LIGO-T970130), made before the frame library is trusted with it.
 
-In version 8, the file ends with its length, the place of its table of contents, and a POSIX ``cksum`` of
+In version 8, the file ends with its length, the offset of its table of contents, and a POSIX ``cksum`` of
 all that comes before. Other versions are left to the library.
 """
 
@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cache
 
 from nbdask.errors import InputError
-from nbdask.io.wideband.catalogue import reading
+from nbdask.io.files import reading
 
 _HEADER_BYTES = 40
 

@@ -13,13 +13,12 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, import_extra
 from nbdask.io import intervals
-from nbdask.io.files import File
+from nbdask.io.files import File, checking_stride, reporting_damage
 from nbdask.io.formats.frame_checksum import verify_frame_file
 from nbdask.io.formats.gwosc import required_bits
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.source import Source
-from nbdask.io.wideband.catalogue import checking_stride
-from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file
+from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file, rounded_rate
 from nbdask.physics.detectors import DETECTORS
 
 #: In one channel of one frame, which is unpacked whole: 4,096 s at 16,384 Hz.
@@ -48,7 +47,7 @@ def open_files(files: Sequence[File], options: ReadOptions) -> Source:
 
     def describe(file: File) -> list[Strain]:
         names, spans = by_file[file]
-        stretches = []
+        strains = []
         for channel, detector in _choose(file, wanted, names).items():
             if channel not in rates:
                 rates[channel] = _rate(file.path, channel)
@@ -61,8 +60,8 @@ def open_files(files: Sequence[File], options: ReadOptions) -> Source:
             )
             digest = digest_file(file.path, in_full, (channel, quality))
             read = partial(_read, os.path.abspath(file.path), channel, rate, quality)
-            stretches.append(Strain(file.path, digest, detector, start, rate, intervals.merge(spans), read))
-        return stretches
+            strains.append(Strain(file.path, digest, detector, start, rate, intervals.merge(spans), read))
+        return strains
 
     found = options.read_each(by_file, describe)
     return StrainSource([each for some in found for each in some], options.cuts, options.skip_bad_files)
@@ -74,15 +73,8 @@ def _library() -> Any:
 
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
-    gwframe = _library()
-    try:
-        with gwframe.FrameReader(path) as reader:
-            yield reader
-    except InputError:
-        raise
-    except Exception as error:  # The library reports damage with exceptions of many types.
-        fault = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: the frame file is cut or corrupt ({fault}). Copy it again.") from error
+    with reporting_damage(path, "frame"), _library().FrameReader(path) as reader:
+        yield reader
 
 
 def _contents(path: str, in_full: bool) -> tuple[list[str], Floats]:
@@ -135,8 +127,7 @@ def _checked_rate(reader: Any, channel: str) -> float:
         )
     if details.dtype.kind != "f":
         raise InputError(f"{reader.filename}: {channel} holds {details.dtype}, not strain. Check --channel.")
-    rate = float(details.sample_rate)
-    return float(round(rate)) if abs(rate - round(rate)) < 1e-12 * rate else rate
+    return rounded_rate(float(details.sample_rate))
 
 
 def _read(
@@ -151,8 +142,8 @@ def _read(
             offset = (span.start - spans[0].start) * rate
             if offset < stop and offset + span.duration * rate > first:
                 series = reader.read(channel, index, allow_invalid=True)
-                place = (series.start - spans[0].start) * rate
-                if abs(place - round(place)) > 1e-6 * rate or abs(series.sample_rate / rate - 1) > 1e-9:
+                position = (series.start - spans[0].start) * rate
+                if abs(position - round(position)) > 1e-6 * rate or abs(series.sample_rate / rate - 1) > 1e-9:
                     raise ValueError(
                         f"the samples of frame {index + 1} are out of step with the file's start"
                     )
@@ -162,4 +153,4 @@ def _read(
                 if quality:
                     flags = reader.read(quality[0], index).array.astype(np.int64)
                     samples.reshape(len(flags), -1)[flags & quality[1] != quality[1]] = np.nan
-                yield round(place), samples
+                yield round(position), samples

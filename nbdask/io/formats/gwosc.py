@@ -8,7 +8,6 @@ import math
 import os
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -17,12 +16,11 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
-from nbdask.io.files import File
+from nbdask.io.files import File, checking_stride, open_hdf5
 from nbdask.io.formats.hdf5 import read_attributes, read_values
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.source import Source
-from nbdask.io.wideband.catalogue import checking_stride
-from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file
+from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file, rounded_rate
 
 #: In one chunk of a dataset, and in any dataset but the strain.
 MAX_CHUNK_SAMPLES = 2**25
@@ -44,8 +42,8 @@ def open_files(files: Sequence[File], options: ReadOptions) -> Source:
     from nbdask.io.wideband.strain_source import StrainSource
 
     in_full = checking_stride(files, DIGESTED_BYTES) == 1
-    stretches = options.read_each(files, lambda file: _describe(file, options, in_full))
-    return StrainSource(stretches, options.cuts, options.skip_bad_files)
+    strains = options.read_each(files, lambda file: _describe(file, options, in_full))
+    return StrainSource(strains, options.cuts, options.skip_bad_files)
 
 
 def required_bits(wanted: Sequence[str], path: str, names: Sequence[str] = _USUAL_NAMES) -> int:
@@ -60,36 +58,20 @@ def required_bits(wanted: Sequence[str], path: str, names: Sequence[str] = _USUA
     return 1 | sum({1 << names.index(name.upper()) for name in wanted})
 
 
-@contextmanager
-def _opened(path: str) -> Iterator[Any]:
-    import h5py
-
-    try:
-        with h5py.File(path, "r", locking=False) as content:
-            yield content
-    except InputError:
-        raise
-    except Exception as error:  # h5py reports damage with exceptions of many types.
-        raise InputError(f"{path}: the strain file is cut or corrupt ({error}). Copy it again.") from error
-
-
 def _describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
-    with _opened(file.path) as content:
+    with open_hdf5(file.path, "strain") as content:
         dataset = _dataset(content, _STRAIN, "f")
         if dataset.ndim != 1:
             raise ValueError("the strain is not one row of numbers")
         axis = read_attributes(dataset, _AXIS)
         start = float(axis["Xstart"] if "Xstart" in axis else _scalar(content, "GPSstart"))
-        rate = 1 / float(axis["Xspacing"])
-        rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=1e-12) else rate
+        rate = rounded_rate(1 / float(axis["Xspacing"]))
         check_sampling(file.path, start, rate, dataset.size)
         end = start + dataset.size / rate
         if "meta/Duration" in content and not abs(start + float(_scalar(content, "Duration")) - end) < 1:
             raise ValueError("its duration is not that of its samples")
         segments = intervals.intersect(np.array([[start, end]]), _passed(content, start, options, file.path))
-        detector = _text(_scalar(content, "Detector")) if "meta/Detector" in content else file.detector
-    if detector is None:
-        raise InputError(f"{file.path}: the file does not say which detector it is of. Give it as H1:PATH.")
+        detector = _text(_scalar(content, "Detector")) if "meta/Detector" in content else None
     digest = digest_file(file.path, in_full, (start, rate))
     read = partial(_read, os.path.abspath(file.path))
     return Strain(file.path, digest, file.check_detector(detector), start, rate, segments, read)
@@ -107,12 +89,11 @@ def _passed(content: Any, start: float, options: ReadOptions, path: str) -> Floa
     )
     bits = required_bits(options.quality, path, names)
     passed = mask[()].astype(np.int64) & bits == bits
-    changes = np.flatnonzero(np.diff(passed, prepend=False, append=False))
     axis = read_attributes(mask, _AXIS)
     first, step = float(axis.get("Xstart", start)), float(axis.get("Xspacing", 1))
     if not (abs(first - start) < 1 and 0 < step < 1e6):
         raise ValueError("its quality mask is of other times than its strain")
-    return intervals.merge(first + step * changes)
+    return intervals.merge(first + step * intervals.where(passed))
 
 
 def _dataset(content: Any, name: str, kinds: str, most: float = math.inf) -> Any:
@@ -148,8 +129,8 @@ def _text(value: Any) -> str:
 
 
 def _read(path: str, first: int, stop: int) -> Iterator[tuple[int, Floats]]:
-    """h5py would hold one lock for all threads as it inflates, and put no limit on what a chunk becomes."""
-    with _opened(path) as content:
+    """Chunks are inflated here, because h5py would hold a global lock and not limit their unpacked size."""
+    with open_hdf5(path, "strain") as content:
         dataset = _dataset(content, _STRAIN, "f")
         pipeline = dataset.id.get_create_plist()
         filters = [pipeline.get_filter(index)[0] for index in range(pipeline.get_nfilters())]
@@ -161,24 +142,24 @@ def _read(path: str, first: int, stop: int) -> Iterator[tuple[int, Floats]]:
         stride = length * max(1, _SAMPLES_AT_ONCE // length)
         for start in range(first - first % length, stop, stride):
             chunks = []
-            for place in range(start, min(stop, start + stride), length):
-                skipped, raw = _raw_chunk(dataset, place)
+            for position in range(start, min(stop, start + stride), length):
+                skipped, raw = _raw_chunk(dataset, position)
                 applied = [code for index, code in enumerate(filters) if not skipped >> index & 1]
-                chunks.append(_unpack(raw, applied, length, dtype.itemsize, place))
+                chunks.append(_unpack(raw, applied, length, dtype.itemsize, position))
             yield start, np.frombuffer(b"".join(chunks), dtype)
 
 
-def _raw_chunk(dataset: Any, place: int) -> tuple[int, bytes]:
+def _raw_chunk(dataset: Any, position: int) -> tuple[int, bytes]:
     """A bit for each filter that was skipped, and the bytes. A chunk that was never written is a gap."""
     try:
-        return dataset.id.read_direct_chunk((place,))
+        return dataset.id.read_direct_chunk((position,))
     except RuntimeError:
-        if dataset.id.get_chunk_info_by_coord((place,)).byte_offset is not None:
+        if dataset.id.get_chunk_info_by_coord((position,)).byte_offset is not None:
             raise
         return -1, np.full(dataset.chunks, np.nan, dataset.dtype).tobytes()
 
 
-def _unpack(raw: bytes, filters: list[int], length: int, itemsize: int, place: int) -> bytes:
+def _unpack(raw: bytes, filters: list[int], length: int, itemsize: int, position: int) -> bytes:
     """Undo the filters. Deflate has a checksum of its own, so Fletcher's is only dropped."""
     size = length * itemsize
     for code in reversed(filters):
@@ -186,11 +167,11 @@ def _unpack(raw: bytes, filters: list[int], length: int, itemsize: int, place: i
             inflater = zlib.decompressobj()
             raw = inflater.decompress(raw, size + 8)
             if not inflater.eof:
-                raise ValueError(f"the chunk at sample {place} is cut, or unpacks to more than it should")
+                raise ValueError(f"the chunk at sample {position} is cut, or unpacks to more than it should")
         elif code == _SHUFFLE:
             raw = np.frombuffer(raw, np.uint8, size).reshape(itemsize, length).T.tobytes() + raw[size:]
         else:
             raw = raw[:-4]
     if len(raw) != size:
-        raise ValueError(f"the chunk at sample {place} has the wrong size")
+        raise ValueError(f"the chunk at sample {position} has the wrong size")
     return raw

@@ -62,17 +62,17 @@ def _check_every_heap(content: mmap.mmap) -> None:
 def _check_heap(content: mmap.mmap, start: int) -> int:
     """Text lives in global heaps, which the library walks for ever if an object's size is wrong.
 
-    Returns where the heap's objects end. The library itself refuses an address that is no heap's.
+    Returns where the heap's objects end. The library itself refuses an address that is not that of a heap.
     """
-    place = start + _HEADER_BYTES
-    if place > len(content) or content[start : start + 4] != _HEAP_MARK[:4]:
-        return place
+    position = start + _HEADER_BYTES
+    if position > len(content) or content[start : start + 4] != _HEAP_MARK[:4]:
+        return position
     end = start + struct.unpack_from("<Q", content, start + 8)[0]
-    while place + _HEADER_BYTES <= min(end, len(content)):
-        index, size = struct.unpack_from("<H6xQ", content, place)
+    while position + _HEADER_BYTES <= min(end, len(content)):
+        index, size = struct.unpack_from("<H6xQ", content, position)
         # Object 0 is the free space, and its size includes its header.
         stride = _HEADER_BYTES + -(-size // 8) * 8 if index else size
-        if stride < _HEADER_BYTES or place + stride > end:
+        if stride < _HEADER_BYTES or position + stride > end:
             raise ValueError("the heap that holds its text is damaged")
-        place += stride
-    return place
+        position += stride
+    return position

@@ -1,6 +1,6 @@
 """Heterodyned text, as LALSuite's heterodyne program and cwinpy write it: GPS time, real and imaginary part.
 
-Both programs stamp a sample with the middle of the stretch that it averages. A fourth column, the sample's
+Both programs stamp a sample with the middle of the interval that it averages. A fourth column, the sample's
 standard deviation, is not used: nbdask estimates the noise itself.
 """
 
@@ -54,11 +54,8 @@ def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
             f"{files[0].path}: heterodyned text does not record the timing solution that it was made with. "
             "Give it with --heterodyne-par."
         )
-    pulsar = options.heterodyne_par
-    read = options.read_each(
-        files, lambda file: (file.path, _read(file, PulsarPhase(pulsar, options.harmonic)))
-    )
-    return MemorySource(read)
+    heterodyne = PulsarPhase(options.heterodyne_par, options.harmonic)
+    return MemorySource(options.read_each(files, lambda file: (file.path, _read(file, heterodyne))))
 
 
 def _read(file: File, heterodyne: PulsarPhase) -> Series:
@@ -94,7 +91,7 @@ def _columns(table: Table) -> tuple[Floats, Floats, Floats]:
 
 
 def _check_last_row(table: Table) -> None:
-    """A strain that was cut short has lost its exponent, or part of it."""
+    """Refuse a last value that is far too large: a truncated number has lost digits of its exponent."""
     sizes = np.nan_to_num(np.abs(table.values[-1000:, -1]), posinf=0.0)
     if sizes[-1] / 1e12 > sizes[:-1].max() > 0:
         raise InputError(
@@ -103,7 +100,7 @@ def _check_last_row(table: Table) -> None:
 
 
 def _step(gps: Floats, name: str) -> float:
-    """The usual interval between rows, averaged so that rounded times do not spoil it."""
+    """The usual interval between rows, averaged so that rounded times do not bias it."""
     strides = np.diff(np.unique(gps))
     if not len(strides):
         raise InputError(f"{name}: every row has the same time. Save the file again, with the times in full.")
@@ -123,13 +120,11 @@ def _detector(file: File, header: str) -> str:
             return found.pop()
         if found:
             break
-    raise InputError(
-        f"{file.path}: the file does not say which detector it is of. Give it as H1:{file.path}."
-    )
+    return file.check_detector(None)
 
 
 def _recorded_heterodyne(header: str, given: PulsarPhase, name: str) -> PulsarPhase:
-    """LALSuite's program writes its command line in the header, and that knows better than our defaults."""
+    """LALSuite's program writes its command line in the header, which takes precedence over the options."""
     options = dict(re.findall(r"--([a-z-]+)[ =]+([^\s-]\S*)", header))
     if options.get("heterodyne-flag") == "0":
         raise InputError(

@@ -1,6 +1,6 @@
 """SFDB09 files, as the Rome group's PSS library writes them.
 
-Each transform is a header, two short spectra and the bins: a plain FFT of the windowed strain over
+Each transform is a header, two short spectra and the bins: a plain FFT of the windowed strain divided by
 ``einstein``. The header's ``normw`` is not used. It only restores the power of noise, and not for every
 window.
 """
@@ -10,13 +10,13 @@ import struct
 import zlib
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from nbdask.errors import InputError
-from nbdask.io.files import File
+from nbdask.io.files import File, checking_stride, reading
 from nbdask.io.options import ReadOptions
-from nbdask.io.segments import GPS_RANGE
-from nbdask.io.wideband.catalogue import DURATION_RANGE, Kind, checking_stride, make_catalogues, reading
+from nbdask.io.segments import is_gps
+from nbdask.io.wideband.catalogue import DURATION_RANGE, Kind, Scan, make_catalogues
 from nbdask.io.wideband.spectra import SpectraSource, Transforms
 from nbdask.io.wideband.windows import NAMED, Window
 
@@ -70,18 +70,12 @@ def recognises(file: File) -> bool:
 
 def open_files(files: Sequence[File], options: ReadOptions) -> SpectraSource:
     numbers, read_all = {file: number for number, file in enumerate(files)}, checking_stride(files) == 1
-    rows: dict[Kind, list[tuple[Any, ...]]] = {}
-    for records in options.read_each(files, lambda file: _scan(file, numbers[file], read_all)):
-        for kind, record in records:
-            rows.setdefault(kind, []).append(record)
-    paths = tuple(os.path.abspath(file.path) for file in files)
-    return SpectraSource(
-        tuple(Transforms(each) for kind in rows for each in make_catalogues(kind, paths, rows[kind]))
-    )
+    scans = options.read_each(files, lambda file: _scan(file, numbers[file], read_all))
+    return SpectraSource(tuple(map(Transforms, make_catalogues(files, scans))))
 
 
 def _is_big_endian(file: File) -> bool | None:
-    """The format has no mark: a header is known by its length and frequency step, which are reciprocal."""
+    """The format has no magic number. A header is recognised by its duration being 1/(frequency step)."""
     if len(file.head) >= _HEADER_BYTES:
         for big_endian, layout in enumerate(_LAYOUTS):
             if _Header._make(layout.unpack_from(file.head)).is_plausible:
@@ -89,9 +83,9 @@ def _is_big_endian(file: File) -> bool | None:
     return None
 
 
-def _scan(file: File, number: int, read_all: bool) -> list[tuple[Kind, tuple[Any, ...]]]:
+def _scan(file: File, number: int, read_all: bool) -> Scan:
     big_endian = bool(_is_big_endian(file))
-    records: list[tuple[Kind, tuple[Any, ...]]] = []
+    records: Scan = []
     with reading(file.path) as stream:
         size = os.fstat(stream.fileno()).st_size
         while (offset := stream.tell()) < size:
@@ -104,14 +98,12 @@ def _scan(file: File, number: int, read_all: bool) -> list[tuple[Kind, tuple[Any
             offset += _HEADER_BYTES + header.spectra_bytes
             digest = _digest(stream, raw, header.spectra_bytes + (8 * header.bins if read_all else 0))
             stream.seek(offset + 8 * header.bins)
-            kind = Kind(
-                file.check_detector(_DETECTORS[header.detector]), header.duration, _WINDOWS[header.window]
-            )
+            detector = file.check_detector(_DETECTORS[header.detector])
+            kind = Kind(detector, header.duration, _WINDOWS[header.window])
             gps = header.seconds + 1e-9 * header.nanoseconds
             scale = header.einstein * header.sample_step / _rms(header.window)
-            records.append(
-                (kind, (gps, header.first, header.bins, digest, number, offset, big_endian, scale))
-            )
+            record = (gps, header.first, header.bins, digest, number, offset, big_endian, scale)
+            records.append((kind, record))
     return records
 
 
@@ -126,7 +118,7 @@ def _read_header(stream: BinaryIO, big_endian: bool, remaining: int) -> tuple[_H
         raise ValueError(f"is of detector number {header.detector}, which is none of {_DETECTORS}")
     if header.window not in _WINDOWS:
         raise ValueError(f"has the unknown window number {header.window}")
-    if not (GPS_RANGE[0] <= header.seconds <= GPS_RANGE[1] and 0 <= header.nanoseconds <= 1_000_000_000):
+    if not (is_gps(header.seconds) and 0 <= header.nanoseconds <= 1_000_000_000):
         raise ValueError("has an impossible GPS time")
     if not 1e-30 < header.einstein < 1e10:
         raise ValueError(f"has the impossible scale {header.einstein:g}")

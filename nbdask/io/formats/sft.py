@@ -16,17 +16,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.files import File
+from nbdask.io.files import CHECKED_BYTES, File, checking_stride, reading
 from nbdask.io.options import ReadOptions
-from nbdask.io.wideband.catalogue import (
-    CHECKED_BYTES,
-    DURATION_RANGE,
-    Catalogue,
-    Kind,
-    checking_stride,
-    make_catalogues,
-    reading,
-)
+from nbdask.io.wideband.catalogue import DURATION_RANGE, Catalogue, Kind, Scan, make_catalogues
 from nbdask.io.wideband.spectra import FEWEST_SPARE, SpectraSource, Transforms
 from nbdask.io.wideband.windows import NAMED, Window, measure_window
 
@@ -36,7 +28,8 @@ _HEADER_BYTES = 48
 #: The first eight bytes of a file, and whether it is then big-endian.
 _MARKS = {struct.pack(f"{order}d", version): order == ">" for order in "<>" for version in range(1, 10)}
 _BYTES_AT_ONCE = 2**22
-#: A window is measured from up to so many SFTs and so many of their bins, and needs so many values.
+#: A window is measured from at most 256 SFTs and 1,024 bins of each. It needs 512 values in all, for which
+#: the scatter in `measure_window` is 37% in each cell: enough to tell a Hann window from a rectangular one.
 _MEASURED_SFTS, _MEASURED_BINS, _FEWEST_MEASURED = 256, 1024, 512
 
 
@@ -71,16 +64,12 @@ def open_files(files: Sequence[File], options: ReadOptions) -> SpectraSource:
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     numbers = {file: number for number, file in enumerate(files)}
-    rows: dict[Kind, list[tuple[Any, ...]]] = {}
-    for kind, records in options.read_each(files, lambda file: _scan(file, numbers[file], stride)):
-        rows.setdefault(kind if kind.window else replace(kind, window=given), []).extend(records)
-    paths = tuple(os.path.abspath(file.path) for file in files)
-    catalogues = [each for kind in rows for each in make_catalogues(kind, paths, rows[kind])]
-    return SpectraSource(tuple(Transforms(_with_window(each)) for each in catalogues))
+    scans = options.read_each(files, lambda file: _scan(file, numbers[file], stride, given))
+    return SpectraSource(tuple(Transforms(_with_window(each)) for each in make_catalogues(files, scans)))
 
 
-def _scan(file: File, number: int, stride: int) -> tuple[Kind, list[tuple[Any, ...]]]:
-    """The file's kind and its records. One checksum in ``stride`` is verified."""
+def _scan(file: File, number: int, stride: int, given: Window | None) -> Scan:
+    """One checksum in ``stride`` is verified. The window is ``given`` if the file records none."""
     big_endian = _MARKS[file.head[:8]]
     records: list[tuple[Any, ...]] = []
     offset, first, latest = 0, None, -math.inf
@@ -108,7 +97,8 @@ def _scan(file: File, number: int, stride: int) -> tuple[Kind, list[tuple[Any, .
     if first is None:
         raise InputError(f"{file.path}: the file is empty. Copy it again.")
     detector = file.check_detector(first.detector.decode("latin-1"))
-    return Kind(detector, first.duration, _recorded_window(first, file)), records
+    kind = Kind(detector, first.duration, _recorded_window(first, file) or given)
+    return [(kind, record) for record in records]
 
 
 def _read_header(stream: BinaryIO, big_endian: bool, remaining: int) -> tuple[_Header, bytes]:
@@ -185,10 +175,10 @@ def _with_window(catalogue: Catalogue) -> Catalogue:
     if window is None and spectra.size >= _FEWEST_MEASURED:
         raise InputError(f"{subject}, and no one window fits their data. Name it with {cure}.")
     if window is None or window.tapered > 0.02:
-        finding = (
+        outcome = (
             f"and their data show {window}"
             if window
             else "are too few to show it, and are taken to have none"
         )
-        warnings.warn(f"{subject}, {finding}. If you know it, give {cure}.", InputWarning, stacklevel=2)
+        warnings.warn(f"{subject}, {outcome}. If you know it, give {cure}.", InputWarning, stacklevel=2)
     return replace(catalogue, kind=replace(catalogue.kind, window=window))

@@ -1,11 +1,13 @@
-"""The stretch of frequency that a search needs, as it moves through a detector's band."""
+"""The frequency range that a search needs, and its Doppler and spin-down shifts at a detector."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,8 @@ class Band:
     def doppler_factors(self, gps: Floats, detector: str) -> tuple[Floats, Floats]:
         """At each time, the least and the greatest ratio of the received frequency to f."""
         tau, rate = self.phase_model.tau(gps, detector), self.phase_model.rate(gps, detector)
-        ratios = [
-            rate * (1 + 2 * first * tau + 3 * second * tau**2)
-            for first in self.lambda_offsets
-            for second in self.mu_offsets
-        ]
+        corners = product(self.lambda_offsets, self.mu_offsets)
+        ratios = [rate * Template(1.0, *offsets).frequency_at(tau) for offsets in corners]
         return np.min(ratios, axis=0), np.max(ratios, axis=0)
 
     def received(self, gps: Floats, detector: str) -> tuple[Floats, Floats]:

@@ -1,8 +1,8 @@
 """A wide series as channels of frequency, so that a narrow band can be had without touching the rest.
 
-Each run is padded with zeros and transformed whole. Its bins, lowest frequency first, are dealt into the rows
-of one array, a channel to a row, and the runs stand side by side. Neighbouring rows, transformed back, are a
-narrower series whose step is the same in every run.
+A run is a sequence of samples without a gap. Each run is padded with zeros and Fourier transformed. Its bins
+are divided, lowest frequency first, among the rows of one array: a row is a channel, and each run has its own
+columns. The inverse transform of neighbouring rows is a narrower series, with the same step in every run.
 """
 
 import math
@@ -21,14 +21,15 @@ from nbdask.phasor import phasor
 
 #: A channel is from one to two times this wide, Hz.
 _CHANNEL_WIDTH = 1 / 128
+#: A series that would have fewer channels, being narrower than 1/8 Hz, is kept as samples.
 _FEWEST_CHANNELS = 16
-#: A run's ends cost about one sample between them, so narrowing leaves the average run this many.
+#: A run loses about one sample at its ends. Narrowing leaves the mean run this many, so the loss is 0.25%.
 _SAMPLES_PER_RUN = 400
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """All that series must share to be joined into one."""
+    """The properties that series must have in common to be joined into one."""
 
     detector: str
     step: float
@@ -45,6 +46,12 @@ class Sampling:
     def series(self, gps: Floats, samples: Complexes) -> Series:
         return Series(self.detector, gps, samples, self.step, self.heterodyne, self.half_band, self.averaged)
 
+    def coverage(self, pieces: "list[Channels]") -> Coverage:
+        """What these pieces, which all have this sampling, hold together."""
+        first_gps = np.concatenate([piece.first_gps for piece in pieces])
+        segments = run_segments(first_gps, np.concatenate([piece.lengths for piece in pieces]), self.step)
+        return Coverage(self.detector, segments, self.heterodyne, self.half_band)
+
 
 @dataclass(frozen=True, eq=False)
 class Channels:
@@ -58,12 +65,6 @@ class Channels:
     columns: Integers
     #: Fetches the rows with these numbers.
     rows: Callable[[Integers], Complexes]
-
-    @property
-    def coverage(self) -> Coverage:
-        sampling = self.sampling
-        segments = run_segments(self.first_gps, self.lengths, sampling.step)
-        return Coverage(sampling.detector, segments, sampling.heterodyne, sampling.half_band)
 
     def whole(self) -> Series:
         rows = self.rows(np.arange(self.count))
@@ -107,7 +108,7 @@ class Channels:
 
 @dataclass(frozen=True)
 class Cut:
-    """The channels that hold a band: ``count + skirt`` from ``first``. At each end ``skirt`` of them fade."""
+    """The channels that hold a band: ``count + skirt`` from ``first``. ``skirt`` are tapered at each end."""
 
     first: int
     count: int
@@ -135,21 +136,17 @@ def to_channels(series: Series) -> Channels:
 
 
 def read_band(pieces: list[Channels], band: Band) -> list[Series]:
-    """Those of the pieces that reach into the band, narrowed if they are much wider. Like is cut alike."""
+    """The pieces that overlap the band, narrowed if much wider. Pieces of one sampling get the same cut."""
     groups: dict[tuple[Sampling, int], list[Channels]] = {}
     for piece in pieces:
         groups.setdefault((piece.sampling, piece.count), []).append(piece)
     found = []
     for (sampling, count), group in groups.items():
-        first_gps = np.concatenate([piece.first_gps for piece in group])
-        lengths = np.concatenate([piece.lengths for piece in group])
-        segments = run_segments(first_gps, lengths, sampling.step)
-        low, high = Coverage(sampling.detector, segments, sampling.heterodyne, sampling.half_band).offsets(
-            band
-        )
+        low, high = sampling.coverage(group).offsets(band)
         low, high = max(low, -sampling.half_band), min(high, sampling.half_band)
         if low <= high:
-            cut = _plan_cut(sampling, count, (low, high), float(lengths.mean()))
+            mean_run = float(np.concatenate([piece.lengths for piece in group]).mean())
+            cut = _plan_cut(sampling, count, (low, high), mean_run)
             found += [piece.narrowed(cut) if cut else piece.whole() for piece in group]
     return [series for series in found if len(series.gps)]
 
@@ -179,12 +176,17 @@ def _transform(runs: list[Complexes], count: int, columns: Integers) -> Complexe
     return rows
 
 
-def _fold(spectrum: Complexes, skirt: int) -> Complexes:
-    """Fade the ``skirt`` bins at each end, and lay the upper ones on the lower, as sampling more slowly does.
+def taper(bins: int) -> Floats:
+    """A taper w that rises from 0 to 1 over this many bins, with w(x)² + w(1 − x)² = 1.
 
-    The two fades' squares add to one, so white noise stays exactly white. They are smooth, so a glitch rings
-    for a few samples only, where a sharp edge would spread it over the whole run.
+    White noise therefore stays exactly white when the two tapered ends of a spectrum are aliased onto each
+    other. The taper is smooth, so a glitch or a gap rings for a few samples only, and not for a whole run.
     """
-    angle = np.pi / 2 * np.sin(np.pi / 2 * (np.arange(skirt) + 0.5) / skirt) ** 2
-    spectrum[:skirt] = spectrum[:skirt] * np.sin(angle) + spectrum[-skirt:] * np.cos(angle)
+    return np.sin(np.pi / 2 * np.sin(np.pi / 2 * (np.arange(bins) + 0.5) / max(bins, 1)) ** 2)
+
+
+def _fold(spectrum: Complexes, skirt: int) -> Complexes:
+    """Taper the ``skirt`` bins at each end, and add the upper ones to the lower, as downsampling does."""
+    rising = taper(skirt)
+    spectrum[:skirt] = spectrum[:skirt] * rising + spectrum[-skirt:] * rising[::-1]
     return spectrum[:-skirt]

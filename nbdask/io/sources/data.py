@@ -23,7 +23,8 @@ from nbdask.io.sources.memory import MemorySource, combine_digests
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
 
-#: The share of its half band by which a series may fall short of a band: ranges are found from sampled times.
+#: The fraction of its half band by which a series may fall short of a band. The extremes of the Doppler
+#: shift are found from a sample of times, so two estimates of them differ slightly.
 _TOLERANCE = 0.01
 #: The key in a band store's provenance that marks it as a search's own copy of its data.
 STAGED = "staged_from"
@@ -31,7 +32,17 @@ STAGED = "staged_from"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """Detector data, opened but not necessarily read. `nbdask.open_data` and `nbdask.simulate` make them."""
+    """Detector data, opened but not necessarily read.
+
+    Make them with `nbdask.open_data`, `nbdask.from_strain`, `nbdask.from_heterodyned` or `nbdask.simulate`.
+
+    Attributes
+    ----------
+    detectors : tuple of str
+        The detectors that have data, in alphabetical order.
+    start, end : float
+        The GPS times at which the data start and end, in seconds.
+    """
 
     sources: tuple[Source, ...]
     cuts: TimeCuts = TimeCuts()  # noqa: RUF009
@@ -40,6 +51,7 @@ class Data:
 
     @classmethod
     def from_series(cls, series: Series | Iterable[Series]) -> "Data":
+        """Data from one or more `Series`, held in memory."""
         given = [series] if isinstance(series, Series) else list(series)
         if not given:
             raise InputError("there are no series to make data from. Give at least one.")
@@ -57,6 +69,7 @@ class Data:
 
     @property
     def detectors(self) -> tuple[str, ...]:
+        """The detectors that have data, in alphabetical order."""
         return tuple(sorted({each.detector for each in self.coverage}))
 
     @property
@@ -90,7 +103,18 @@ class Data:
         return any(source.needs_extraction for source in self.sources)
 
     def segments(self, detector: str) -> Any:
-        """The times that the detector has data for, as rows of GPS start and end."""
+        """The times for which a detector has data.
+
+        Parameters
+        ----------
+        detector : str
+            The detector, such as ``"H1"``.
+
+        Returns
+        -------
+        numpy.ndarray
+            Sorted, disjoint rows of GPS start and end, in seconds.
+        """
         return intervals.union(each.segments for each in self.coverage if each.detector == detector)
 
     @cached_property
@@ -104,7 +128,23 @@ class Data:
         return digest.hexdigest()
 
     def read(self, band: Band) -> list[Series]:
-        """The series that hold the band, within the time cuts, with every stretch of time once."""
+        """Read the samples that hold a band, within the time cuts.
+
+        Parameters
+        ----------
+        band : Band
+            The signals to be held: a phase model, a frequency range in Hz, and ranges of spin-down.
+
+        Returns
+        -------
+        list of Series
+            One or more for each detector. Each time is included once.
+
+        Raises
+        ------
+        InputError
+            If no data hold the band, or if a detector's data hold only a part of it.
+        """
         holding, partial = [], set()
         for source in self.sources:
             for series in source.read(band):
@@ -125,10 +165,10 @@ class Data:
         return count_once(holding)
 
     def held_range(self, band: Band) -> tuple[float, float]:
-        """The range of f that the data hold at all times, for the band's clock and its λ and μ offsets.
+        """The range of f that the data hold at all times, for the band's phase model and offsets.
 
-        Of several bands it is the one with the band's centre in it, or else the nearest. The range is
-        reversed if the Doppler and spin-down wings alone are wider than the data.
+        If the data have several ranges, this is the one that contains the band's centre, or else the nearest.
+        It is reversed if the Doppler and spin-down wings alone are wider than the data.
         """
         centre = (band.low + band.high) / 2
         ranges = {each: each.held_range(band) for each in self.coverage}
@@ -140,22 +180,20 @@ class Data:
         # Data that hold the centre only some of the time count too: they must not be dropped in silence.
         for each in (each for each in roomiest if room[each] >= 0 or _passes_through(each, band, centre)):
             taken = intervals.union(other.segments for other in used if other.detector == each.detector)
-            # Copies of a stretch in two formats differ a little at the ends of their runs.
-            if intervals.duration(intervals.subtract(each.segments, taken)) > 0.01 * intervals.duration(
-                each.segments
-            ):
+            # Copies of the same data in two formats differ a little at the ends of their runs.
+            added = intervals.subtract(each.segments, taken)
+            if intervals.duration(added) > 0.01 * intervals.duration(each.segments):
                 used.append(each)
         if missing := set(self.detectors) - {each.detector for each in used}:
-            message = (
-                f"the data of {', '.join(sorted(missing))} do not hold {centre:.4f} Hz, and are left out."
-            )
+            names = ", ".join(sorted(missing))
+            message = f"the data of {names} do not hold {centre:.4f} Hz, and are left out."
             warnings.warn(message, InputWarning, stacklevel=2)
         return max(ranges[each][0] for each in used), min(ranges[each][1] for each in used)
 
     def stage(self, band: Band, url: str | os.PathLike[str]) -> "Data":
         """The same data, small when pickled, and readable by any worker that can read ``url``.
 
-        What is already staged there is used again. What a killed run left half done is finished.
+        A finished copy at ``url`` is reused, and the copy of an interrupted run is completed.
         """
         url, staged = Location.of(url).url, list[Source]()
         if in_memory := [source for source in self.sources if source.is_in_memory]:
@@ -167,7 +205,20 @@ class Data:
         return Data(tuple(staged), self.cuts, self.fingerprint)
 
     def save(self, url: str | os.PathLike[str], provenance: Mapping[str, Any] | None = None) -> None:
-        """Write data that are in memory, such as a simulation, as a new band store."""
+        """Write data that are in memory, such as a simulation, as a new band store.
+
+        Parameters
+        ----------
+        url : path or URL
+            Where to write the store. Nothing is overwritten.
+        provenance : mapping, optional
+            How the data were made, as values that JSON can hold. Default: ``{"made_by": "Data.save"}``.
+
+        Raises
+        ------
+        InputError
+            If the data are not in memory, or ``url`` is already in use.
+        """
         if not self.is_in_memory:
             raise InputError("only simulated or heterodyned data can be saved. Use extract for the rest.")
         held = (each for source in self.sources for each in source.series)
@@ -175,7 +226,15 @@ class Data:
         write_band_store(url, series, provenance or {"made_by": "Data.save"})
 
     def summary(self) -> dict[str, Any]:
-        """What the data hold, ready for JSON."""
+        """Describe the data.
+
+        Returns
+        -------
+        dict
+            Values that JSON can hold: ``detectors``, ``start_gps`` and ``end_gps`` (s), ``days``, ``bands``
+            (the times, duty cycle and frequency range in Hz of each), the ``provenance`` of each band store,
+            and the data's ``fingerprint``.
+        """
         return {
             "detectors": list(self.detectors),
             "start_gps": self.start,

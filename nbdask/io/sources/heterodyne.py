@@ -13,12 +13,13 @@ from nbdask.timing.pulsar import Pulsar
 
 @dataclass(frozen=True)
 class FixedFrequency:
-    """A phase of ``frequency``·(t − ``epoch_gps``) turns, in detector time."""
+    """A phase of ``frequency``·(t − ``epoch_gps``) cycles, in detector time."""
 
     frequency: float
     epoch_gps: float
 
     def turns(self, gps: Floats, detector: str) -> Floats:
+        """The phase at these GPS times, in cycles."""
         return self.frequency * (gps - self.epoch_gps)
 
     def frequency_at(self, gps: Floats, detector: str) -> Floats:
@@ -33,13 +34,14 @@ class PulsarPhase:
     harmonic: float = 2.0
 
     def turns(self, gps: Floats, detector: str) -> Floats:
-        return self._clock(gps).phase(gps, detector, self.harmonic)
+        """The phase at these GPS times, in cycles."""
+        return self._phase_model(gps).phase(gps, detector, self.harmonic)
 
     def frequency_at(self, gps: Floats, detector: str) -> Floats:
-        phase_model = self._clock(gps)
+        phase_model = self._phase_model(gps)
         return self.harmonic * phase_model.frequency * phase_model.rate(gps, detector)
 
-    def _clock(self, gps: Floats) -> PhaseModel:
+    def _phase_model(self, gps: Floats) -> PhaseModel:
         return PhaseModel(self.pulsar, float(np.round((gps.min() + gps.max()) / 2)))
 
 

@@ -1,4 +1,4 @@
-"""Many series into few, with every stretch of time counted once."""
+"""Joining series, so that each time is counted once."""
 
 import zlib
 from collections.abc import Iterable
@@ -11,9 +11,9 @@ from nbdask.io.sources.series import Series
 
 
 def count_once(series: Iterable[Series]) -> list[Series]:
-    """The series of one band, less what earlier ones hold of the same detector, and joined where alike.
+    """Remove the overlaps between each detector's series of one band, and join those of equal `Sampling`.
 
-    The longest comes first, so the order in which they were given does not matter.
+    Where series overlap, the longest is kept, so the order in which they were given does not matter.
     """
     series = list(series)
     kept = []
@@ -40,7 +40,7 @@ def alike(series: Iterable[Series]) -> list[list[Series]]:
 
 
 def join(group: list[Series]) -> Series:
-    """Series that are alike as one, in order of time."""
+    """Join series of equal `Sampling` into one, in order of time."""
     if len(group) == 1:
         return group[0]
     group = sorted(group, key=lambda each: each.gps[0])

@@ -24,11 +24,12 @@ from nbdask.physics.detectors import DETECTORS
 MAX_SAMPLES = 100_000_000
 #: Seconds between samples.
 STEP_RANGE = (1e-5, 86_400.0)
+#: The square of a larger sample would be close to overflowing float32, whose limit is 3e38.
 _LARGEST_SAMPLE = 1e18
 
 
 class MemorySource(Source):
-    """Checked series, each with the name that messages call it by."""
+    """Checked series, each given with its name for messages."""
 
     is_in_memory = True
 
@@ -83,7 +84,7 @@ def checked(series: Series, name: str) -> Series:
         gps, samples = gps[order], samples[order]
     series = _without_gap_marks(replace(series, gps=gps, samples=samples), name)
     if np.abs(series.samples).max() > _LARGEST_SAMPLE:
-        raise InputError(f"{name}: samples above {_LARGEST_SAMPLE:g} are no strain. Check the file.")
+        raise InputError(f"{name}: samples above {_LARGEST_SAMPLE:g} cannot be strain. Check the file.")
     return _without_repeats(replace(series, samples=np.ascontiguousarray(series.samples, np.complex64)), name)
 
 
@@ -115,7 +116,7 @@ def _without_repeats(series: Series, name: str) -> Series:
 
 
 def _refuse_conflicts(group: list[Series], names: dict[Series, str]) -> None:
-    """Copies agree. Series that differ at the same times are of two detectors or two pulsars, mislabelled."""
+    """Refuse series that differ at the same times: they must be of two detectors or pulsars, mislabelled."""
     group = sorted(group, key=lambda series: series.gps[0])
     for index, first in enumerate(group):
         for second in group[index + 1 :]:

@@ -13,27 +13,42 @@ from nbdask.io.sources.heterodyne import Heterodyne
 class Series:
     """Complex samples of the strain h(t)·exp(−2πi·heterodyne), low-pass filtered.
 
-    A wave Re[H·exp(iΦ)] appears as ½·H·exp(i(Φ − 2π·heterodyne)) times `response`. Noise of one-sided
+    A signal Re[H·exp(iΦ)] appears as ½·H·exp(i(Φ − 2π·heterodyne)) times `response`. Noise of one-sided
     density Sₙ has E|sample|² = Sₙ/(2·step), and is independent from sample to sample where Sₙ is flat.
+
+    Attributes
+    ----------
+    detector : str
+        The detector, such as ``"H1"``.
+    gps : array of float
+        The increasing GPS times of the samples' centres, in seconds. Gaps are left out. The runs of samples
+        between gaps need not lie on one time grid.
+    samples : array of complex
+        The heterodyned strain at those times.
+    step : float
+        The time between the samples of a run, in seconds.
+    heterodyne : FixedFrequency or PulsarPhase
+        The phase that was removed. ``heterodyne.turns(gps, detector)`` gives it in cycles.
+    half_band : float
+        Signals up to this far from the heterodyne can be searched, in Hz. It is at most 1/(2·step).
+    averaged : bool
+        Whether each sample is a plain average over its step. If not, the band's response is flat.
     """
 
     detector: str
-    #: Increasing times of the samples' centres. Gaps are left out, and runs need not share one time grid.
     gps: Floats
     samples: Complexes
-    #: Seconds between the samples of a run.
     step: float
     heterodyne: Heterodyne
-    #: Signals up to this many hertz from the heterodyne can be searched. At most 1/(2·step).
     half_band: float
-    #: Whether each sample is a plain average over its step. If not, the band is flat.
     averaged: bool
 
     def response(self, offset: Floats) -> Floats:
-        """The share of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
+        """The fraction of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
         return np.sinc(offset * self.step) if self.averaged else np.ones(np.shape(offset))
 
     def select(self, kept: Flags) -> "Series":
+        """The samples for which ``kept`` is true."""
         return self if kept.all() else replace(self, gps=self.gps[kept], samples=self.samples[kept])
 
     def within(self, segments: Floats) -> "Series":
@@ -41,9 +56,9 @@ class Series:
         return self.select(intervals.contains(segments, self.gps, self.step))
 
     def run_starts(self) -> Integers:
-        """The index of the first sample of each run: a stretch whose times are evenly ``step`` apart."""
+        """The index of the first sample of each run. Within a run, the times are ``step`` apart."""
         tolerance = 1e-4 * self.step + 1e-6
-        # Most stretches of 64 samples last just as long as they should, and need no closer look.
+        # Only blocks of 64 samples whose duration is wrong need to be checked sample by sample.
         excess = np.diff(self.gps[::64], append=np.inf) - 64 * self.step
         later = (64 * np.flatnonzero(np.abs(excess) > tolerance)[:, None] + np.arange(1, 65)).ravel()
         later = later[later < len(self.gps)]
@@ -62,7 +77,7 @@ class Series:
         return self.gps[starts], np.diff(starts, append=len(self.gps))
 
     def segments(self) -> Floats:
-        """The stretches of time that the samples stand for."""
+        """The times that the samples cover, as rows of GPS start and end."""
         return run_segments(*self.runs(), self.step)
 
 

@@ -34,21 +34,20 @@ class Coverage:
         return cls(series.detector, series.segments(), series.heterodyne, series.half_band)
 
     def held_range(self, band: Band) -> tuple[float, float]:
-        """The range of f that stays within these data at all their times, for the band's clock and offsets.
+        """The range of f that stays within these data at all their times, for the band's templates.
 
-        It is reversed where the wings alone are wider than the data.
+        The range is reversed if the Doppler and spin-down wings alone are wider than the data.
         """
         gps = intervals.spread_over(self.segments, _PROBES)
         centre = self.heterodyne.frequency_at(gps, self.detector)
         least, greatest = band.doppler_factors(gps, self.detector)
         if least.min() <= 0:
             return np.inf, 0.0
-        return float(np.max((centre - self.half_band) / least)), float(
-            np.min((centre + self.half_band) / greatest)
-        )
+        low, high = (centre - self.half_band) / least, (centre + self.half_band) / greatest
+        return float(low.max()), float(high.min())
 
     def offsets(self, band: Band) -> tuple[float, float]:
-        """The least and the greatest distance of the band's waves from the heterodyne, Hz."""
+        """The least and the greatest distance of the band's signals from the heterodyne, Hz."""
         gps = intervals.spread_over(self.segments, _PROBES)
         centre = self.heterodyne.frequency_at(gps, self.detector)
         low, high = band.received(gps, self.detector)

@@ -1,12 +1,9 @@
-"""Where the bins of many short Fourier transforms lie in their files."""
+"""An index of where the bins of many short Fourier transforms are in their files."""
 
 import hashlib
-import math
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from io import FileIO
 from itertools import groupby
 from typing import Any
 
@@ -14,11 +11,9 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
-from nbdask.io.files import File
+from nbdask.io.files import File, reading
 from nbdask.io.wideband.windows import Window
 
-#: Opening reads at most about this many bytes for checksums.
-CHECKED_BYTES = 4_000_000_000
 #: Seconds in one transform.
 DURATION_RANGE = (1e-3, 1e7)
 #: ``count`` pairs of float32 start ``offset`` bytes into a file. Times ``scale``, they are the bins from
@@ -35,16 +30,21 @@ RECORD = np.dtype(
         ("scale", "f4"),
     ]
 )
+#: The most pairs of overlapping records whose bins are read and compared.
 _COMPARED_PAIRS = 32
 
 
 @dataclass(frozen=True)
 class Kind:
-    """What transforms must share to make one series. A window of None is not yet known."""
+    """What transforms must have in common to form one series. The window is None until it is known."""
 
     detector: str
     duration: float
     window: Window | None
+
+
+#: The kind and the `RECORD` of each transform in one file.
+Scan = list[tuple[Kind, tuple[Any, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Catalogue:
                     file.seek(offset)
                     part: Any = bins[row, start:stop]
                     if file.readinto(part) != part.nbytes:
-                        raise InputError(f"{self.paths[number]}: it was cut while in use. Copy it again.")
+                        raise InputError(f"{self.paths[number]}: it shrank while in use. Copy it again.")
                     if big_endian:
                         part.byteswap(inplace=True)
         scales = np.ones(len(gps), np.float32)
@@ -95,32 +95,26 @@ class Catalogue:
         values = bins.view("<f4")
         with np.errstate(all="ignore"):
             values *= scales[:, None]
-            sound = (values.max(axis=1) < 1e15) & (values.min(axis=1) > -1e15)
-        if not sound.all():
-            record = records[wanted][~sound[rows[wanted]]][0]
+            valid = (values.max(axis=1) < 1e15) & (values.min(axis=1) > -1e15)
+        if not valid.all():
+            record = records[wanted][~valid[rows[wanted]]][0]
             raise InputError(
                 f"{self.paths[record['file']]}: the transform at GPS {record['gps']:.0f} holds values "
-                "that are no strain, or not numbers. Make the file again, or leave it out."
+                "that are NaN or too large for strain. Make the file again, or leave it out."
             )
         return bins
 
 
-@contextmanager
-def reading(path: str) -> Iterator[FileIO]:
-    try:
-        with open(path, "rb", buffering=0) as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from error
+def make_catalogues(files: Sequence[File], scans: Iterable[Scan]) -> list[Catalogue]:
+    """The catalogues of these files. A record's ``file`` is an index into ``files``."""
+    paths = tuple(os.path.abspath(file.path) for file in files)
+    rows: dict[Kind, list[tuple[Any, ...]]] = {}
+    for kind, record in (each for scan in scans for each in scan):
+        rows.setdefault(kind, []).append(record)
+    return [each for kind in rows for each in _by_frequency_range(kind, paths, rows[kind])]
 
 
-def checking_stride(files: Sequence[File], budget: int = CHECKED_BYTES) -> int:
-    """One in how many of the files' parts may be read in full."""
-    sizes = (os.path.getsize(file.path) for file in files)
-    return max(1, math.ceil(sum(sizes) / budget))
-
-
-def make_catalogues(kind: Kind, paths: tuple[str, ...], rows: list[tuple[Any, ...]]) -> list[Catalogue]:
+def _by_frequency_range(kind: Kind, paths: tuple[str, ...], rows: list[tuple[Any, ...]]) -> list[Catalogue]:
     """`RECORD` rows, each transform once, with parts that were split by frequency put together again."""
     records = np.array(rows, RECORD)
     records = records[np.lexsort([records["digest"], -records["count"], records["first"], records["gps"]])]
@@ -142,7 +136,7 @@ def make_catalogues(kind: Kind, paths: tuple[str, ...], rows: list[tuple[Any, ..
 
 
 def _refuse_conflicts(everything: Catalogue, repeats: Any, reach: Any) -> None:
-    """Copies agree. Of the records that repeat bins under another checksum, a spread is compared."""
+    """Refuse records that hold the same bins with different values. A sample of the pairs is compared."""
     records = everything.records
     earlier = np.searchsorted(reach, reach[repeats - 1])
     pairs = np.column_stack([earlier, repeats])[records["digest"][earlier] != records["digest"][repeats]]

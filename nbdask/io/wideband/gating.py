@@ -1,8 +1,8 @@
-"""Glitches are cut out of a channel while they are still short, before the band is narrowed.
+"""Gating: glitches are removed from a channel while they are still short, before the band is narrowed.
 
-Lines and the steep low-frequency noise matter twice. They would hide glitches, so those are looked for in a
-copy without them. And a gate spreads them in frequency, so its edges are made slow enough to keep them out
-of the band.
+Lines and steep low-frequency noise matter in two ways. They would hide glitches, so glitches are found in a
+whitened copy. A gate also spreads them in frequency, so its edges are slow enough to keep them out of the
+band.
 """
 
 from dataclasses import dataclass
@@ -12,16 +12,17 @@ from scipy import fft, special
 
 from nbdask.arrays import Complexes, Flags, Floats
 
-#: A sample is a glitch's above this many times the noise's mean power, which noise reaches once in a year.
+#: A sample is gated above this many times the mean noise power. Gaussian noise does so with probability
+#: exp(−20) = 2e-9, which is once a year at 16 samples a second.
 _THRESHOLD = 20.0
-#: Seconds in which a channel forgets the step at a gap's edge, to 1e-5.
+#: Seconds in which the channel filter's response to the edge of a gap falls to 1e-5.
 _SETTLING = 1.5
 #: A gate's edges are error functions. These are the choices of their standard deviation, in seconds, and the
-#: number of those from an edge's foot to its middle.
+#: number of standard deviations from the start of an edge to its middle. The step at the start is then 3e-5.
 _EDGES, _REACH = np.geomspace(0.1, 1.0, 11), 4.0
 #: Seconds in a segment of the spectrum, the most segments used, and seconds over which noise is steady.
 _SEGMENT, _SEGMENTS, _STEADY = 8.0, 32, 28.0
-#: Kaiser's β for 90 dB, and the bins that such a window spreads a line over, on each side.
+#: Kaiser's β for sidelobes of −90 dB, and the bins that such a window spreads a line over, on each side.
 _BETA, _SPREAD = 12.0, 4
 #: The spectrum counts as flat up to this many times its level around the band.
 _TOLERATED = 4.0
@@ -33,7 +34,7 @@ _TOO_CLOSE = 0.3
 class _Spectrum:
     #: Hertz from the band, for each bin of an FFT.
     distances: Floats
-    #: The density over the most that counts as flat, and at least one.
+    #: The noise density divided by the largest that counts as flat, and at least one.
     excess: Floats
 
     def gate_edge(self) -> float:
@@ -45,7 +46,7 @@ class _Spectrum:
         return float(_EDGES[min(np.sum(spread > 1), len(_EDGES) - 1)])
 
     def flatten(self, samples: Complexes) -> Complexes:
-        """The filter is one segment long, so that is the longest that it makes a glitch ring."""
+        """Suppress the lines. The filter is one segment long, so a glitch rings for no longer than that."""
         if self.excess.max() == 1:
             return samples
         length = len(self.excess)
@@ -64,7 +65,7 @@ def seconds_to(flagged: Flags, rate: float) -> Floats:
 
 
 def gate(samples: Complexes, to_gap: Floats, rate: float, band: tuple[float, float]) -> Floats:
-    """The share to keep of each sample: none at a glitch or near a gap.
+    """The factor by which to multiply each sample: zero at a glitch or near a gap.
 
     ``to_gap`` is `seconds_to` the gaps, and ``band`` is in hertz from the channel's centre.
     """
@@ -102,7 +103,7 @@ def _measure(samples: Complexes, settled: Flags, rate: float, band: tuple[float,
 
 
 def _find_glitches(amplitudes: Floats, settled: Flags, rate: float, threshold: float) -> Flags:
-    """A long, loud stretch is not a glitch: it is left for the weights."""
+    """Flag the samples of glitches. Noise that stays loud for long is left to the noise weights."""
     factor = np.sqrt(threshold / np.log(2))
     measured = amplitudes[::4][settled[::4]]
     loud = amplitudes > factor * (np.median(measured) if len(measured) else np.inf)

@@ -18,16 +18,17 @@ from nbdask.io.wideband.splitting import Channel, Split
 from nbdask.io.wideband.strain import TimeGrid
 from nbdask.phasor import phasor
 
-#: A piece has so many hops, and is transformed with so many more at each end.
+#: The hops in a piece (about an hour), and the hops of padding at each end when it is transformed.
 PIECE_HOPS, PADDING_HOPS = 140, 2
 _PADDED_HOPS = PIECE_HOPS + 2 * PADDING_HOPS
-#: A sample is kept, and scaled up to make good its loss, if gates and gaps leave this share of it.
+#: A sample is kept, and divided by its live fraction, if gates and gaps leave at least this fraction of it.
+#: That division then at most doubles the sample's noise variance.
 _LEAST_LIVE = 0.5
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """A band in turns a hop: ``count + skirt`` from ``first``, of which ``skirt`` at each end fade."""
+    """A band in cycles per hop: ``count + skirt`` from ``first``, with ``skirt`` tapered at each end."""
 
     first: int
     count: int
@@ -72,13 +73,13 @@ class Piece:
         samples *= phasor(np.array([-tuning.centre * self._first_hop]))
 
         hops = (np.arange(len(samples)) + 0.5) / tuning.count
-        shares = _cell_means(live, len(samples))
-        kept = (shares >= _LEAST_LIVE) & (hops > PADDING_HOPS) & (hops < PADDING_HOPS + PIECE_HOPS)
+        fractions = _cell_means(live, len(samples))
+        kept = (fractions >= _LEAST_LIVE) & (hops > PADDING_HOPS) & (hops < PADDING_HOPS + PIECE_HOPS)
         kept &= intervals.contains(self._measured, hops, 1 / tuning.count)
         return Series(
             grid.detector,
             grid.epoch + (self._first_hop + hops[kept]) * seconds,
-            (samples[kept] / shares[kept]).astype(np.complex64),
+            (samples[kept] / fractions[kept]).astype(np.complex64),
             seconds / tuning.count,
             FixedFrequency(tuning.centre / seconds, grid.epoch),
             (tuning.count - tuning.skirt) / (2 * seconds),

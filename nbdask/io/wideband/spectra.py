@@ -28,12 +28,13 @@ from nbdask.io.wideband.folding import to_samples
 from nbdask.io.wideband.windows import FLOOR, NAMED, Window
 from nbdask.phasor import phasor
 
-#: A wave that is n bins from the last one loses up to about 1/(π²n) of its amplitude: 1% at this many.
+#: A signal that is n bins from the last one loses up to about 1/(π²n) of its amplitude: 1% at this many.
 FEWEST_SPARE = 8
-#: Where the files have them, this many bins are kept beyond the band, and then this many fade.
+#: Where the files have them, this many bins are kept beyond the band, and then this many are tapered.
 _SPARE, _SKIRT = 16, 32
 _BINS_AT_ONCE, _SAMPLES_PER_PIECE = 2**16, 2**21
-#: Data were zeroed where this many samples in a row have under this share of the usual amplitude.
+#: Data were zeroed where this many samples in a row have under this fraction of the usual amplitude.
+#: The mean of four Rayleigh amplitudes falls so low with probability 2e-6.
 _GROUP, _DEAD = 4, 0.15
 #: Hertz. Transforms so short that their spare bins take more than this are narrowed once more, in time.
 _WASTEFUL = 0.25
@@ -70,7 +71,7 @@ class Transforms:
     def coverage(self) -> Coverage:
         catalogue, gps = self.catalogue, self.catalogue.gps
         every = Bins(catalogue.first, catalogue.stop - catalogue.first, 0)
-        segments = intervals.merge(gps[:, None] + self._shares(gps, self.window.lost))
+        segments = intervals.merge(gps[:, None] + self._used_intervals(gps, self.window.lost))
         half_band = every.half_band / catalogue.kind.duration
         return Coverage(catalogue.kind.detector, segments, self._heterodyne(every), half_band)
 
@@ -94,7 +95,7 @@ class Transforms:
     def series(self, bins: Bins, part: slice = slice(None)) -> Series:
         """The samples of these bins, from this part of the transforms in order of time."""
         kind, every = self.catalogue.kind, self.catalogue.gps
-        starts, shares = every[part], self._shares(every, 0.0)[part]
+        starts, used = every[part], self._used_intervals(every, 0.0)[part]
         heterodyne, step = self._heterodyne(bins), kind.duration / bins.count
         heights = self.window.averages(bins.count)
         gains = (self.window.rms / kind.duration / np.maximum(heights, FLOOR)).astype(np.float32)
@@ -108,7 +109,7 @@ class Transforms:
             amplitudes[rows] = _group_amplitudes(samples[rows])
 
         cells = np.arange(bins.count)
-        first, stop = np.ceil(shares[:, :1] / step - 1e-4), np.floor(shares[:, 1:] / step + 1e-4)
+        first, stop = np.ceil(used[:, :1] / step - 1e-4), np.floor(used[:, 1:] / step + 1e-4)
         kept = (cells >= first.astype(int)) & (cells < stop.astype(int)) & (heights >= FLOOR)
         _drop_zeroed(kept, amplitudes, heights)
         gps = starts[:, None] + (cells + 0.5) * step
@@ -120,12 +121,12 @@ class Transforms:
         catalogue = self.catalogue
         return FixedFrequency(bins.centre / catalogue.kind.duration, float(catalogue.records["gps"][0]))
 
-    def _shares(self, gps: Floats, lost: float) -> Floats:
-        """For each transform, the seconds from its start between which it is the one to use."""
+    def _used_intervals(self, gps: Floats, lost: float) -> Floats:
+        """For each transform, the interval in which it is the one to use, in seconds from its start."""
         duration = self.catalogue.kind.duration
         apart = np.r_[np.inf, np.diff(gps), np.inf]
-        shares = np.column_stack([duration - apart[:-1], duration + apart[1:]]) / 2
-        return np.clip(shares, lost * duration, (1 - lost) * duration)
+        used = np.column_stack([duration - apart[:-1], duration + apart[1:]]) / 2
+        return np.clip(used, lost * duration, (1 - lost) * duration)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """The first step of an extraction: one FFT of the strain yields a channel, some 16 Hz wide, around each band.
 
-Each hop is padded with zeros, filtered, and added to its neighbours. That is linear, so the channels of two
-files add up to exactly those of the joined strain, and no task needs its neighbour's samples. The filter's
-edges are error functions: it passes nothing at all from outside the channel, and its response is over within
-two seconds.
+This is the overlap-add method: each hop of the `TimeGrid` is padded with zeros, filtered, and added to its
+neighbours. It is linear, so the channels of two files add up to exactly those of the joined strain, and no
+task needs its neighbour's samples. The filter's edges are error functions. It passes nothing from outside the
+channel, and its impulse response is over within two seconds.
 """
 
 import math
@@ -19,27 +19,27 @@ from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.wideband.strain import Part, TimeGrid
 
-#: In bins of a block: the edges' standard deviation, their middles' distance from the channel's ends, and
-#: that of the flat part.
-_EDGE_WIDTH, _EDGE_PLACE, _FLAT_PLACE = 16, 80, 144
+#: In bins of a block: the standard deviation σ of the filter's edges, the distance from the channel's end to
+#: an edge's middle (5σ, so the response at the end is 3e-7), and to the flat part (4σ more: flat to 3e-5).
+_EDGE_WIDTH, _EDGE_DISTANCE, _FLAT_DISTANCE = 16, 80, 144
 _FEWEST_BINS = 512
 _SAMPLES_AT_ONCE = 2**20
-#: A larger sample is no measurement, and this many zeros in a row are a filled gap.
+#: A larger sample is not a measurement, and this many zeros in a row are a filled gap.
 _LARGEST, _FILLED = 1e12, 16
 
 
 @dataclass(frozen=True)
 class Channel:
-    """``bins`` bins of a block, around the bin ``centre``, which turns a whole number of times a hop."""
+    """``bins`` bins of a block, around the bin ``centre``, which has a whole number of cycles per hop."""
 
     centre: int
     bins: int
 
     @classmethod
     def holding(cls, low: float, high: float) -> "Channel":
-        """``low`` and ``high`` are in turns a hop."""
+        """``low`` and ``high`` are in cycles per hop."""
         centre = 16 * round((low + high) / 28)
-        reach = max(high * 8 / 7 - centre, centre - low * 8 / 7) + _FLAT_PLACE
+        reach = max(high * 8 / 7 - centre, centre - low * 8 / 7) + _FLAT_DISTANCE
         return cls(centre, max(_FEWEST_BINS, 128 * fft.next_fast_len(math.ceil(reach / 64))))
 
     @property
@@ -75,13 +75,13 @@ def split(grid: TimeGrid, parts: Sequence[Part], channels: Sequence[Channel], sk
 
 
 def _wanted(part: Part) -> Iterator[tuple[int, Floats]]:
-    """The part's samples, in arrays of bounded size, each after its first one's number on the grid."""
+    """The part's samples, in arrays of bounded size, each with the grid number of its first sample."""
     spans = part.spans.astype(np.int64)
     for number, samples in part.strain.read(part.first - part.offset, part.stop - part.offset):
         first = number + part.offset
         for start, stop in np.clip(spans[(spans[:, 1] > first)], first, first + len(samples)).tolist():
-            for place in range(start, stop, _SAMPLES_AT_ONCE):
-                yield place, samples[place - first : min(stop, place + _SAMPLES_AT_ONCE) - first]
+            for position in range(start, stop, _SAMPLES_AT_ONCE):
+                yield position, samples[position - first : min(stop, position + _SAMPLES_AT_ONCE) - first]
 
 
 class _Splitter:
@@ -99,15 +99,15 @@ class _Splitter:
     def add(self, first: int, samples: Floats) -> Floats:
         """Returns the spans of those samples that are data."""
         samples, spans = _without_gaps(samples)
-        place, stop, hop = first, first + len(samples), self._grid.hop
-        while place < stop:
-            if self._buffer_hop is None or not 0 <= place // hop - self._buffer_hop < self._hops:
+        position, stop, hop = first, first + len(samples), self._grid.hop
+        while position < stop:
+            if self._buffer_hop is None or not 0 <= position // hop - self._buffer_hop < self._hops:
                 self.flush()
-                self._buffer_hop = place // hop
-            at = place - self._buffer_hop * hop
-            taken = samples[place - first :][: len(self._buffer) - at]
+                self._buffer_hop = position // hop
+            at = position - self._buffer_hop * hop
+            taken = samples[position - first :][: len(self._buffer) - at]
             self._buffer[at : at + len(taken)] = taken
-            place += len(taken)
+            position += len(taken)
         return spans + first
 
     def flush(self) -> None:
@@ -133,20 +133,16 @@ class _Splitter:
 def _response(bins: int) -> tuple[np.ndarray, Complexes]:
     """The bins' distances from the centre, and the filter there, delayed so that it fits in a block."""
     offsets = fft.ifftshift(np.arange(bins) - bins // 2)
-    heights = special.ndtr((bins / 2 - _EDGE_PLACE - np.abs(offsets)) / _EDGE_WIDTH)
+    heights = special.ndtr((bins / 2 - _EDGE_DISTANCE - np.abs(offsets)) / _EDGE_WIDTH)
     return offsets, heights * np.exp(-2j * np.pi * offsets / 16)
 
 
 def _without_gaps(samples: Floats) -> tuple[Floats, Floats]:
-    """The samples with zeros for all that are no data, and the spans of the rest."""
+    """The samples with zeros for those that are not data, and the spans of the rest."""
     with np.errstate(invalid="ignore"):
         if -_LARGEST < float(samples.min()) <= float(samples.max()) < _LARGEST and samples[::_FILLED].all():
             return samples, np.array([[0.0, len(samples)]])
         measured = np.abs(samples, dtype=float) < _LARGEST
-    zeros = _runs(samples == 0)
+    zeros = intervals.where(samples == 0)
     filled = zeros[(zeros[:, 1] - zeros[:, 0] >= min(_FILLED, len(samples)))]
-    return np.where(measured, samples, 0), intervals.subtract(_runs(measured), filled)
-
-
-def _runs(flags: np.ndarray) -> Floats:
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).astype(float)
+    return np.where(measured, samples, 0), intervals.subtract(intervals.where(measured), filled)

@@ -1,4 +1,4 @@
-"""Stretches of wide-band strain, and the grid of time on which they are cut up."""
+"""Wide-band strain, and the time grid on which it is divided among tasks."""
 
 import hashlib
 import math
@@ -13,8 +13,8 @@ from scipy import fft
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
-from nbdask.io.segments import GPS_RANGE, TimeCuts
-from nbdask.io.wideband.catalogue import reading
+from nbdask.io.files import reading
+from nbdask.io.segments import TimeCuts, is_gps
 
 #: Samples a second.
 RATE_RANGE = (4.0, 2.0**18)
@@ -23,8 +23,9 @@ MAX_SAMPLES = 2**32
 DIGESTED_BYTES = 256_000_000
 #: One task reads about this many seconds.
 PART_SECONDS = 4096
-#: Seconds. Stretches whose samples line up to within this share a grid.
+#: Seconds. Strain whose sample times agree to within this uses one grid. At 2 kHz it is 0.002 cycles.
 _ALIGNED = 1e-6
+#: A file that is not read in full is digested from this many evenly spaced blocks of this size.
 _PROBES, _PROBE_BYTES = 8, 4096
 
 
@@ -32,7 +33,7 @@ _PROBES, _PROBE_BYTES = 8, 4096
 class Strain:
     """Evenly spaced samples of one detector, not yet read."""
 
-    #: What messages call it.
+    #: Its name in messages.
     name: str
     digest: str
     detector: str
@@ -41,8 +42,8 @@ class Strain:
     rate: float
     #: The times whose data are fit for use, as rows of GPS start and end.
     segments: Floats
-    #: Given two sample numbers, yields arrays that hold at least the samples from one up to the other, in
-    #: order, each after the number of its first sample.
+    #: Given a range of sample numbers, yields pairs of a first sample's number and an array of samples.
+    #: The arrays are in order, and cover at least that range.
     read: Callable[[int, int], Iterator[tuple[int, Floats]]]
 
 
@@ -69,10 +70,10 @@ class TimeGrid:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Some of a stretch's samples."""
+    """The samples of one `Strain` that one task reads."""
 
     strain: Strain
-    #: The number, on the grid, of the stretch's first sample.
+    #: The number, on the grid, of the strain's first sample.
     offset: int
     #: The samples to use, as rows of a first number on the grid and one past the last.
     spans: Floats
@@ -86,6 +87,11 @@ class Part:
         return int(self.spans[-1, 1])
 
 
+def rounded_rate(rate: float) -> float:
+    """The sample rate in Hz, as a whole number if it differs from one only by rounding error."""
+    return float(round(rate)) if math.isfinite(rate) and abs(rate - round(rate)) < 1e-12 * rate else rate
+
+
 def check_sampling(name: str, start: float, rate: float, count: float) -> None:
     if not RATE_RANGE[0] <= rate <= RATE_RANGE[1]:
         raise InputError(
@@ -96,12 +102,12 @@ def check_sampling(name: str, start: float, rate: float, count: float) -> None:
         raise InputError(
             f"{name}: {count:g} samples, and the limits are 1 and {MAX_SAMPLES:,}. Check the data."
         )
-    if not GPS_RANGE[0] <= start <= GPS_RANGE[1]:
+    if not is_gps(start):
         raise InputError(f"{name}: its start, {start:g}, is not a GPS time in seconds. Check the data.")
 
 
 def digest_file(path: str, in_full: bool, facts: object) -> str:
-    """A digest of some facts about a file, and of its bytes or a spread of them."""
+    """A digest of some facts about a file, and of its bytes or evenly spaced blocks of them."""
     with reading(path) as file:
         size = os.fstat(file.fileno()).st_size
         digest = hashlib.sha256(repr((size, facts)).encode())
@@ -109,16 +115,16 @@ def digest_file(path: str, in_full: bool, facts: object) -> str:
             while content := file.read(2**20):
                 digest.update(content)
         else:
-            for place in np.linspace(0, max(0, size - _PROBE_BYTES), _PROBES, dtype=int):
-                file.seek(place)
+            for offset in np.linspace(0, max(0, size - _PROBE_BYTES), _PROBES, dtype=int):
+                file.seek(offset)
                 digest.update(file.read(_PROBE_BYTES))
     return digest.hexdigest()
 
 
-def lay_on_grids(stretches: Iterable[Strain], cuts: TimeCuts) -> dict[TimeGrid, list[list[Part]]]:
+def lay_on_grids(strains: Iterable[Strain], cuts: TimeCuts) -> dict[TimeGrid, list[list[Part]]]:
     """For each grid, the samples within the cuts, each once and in order, in a list for each task."""
     members: dict[TimeGrid, list[Strain]] = {}
-    for strain in sorted(stretches, key=lambda each: (each.start, each.digest)):
+    for strain in sorted(strains, key=lambda each: (each.start, each.digest)):
         grid = next((each for each in members if _fits(strain, each)), None)
         members.setdefault(grid or TimeGrid(strain.detector, strain.rate, strain.start), []).append(strain)
     return {grid: _batches(grid, _parts(grid, own, cuts)) for grid, own in members.items()}
@@ -129,11 +135,11 @@ def _fits(strain: Strain, grid: TimeGrid) -> bool:
     return (strain.detector, strain.rate) == (grid.detector, grid.rate) and abs(slip) < _ALIGNED
 
 
-def _parts(grid: TimeGrid, stretches: list[Strain], cuts: TimeCuts) -> Iterator[Part]:
+def _parts(grid: TimeGrid, strains: list[Strain], cuts: TimeCuts) -> Iterator[Part]:
     allowed = cuts.allowed(grid.detector)
     taken: Floats = np.empty((0, 2))
     length = round(PART_SECONDS * grid.rate)
-    for strain in stretches:
+    for strain in strains:
         offset = round((strain.start - grid.epoch) * grid.rate)
         spans = intervals.merge(
             np.rint((intervals.intersect(strain.segments, allowed) - grid.epoch) * grid.rate)

@@ -31,7 +31,8 @@ from nbdask.io.wideband.strain import Part, Strain, TimeGrid, lay_on_grids
 MAX_WIDTH = 200.0
 #: Hertz from zero and from the Nyquist frequency that cannot be searched.
 _RIM = 0.5
-#: Above this share of the Nyquist frequency, a detector's anti-aliasing filter has begun to cut.
+#: A warning is given above this fraction of the Nyquist frequency, for strain sampled at this rate or more.
+#: The anti-aliasing filter of GWOSC's 4 kHz files starts at 80%, and leaves 0.79 of the amplitude at 83%.
 _ROLL_OFF, _DETECTOR_RATE = 0.83, 4096
 
 
@@ -45,19 +46,19 @@ class _Job:
 
 
 class StrainSource(Source):
-    """Stretches of strain. Times outside ``cuts`` are never read, so nothing leaks in from them."""
+    """Wide-band strain. Times outside ``cuts`` are never read, so nothing leaks in from them."""
 
     needs_extraction = True
 
-    def __init__(self, stretches: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool) -> None:
-        self._stretches, self._cuts, self._skip_bad_files = stretches, cuts, skip_bad_files
+    def __init__(self, strains: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool) -> None:
+        self._strains, self._cuts, self._skip_bad_files = strains, cuts, skip_bad_files
         self._lock = threading.Lock()
         self._extracted: tuple[float, float, list[Channels]] = (0.0, 0.0, [])
 
     @cached_property
     def coverage(self) -> tuple[Coverage, ...]:
         groups: dict[tuple[str, float], list[Strain]] = {}
-        for strain in self._stretches:
+        for strain in self._strains:
             groups.setdefault((strain.detector, strain.rate), []).append(strain)
         found = (
             Coverage(
@@ -75,7 +76,7 @@ class StrainSource(Source):
         return combine_digests(job.name for grid in self._grids for job in self._jobs(grid))
 
     def read(self, band: Band) -> list[Series]:
-        """Extract the band here and now. It is kept, with a margin, until another is asked for."""
+        """Extract the band in this thread. It is cached, with a margin, until another is asked for."""
         with self._lock:
             low, high, pieces = self._extracted
             needed = self._frequencies(band)
@@ -109,7 +110,7 @@ class StrainSource(Source):
 
     @cached_property
     def _grids(self) -> dict[TimeGrid, list[list[Part]]]:
-        return lay_on_grids(self._stretches, self._cuts)
+        return lay_on_grids(self._strains, self._cuts)
 
     def _jobs(self, grid: TimeGrid) -> Iterator[_Job]:
         batches, needs, holding = self._grids[grid], {}, set()  # type: ignore[var-annotated]
@@ -151,7 +152,7 @@ class StrainSource(Source):
         return low, high
 
     def _extract_now(self, low: float, high: float) -> list[Series]:
-        """Without Dask, because this may itself be a task."""
+        """Extract without Dask, because the caller may itself be a task."""
         found, left_out = [], []
         for grid, batches in self._grids.items():
             if tuning := _tune(grid, low, high):
@@ -168,7 +169,7 @@ class StrainSource(Source):
         return [series for series in found if len(series.gps)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StrainSource, (self._stretches, self._cuts, self._skip_bad_files)
+        return StrainSource, (self._strains, self._cuts, self._skip_bad_files)
 
 
 def _tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:

@@ -1,4 +1,4 @@
-"""The windows of short Fourier transforms, and how to tell one that a file does not record."""
+"""The windows of short Fourier transforms, and how to measure one that a file does not record."""
 
 import re
 from dataclasses import dataclass
@@ -9,19 +9,20 @@ from scipy import fft
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
 
-#: Where a window is lower than this, the data are not recovered.
+#: Where a window is lower than this, the data are not recovered: dividing by it would magnify the leakage
+#: from other frequencies more than tenfold.
 FLOOR = 0.1
 #: The coefficients of 1, cos and cos 2x along a taper.
 _SHAPES = {"tukey": (0.5, 0.5, 0.0), "hamming": (0.54, 0.46, 0.0), "blackman": (0.42, 0.5, 0.08)}
 _CELLS = 64
 _POINTS_PER_CELL = 16
-#: The χ² by which a window must beat the two usual ones to be believed.
+#: Another window is chosen over the rectangular and Hann windows only if its χ² is lower by this much (5σ).
 _EVIDENCE = 25.0
 
 
 @dataclass(frozen=True)
 class Window:
-    """A window of height one, whose two tapers together take the share ``tapered`` of its length."""
+    """A window of height one, whose two tapers together take the fraction ``tapered`` of its length."""
 
     shape: str = "tukey"
     tapered: float = 1.0
@@ -39,7 +40,7 @@ class Window:
         return next((name for name, window in NAMED.items() if window == self), f"tukey:{self.tapered:g}")
 
     def at(self, position: Floats) -> Floats:
-        """The height at these shares of the length."""
+        """The height at these fractions of the length."""
         if not self.tapered:
             return np.ones(position.shape)
         angle = np.pi * np.minimum(2 * np.minimum(position, 1 - position) / self.tapered, 1)
@@ -57,7 +58,7 @@ class Window:
 
     @property
     def lost(self) -> float:
-        """The share of the length, at each end, that lies below `FLOOR`. A slight taper loses none."""
+        """The fraction of the length, at each end, that lies below `FLOOR`. A slight taper loses none."""
         return float(np.mean(self.averages(512) < FLOOR) / 2)
 
 
@@ -70,7 +71,7 @@ NAMED = {
 
 
 def measure_window(spectra: Complexes) -> Window | None:
-    """The window that best explains how the power of these transforms, one to a row, runs in time.
+    """The window that best explains the power against time of these transforms, one in each row.
 
     Noise and steady lines alike take on a window's shape. None means that no known window fits them all.
     """
@@ -78,11 +79,11 @@ def measure_window(spectra: Complexes) -> Window | None:
     power = np.abs(fft.ifft(spectra[:, : spectra.shape[1] // cells * cells].astype(complex))) ** 2
     power = power.reshape(len(power), cells, -1).mean(axis=2)
     power /= np.median(power[:, cells // 4 : -cells // 4], axis=1, keepdims=True) + 1e-300
-    # The median over transforms is deaf to glitches. The two halves of a window are alike.
+    # The median over transforms is robust to glitches. A window is symmetric.
     profile = np.median(np.concatenate([power, power[:, ::-1]]), axis=0)[: cells // 2]
     scatter = 1.5 / np.sqrt(2 * spectra.size / cells)
 
-    def misfit(window: Window) -> Floats:
+    def residuals(window: Window) -> Floats:
         model = window.averages(cells, power=2)[: cells // 2]
         measured = profile * model[cells // 4 :].sum() / (profile[cells // 4 :].sum() + 1e-300)
         ratios = np.log((measured + 0.01) / (model + 0.01))
@@ -92,10 +93,10 @@ def measure_window(spectra: Complexes) -> Window | None:
 
     def cost(window: Window) -> float:
         usual = window in (NAMED["rectangular"], NAMED["hann"])
-        return float(np.sum(misfit(window) ** 2) / (scatter**2 + 0.01**2)) + (0 if usual else _EVIDENCE)
+        return float(np.sum(residuals(window) ** 2) / (scatter**2 + 0.01**2)) + (0 if usual else _EVIDENCE)
 
-    best = min([*NAMED.values(), *(Window("tukey", share / 100) for share in range(1, 100))], key=cost)
-    fits = np.abs(misfit(best)[1:]).max() < 0.2 + 5 * scatter
+    best = min([*NAMED.values(), *(Window("tukey", percent / 100) for percent in range(1, 100))], key=cost)
+    fits = np.abs(residuals(best)[1:]).max() < 0.2 + 5 * scatter
     return best if fits and not _are_mixed(power) else None
 
 

@@ -52,7 +52,7 @@ def test_the_real_frame_file_is_read_as_lalsuite_reads_it(reference_data):
     channels = ["H1:LDAS-STRAIN", "L1:LDAS-STRAIN", "V1:h_16384Hz"]
     data = open_data(path, channel=channels)
     assert (data.detectors, data.start, data.end) == (("H1", "L1", "V1"), 968654552, 968654553)
-    for channel, strain in zip(channels, data.sources[0]._stretches, strict=True):
+    for channel, strain in zip(channels, data.sources[0]._strains, strict=True):
         theirs = lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), channel, 0)
         assert np.array_equal(next(strain.read(0, 16384))[1], theirs.data.data)
 
