@@ -83,7 +83,7 @@ def test_a_store_is_read_from_a_url(store):
     remote, local = pickle.loads(pickle.dumps(open_data(url))), open_data(store)
     assert remote.fingerprint == local.fingerprint
     assert np.array_equal(remote.read(BAND)[1].samples, local.read(BAND)[1].samples)
-    with pytest.raises(InputError, match="no band store"):
+    with pytest.raises(InputError, match="not a band store"):
         open_data(f"{url}-absent")
     with pytest.raises(InputError, match="cannot use this URL"):
         open_data("no-such-protocol://store")

@@ -100,7 +100,7 @@ class Catalogue:
             record = records[wanted][~valid[rows[wanted]]][0]
             raise InputError(
                 f"{self.paths[record['file']]}: the transform at GPS {record['gps']:.0f} holds values "
-                "that are NaN or too large for strain. Make the file again, or leave it out."
+                "that are not numbers, or too large for strain. Make the file again, or leave it out."
             )
         return bins
 
