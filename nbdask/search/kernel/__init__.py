@@ -1,1 +1,1 @@
-"""The compiled scan of a spectrum over neighbouring λ values, on plain arrays. `scan` explains the scheme."""
+"""The compiled kernel that computes the statistic at neighbouring λ values. `scan` explains the method."""

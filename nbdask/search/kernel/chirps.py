@@ -1,8 +1,11 @@
-"""Chirps that an FFT can apply: τ² made periodic, and the margins that this costs.
+"""Chirps that can be applied with short FFTs, and the margins that must then be discarded.
 
-Multiplying by exp(−2πi·f·δλ·τ²) convolves the spectrum, and a piece of spectrum is spoilt as far in from its
-ends as the chirp's own spectrum reaches. The data fill only the middle half of the FFT's period, so τ² is
-free outside them. Closing it smoothly there keeps that reach to a few bins beyond the chirp's sweep.
+Multiplying a time series by the chirp exp(−2πi·f·δλ·τ²) convolves its spectrum with the chirp's spectrum. On
+a short piece of the spectrum the convolution is circular, so a margin at each end is contaminated. The margin
+is as wide as half of the chirp's spectrum.
+
+The data fill only the middle half of the FFT's period, so τ² may be replaced by any function outside them. A
+smooth periodic continuation keeps the margin within a few bins of the chirp's frequency sweep.
 """
 
 import math
@@ -13,21 +16,29 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats, Integers
 
-#: The data lie within this share of the FFT's period from τ = 0.
+#: The data lie within this fraction of the FFT's period from τ = 0. A frequency step of 1/(2T) gives a period
+#: of 2T, and |τ| ≤ T/2 is a quarter of that. The extra 2% allows for a slightly longer span in τ.
 OCCUPIED = 0.255
-#: The root-mean-square error in amplitude that is allowed at the edge of a margin. It is this small so that
-#: what wraps round from a signal of SNR 300 stays under 1e-3 of the noise.
+#: The root-mean-square relative error in amplitude that is allowed at the edge of a margin. A signal with an
+#: SNR of 300 then leaks 300 × 3e-6 < 1e-3 of the noise amplitude into other bins.
 LEAKAGE = 3e-6
-_WEAKEST = 1e-6
-_BUMP_SHAPE = 6.0  # Kaiser's β. It gives the narrowest margins for sweeps of 2 to 30 bins.
+#: The fit of a chirp ignores singular values below this fraction of the largest. It is less than `LEAKAGE`,
+#: so that the fit can still reach that accuracy.
+_SINGULAR_VALUE_CUTOFF = 1e-6
+#: β of the Kaiser window that continues τ². This value gives the narrowest margins for sweeps of 2 to 30
+#: bins. The margins are measured for each chirp, so β affects only the speed.
+_KAISER_BETA = 6.0
 
 
 @cache
-def _closure(size: int) -> tuple[Floats, Floats, Floats]:
-    """Times x in periods, in FFT order; a periodic function that is x² on the data; one that is 1 there."""
+def _periodic_continuation(size: int) -> tuple[Floats, Floats, Floats]:
+    """Return the times x and two smooth periodic functions that equal x² and 1 on the data.
+
+    The times are in units of the period, and in the order that the FFT uses.
+    """
     times = np.fft.fftfreq(size)
     gap = (0.5 - np.abs(times)) / (0.5 - OCCUPIED)
-    bump = np.i0(_BUMP_SHAPE * np.sqrt(np.clip(1 - gap**2, 0, None))) - 1
+    bump = np.i0(_KAISER_BETA * np.sqrt(np.clip(1 - gap**2, 0, None))) - 1
     # The second derivative is 2 on the data, and a bump in the gap brings its mean to zero.
     harmonics = 2 * np.pi * np.arange(1, size // 2 + 1)
     square = np.fft.irfft(np.r_[0, 2 * np.fft.rfft(bump / bump.mean())[1:] / harmonics**2], size)
@@ -37,23 +48,27 @@ def _closure(size: int) -> tuple[Floats, Floats, Floats]:
 
 
 def periodic_square(square: Callable[[Floats], Floats], period: float, size: int) -> Floats:
-    """``square``, which is close to its argument squared, at the ``size`` times of an FFT's period."""
-    times, closed, taper = _closure(size)
-    return closed * period**2 + taper * (square(times * period) - (times * period) ** 2)
+    """Return τ² in s², continued periodically, at the ``size`` times of an FFT's period.
+
+    ``square`` gives τ² from the time in seconds, and must be close to the square of that time.
+    """
+    times, continued, taper = _periodic_continuation(size)
+    return continued * period**2 + taper * (square(times * period) - (times * period) ** 2)
 
 
-def reach(chirp: Complexes) -> int:
-    """How many bins from its centre the chirp's spectrum matters."""
+def half_width(chirp: Complexes) -> int:
+    """Return the number of bins from the centre beyond which a chirp's spectrum is below `LEAKAGE`."""
     power = np.abs(np.fft.fft(chirp, norm="forward")) ** 2
     half = len(chirp) // 2
     beyond = np.maximum(np.cumsum(power[half:0:-1]), np.cumsum(power[half:]))
     return int(np.count_nonzero(beyond > LEAKAGE**2))
 
 
-def shortest_chirps(cycles: Floats) -> Complexes:
-    """For each row, a function that is exp(−2πi·turns) on the data and has the narrowest spectrum it can.
+def narrowest_chirps(cycles: Floats) -> Complexes:
+    """Return, for each row, the chirp with the narrowest spectrum that is exp(−2πi·cycles) on the data.
 
-    For a small sweep, a least-squares fit on the data alone reaches half as far as `periodic_square`.
+    The chirp is a least-squares fit to the times that have data. For a small sweep, its spectrum is half as
+    wide as that of a chirp made from `periodic_square`.
     """
     size = cycles.shape[1]
     wanted = np.exp(-2j * np.pi * cycles[:, _on_data(size)])
@@ -73,8 +88,8 @@ def _on_data(size: int) -> Integers:
 
 @cache
 def _fit(size: int, bins: int) -> tuple[Complexes, Complexes]:
-    """The harmonics up to ``bins``, and the matrix that takes values on the data to their amplitudes."""
+    """Return the harmonics up to ``bins``, and the matrix that fits their amplitudes to given values."""
     harmonics = np.exp(2j * np.pi * np.outer(np.arange(-bins, bins + 1), np.fft.fftfreq(size)))
-    # Without the weakest combinations, the fit stays of order one outside the data too.
-    inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_WEAKEST)
+    # The cutoff keeps the fit of order one outside the data as well.
+    inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_SINGULAR_VALUE_CUTOFF)
     return harmonics, np.asarray(inverse, complex)

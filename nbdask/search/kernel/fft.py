@@ -1,7 +1,8 @@
-"""Code for an FFT that transforms a different series in each SIMD lane.
+"""Generate the code of an FFT that transforms a different series in each SIMD lane.
 
-No library offers this: the first pass reads through a callback and the last writes through one, so the chirp
-before the transform and the power after it cost no trip through memory.
+The first pass reads its input through a callback, and the last pass writes its output through another. The
+chirp before the transform and the power after it therefore need no extra pass through memory. FFT libraries
+do not offer this.
 """
 
 import cmath
@@ -18,7 +19,7 @@ Store: TypeAlias = Callable[[Value, Complex], None]
 
 
 def workspace_items(radices: Sequence[int]) -> int:
-    """How many complex vectors of workspace `emit_fft` uses."""
+    """Return the number of complex vectors of workspace that `emit_fft` uses."""
     return sum(math.prod(radices[depth:]) + radices[depth] for depth in range(len(radices) - 1))
 
 
@@ -30,10 +31,11 @@ def emit_fft(
     workspace: ComplexArray,
     factor: Load | None = None,
 ) -> None:
-    """store(k, Σₜ load(t)·factor(t)·exp(−2πi·k·t/n)) for each k below n, the product of ``radices``.
+    """Emit code for store(k, Σₜ load(t)·factor(t)·exp(−2πi·k·t/n)), for each k < n.
 
-    Cooley–Tukey, depth first, with one pass through memory for each radix. Each pass hands its twiddle
-    factors to the next, whose first butterflies absorb them.
+    The length n is the product of ``radices``. The algorithm is Cooley–Tukey, depth first, with one pass
+    through memory for each radix. The twiddle factors of each pass are applied in the first butterflies of
+    the next pass.
     """
     radix, rest = radices[0], math.prod(radices[1:])
 
@@ -44,7 +46,7 @@ def emit_fft(
         for k, value in column_dft(code.integer(0)):
             store(code.integer(k), value)
         return
-    # Rows a power of two apart would fight over the same few cache sets.
+    # Rows that are a power of two apart would map to the same few cache sets, so they are padded.
     row = rest + 1
     twiddles = code.complex_table(np.exp(-2j * np.pi * np.outer(range(radix), range(rest)) / (radix * rest)))
     with code.loop(rest) as column:
@@ -64,7 +66,7 @@ def emit_fft(
 def emit_inverse_fft(
     code: Code, radices: Sequence[int], load: Load, store: Store, workspace: ComplexArray
 ) -> None:
-    """As `emit_fft`, with the other sign and no scaling: swap the real and imaginary parts on both sides."""
+    """Emit an unscaled inverse FFT: `emit_fft` with real and imaginary parts swapped before and after."""
     emit_fft(code, radices, lambda k: _swap(load(k)), lambda t, value: store(t, _swap(value)), workspace)
 
 
@@ -73,7 +75,7 @@ def _swap(value: Complex) -> Complex:
 
 
 def _dft(size: int, load: Callable[[int], tuple[Complex, Complex | None]]) -> Iterator[tuple[int, Complex]]:
-    """A transform in registers, unrolled. Inputs are read late and outputs yielded early, to spare them."""
+    """Emit an unrolled transform. It reads inputs late and yields outputs early, to use few registers."""
     if size == 2:
         yield from enumerate(_first_butterfly(*load(0), *load(1)))
         return
@@ -86,17 +88,19 @@ def _dft(size: int, load: Callable[[int], tuple[Complex, Complex | None]]) -> It
 def _first_butterfly(
     even: Complex, even_factor: Complex | None, odd: Complex, factor: Complex | None
 ) -> tuple[Complex, Complex]:
-    """even·even_factor ± odd·factor, in ten operations where the plain way takes twelve."""
+    """Emit even·even_factor ± odd·factor, in ten operations instead of the usual twelve."""
     if even_factor is None or factor is None:
         return even + odd, even - odd
     even = even * even_factor
-    real = odd.real.times_plus(factor.real, (-odd.imag).times_plus(factor.imag, even.real))
-    imag = odd.real.times_plus(factor.imag, odd.imag.times_plus(factor.real, even.imag))
-    return Complex(real, imag), Complex(even.real.times_plus(2.0, -real), even.imag.times_plus(2.0, -imag))
+    real = odd.real.multiply_add(factor.real, (-odd.imag).multiply_add(factor.imag, even.real))
+    imag = odd.real.multiply_add(factor.imag, odd.imag.multiply_add(factor.real, even.imag))
+    return Complex(real, imag), Complex(
+        even.real.multiply_add(2.0, -real), even.imag.multiply_add(2.0, -imag)
+    )
 
 
 def _butterfly(even: Complex, odd: Complex, k: int, size: int) -> tuple[Complex, Complex]:
-    """even ± exp(−2πi·k/size)·odd."""
+    """Emit even ± exp(−2πi·k/size)·odd."""
     if k == 0:
         return even + odd, even - odd
     if 4 * k == size:
@@ -104,11 +108,11 @@ def _butterfly(even: Complex, odd: Complex, k: int, size: int) -> tuple[Complex,
             Complex(even.real + odd.imag, even.imag - odd.real),
             Complex(even.real - odd.imag, even.imag + odd.real),
         )
-    # With the cosine taken out, all six operations are fused multiply-adds.
+    # With the cosine factored out, all six operations are fused multiply-adds.
     twiddle = cmath.exp(-2j * math.pi * k / size)
     cosine, tangent = twiddle.real, twiddle.imag / twiddle.real
-    real, imag = (-odd.imag).times_plus(tangent, odd.real), odd.real.times_plus(tangent, odd.imag)
+    real, imag = (-odd.imag).multiply_add(tangent, odd.real), odd.real.multiply_add(tangent, odd.imag)
     return (
-        Complex(real.times_plus(cosine, even.real), imag.times_plus(cosine, even.imag)),
-        Complex((-real).times_plus(cosine, even.real), (-imag).times_plus(cosine, even.imag)),
+        Complex(real.multiply_add(cosine, even.real), imag.multiply_add(cosine, even.imag)),
+        Complex((-real).multiply_add(cosine, even.real), (-imag).multiply_add(cosine, even.imag)),
     )

@@ -1,4 +1,4 @@
-"""The kernel's loops, as code for LLVM. `scan` explains the scheme and lays out the arrays."""
+"""Generate the kernel's loops as LLVM code. `scan` explains the method and allocates the arrays."""
 
 import math
 import threading
@@ -27,27 +27,28 @@ BLOCK_RADICES, WINDOW_RADICES = (16, 16, 16), (8, 8, 8)
 BLOCK, WINDOW = math.prod(BLOCK_RADICES), math.prod(WINDOW_RADICES)
 WORKSPACE = workspace_items(BLOCK_RADICES)
 
-# A positive float32 orders as its bits do. Its lowest bits are given up to hold a bin's place in its window,
-# so that one integer maximum finds both the peak and where it is. The value is rounded to 3e-5.
-_PLACE = WINDOW - 1
+# Positive float32 values have the same order as their bit patterns. The lowest 9 of the 23 bits of the
+# mantissa are replaced by the index of the bin, so that one integer maximum gives both the peak and its
+# position. The value is rounded to the middle of those bits, with a relative error of at most 2⁻¹⁵ = 3e-5.
+_INDEX_MASK = WINDOW - 1
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Counts(Generic[T]):
-    """The kernel's integer arguments. Bins are the spectrum's; an output is a frequency of the grid."""
+    """The kernel's integer arguments. A bin belongs to the spectrum; an output is a frequency of the grid."""
 
     blocks: T
-    passes: T  #: sets of coarse offsets, each filling the lanes once
+    passes: T  #: sets of coarse offsets, each with one offset for each lane
     steps: T  #: fine offsets
-    windows: T  #: in a block
-    block_margin: T  #: bins
-    window_margin: T  #: bins
+    windows: T  #: windows in each block
+    block_margin: T  #: bins discarded at each end of a block
+    window_margin: T  #: bins discarded at each end of a window
     stride: T  #: bins from one output to the next
     window_outputs: T
     outputs: T
-    sub_band: T  #: outputs
+    sub_band: T  #: outputs in each sub-band
     lambdas: T
     grid_row: T  #: floats from one output's row of the grid to the next; zero if the grid is not kept
 
@@ -57,7 +58,7 @@ class Arrays(Generic[T]):
     """The kernel's arguments, in order."""
 
     counts: T  #: int64: `Counts`
-    frequencies: T  #: float64: the first bin's, the step, and that of ``fine_chirps``, Hz
+    frequencies: T  #: float64: the first bin, the bin width, and the frequency of ``fine_chirps``, in Hz
     coarse: T  #: float64 (passes, lanes): λ offsets
     fine: T  #: float64 (steps): λ offsets
     fine_chirps: T  #: float32 (steps, WINDOW / lanes, 2, lanes): complex vectors along time
@@ -70,14 +71,19 @@ class Arrays(Generic[T]):
     power: T  #: scratch, vectors (WINDOW)
     workspace: T  #: scratch, complex vectors (WORKSPACE)
     peaks: T  #: float32 (sub-bands, passes, steps, lanes), zero on entry
-    places: T  #: int32, as peaks: each peak's output
+    peak_indices: T  #: int32, with the shape of ``peaks``: the frequency index of each peak
     kept: T  #: scratch, vectors (WINDOW, steps): a window's part of the grid
-    order: T  #: int64 (lanes·steps): where in a row of ``kept`` each of a pass's λ values is
+    order: T  #: int64 (lanes·steps): the position of each λ of a pass in a row of ``kept``
     grid: T  #: float32 (outputs, grid_row), if kept
 
 
 def _chirp(cycles: Value) -> Complex:
-    """exp(−2πi·turns), to 1e-6: Taylor series for a quarter of the angle, squared twice."""
+    """Emit exp(−2πi·cycles), accurate to 1e-6.
+
+    Whole cycles are removed in float64. A Taylor series is evaluated at a quarter of the remaining angle, and
+    the result is squared twice. That angle is at most π/4, so the first omitted term is below 3e-8.
+    """
+    # Adding and then subtracting this number rounds a float64 to the nearest integer.
     rounder = 1.5 * 2**52
     angle = (cycles - ((cycles + rounder) - rounder)).cast("fptrunc", FLOAT) * (-math.pi / 2)
     square = angle * angle
@@ -121,8 +127,8 @@ class _Program:
                     output = first_output + window * counts.window_outputs
                     with code.when(counts.outputs > output):
                         start = counts.block_margin + window * counts.window_outputs * counts.stride
-                        own = self._frequency(first_output * counts.stride + start + WINDOW // 2)
-                        self._open_window(start, offsets * (own - centre))
+                        middle = self._frequency(first_output * counts.stride + start + WINDOW // 2)
+                        self._prepare_window(start, offsets * (middle - centre))
                         self._fine_steps(group, output)
 
     def _frequency(self, index: Value) -> Value:
@@ -130,24 +136,20 @@ class _Program:
         return frequencies[0] + frequencies[1] * index.cast("sitofp", DOUBLE)
 
     def _tabulate_fine_chirps(self, frequency: Value) -> None:
-        """Mend the fine chirps for a block's frequency. All lanes share them, so they are scalars."""
+        """Correct the fine chirps to a block's frequency. They are scalars, the same for all lanes."""
         code, lanes = self.code, self.code.lanes
         squares = self.arrays.window_square.viewed(code.vector(DOUBLE))
         given = ComplexArray(self.arrays.fine_chirps.viewed(self.floats))
         change = frequency - self.arrays.frequencies.viewed(DOUBLE)[2]
         with code.loop(self.counts.steps) as step, code.loop(WINDOW // lanes) as part:
-            mend = _chirp(squares[part] * (self.arrays.fine.viewed(DOUBLE)[step] * change))
-            chirp = given[step * (WINDOW // lanes) + part] * mend
+            correction = _chirp(squares[part] * (self.arrays.fine.viewed(DOUBLE)[step] * change))
+            chirp = given[step * (WINDOW // lanes) + part] * correction
             for lane in range(lanes):
-                self.chirps[step * WINDOW + part * lanes + lane] = Complex(
-                    *(
-                        Value(code, code.builder.extract_element(value.raw, INT32(lane)))
-                        for value in (chirp.real, chirp.imag)
-                    )
-                )
+                scalar = Complex(chirp.real.lane(lane), chirp.imag.lane(lane))
+                self.chirps[step * WINDOW + part * lanes + lane] = scalar
 
     def _coarse_step(self, block: Value, rates: Value) -> None:
-        """Give each lane the block's two spectra at that lane's coarse λ."""
+        """Compute the block's two spectra in each lane, at that lane's coarse λ offset."""
         code, series = self.code, ComplexArray(self.arrays.series).after(block * (2 * BLOCK))
         with code.loop(BLOCK) as t:
             chirp = _chirp(rates * self.arrays.block_square.viewed(DOUBLE)[t])
@@ -156,8 +158,8 @@ class _Program:
             spectrum = self.block.after(polarisation * BLOCK)
             emit_fft(code, BLOCK_RADICES, spectrum.__getitem__, spectrum.__setitem__, self.workspace)
 
-    def _open_window(self, start: Value, rates: Value) -> None:
-        """Take a window to the time domain, and mend the coarse chirp for the window's own frequency."""
+    def _prepare_window(self, start: Value, rates: Value) -> None:
+        """Transform a window to the time domain, and correct the coarse chirp to its frequency."""
         code = self.code
         with code.loop(2) as polarisation:
             spectrum = self.block.after(polarisation * BLOCK + start)
@@ -169,12 +171,12 @@ class _Program:
                 self.window[index] = self.window[index] * chirp
 
     def _fine_steps(self, group: Value, first: Value) -> None:
-        """The hot loop: two FFTs for each fine step, and the maxima of their summed power."""
+        """Emit the innermost loop: two FFTs for each fine step, and the maxima of their summed power."""
         code, counts, power = self.code, self.counts, self.power
         stop = smaller(first + counts.window_outputs, counts.outputs)
         sub_bands = first // counts.sub_band, (stop - 1) // counts.sub_band + 1
         row = counts.passes * counts.steps
-        place = counts.window_margin - first * counts.stride  # of output 0, in the window
+        origin = counts.window_margin - first * counts.stride  # the bin of output 0, counted from this window
 
         def start_power(k: Value, value: Complex) -> None:
             power[k] = value.real * value.real + value.imag * value.imag
@@ -189,15 +191,15 @@ class _Program:
             with code.loop(sub_bands[1], sub_bands[0]) as sub_band:
                 low = larger(sub_band * counts.sub_band, first)
                 high = smaller((sub_band + 1) * counts.sub_band, stop)
-                self._update_peak(sub_band * row + column, low, high, place)
+                self._update_peak(sub_band * row + column, low, high, origin)
             with code.when(counts.grid_row > 0), code.loop(stop, first) as output:
-                bits = power.viewed(self.bits)[place + output * counts.stride]
+                bits = power.viewed(self.bits)[origin + output * counts.stride]
                 self.arrays.kept.viewed(self.bits)[(output - first) * counts.steps + step] = _rounded(bits)
         with code.when(counts.grid_row > 0):
             self._write_grid(group, first, stop)
 
     def _write_grid(self, group: Value, first: Value, stop: Value) -> None:
-        """Put a window's values in the order of λ while they are in the cache."""
+        """Copy a window's values to the grid in order of λ, while they are still in the cache."""
         code, counts, order = self.code, self.counts, self.arrays.order.viewed(INT64)
         width = counts.steps * code.lanes
         with code.loop(stop, first) as output:
@@ -206,21 +208,23 @@ class _Program:
             with code.loop(smaller(width, counts.lambdas - group * width)) as column:
                 target[column] = source[order[column]]
 
-    def _update_peak(self, index: Value, low: Value, high: Value, place: Value) -> None:
+    def _update_peak(self, index: Value, low: Value, high: Value, origin: Value) -> None:
         code, stride = self.code, self.counts.stride
         labels = code.table(range(WINDOW), INT32)
         best = code.variable(Value(code, self.bits(None)))
-        bits = self.power.viewed(self.bits).after(place + low * stride)
+        bits = self.power.viewed(self.bits).after(origin + low * stride)
         with code.loop(high - low) as offset:
-            best[0] = larger(best[0], (bits[offset * stride] & ~_PLACE) | labels[offset])
-        peaks, places = self.arrays.peaks.viewed(self.bits), self.arrays.places.viewed(self.bits)
+            best[0] = larger(best[0], (bits[offset * stride] & ~_INDEX_MASK) | labels[offset])
+        peaks, peak_indices = self.arrays.peaks.viewed(self.bits), self.arrays.peak_indices.viewed(self.bits)
         louder = _rounded(best[0]) > peaks[index]
         peaks[index] = louder.where(_rounded(best[0]), peaks[index])
-        places[index] = louder.where((best[0] & _PLACE) + low.cast("trunc", INT32), places[index])
+        peak_indices[index] = louder.where(
+            (best[0] & _INDEX_MASK) + low.cast("trunc", INT32), peak_indices[index]
+        )
 
 
 def _rounded(bits: Value) -> Value:
-    return (bits & ~_PLACE) | (WINDOW // 2)
+    return (bits & ~_INDEX_MASK) | (WINDOW // 2)
 
 
 def write_source(lanes: int) -> str:

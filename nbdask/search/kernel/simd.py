@@ -1,7 +1,7 @@
-"""Just enough arithmetic on LLVM values to write vectorised code as ordinary Python expressions.
+"""Arithmetic on LLVM values, so that vectorised code can be written as ordinary Python expressions.
 
-Nothing here computes: ``a * b + c`` appends instructions to the function being built. A Python ``for``
-therefore unrolls, and `Code.loop` makes a loop that runs.
+Nothing is computed here: ``a * b + c`` appends instructions to the function that is being built. A Python
+``for`` loop is therefore unrolled. `Code.loop` emits a loop that runs in the compiled function.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,12 +13,13 @@ import numpy as np
 from llvmlite import ir
 
 FLOAT, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_ALIGNMENT = 4  # Promise no more than NumPy does. Aligned memory is as fast either way.
+#: The alignment in bytes that NumPy guarantees for float32. Access to better aligned memory is no slower.
+_ALIGNMENT = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """A number, or a vector with a number in each SIMD lane. Scalars spread over the lanes as needed."""
+    """A scalar, or a vector with one number in each SIMD lane. Scalars are broadcast when needed."""
 
     code: "Code"
     raw: Any
@@ -31,24 +32,28 @@ class Value:
     def element(self) -> Any:
         return self.raw.type.element if self.is_vector else self.raw.type
 
-    def spread(self) -> "Value":
-        """This number in every lane."""
+    def broadcast(self) -> "Value":
+        """Return a vector with this number in every lane."""
         if self.is_vector:
             return self
         builder, blank = self.code.builder, self.code.vector(self.element)(ir.Undefined)
         first = builder.insert_element(blank, self.raw, INT32(0))
         return Value(self.code, builder.shuffle_vector(first, blank, self.code.vector(INT32)(None)))
 
+    def lane(self, index: int) -> "Value":
+        """Return the number in one lane of this vector."""
+        return Value(self.code, self.code.builder.extract_element(self.raw, INT32(index)))
+
     def cast(self, instruction: str, element: Any) -> "Value":
         target = self.code.vector(element) if self.is_vector else element
         return Value(self.code, getattr(self.code.builder, instruction)(self.raw, target))
 
     def where(self, chosen: "Value", otherwise: "Value") -> "Value":
-        """``chosen`` where this comparison holds."""
+        """Return ``chosen`` in the lanes where this comparison is true, and ``otherwise`` in the rest."""
         return Value(self.code, self.code.builder.select(self.raw, *chosen._pair(otherwise)))
 
-    def times_plus(self, factor: "Value | float", term: "Value") -> "Value":
-        """self·factor + term in one instruction, which LLVM will not split up to share the product."""
+    def multiply_add(self, factor: "Value | float", term: "Value") -> "Value":
+        """Return self·factor + term as one instruction, which LLVM does not split to reuse the product."""
         operands = [*self._pair(factor), term.raw]
         kind = term.raw.type
         signature = ir.FunctionType(kind, [kind] * 3)
@@ -59,14 +64,14 @@ class Value:
         if not isinstance(other, Value):
             other = Value(self.code, self.element(other))
         if self.is_vector or other.is_vector:
-            return self.spread().raw, other.spread().raw
+            return self.broadcast().raw, other.broadcast().raw
         return self.raw, other.raw
 
     def _apply(self, name: str, other: "Value | float") -> "Value":
         builder = self.code.builder
         if isinstance(self.element, ir.IntType):
             return Value(self.code, getattr(builder, name)(*self._pair(other)))
-        # "contract" allows fused multiply-adds, and no reordering.
+        # "contract" allows fused multiply-adds, but no reordering.
         return Value(self.code, getattr(builder, "f" + name)(*self._pair(other), flags=["contract"]))
 
     def __add__(self, other: "Value | float") -> "Value":
@@ -93,8 +98,6 @@ class Value:
     def __gt__(self, other: "Value | int") -> "Value":
         """Compare integers."""
         return Value(self.code, self.code.builder.icmp_signed(">", *self._pair(other)))
-
-    __radd__, __rmul__ = __add__, __mul__
 
 
 def larger(first: Value, second: Value) -> Value:
@@ -136,18 +139,17 @@ class Array:
         return Array(self.code, self.pointer, item)
 
     def after(self, count: Value | int) -> "Array":
-        """The array without its first ``count`` items."""
+        """Return the array without its first ``count`` items."""
         index = count.raw if isinstance(count, Value) else INT64(count)
         pointer = self.code.builder.gep(self.pointer, [index], inbounds=True, source_etype=self.item)
         return Array(self.code, pointer, self.item)
 
     def __getitem__(self, index: Value | int) -> Value:
-        return Value(
-            self.code, self.code.builder.load(self.after(index).pointer, typ=self.item, align=_ALIGNMENT)
-        )
+        loaded = self.code.builder.load(self.after(index).pointer, typ=self.item, align=_ALIGNMENT)
+        return Value(self.code, loaded)
 
     def __setitem__(self, index: Value | int, value: Value) -> None:
-        value = value.spread() if isinstance(self.item, ir.VectorType) else value
+        value = value.broadcast() if isinstance(self.item, ir.VectorType) else value
         self.code.builder.store(value.raw, self.after(index).pointer, align=_ALIGNMENT)
 
 
@@ -189,7 +191,7 @@ class Code:
         return value if isinstance(value, Value) else Value(self, INT64(value))
 
     def table(self, values: Sequence[float], element: Any) -> Array:
-        """Constants that are stored with the code."""
+        """Return an array of constants that is stored with the code."""
         kind = ir.ArrayType(element, len(values))
         variable = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
         variable.initializer = kind([element(value) for value in values])
@@ -197,12 +199,11 @@ class Code:
         return Array(self, self.builder.bitcast(variable, ir.PointerType()), element)
 
     def complex_table(self, values: Any) -> ComplexArray:
-        return ComplexArray(
-            self.table(np.ravel(values).astype(np.complex64).view(np.float32).tolist(), FLOAT)
-        )
+        parts = np.ravel(values).astype(np.complex64).view(np.float32)
+        return ComplexArray(self.table(parts.tolist(), FLOAT))
 
     def variable(self, value: Value) -> Array:
-        """One item that a loop may change. It ends up in a register."""
+        """Return an array of one item that a loop may change. LLVM keeps it in a register."""
         with self.builder.goto_entry_block():
             slot = self.builder.alloca(value.raw.type)
             array = Array(self, self.builder.bitcast(slot, ir.PointerType()), value.raw.type)
@@ -211,7 +212,7 @@ class Code:
 
     @contextmanager
     def loop(self, stop: Value | int, start: Value | int = 0) -> Iterator[Value]:
-        """The body runs for each index in ``range(start, stop)``."""
+        """Emit a loop that runs the ``with`` block for each index in ``range(start, stop)``."""
         builder, index = self.builder, self.variable(self.integer(start))
         test, body, done = (builder.append_basic_block() for _ in range(3))
         builder.branch(test)
@@ -223,10 +224,9 @@ class Code:
         builder.branch(test)
         builder.position_at_end(done)
 
-    @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
-        with self.builder.if_then(condition.raw):
-            yield
+    def when(self, condition: Value) -> Any:
+        """Emit a branch that runs the ``with`` block only if the condition is true."""
+        return self.builder.if_then(condition.raw)
 
     def finish(self) -> str:
         self.builder.ret_void()
