@@ -1,4 +1,7 @@
-"""The ``nbdask`` program, and ``python -m nbdask``: what may be done to a process only by its owner."""
+"""The ``nbdask`` program, and ``python -m nbdask``.
+
+The settings here affect the whole process. The program may make them, but the library must not.
+"""
 
 import atexit
 import ctypes
@@ -9,16 +12,18 @@ from typing import NoReturn
 
 from nbdask.cli.main import main
 
+# Parameter numbers of glibc's mallopt, from malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def program() -> NoReturn:
-    # Dask spreads the work over the cores; libraries that did so too would fight it.
+    # Dask already uses every core. Threads of the numerical libraries would compete with its threads.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # xarray imports any module named pint, for its units. In this field that is the slow PINT timing package.
+    # xarray imports any module named pint, expecting the units package. A pulsar astronomer is more likely to
+    # have the PINT timing package, which is slow to import.
     sys.modules.setdefault("pint", None)  # type: ignore[arg-type]
-    # Imports make a million objects and no garbage, and collecting often would walk them again and again.
+    # Imports create about a million objects and no garbage. Frequent collections would only waste time.
     gc.set_threshold(500_000)
     _keep_freed_memory()
     try:
@@ -26,14 +31,17 @@ def program() -> NoReturn:
         sys.stdout.flush()
     except BrokenPipeError:
         status = 1
-    # Every file and cluster is closed by now. Taking the modules apart would add half a second.
+    # All files and clusters are closed by now. Python's normal shutdown would add half a second.
     atexit._run_exitfuncs()
     sys.stderr.flush()
     os._exit(status)
 
 
 def _keep_freed_memory() -> None:
-    """Tasks take and free the same few large arrays, and glibc would have the kernel clear them each time."""
+    """Make glibc reuse freed memory instead of returning it to the operating system.
+
+    Tasks allocate and free the same few large arrays, and the system would fill each with zeros again.
+    """
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
         tune(_M_MMAP_THRESHOLD, 2**25)
         tune(_M_TRIM_THRESHOLD, 2**28)

@@ -1,1 +1,1 @@
-"""The commands: options in, results out, and no science."""
+"""The command line. Each command reads its options, calls the library and prints the result."""

@@ -1,10 +1,11 @@
-"""``nbdask demo``."""
+"""``nbdask demo``: search simulated data, and compare the recovered signal with the injected one."""
 
 import argparse
 
 from nbdask.cli import options
 from nbdask.cli.outcome import Outcome
 
+#: The label and the number format of each parameter that is compared.
 _ROWS = {
     "frequency": ("frequency, Hz", ".9f"),
     "spindown": ("spin-down, Hz/s", ".5e"),
@@ -15,10 +16,9 @@ _ROWS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", default="nbdask-demo", metavar="DIR", help="the results folder (nbdask-demo)"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace whatever search the folder holds")
+    add = parser.add_argument
+    add("--out", default="nbdask-demo", metavar="DIR", help="the results folder (default: nbdask-demo)")
+    add("--overwrite", action="store_true", help="replace any search that is in the folder")
     options.add_scheduler(parser)
 
 

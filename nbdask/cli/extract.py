@@ -1,4 +1,4 @@
-"""``nbdask extract``."""
+"""``nbdask extract``: write the narrow bands of many sources to band stores."""
 
 import argparse
 import glob
@@ -18,30 +18,13 @@ _LEFT_OUT = "left out "
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the sources").add_argument
-    add("--par", action="extend", nargs="+", default=[], metavar="PATH", help="par files, or folders of them")
-    add("--par-units", choices=("TDB", "TCB"), type=str.upper, help="the time scale of those that name none")
-    add("--ra", help="a directed search's right ascension: h:m:s, or degrees")
-    add("--dec", help="its declination: d:m:s, or degrees")
+    options.add_source(parser, **options.MANY, default=[], metavar="PATH", help="par files, or their folders")
     options.add_data(parser)
-    add = parser.add_argument_group(
-        "the bands, as for search; 0.05 Hz more is kept on each side"
-    ).add_argument
-    pair = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
-    add("--band", type=float, metavar="HZ", help="full width around each par file's frequency (0.02)")
-    add("--delta", type=float, metavar="X", help="the paper's δ, in place of --band")
-    add("--frequency", **pair, action="append", help="an absolute range, Hz; repeat it for more")  # type: ignore[arg-type]
-    add("--spindown", **pair, help="an absolute range, Hz/s")  # type: ignore[arg-type]
-    add("--second-spindown", **pair, help="an absolute range, Hz/s²")  # type: ignore[arg-type]
-    add("--harmonic", type=float, metavar="K", help="wave frequency over rotation frequency (2)")
+    bands = parser.add_argument_group("the bands (as for search; an extra 0.05 Hz is kept on each side)")
+    options.add_ranges(bands, action="append", help="an absolute range in Hz; repeat it for several bands")
     options.add_scheduler(parser)
     add = parser.add_argument_group("the results").add_argument
-    add(
-        "--out",
-        required=True,
-        metavar="DIR",
-        help="the folder for the band stores; a killed run resumes in it",
-    )
+    add("--out", required=True, metavar="DIR", help="the folder for the band stores; a run resumes in it")
 
 
 def run(args: argparse.Namespace) -> Outcome:
@@ -52,7 +35,7 @@ def run(args: argparse.Namespace) -> Outcome:
     settings = {name: value for name in BAND_SETTINGS if (value := getattr(args, name)) is not None}
     ranges = [{"frequency": tuple(each)} for each in settings.pop("frequency", [])] or [{}]
     pulsars = _read_pulsars(args)
-    data, left_out = _read_data(args, pulsars[0] if len(pulsars) == 1 and args.par else None)
+    data, left_out = _read_data(args, pulsars[0] if len(pulsars) == 1 else None)
     sources = [(pulsar, each) for pulsar in pulsars for each in ranges]
     made = extract(
         data, sources, args.out, scheduler=args.scheduler, workers=args.workers, progress=True, **settings
@@ -72,7 +55,7 @@ def _read_pulsars(args: argparse.Namespace) -> list["Pulsar"]:
         paths = [args.par[0] if args.par else None]
     else:
         paths = [path for given in args.par for path in _par_files(given)]
-    return [options.read_source(argparse.Namespace(**vars(args) | {"par": path})) for path in paths]
+    return [options.read_source(args, path) for path in paths]
 
 
 def _par_files(given: str) -> list[str]:
@@ -84,7 +67,7 @@ def _par_files(given: str) -> list[str]:
 
 
 def _read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> tuple["Data", list[str]]:
-    """The data, and why files were left out as they were opened."""
+    """Return the data, and the reason for each file that was left out while they were opened."""
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:

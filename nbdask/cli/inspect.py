@@ -1,4 +1,4 @@
-"""``nbdask inspect``."""
+"""``nbdask inspect``: show what nbdask reads from a par file, from data or from a results folder."""
 
 import argparse
 import os
@@ -6,7 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from nbdask.cli import options
 from nbdask.cli.outcome import Outcome
+from nbdask.errors import InputError
 
 _PAR_KEY = re.compile(
     r"^\s*(PSR[JB]?|F0|P0|RAJ|DECJ|ELONG|LAMBDA|PEPOCH)[\s,;=]", re.IGNORECASE | re.MULTILINE
@@ -16,13 +18,12 @@ _NO_PAR = f"PSRJ {_UNKNOWN}\nRAJD 0\nDECJD 0\nF0 1\nUNITS TDB\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", nargs="+", metavar="PATH", help="a par file, data, or a results folder")
-    parser.add_argument(
-        "--par", "--heterodyne-par", metavar="FILE", help="what heterodyned text was made with"
-    )
-    parser.add_argument("--par-units", choices=("TDB", "TCB"), type=str.upper, help="a par file's time scale")
-    parser.add_argument("--channel", action="append", default=[], help="the strain channel in frame files")
-    parser.add_argument("--sft-window", metavar="X", help="for SFTs that record none")
+    add = parser.add_argument
+    add("path", nargs="+", metavar="PATH", help="a par file, data, or a results folder")
+    add("--par", "--heterodyne-par", metavar="FILE", help="the par file used to heterodyne text data")
+    add("--par-units", **options.TIME_SCALE, help="the time scale of a par file that does not state one")
+    add("--channel", action="append", default=[], help="the strain channel in frame files")
+    add("--sft-window", metavar="X", help="the window of SFTs that do not record one")
 
 
 def run(args: argparse.Namespace) -> Outcome:
@@ -43,7 +44,11 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
-    """Heterodyned text has its times and its bandwidth even without the par file that it was made with."""
+    """Summarise the data.
+
+    Heterodyned text can be inspected without its par file. A placeholder is then used, and everything that
+    depends on it is removed from the summary. The times and the bandwidth remain.
+    """
     from nbdask.io.opening import open_data
     from nbdask.timing.parfile import parse_par, read_par
 
@@ -58,7 +63,6 @@ def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _is_par_file(path: str) -> bool:
-    from nbdask.errors import InputError
     from nbdask.textfile import read_text
 
     if not os.path.isfile(path):

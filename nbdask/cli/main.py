@@ -1,4 +1,4 @@
-"""``nbdask COMMAND``: parse, run, print, and turn errors into exit statuses."""
+"""``nbdask COMMAND``: parse the options, run the command, print its result and set the exit status."""
 
 import argparse
 import json
@@ -13,14 +13,15 @@ from nbdask.errors import InputError, InputWarning
 from nbdask.report.invocation import COMMAND
 from nbdask.version import __version__
 
-#: Each is a module here with ``add_arguments(parser)`` and ``run(args)``. Only ``run`` imports what is heavy.
+#: The commands and their help texts. Each is a module in this folder, with ``add_arguments(parser)`` and
+#: ``run(args)``. Slow imports belong inside ``run``, so that ``--help`` is fast.
 COMMANDS = {
-    "demo": "simulate two detectors with a hidden signal, and find it",
-    "search": "search data for a pulsar's continuous wave",
-    "plan": "give a search's size, cost and sensitivity without running it",
-    "extract": "cut the narrow bands of many pulsars out of wide-band data in one pass",
-    "simulate": "write noise and signals as data that search reads",
-    "cluster": "print a cluster file to edit, or what your own would submit",
+    "demo": "simulate data from two detectors with an injected signal, and search them",
+    "search": "search data for a continuous gravitational-wave signal from a pulsar",
+    "plan": "estimate the size, cost and sensitivity of a search without running it",
+    "extract": "extract the narrow bands of many pulsars from wide-band data in one pass",
+    "simulate": "write simulated noise and signals as data for the search command",
+    "cluster": "print a template of a cluster file, or show what a cluster file would submit",
     "inspect": "show what nbdask reads in a par file, a data file or a results folder",
     "run": "run a campaign: many pulsars from one TOML file",
     "report": "write the report, tables and plots of a results folder again",
@@ -28,7 +29,7 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
-    """Reads ``-2e-13`` and ``-33:26:11`` as values, where argparse would take them for options."""
+    """A parser that reads ``-2e-13`` and ``-33:26:11`` as values. Plain argparse treats them as options."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False)
@@ -39,14 +40,15 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="nbdask", description="Narrow-band searches for continuous gravitational waves.")
     parser.add_argument("--version", action="version", version=f"nbdask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, job in COMMANDS.items():
-        command = commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         import_module(f"nbdask.cli.{name}").add_arguments(command)
-        command.add_argument("--json", action="store_true", help="print the result as JSON, alone")
+        command.add_argument("--json", action="store_true", help="print only the result, as JSON")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0 for success, 2 for bad input, and otherwise 1."""
     args = build_parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

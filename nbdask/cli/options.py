@@ -1,4 +1,4 @@
-"""The options that several commands share, and the objects that they stand for."""
+"""The options that several commands have in common, and the objects that are built from them."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
@@ -9,109 +9,106 @@ if TYPE_CHECKING:
     from nbdask.io.sources.data import Data
     from nbdask.timing.pulsar import Pulsar
 
+#: Arguments of ``add_argument`` for an option that takes several values and may be repeated.
+MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
+#: The same for ``--par-units``.
+TIME_SCALE: dict[str, Any] = {"choices": ("TDB", "TCB"), "type": str.upper}
 _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
+#: Each of these options is passed to `open_data` as the keyword of the same name.
+_READING = ("channel", "sft_window", "quality", "segments", "exclude", "start", "end", "skip_bad_files")
 
 
-def add_source(parser: argparse.ArgumentParser) -> None:
+def add_source(parser: argparse.ArgumentParser, **par: Any) -> None:
+    """Add the options that name the source. ``par`` overrides how ``--par`` is defined."""
     add = parser.add_argument_group("the source").add_argument
-    add("--par", metavar="FILE", help="the pulsar's timing solution")
-    add(
-        "--par-units",
-        choices=("TDB", "TCB"),
-        type=str.upper,
-        help="the par file's time scale, if it names none",
-    )
-    add("--ra", help="a directed search's right ascension: h:m:s, or degrees")
-    add("--dec", help="its declination: d:m:s, or degrees")
+    par = {"metavar": "FILE", "help": "the pulsar's timing solution", **par}
+    add("--par", **par)
+    add("--par-units", **TIME_SCALE, help="the time scale of a par file that does not state one")
+    add("--ra", help="the right ascension of a directed search, as h:m:s or in degrees")
+    add("--dec", help="the declination of a directed search, as d:m:s or in degrees")
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
-    many: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    many: dict[str, Any] = {**MANY, "default": []}
     add("--data", **many, metavar="PATH", help="a file, folder or quoted glob; H1:PATH names the detector")
-    add("--heterodyne-par", metavar="FILE", help="the solution that heterodyned text was made with (--par)")
+    add("--heterodyne-par", metavar="FILE", help="the par file used to heterodyne text data (default: --par)")
     add("--channel", **many, help="the strain channel in frame files")
-    add(
-        "--sft-window",
-        metavar="X",
-        help="for SFTs that record none: rectangular, hann, tukey:0.001 (measured)",
-    )
-    add("--quality", **many, metavar="FLAG", help="GWOSC flags that must pass (data present, category 1)")
+    add("--sft-window", metavar="X", help="rectangular, hann or tukey:0.001 (default: recorded or measured)")
+    add("--quality", **many, metavar="FLAG", help="required GWOSC flags (default: data present, category 1)")
     add("--segments", **many, metavar="FILE", help="use only these times; H1:FILE for one detector")
     add("--exclude", **many, metavar="FILE", help="leave out these times; H1:FILE for one detector")
-    add("--start", type=float, metavar="GPS", help="use only data after this")
-    add("--end", type=float, metavar="GPS", help="use only data before this")
-    add("--skip-bad-files", action="store_true", help="list unreadable files and go on without them")
+    add("--start", type=float, metavar="GPS", help="use only data after this time")
+    add("--end", type=float, metavar="GPS", help="use only data before this time")
+    add("--skip-bad-files", action="store_true", help="list unreadable files and continue without them")
+
+
+def add_ranges(group: argparse._ArgumentGroup, **frequency: Any) -> None:
+    """Add the options of the parameter space. ``frequency`` overrides how ``--frequency`` is defined."""
+    add = group.add_argument
+    add("--band", type=float, metavar="HZ", help="full width around the par file's frequency (default: 0.02)")
+    add("--delta", type=float, metavar="X", help="δ of Astone et al. (2014), instead of --band")
+    add("--frequency", **(_RANGE | {"help": "an absolute range in Hz"} | frequency))
+    add("--spindown", **_RANGE, help="an absolute range in Hz/s (default: 2·|ḟ₀|·δ wide)")
+    add("--second-spindown", **_RANGE, help="an absolute range in Hz/s² (default: 2·|f̈₀|·δ wide)")
+    add("--harmonic", type=float, metavar="K", help="signal frequency / rotation frequency (default: 2)")
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the search").add_argument
-    add("--band", type=float, metavar="HZ", help="full width around the par file's frequency (0.02)")
-    add("--delta", type=float, metavar="X", help="the paper's δ, in place of --band")
-    add("--frequency", **_RANGE, help="an absolute range, Hz")
-    add("--spindown", **_RANGE, help="an absolute range, Hz/s (the paper's 2·|ḟ₀|·δ wide)")
-    add("--second-spindown", **_RANGE, help="an absolute range, Hz/s² (the paper's 2·|f̈₀|·δ wide)")
-    add("--harmonic", type=float, metavar="K", help="wave frequency over rotation frequency (2)")
-    add("--grid", choices=("fine", "paper"), help="fine (default), or the paper's steps exactly")
-    add("--mismatch", type=float, metavar="X", help="the fine grid's greatest loss between λ values (0.05)")
-    add("--statistic", choices=("S", "2F"), type=str.upper, help="S (default), the paper's, or 2F")
-    add("--p-threshold", type=float, metavar="P", help="overall false-alarm probability (0.01)")
+    group = parser.add_argument_group("the search")
+    add_ranges(group)
+    add = group.add_argument
+    add("--grid", choices=("fine", "paper"), help="fine (default), or the steps of Astone et al. (2014)")
+    add("--mismatch", type=float, metavar="X", help="the fine grid's maximum mismatch in λ (default: 0.05)")
+    add("--statistic", choices=("S", "2F"), type=str.upper, help="the 5-vector S (default), or 2F")
+    add("--p-threshold", type=float, metavar="P", help="overall false-alarm probability (default: 0.01)")
     add("--keep", choices=("auto", "grid", "peaks"), help="what to store; auto keeps a grid of up to 2 GB")
-    add("--sub-band", type=float, metavar="HZ", help="the width over which each peak is the maximum (1e-4)")
-    add("--confidence", type=float, metavar="C", help="the upper limit's confidence (0.95)")
-    add("--distance", type=float, metavar="KPC", help="for ellipticity and the spin-down limit (DIST or PX)")
+    add("--sub-band", type=float, metavar="HZ", help="one peak is stored for each such width (default: 1e-4)")
+    add("--confidence", type=float, metavar="C", help="confidence of the upper limit (default: 0.95)")
+    add("--distance", type=float, metavar="KPC", help="the source's distance (default: from DIST or PX)")
 
 
 def add_scheduler(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where to run").add_argument
-    add(
-        "--scheduler",
-        default="local",
-        metavar="X",
-        help="local (default), threads, an address or a cluster file",
-    )
-    add("--workers", type=int, metavar="N", help="cores to use (all)")
+    choices = "local (default), threads, the address of a scheduler, or a cluster file"
+    add("--scheduler", default="local", metavar="X", help=choices)
+    add("--workers", type=int, metavar="N", help="the maximum number of cores to use (default: all)")
 
 
-def read_source(args: argparse.Namespace) -> "Pulsar":
+def read_source(args: argparse.Namespace, par: str | None) -> "Pulsar":
+    """Return the pulsar of the par file ``par``, or a directed source at ``--ra`` and ``--dec``."""
     from nbdask.timing.angles import parse_dec, parse_ra
     from nbdask.timing.parfile import read_par
     from nbdask.timing.pulsar import Pulsar
 
     position = [value for value in (args.ra, args.dec) if value is not None]
-    if args.par is not None and not position:
-        return read_par(args.par, units=args.par_units)
-    if args.par is None and len(position) == 2:
+    if par is not None and not position:
+        return read_par(par, units=args.par_units)
+    if par is None and len(position) == 2:
         return Pulsar.directed(parse_ra(args.ra), parse_dec(args.dec))
     raise InputError("Name the source in one way: either --par FILE, or both --ra and --dec.")
 
 
 def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
-    """``pulsar`` is that of ``--par``, which heterodyned text is taken to have been made with."""
+    """Open ``--data``.
+
+    Heterodyned text is assumed to have been made with ``pulsar`` if that comes from ``--par``, unless
+    ``--heterodyne-par`` names another par file.
+    """
     from nbdask.io.opening import open_data
     from nbdask.timing.parfile import read_par
 
     if not args.data:
         raise InputError("There are no data. Give --data PATH, once for each file, folder or quoted glob.")
+    heterodyne = pulsar if args.par else None
     if args.heterodyne_par is not None:
-        pulsar = read_par(args.heterodyne_par, units=args.par_units)
-    return open_data(
-        args.data,
-        heterodyne_par=pulsar,
-        harmonic=getattr(args, "harmonic", None) or 2.0,
-        channel=tuple(args.channel),
-        sft_window=args.sft_window,
-        quality=tuple(args.quality),
-        segments=tuple(args.segments),
-        exclude=tuple(args.exclude),
-        start=args.start,
-        end=args.end,
-        skip_bad_files=args.skip_bad_files,
-    )
+        heterodyne = read_par(args.heterodyne_par, units=args.par_units)
+    reading = {name: getattr(args, name) for name in _READING}
+    return open_data(args.data, heterodyne_par=heterodyne, harmonic=args.harmonic or 2.0, **reading)
 
 
 def read_settings(args: argparse.Namespace) -> dict[str, Any]:
-    """The settings that were given, checked before any slow reading starts."""
+    """Return the settings that were given. They are checked here, before the slow reading of data."""
     from dataclasses import fields
 
     from nbdask.search.settings import Settings

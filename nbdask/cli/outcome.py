@@ -1,4 +1,4 @@
-"""What a command gives back."""
+"""The result of a command: what to print, and the exit status."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""``nbdask plan``."""
+"""``nbdask plan``: estimate the size, cost and sensitivity of a search without running it."""
 
 import argparse
 import time
@@ -13,43 +13,42 @@ from nbdask.errors import InputError, InputWarning
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_source(parser)
     options.add_data(parser)
-    add = parser.add_argument_group("in place of data").add_argument
-    many: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add = parser.add_argument_group("planning without data").add_argument
     add("--days", type=float, metavar="D", help="the span, from --start or else around the par file's epoch")
-    add("--detector", **many, type=str.upper, metavar="NAME", help="(those that --noise names, or H1 and L1)")
-    add("--duty-cycle", type=float, metavar="X", help="the share of the time that each one observes (1)")
-    add("--noise", **many, metavar="ASD", help="a level in 1/√Hz or a curve's file; H1:ASD for one detector")
+    add("--detector", **options.MANY, type=str.upper, metavar="NAME", help="(default: --noise, or H1 L1)")
+    add("--duty-cycle", type=float, metavar="X", help="the fraction of the time with data (default: 1)")
+    add("--noise", **options.MANY, metavar="ASD", help="in 1/√Hz, or a noise curve; H1:ASD for one detector")
     options.add_settings(parser)
     options.add_scheduler(parser)
-    add = parser.add_argument_group("as for search").add_argument
-    add("--out", metavar="DIR", help="accepted, and left alone")
-    add("--overwrite", action="store_true", help="accepted; nothing is replaced")
-    add("--lines", **many, metavar="FILE", help="accepted; line lists change no part of a plan")
-    add("--split-at-glitches", action="store_true", help="accepted; the plan is that of the unsplit search")
+    add = parser.add_argument_group("options of search that plan also accepts").add_argument
+    add("--out", metavar="DIR", help="ignored: nothing is written")
+    add("--overwrite", action="store_true", help="ignored: nothing is replaced")
+    add("--lines", **options.MANY, metavar="FILE", help="ignored: line lists do not affect a plan")
+    add("--split-at-glitches", action="store_true", help="ignored: the plan is for the unsplit search")
     add("--quick", action="store_true", help="plan a search without the upper limit and the report")
 
 
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.planning.plan import plan
 
-    settings, pulsar = options.read_settings(args), options.read_source(args)
+    settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
     if args.split_at_glitches:
-        message = "this is the plan of the unsplit search. For one stretch, give its --start and --end."
+        message = "this is the plan of the unsplit search. For one segment, give its --start and --end."
         warnings.warn(message, InputWarning, stacklevel=2)
-    given = _stand_ins(args)
+    given = _assumed_observation(args)
     if not args.data:
         given |= _times(args)
-    data = options.read_data(args, pulsar if args.par else None) if args.data else None
-    # A search, too, has to start up and open its data.
+    data = options.read_data(args, pulsar) if args.data else None
+    # A search also has to start and open its data, so the time spent so far is added to the estimate.
     start_up = time.process_time()
-    made = plan(
-        pulsar, data, **given, scheduler=args.scheduler, workers=args.workers, quick=args.quick, **settings
-    )
-    made["cost"]["seconds"] += start_up
-    return Outcome(dict(made), repr(made))
+    given |= {"scheduler": args.scheduler, "workers": args.workers, "quick": args.quick}
+    estimate = plan(pulsar, data, **given, **settings)
+    estimate["cost"]["seconds"] += start_up
+    return Outcome(dict(estimate), repr(estimate))
 
 
-def _stand_ins(args: argparse.Namespace) -> dict[str, Any]:
+def _assumed_observation(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `plan` that describe the detectors and their noise."""
     from nbdask.io.files import split_detector
     from nbdask.planning.schedule import DEFAULT_DETECTORS
 
@@ -65,6 +64,7 @@ def _stand_ins(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _times(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `plan` that give the observing times when there are no data."""
     from nbdask.physics.constants import DAY
 
     start, days = args.start, args.days

@@ -1,4 +1,4 @@
-"""``nbdask report``."""
+"""``nbdask report``: write the report of a finished search again."""
 
 import argparse
 

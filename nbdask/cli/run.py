@@ -1,4 +1,4 @@
-"""``nbdask run``."""
+"""``nbdask run``: run or resume a campaign."""
 
 import argparse
 import sys
@@ -8,12 +8,14 @@ from nbdask.cli.outcome import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE.toml", help="the campaign; these options replace its keys")
+    parser.add_argument("file", metavar="FILE.toml", help="the campaign file; the options override its keys")
     options.add_scheduler(parser)
     parser.set_defaults(scheduler=None)
     add = parser.add_argument_group("the results").add_argument
-    add("--out", metavar="DIR", help="the results folder (FILE-results); the same campaign resumes in it")
-    add("--overwrite", action="store_true", help="extract and search everything afresh")
+    add(
+        "--out", metavar="DIR", help="the results folder, in which a campaign resumes (default: FILE-results)"
+    )
+    add("--overwrite", action="store_true", help="extract and search everything again")
     add("--quick", action="store_true", help="skip the upper limits and the reports")
 
 
@@ -31,7 +33,5 @@ def run(args: argparse.Namespace) -> Outcome:
         progress=True,
     )
     if failed := [row.name for row in result.rows if row.error]:
-        print(
-            f"nbdask run: these searches failed, for the reasons above: {', '.join(failed)}", file=sys.stderr
-        )
+        print(f"nbdask run: these searches failed (see above): {', '.join(failed)}", file=sys.stderr)
     return Outcome(result.to_json(), f"{result!r}\nOpen {result.out}/{PAGE}", result.status)

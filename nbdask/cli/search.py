@@ -1,4 +1,4 @@
-"""``nbdask search``."""
+"""``nbdask search``: run or resume one search."""
 
 import argparse
 
@@ -12,11 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_settings(parser)
     options.add_scheduler(parser)
     add = parser.add_argument_group("glitches").add_argument
-    add("--split-at-glitches", action="store_true", help="search the stretches between glitches separately")
+    add("--split-at-glitches", action="store_true", help="search the segments between glitches separately")
     add = parser.add_argument_group("the results").add_argument
     add("--out", required=True, metavar="DIR", help="the results folder; the same search resumes in it")
-    add("--overwrite", action="store_true", help="replace whatever search the folder holds")
-    add("--lines", action="extend", nargs="+", metavar="FILE", help="known lines; H1:FILE for one detector")
+    add("--overwrite", action="store_true", help="replace any search that is in the folder")
+    add("--lines", **options.MANY, metavar="FILE", help="known lines; H1:FILE for one detector")
     add("--quick", action="store_true", help="skip the upper limit and the report")
 
 
@@ -24,9 +24,9 @@ def run(args: argparse.Namespace) -> Outcome:
     from nbdask.cluster.notices import announce
     from nbdask.pipeline.search import Search
 
-    settings, pulsar = options.read_settings(args), options.read_source(args)
+    settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
     with announce("Opening the data"):
-        data = options.read_data(args, pulsar if args.par else None)
+        data = options.read_data(args, pulsar)
     result = Search(data, pulsar, **settings).run(
         args.out,
         scheduler=args.scheduler,

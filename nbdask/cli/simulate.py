@@ -1,4 +1,4 @@
-"""Write Gaussian noise, a signal or both as a band store that search reads."""
+"""``nbdask simulate``: write Gaussian noise, a signal or both to a band store."""
 
 import argparse
 import secrets
@@ -14,32 +14,32 @@ if TYPE_CHECKING:
     from nbdask.preprocess.simulation import Signal
     from nbdask.timing.pulsar import Pulsar
 
+#: The amplitude spectral density in 1/√Hz. It is a round value of the order of Advanced LIGO's.
 _DEFAULT_NOISE = 1e-23
+#: The data, the signal in them, and a record of where the noise came from.
+_Simulated = tuple["Data", "Signal", dict[str, Any]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", required=True, metavar="STORE", help="the band store to write: a new folder or URL"
-    )
+    parser.add_argument("--out", required=True, metavar="STORE", help="a new folder or URL for the data")
     options.add_source(parser)
     add = parser.add_argument_group("the signal").add_argument
-    add("--h0", type=float, default=0.0, help="strain amplitude (0: noise alone)")
-    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (0)")
-    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (0)")
-    add("--phase", type=float, default=0.0, metavar="RAD", help="the wave's phase at the reference time (0)")
-    add("--frequency", type=float, metavar="HZ", help="of the wave, at the reference time (the par file's)")
-    add("--spindown", type=float, metavar="HZ/S", help="of the wave (the par file's, scaled to --frequency)")
-    add("--harmonic", type=float, default=2.0, metavar="K", help="wave frequency over rotation frequency (2)")
-    add("--reference-gps", type=float, metavar="GPS", help="the reference time (the middle of the data)")
-    add("--band", type=float, metavar="HZ", help="full width to hold around the wave's frequency (0.02)")
+    add("--h0", type=float, default=0.0, help="strain amplitude (default: 0, which gives only noise)")
+    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (default: 0)")
+    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (default: 0)")
+    add("--phase", type=float, default=0.0, metavar="RAD", help="phase at the reference time (default: 0)")
+    add("--frequency", type=float, metavar="HZ", help="at the reference time (default: from the par file)")
+    add("--spindown", type=float, metavar="HZ/S", help="(default: the par file's, scaled to --frequency)")
+    add("--harmonic", type=float, default=2.0, metavar="K", help="frequency / spin frequency (default: 2)")
+    add("--reference-gps", type=float, metavar="GPS", help="reference time (default: middle of the data)")
+    add("--band", type=float, metavar="HZ", help="full width around the signal's frequency (default: 0.02)")
 
-    add = parser.add_argument_group("Gaussian noise, unless there is --data").add_argument
-    many: dict[str, Any] = {"action": "extend", "nargs": "+"}
-    add("--detector", **many, type=str.upper, metavar="NAME", help="(H1 and L1)")
-    add("--days", type=float, metavar="D", help="from --start, the first segment or the start of O3 (30)")
-    add("--duty-cycle", type=float, metavar="X", help="cut random gaps that leave this share of the time")
-    add("--noise", **many, metavar="ASD", help="in 1/√Hz; V1:3e-23 for one detector (1e-23)")
-    add("--seed", type=int, help="the same seed gives the same noise (a new one, which is printed)")
+    add = parser.add_argument_group("Gaussian noise, used unless --data is given").add_argument
+    add("--detector", **options.MANY, type=str.upper, metavar="NAME", help="(default: H1 and L1)")
+    add("--days", type=float, metavar="D", help="span from --start, the first segment or O3 (default: 30)")
+    add("--duty-cycle", type=float, metavar="X", help="random gaps leave this fraction of the time")
+    add("--noise", **options.MANY, metavar="ASD", help="in 1/√Hz; V1:3e-23 for one detector (default: 1e-23)")
+    add("--seed", type=int, help="the same seed gives the same noise (default: random, and printed)")
     options.add_data(parser)
 
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> Outcome:
     from nbdask.io.bands.store import check_free
 
     check_free(args.out)
-    pulsar = options.read_source(args)
+    pulsar = options.read_source(args, args.par)
     if args.par is None and args.frequency is None:
         raise InputError("A source without a par file has no frequency. Give --ra, --dec and --frequency.")
     if args.days is not None and args.end is not None:
@@ -71,18 +71,14 @@ def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "S
     from nbdask.preprocess.simulation import Signal
     from nbdask.timing.phase_model import PhaseModel
 
-    phase_model = PhaseModel(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
-    frequency = args.harmonic * phase_model.frequency if args.frequency is None else args.frequency
-    spindown = (
-        phase_model.spindown * frequency / phase_model.frequency if args.spindown is None else args.spindown
-    )
+    model = PhaseModel(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
+    frequency = args.harmonic * model.frequency if args.frequency is None else args.frequency
+    spindown = model.spindown * frequency / model.frequency if args.spindown is None else args.spindown
     amplitude = Amplitude(args.h0, args.cos_iota, args.psi, args.phase)
-    return Signal(pulsar, amplitude, frequency, spindown, phase_model.reference_gps)
+    return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps)
 
 
-def _with_gaussian_noise(
-    args: argparse.Namespace, pulsar: "Pulsar"
-) -> tuple["Data", "Signal", dict[str, Any]]:
+def _with_gaussian_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
     from nbdask.preprocess.simulation import middle, observing_times, simulate
 
     for name in ("heterodyne_par", "channel", "sft_window", "quality", "exclude", "end", "skip_bad_files"):
@@ -106,7 +102,7 @@ def _with_gaussian_noise(
     return data, signal, {"noise": noise, "seed": seed}
 
 
-def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data", "Signal", dict[str, Any]]:
+def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
     from nbdask.physics.constants import DAY
     from nbdask.preprocess.simulation import add_signal
 
@@ -115,11 +111,11 @@ def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> tuple["Data"
             raise InputError(
                 f"--{name.replace('_', '-')} is for Gaussian noise. Leave it out, or leave out --data."
             )
-    if args.days is not None and args.start is None:
-        raise InputError("with --data, --days needs --start. Give both, or neither.")
     if args.days is not None:
+        if args.start is None:
+            raise InputError("With --data, --days needs --start. Give both, or neither.")
         args.end = args.start + args.days * DAY
-    data = options.read_data(args, pulsar if args.par else None)
+    data = options.read_data(args, pulsar)
     signal = _signal(args, pulsar, (data.start + data.end) / 2)
     return add_signal(data, signal, args.band), signal, {"added_to": data.fingerprint}
 
