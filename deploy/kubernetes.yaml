@@ -1,7 +1,7 @@
-# What --scheduler kubernetes.toml creates, once its name, image and sizes are filled in.
+# The resources that --scheduler kubernetes.toml creates. nbdask fills in the name, the image and the sizes.
 #
-# The operator talks to the scheduler without TLS, so the pods are fenced in instead: only they and the
-# operator may connect. The user comes in by a port-forward, through the Kubernetes API.
+# The operator connects to the scheduler without TLS, so a network policy protects the pods instead: only they
+# and the operator may connect. The user connects by port forwarding, through the Kubernetes API.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -24,7 +24,7 @@ kind: DaskCluster
 metadata:
   name: nbdask-run
 spec:
-  # The operator deletes a cluster that has been idle this long, as it is after its command was killed.
+  # The operator deletes a cluster that has been idle for this many seconds, as after the command was killed.
   idleTimeout: 3600
   worker:
     replicas: 1
@@ -58,7 +58,7 @@ spec:
           image: nbdask:1.0.0
           args: [dask, scheduler, --host, 0.0.0.0]
           env:
-            # The operator scales the cluster through the last of these.
+            # The operator scales the cluster through the last of these routes.
             - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
               value: >-
                 ["distributed.http.scheduler.info", "distributed.http.health", "distributed.http.statics",

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # A one-node SLURM on loopback, for trying out and testing --scheduler deploy/slurm.toml. Debian, as root.
 #
-#   deploy/slurm-local.sh install          the packages, if they are missing
+#   deploy/slurm-local.sh install          install the packages, if they are missing
 #   deploy/slurm-local.sh start FOLDER     then: export SLURM_CONF=FOLDER/slurm.conf
 #   deploy/slurm-local.sh stop FOLDER
 #
@@ -42,7 +42,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 ReturnToService=2
 KillWait=5
-# The node claims more than it has, so that several jobs run at once on any machine.
+# The node declares more cores and memory than it has, so that several jobs run at once on any machine.
 SlurmdParameters=config_overrides
 NodeName=$node NodeAddr=$address CPUs=8 RealMemory=32000
 PartitionName=normal Nodes=ALL Default=YES MaxTime=INFINITE State=UP

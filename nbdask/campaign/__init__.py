@@ -1,1 +1,1 @@
-"""Many pulsars from one file: reading it, running their searches, and the table of results."""
+"""Campaigns: read a file that lists many pulsars, run their searches, and tabulate the results."""

@@ -1,4 +1,4 @@
-"""`run_campaign`: every search of a campaign file, on one cluster."""
+"""`run_campaign`: run all the searches of a campaign file on one cluster."""
 
 import contextlib
 import contextvars
@@ -24,35 +24,48 @@ from nbdask.store.folder import ResultsFolder
 from nbdask.version import __version__, refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask campaign", 1
-SUMMARY, CSV, LATEX, PAGE, BANDS = (
-    "campaign.json",
-    "campaign.csv",
-    "campaign.tex",
-    "index.html",
-    "campaign.bands",
-)
+SUMMARY, CSV, LATEX, PAGE = "campaign.json", "campaign.csv", "campaign.tex", "index.html"
+BANDS = "campaign.bands"
 #: A small search has too few tasks to fill a cluster, so this many run at once.
-_SIDE_BY_SIDE = 4
+_CONCURRENT_SEARCHES = 4
+#: A search with more templates than this counts as large. This affects only the scheduling.
 _LARGE_TEMPLATES = 1e9
-#: The tables are written again at most this often.
-_RECORD_SECONDS = 5.0
+#: The shortest time between two updates of the tables.
+_UPDATE_SECONDS = 5.0
 
 
 @dataclass(frozen=True, repr=False)
 class CampaignResult:
-    """The table of a campaign. Each search's own result is `nbdask.open_result` of ``out/folder``."""
+    """The table of results that `run_campaign` returns. Printing it shows the table as text.
+
+    Attributes
+    ----------
+    out : str
+        The campaign's results folder. `nbdask.open_result` opens the full result of one search from
+        ``f"{out}/{row.folder}"``.
+    rows : tuple of Row
+        One row for each search, in the order of the campaign file.
+    status : int
+        The exit status of ``nbdask run``.
+    """
 
     out: str
     rows: tuple[Row, ...]
 
     @property
     def status(self) -> int:
-        """The command's exit status: 2 if a search had bad input, 1 if one failed otherwise, and else 0."""
+        """The exit status: 2 if any search had bad input, 1 if any other did not finish, otherwise 0."""
         statuses = {row.status for row in self.rows}
         return 2 if "bad input" in statuses else int(not statuses <= {"detected", "no signal"})
 
     def to_json(self) -> dict[str, Any]:
-        """The content of ``campaign.json``."""
+        """Return the content of ``campaign.json``.
+
+        Returns
+        -------
+        dict
+            ``format``, ``format_version``, ``nbdask_version``, and the rows as dictionaries in ``pulsars``.
+        """
         about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
         return {**about, "pulsars": [asdict(row) for row in self.rows]}
 
@@ -70,33 +83,61 @@ def run_campaign(
     overwrite: bool = False,
     progress: bool = False,
 ) -> CampaignResult:
-    """Run or resume the campaign in a TOML file. The arguments, where given, replace the file's keys.
+    """Run or resume the searches that a campaign file lists.
 
-    A fault of the file raises `InputError`. A search that fails is a row of the table, and the rest go on.
+    A search that fails is written in its row of the table, and the other searches continue.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The campaign file, in TOML.
+    out : str or path-like, optional
+        The results folder or URL. The default is the file's ``out``, or else ``FILE-results`` beside it.
+    scheduler : str, optional
+        Where the tasks run, as for `open_scheduler`. The default is the file's ``scheduler``, or else the
+        scheduler that Dask is already using.
+    workers : int, optional
+        The maximum number of cores to use. The default is the file's ``workers``, or else all cores.
+    quick : bool, default False
+        Skip the upper limit and the report of every search.
+    overwrite : bool, default False
+        Extract and search everything again, instead of resuming.
+    progress : bool, default False
+        Show the progress on standard error.
+
+    Returns
+    -------
+    CampaignResult
+        One row for each search. The same table is written to ``out`` as JSON, CSV, LaTeX and HTML.
+
+    Raises
+    ------
+    InputError
+        If the campaign file, the results folder or the scheduler cannot be used.
     """
     campaign = read_campaign(path)
     with ResultsFolder.at(campaign.out if out is None else out).locked() as folder:
-        _refuse_loss(folder, campaign, overwrite)
+        _protect_existing_files(folder, campaign, overwrite)
         jobs = make_jobs(campaign.entries)
         cores = campaign.workers if workers is None else workers
         with open_scheduler(scheduler or campaign.scheduler, cores) as running:
             running.show_dashboard(progress)
             running.check(folder.url)
             rows = {job: _unfinished(job) for job in jobs}
-            _record(folder, campaign.title, rows)
+            _write_tables(folder, campaign.title, rows)
             if overwrite:
                 folder.remove(BANDS)
             share_data(jobs, folder / BANDS, progress)
             runner = _Runner(folder, running, quick, overwrite, progress)
-            recorded = time.monotonic()
+            written = time.monotonic()
             for count, (job, row) in enumerate(runner.run_all(jobs), 1):
                 rows[job] = row
                 if progress:
                     say(f"[{count}/{len(jobs)}] {row.name}: {row.error or row.status}")
-                if time.monotonic() - recorded > _RECORD_SECONDS:
-                    _record(folder, campaign.title, rows)
-                    recorded = time.monotonic()
-        return _record(folder, campaign.title, rows)
+                if time.monotonic() - written > _UPDATE_SECONDS:
+                    _write_tables(folder, campaign.title, rows)
+                    written = time.monotonic()
+        return _write_tables(folder, campaign.title, rows)
 
 
 @dataclass(frozen=True)
@@ -108,28 +149,29 @@ class _Runner:
     progress: bool
 
     def run_all(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Row]]:
-        """In the order in which they end."""
-        turn = threading.Lock()
-        # The threaded scheduler's callbacks are global, so there searches must take turns.
+        """Run the jobs, and yield each one with its row as soon as it ends."""
+        lock = threading.Lock()
+        # The threaded scheduler's callbacks are global, so it can run only one search at a time.
         if self.scheduler.client is None:
-            yield from ((job, self._run(job, turn)) for job in jobs)
+            yield from ((job, self._run(job, lock)) for job in jobs)
             return
-        pool = ThreadPoolExecutor(_SIDE_BY_SIDE, "nbdask-campaign")
+        pool = ThreadPoolExecutor(_CONCURRENT_SEARCHES, "nbdask-campaign")
         try:
-            futures = {pool.submit(contextvars.copy_context().run, self._run, job, turn): job for job in jobs}
+            futures = {pool.submit(contextvars.copy_context().run, self._run, job, lock): job for job in jobs}
             yield from ((futures[future], future.result()) for future in as_completed(futures))
         finally:
-            # After Ctrl-C, the searches under way end when the cluster closes.
+            # After Ctrl-C, the searches that are running end when the cluster closes.
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _run(self, job: Job, turn: threading.Lock) -> Row:
+    def _run(self, job: Job, lock: threading.Lock) -> Row:
         if not job.error:
             with failing(job):
                 search, options = job.search(), job.entry.chosen(RUNNING)
                 options |= {"quick": True} if self.quick else {}
-                # Only one large search runs at a time: it fills the cluster, the bar and the dashboard.
+                # Large searches run one at a time. Each needs the whole cluster, the progress bar and the
+                # dashboard.
                 is_large = search.templates > _LARGE_TEMPLATES
-                with turn if is_large else contextlib.nullcontext():
+                with lock if is_large else contextlib.nullcontext():
                     result = search.run(
                         self.folder / job.folder,
                         **options,
@@ -148,8 +190,8 @@ def _unfinished(job: Job) -> Row:
     return Row(job.name, job.folder, "waiting")
 
 
-def _record(folder: ResultsFolder, title: str, rows: dict[Job, Row]) -> CampaignResult:
-    """The summary comes first, since it is what shows the other files to be a campaign's."""
+def _write_tables(folder: ResultsFolder, title: str, rows: dict[Job, Row]) -> CampaignResult:
+    """Write the table in every format. The summary is first, because it marks the folder as a campaign's."""
     result = CampaignResult(folder.url, tuple(rows.values()))
     folder.write(SUMMARY, json.dumps(result.to_json(), indent=2, allow_nan=False).encode() + b"\n")
     folder.write(CSV, table.as_csv(result.rows))
@@ -158,7 +200,8 @@ def _record(folder: ResultsFolder, title: str, rows: dict[Job, Row]) -> Campaign
     return result
 
 
-def _refuse_loss(folder: ResultsFolder, campaign: Campaign, overwrite: bool) -> None:
+def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite: bool) -> None:
+    """Refuse a run that would remove its own data or replace files that are not a campaign's."""
     if overwrite:
         paths = {split_detector(each)[1] for entry in campaign.entries for each in entry.options["data"]}
         if any(Location.of(path).is_within(folder.location / BANDS) for path in paths):

@@ -1,4 +1,4 @@
-"""A campaign's table of results: as text, CSV, LaTeX and an index page."""
+"""A campaign's table of results, as text, CSV, LaTeX and an index page."""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,10 @@ from nbdask.report.summary import percent, probability, typeset
 from nbdask.report.tables import as_text, csv_file
 
 _HEADINGS = ("Name", "Band, Hz", "Templates", "p-value", "h0 limit", "Spin-down limit", "Ratio")
-_LATEX = {
+_LATEX_HEADINGS = (
+    r"Name & Band (Hz) & Templates & $p$-value & $h_0$ limit & $h_\mathrm{sd}$ & $h_0/h_\mathrm{sd}$"
+)
+_LATEX_ESCAPES = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*`"},
     "\\": r"\textbackslash{}",
@@ -25,7 +28,39 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class Row:
-    """One search. What it did not find out is None."""
+    """The result of one search of a campaign. A value that the search did not compute is None.
+
+    Attributes
+    ----------
+    name : str
+        The name of the source.
+    folder : str
+        The search's results folder, relative to the campaign's.
+    status : {"waiting", "no signal", "detected", "bad input", "failed"}
+        The outcome of the search.
+    frequency_low, frequency_high : float or None
+        The ends of the searched band, in Hz.
+    templates : int or None
+        The number of templates.
+    p_overall : float or None
+        The p-value of the loudest candidate that passed the vetoes, corrected for this search's trials.
+    h0_limit : float or None
+        The upper limit on the strain amplitude h₀.
+    confidence : float or None
+        The confidence level of the upper limit, between 0 and 1.
+    excluded_fraction : float or None
+        The fraction of the band that vetoed outliers contaminate. The upper limit does not hold there.
+    spindown_limit : float or None
+        The spin-down limit on h₀.
+    spindown_ratio : float or None
+        ``h0_limit / spindown_limit``.
+    ellipticity : float or None
+        The upper limit on the ellipticity.
+    report : str or None
+        The path of the search's report, relative to the campaign's folder.
+    error : str or None
+        The reason why the search failed.
+    """
 
     name: str
     folder: str
@@ -33,11 +68,9 @@ class Row:
     frequency_low: float | None = None
     frequency_high: float | None = None
     templates: int | None = None
-    #: Of the loudest surviving event, with the trials of this search.
     p_overall: float | None = None
     h0_limit: float | None = None
     confidence: float | None = None
-    #: The share of the band, spoilt by vetoed outliers, where the limit does not hold.
     excluded_fraction: float | None = None
     spindown_limit: float | None = None
     spindown_ratio: float | None = None
@@ -48,7 +81,7 @@ class Row:
     @classmethod
     def of(cls, name: str, folder: str, result: Mapping[str, Any]) -> "Row":
         limit = result["upper_limit"] or {}
-        shared = ("confidence", "excluded_fraction", "spindown_limit", "spindown_ratio", "ellipticity")
+        copied = ("confidence", "excluded_fraction", "spindown_limit", "spindown_ratio", "ellipticity")
         return cls(
             name,
             folder,
@@ -59,12 +92,12 @@ class Row:
             p_overall=result["loudest"]["p_overall"],
             h0_limit=limit.get("h0"),
             report=None if result["quick"] else f"{folder}/report.html",
-            **{key: limit.get(key) for key in shared},
+            **{key: limit.get(key) for key in copied},
         )
 
     @property
     def cells(self) -> list[str]:
-        """Under the headings. A search that did not finish has only its name and the reason."""
+        """The row as text, one cell for each heading. An unfinished search has only its name and status."""
         if self.p_overall is None:
             return [self.name, f"{self.status}: {self.error}" if self.error else self.status]
         limit = number(self.h0_limit, ".2e") + " *" * bool(self.excluded_fraction)
@@ -96,13 +129,10 @@ def as_csv(rows: Sequence[Row]) -> bytes:
 
 
 def as_page(title: str, rows: Sequence[Row]) -> bytes:
-    found, unfinished = (
-        sum(row.status == "detected" for row in rows),
-        sum(row.p_overall is None for row in rows),
-    )
-    opening = f"Searches: {len(rows)}. Detections: {found}." + f" Unfinished: {unfinished}." * bool(
-        unfinished
-    )
+    detections = sum(row.status == "detected" for row in rows)
+    opening = f"Searches: {len(rows)}. Detections: {detections}."
+    if unfinished := sum(row.p_overall is None for row in rows):
+        opening += f" Unfinished: {unfinished}."
     shown = [
         IndexRow(
             row.cells if row.p_overall is None else [row.name, *map(typeset, row.cells[1:])],
@@ -115,18 +145,11 @@ def as_page(title: str, rows: Sequence[Row]) -> bytes:
 
 
 def as_latex(rows: Sequence[Row]) -> bytes:
-    """A ``tabular`` that needs no package."""
-    heading = (
-        r"Name & Band (Hz) & Templates & $p$-value & $h_0$ limit & $h_\mathrm{sd}$ & $h_0/h_\mathrm{sd}$ \\"
-    )
-    lines = [f"% {note}" for note in _notes(rows)] + [
-        r"\begin{tabular}{lrrrrrr}",
-        r"\hline",
-        heading,
-        r"\hline",
-    ]
+    """Return the table as a ``tabular`` environment that needs no LaTeX package."""
+    lines = [f"% {note}" for note in _notes(rows)]
+    lines += [r"\begin{tabular}{lrrrrrr}", r"\hline", _LATEX_HEADINGS + r" \\", r"\hline"]
     for row in rows:
-        name = "".join(_LATEX.get(sign, sign) for sign in _printable(row.name))
+        name = "".join(_LATEX_ESCAPES.get(sign, sign) for sign in _printable(row.name))
         rest = [r"\multicolumn{6}{c}{not searched}"] if row.p_overall is None else map(_maths, row.cells[1:])
         lines.append(" & ".join([name, *rest]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""]).encode(errors="replace")
@@ -135,9 +158,9 @@ def as_latex(rows: Sequence[Row]) -> bytes:
 def _notes(rows: Sequence[Row]) -> list[str]:
     notes = ["Each p-value counts the trials of its own search, and not those of the others."]
     if levels := sorted({row.confidence for row in rows if row.confidence}):
-        notes.append(f"Limits are at {' or '.join(map(percent, levels))} confidence.")
+        notes.append(f"Upper limits are at {' or '.join(map(percent, levels))} confidence.")
     if any(row.excluded_fraction for row in rows):
-        notes.append("A limit marked * leaves out parts of the band that vetoed outliers spoil.")
+        notes.append("A limit marked * excludes parts of the band that vetoed outliers contaminate.")
     return notes
 
 

@@ -1,1 +1,1 @@
-"""Where the tasks run, and how to watch them."""
+"""The schedulers that run the tasks, and the dashboard that shows their progress."""

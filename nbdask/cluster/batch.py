@@ -1,4 +1,7 @@
-"""A cluster of batch jobs: a scheduler here, and as many jobs as the work needs, with mutual TLS."""
+"""A cluster on SLURM or HTCondor: a scheduler in this process, and workers in batch jobs.
+
+The number of jobs follows the amount of work. All connections use mutual TLS.
+"""
 
 import asyncio
 import contextlib
@@ -30,16 +33,18 @@ from nbdask.cluster.running import Scheduler
 from nbdask.cluster.worker import CERTIFICATE, KEY, security_in
 from nbdask.errors import InputError
 
-#: One job may land on a broken node. This many in a row mean that the jobs themselves are at fault.
-_MOST_FAILURES = 3
-#: More jobs are submitted while the work in hand would take longer than this.
+#: A single job may fail because its node is broken. This many consecutive failures indicate a problem with
+#: the jobs themselves.
+_MAX_FAILURES = 3
+#: More jobs are submitted while the waiting tasks would take longer than this.
 _TARGET_DURATION = "20s"
 _LOG_LINES, _DRAIN_SECONDS = 8, 15
 
 
 @contextlib.contextmanager
 def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
-    kind, (cores, jobs) = JOBS[file.system], file.share(workers)
+    """Start the scheduler and submit jobs for at most ``workers`` cores. Cancel the jobs on exit."""
+    kind, (cores, jobs) = JOBS[file.system], file.job_layout(workers)
     for command in kind.commands:
         if shutil.which(command) is None:
             raise InputError(f"{file.path}: there is no {command} here. Run this where you submit jobs.")
@@ -50,22 +55,22 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
         stack.callback(_cancel_jobs, cluster, batch)
         page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
-        foreman = _Foreman(cluster, batch, jobs)
-        cluster.sync(foreman.begin)
-        stack.callback(cluster.sync, foreman.end)
-        cure = "Ask for less memory, fewer cores or a shorter walltime, or raise wait."
-        yield Scheduler(client, page, Crew(client, file.path, file.wait, cure, foreman.status))
+        monitor = _JobMonitor(cluster, batch, jobs)
+        cluster.sync(monitor.begin)
+        stack.callback(cluster.sync, monitor.end)
+        advice = "Ask for less memory, fewer cores or a shorter walltime, or raise wait."
+        yield Scheduler(client, page, Crew(client, file.path, file.wait, advice, monitor.status))
 
 
 def describe(file: ClusterFile) -> str:
-    """What would be submitted for each worker."""
+    """Return the job description and the script that would be submitted for each worker."""
     batch = Batch(file, file.cores, Path(file.folder).expanduser() / "nbdask-RUN")
     job = JOBS[file.system]("tls://HOST:PORT", "worker-0", batch)
     return f"{job.job_script()}\n# {SCRIPT}:\n{batch.script()}"
 
 
 def _host(file: ClusterFile) -> str:
-    """The one address that the scheduler listens on."""
+    """Return the only address on which the scheduler listens."""
     try:
         if file.interface:
             return str(get_ip_interface(file.interface))
@@ -79,10 +84,13 @@ def _host(file: ClusterFile) -> str:
 
 @contextlib.contextmanager
 def _private_folder(file: ClusterFile, cores: int) -> Iterator[Batch]:
-    """A folder with the run's keys and script. Only the jobs' logs outlive it, and only after a failure."""
+    """Create a private folder with the run's TLS keys and script, and remove it on exit.
+
+    After a failure, the jobs' logs are kept.
+    """
     batch = Batch(file, cores, Path(file.folder).expanduser() / f"nbdask-{uuid.uuid4().hex[:12]}")
-    throwaway = Security.temporary()
-    files = {KEY: throwaway.tls_worker_key, CERTIFICATE: throwaway.tls_ca_file, SCRIPT: batch.script()}
+    security = Security.temporary()
+    files = {KEY: security.tls_worker_key, CERTIFICATE: security.tls_ca_file, SCRIPT: batch.script()}
     keep_logs = False
     try:
         try:
@@ -112,10 +120,10 @@ class _Cluster(JobQueueCluster):
         super().__init__(**options)
 
     def _get_worker_security(self, security: Security) -> None:
-        """The keys are in the run's folder already."""
+        """Do nothing, because the keys are already in the run's folder."""
 
     def _new_worker_name(self, worker_number: int) -> str:
-        """Dask would give a job the name, and so the log, of the one that it replaces."""
+        """Return a new name. Dask would reuse the name of a replaced job, and so also its log file."""
         return f"worker-{next(self._numbers)}"
 
 
@@ -139,13 +147,13 @@ def _start_scheduler(batch: Batch, host: str) -> JobQueueCluster:
 
 
 def _cancel_jobs(cluster: JobQueueCluster, batch: Batch) -> None:
-    """One command for all the jobs, which also reaches any whose id never came back."""
+    """Cancel all jobs with one command. This includes any job whose ID was never received."""
     kind, batch.closing = JOBS[batch.file.system], True
-    # This waits for the submissions that are under way.
+    # This waits for the submissions that are in progress.
     cluster.sync(cluster._correct_state)
     command, deadline = kind.cancel_all(batch), time.monotonic() + _DRAIN_SECONDS
     try:
-        # condor_rm fails when it finds no job, so the queue has the last word.
+        # condor_rm fails when it finds no job, so the queue is checked instead of the exit status.
         with contextlib.suppress(RuntimeError):
             batch.call(command)
         while (left := kind.queued(batch)) and time.monotonic() < deadline:
@@ -156,8 +164,8 @@ def _cancel_jobs(cluster: JobQueueCluster, batch: Batch) -> None:
         say(f"warning: jobs may be left in the queue. To cancel them: {shlex.join(command)}")
 
 
-class _Foreman(SchedulerPlugin):
-    """Replaces the jobs that end. Dask alone would wait for ever for one that died before it joined."""
+class _JobMonitor(SchedulerPlugin):
+    """Replace the jobs that end. Dask alone would wait for ever for a job that died before it joined."""
 
     def __init__(self, cluster: JobQueueCluster, batch: Batch, jobs: int) -> None:
         self._cluster, self._batch, self._jobs = cluster, batch, jobs
@@ -165,31 +173,31 @@ class _Foreman(SchedulerPlugin):
         self._dropped: set[str] = set()
         self._queue: dict[str, str] = {}
         self._failures, self._ever_joined = 0, False
-        self._defeat: str | None = None
+        self._fatal_error: str | None = None
 
     async def begin(self) -> None:
         scheduler = self._cluster.scheduler
-        scheduler.add_plugin(self, name="nbdask-foreman")
+        scheduler.add_plugin(self, name="nbdask-job-monitor")
         scheduler.no_workers_timeout = self._batch.file.wait
         # One worker always stays, so that the next step does not wait in the queue again.
         self._adaptive = self._cluster.adapt(
             minimum=1, maximum=self._jobs, target_duration=_TARGET_DURATION, wait_count=10
         )
         self._cluster.scale(1)
-        self._rounds = asyncio.create_task(self._make_rounds())
+        self._polling = asyncio.create_task(self._poll_queue())
 
     async def end(self) -> None:
         self._adaptive.stop()
-        self._rounds.cancel()
-        self._cluster.scheduler.remove_plugin("nbdask-foreman")
+        self._polling.cancel()
+        self._cluster.scheduler.remove_plugin("nbdask-job-monitor")
 
     def status(self) -> str:
-        if self._defeat:
-            raise InputError(self._defeat)
+        """Describe the jobs in the queue, or raise `InputError` if no worker can be started."""
+        if self._fatal_error:
+            raise InputError(self._fatal_error)
         counts = Counter(self._queue.values())
-        return (
-            "; ".join(f"{n} job{'s' * (n > 1)} {state}" for state, n in counts.items()) or "submitting a job"
-        )
+        states = [f"{n} job{'s' * (n > 1)} {state}" for state, n in counts.items()]
+        return "; ".join(states) or "submitting a job"
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
         self._names[worker] = scheduler.workers[worker].name
@@ -203,24 +211,25 @@ class _Foreman(SchedulerPlugin):
         self._dropped.add(name)
         IOLoop.current().add_callback(self._cluster.scale_down, [name])
 
-    def _awaited(self) -> dict[str, Any]:
+    def _pending_jobs(self) -> dict[str, Any]:
+        """Return the jobs that were submitted but have neither joined nor been cancelled."""
         settled = self._dropped.union(self._names.values())
         return {name: job for name, job in self._cluster.workers.items() if name not in settled}
 
-    async def _make_rounds(self) -> None:
+    async def _poll_queue(self) -> None:
         waiting_since = time.monotonic()
-        while not self._defeat:
+        while not self._fatal_error:
             # The longer jobs wait, the less often the batch system is asked about them.
             await asyncio.sleep(min(1 + (time.monotonic() - waiting_since) / 10, 60))
-            if not (before := self._awaited()):
+            if not (before := self._pending_jobs()):
                 waiting_since = time.monotonic()
                 continue
             try:
                 self._queue = await asyncio.to_thread(JOBS[self._batch.file.system].queued, self._batch)
             except (RuntimeError, ValueError):
-                # A busy batch system misses a question now and then, which says nothing about the jobs.
+                # A busy batch system sometimes fails to answer. That does not mean that the jobs ended.
                 before = {name: job for name, job in before.items() if job.refusal}
-            for name, job in self._awaited().items():
+            for name, job in self._pending_jobs().items():
                 state = self._queue.get(job.job_id, "ended")
                 if name in before and state.startswith(("ended", HELD)):
                     self._drop(name)
@@ -228,20 +237,22 @@ class _Foreman(SchedulerPlugin):
 
     def _note_failure(self, job: Any, state: str) -> None:
         self._failures += 1
-        if self._failures < _MOST_FAILURES and (self._ever_joined or not job.refusal):
+        if self._failures < _MAX_FAILURES and (self._ever_joined or not job.refusal):
             return
-        path, account = self._batch.file.path, job.refusal or self._last_words(job, state)
+        path, reason = self._batch.file.path, job.refusal or self._failure_reason(job, state)
         if not self._names:
-            self._defeat = f"{path}: no worker could be started. {account}\nMend that in the cluster file."
+            self._fatal_error = (
+                f"{path}: no worker could be started. {reason}\nCorrect this in the cluster file."
+            )
             self._adaptive.stop()
-            # Whatever waits for a task now gets an error.
+            # This makes every waiting task fail at once.
             self._cluster.scheduler.no_workers_timeout = 0.01
-        elif self._adaptive.maximum > (fewer := len(self._names) + len(self._awaited())):
+        elif self._adaptive.maximum > (fewer := len(self._names) + len(self._pending_jobs())):
             if self._adaptive.maximum == self._jobs:
-                say(f"warning: {path}: going on with fewer jobs, since new ones fail. {account}")
+                say(f"warning: {path}: continuing with fewer jobs, because new jobs fail. {reason}")
             self._adaptive.maximum = fewer
 
-    def _last_words(self, job: Any, state: str) -> str:
+    def _failure_reason(self, job: Any, state: str) -> str:
         try:
             lines = job.log.read_text("utf-8", errors="replace").strip().splitlines()[-_LOG_LINES:]
         except OSError:

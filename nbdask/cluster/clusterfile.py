@@ -1,4 +1,4 @@
-"""A cluster file: the TOML that says which workers to ask for."""
+"""Read and check a cluster file: the TOML file that describes the workers to request."""
 
 import datetime
 import difflib
@@ -15,12 +15,14 @@ from nbdask.errors import InputError
 from nbdask.textfile import read_toml
 
 _MAX_BYTES = 100_000
-_MOST = 100_000
 
 
 @dataclass(frozen=True)
 class ClusterFile:
-    """Each field but ``path`` is a key, described in the templates. Sizes are bytes, and times seconds."""
+    """The content of a cluster file. Sizes are in bytes, and times are in seconds.
+
+    Each field except ``path`` is a key of the file. The templates in ``deploy/`` describe the keys.
+    """
 
     path: str
     system: str
@@ -49,8 +51,8 @@ class ClusterFile:
     operator_namespace: str = "dask-operator"
     secret: str | None = None
 
-    def share(self, workers: int | None) -> tuple[int, int]:
-        """The cores of each job and the most jobs, for at most ``workers`` cores in all."""
+    def job_layout(self, workers: int | None) -> tuple[int, int]:
+        """Return the cores per job and the maximum number of jobs, for at most ``workers`` cores."""
         if workers is None:
             return self.cores, self.jobs
         cores = min(self.cores, workers)
@@ -58,26 +60,44 @@ class ClusterFile:
 
 
 def template(name: str) -> str:
-    """A file of ``deploy/``, which a wheel carries inside the package."""
+    """Return the text of a file in ``deploy/``. A wheel has that folder inside the package."""
     here = Path(__file__).parent
     folder = here / "deploy" if (here / "deploy").is_dir() else here.parents[1] / "deploy"
     return (folder / name).read_text("utf-8")
 
 
 def cluster_file(system: str) -> str:
-    """The text of a cluster file to edit, for ``slurm``, ``htcondor`` or ``kubernetes``."""
-    if system not in _KEYS:
-        raise InputError(f"There is no cluster file for {system!r}. Use one of: {', '.join(_KEYS)}.")
+    """Return the template of a cluster file, with every key explained.
+
+    Save the text as a ``.toml`` file, edit it, and pass its path as the ``scheduler`` of a search.
+
+    Parameters
+    ----------
+    system : {"slurm", "htcondor", "kubernetes"}
+        The system that runs the workers.
+
+    Returns
+    -------
+    str
+        The text that ``nbdask cluster SYSTEM`` prints.
+
+    Raises
+    ------
+    InputError
+        If the system is not one of these three.
+    """
+    if system not in SYSTEMS:
+        raise InputError(f"There is no cluster file for {system!r}. Use one of: {', '.join(SYSTEMS)}.")
     return template(f"{system}.toml")
 
 
 def read_cluster_file(path: str) -> ClusterFile:
     given = read_toml(path, "cluster file", _MAX_BYTES)
     system = str(given.pop("system", "")).lower()
-    if system not in _KEYS:
+    if system not in SYSTEMS:
         raise InputError(
             f'{path}: it needs the line system = "slurm", "htcondor" or "kubernetes"'
-            f"{_suggest(system, list(_KEYS))}. `nbdask cluster slurm` prints a file to start from."
+            f"{_suggest(system, list(SYSTEMS))}. `nbdask cluster slurm` prints a file to start from."
         )
     values = {key: _read_value(path, system, key, value) for key, value in given.items()}
     if "host" in values and "interface" in values:
@@ -91,11 +111,11 @@ def read_cluster_file(path: str) -> ClusterFile:
 
 
 def _read_value(path: str, system: str, key: str, value: Any) -> Any:
-    readers = _KEYS[system]
+    readers = SYSTEMS[system]
     if key not in readers:
-        owners = [name for name, keys in _KEYS.items() if key in keys]
+        owners = [name for name, keys in SYSTEMS.items() if key in keys]
         hint = f" (it is for {' and '.join(owners)})" if owners else _suggest(key, list(readers))
-        raise InputError(f"{path}: {key!r} is no key for {system}{hint}. The keys are {', '.join(readers)}.")
+        raise InputError(f"{path}: unknown {system} key {key!r}{hint}. The keys are {', '.join(readers)}.")
     try:
         return readers[key](value)
     except ValueError as error:
@@ -109,7 +129,7 @@ def _suggest(word: str, known: list[str]) -> str:
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
-def _whole(low: int, high: int) -> Callable[[Any], int]:
+def _integer(low: int, high: int) -> Callable[[Any], int]:
     def read(value: Any) -> int:
         if type(value) is not int or not low <= value <= high:
             raise ValueError(f"a whole number from {low} to {high}, without quotes")
@@ -141,15 +161,13 @@ def _size(value: Any) -> int:
 
 def _duration(value: Any) -> float:
     wanted = 'a time of at least a second, with its unit, such as "90 minutes", "4h" or "1-12:00:00"'
-    text = str(value) if isinstance(value, str | datetime.time) else ""
+    text = str(value).lower() if isinstance(value, str | datetime.time) else ""
     seconds = 0.0
-    if phase_model := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", text):
-        days, hours, minutes, rest = (int(part or 0) for part in phase_model.groups())
+    if colon_form := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", text):
+        days, hours, minutes, rest = (int(part or 0) for part in colon_form.groups())
         seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
-    elif plain := re.fullmatch(
-        r"(\d{1,7}(?:\.\d+)?) ?(s|sec|second|m|min|minute|h|hour|d|day)s?", text.lower()
-    ):
-        seconds = 0 if text.lower().endswith("ms") else parse_timedelta(plain[1] + plain[2][0])
+    elif plain := re.fullmatch(r"(\d{1,7}(?:\.\d+)?) ?(s|sec|second|m|min|minute|h|hour|d|day)s?", text):
+        seconds = 0 if text.endswith("ms") else parse_timedelta(plain[1] + plain[2][0])
     if seconds < 1:
         raise ValueError(wanted)
     return float(seconds)
@@ -166,7 +184,7 @@ def _table(value: Any, names: str) -> dict[str, str]:
         if not re.fullmatch(names, name, re.ASCII) or isinstance(entry, dict | list) or "\0" in str(entry):
             raise ValueError(f"plain names with one value each, unlike {name!r}")
         # TOML puts every line below a table's name into that table.
-        if any(name in keys for keys in _KEYS.values()) and (name, names) != ("environment", _COMMAND):
+        if any(name in keys for keys in SYSTEMS.values()) and (name, names) != ("environment", _COMMAND):
             raise ValueError(f"the key {name} above the first table")
     return {name: str(each).lower() if isinstance(each, bool) else str(each) for name, each in value.items()}
 
@@ -183,12 +201,12 @@ def _submit_commands(value: Any) -> dict[str, str]:
 
 _COMMAND = r"\+?[A-Za-z_][\w.]*"
 _RESERVED = {"queue", "executable", "arguments", "initialdir", "output", "error", "transfer_input_files"}
-#: What dask-jobqueue and the batch systems call them.
+#: The names that dask-jobqueue and the batch systems use for some keys. They are used for suggestions.
 _OTHER_NAMES = {"queue": "partition", "time": "walltime", "mem": "memory", "cpus": "cores", "workers": "jobs"}
 _COMMON: dict[str, Callable[[Any], Any]] = {
-    "cores": _whole(1, 1024),
+    "cores": _integer(1, 1024),
     "memory": _size,
-    "jobs": _whole(1, _MOST),
+    "jobs": _integer(1, 100_000),
     "wait": _duration,
     "environment": lambda value: _table(value, r"[A-Za-z_]\w*"),
 }
@@ -200,11 +218,12 @@ _BATCH = {
     "folder": _text,
     "host": _matching(r"\w[\w.-]*", "a host name or an IPv4 address"),
     "interface": _name,
-    "port": _whole(0, 65535),
+    "port": _integer(0, 65535),
     "worker_ports": _matching(r"\d{1,5}(:\d{1,5})?", 'a range such as "20000:20100"'),
 }
 _option = _matching(r"-[^\0\r\n]+", 'options of sbatch, each on one line, such as "--qos=long"')
-_KEYS: dict[str, dict[str, Callable[[Any], Any]]] = {
+#: The keys of each system, and the function that checks and converts the value of each key.
+SYSTEMS: dict[str, dict[str, Callable[[Any], Any]]] = {
     "slurm": {**_BATCH, "partition": _name, "account": _name, "options": _list_of(_option)},
     "htcondor": {
         **_BATCH,

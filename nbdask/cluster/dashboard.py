@@ -1,4 +1,4 @@
-"""The nbdask page, and Dask's own pages beside it. Both listen on loopback only."""
+"""Serve the nbdask dashboard page and Dask's own pages. Both listen on loopback only."""
 
 import contextlib
 import socket
@@ -12,9 +12,9 @@ from tornado import httpserver, ioloop, web
 from nbdask.cluster.board import Board
 
 LOOPBACK = "127.0.0.1"
-#: Dask's usual port, which a tunnel can count on. If it is taken, any free one is used.
+#: Dask's usual port, so that an SSH tunnel can be set up in advance. If it is taken, a free port is used.
 PORT = 8787
-#: The options and configuration of a scheduler in this process, which leave its pages to `add_page`.
+#: The options and configuration that start a scheduler without web pages. `add_page` adds them later.
 BARE_OPTIONS = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
 BARE_CONFIG: dict[str, Any] = {"distributed.scheduler.http.routes": []}
 _DASK_ROUTES = [
@@ -25,7 +25,7 @@ _DASK_ROUTES = [
 
 @dataclass
 class Page:
-    """What the page shows now. It lives in the user's process, wherever the scheduler is."""
+    """The current state of the page. It is kept in the user's process, even if the scheduler is remote."""
 
     url: str
     #: The link to Dask's own pages.
@@ -57,7 +57,7 @@ def _routes(page: Page) -> list[Any]:
 
 
 class _DaskPages:
-    """Loads Dask's pages when one is first asked for: bokeh takes longer to import than a small search."""
+    """Load Dask's pages on the first request, because importing bokeh takes longer than a small search."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler = scheduler
@@ -88,9 +88,9 @@ def _listen() -> socket.socket:
 
 
 async def add_page(scheduler: Any) -> Page:
-    """Put the page on the HTTP server of a Dask scheduler in this process, and that on the usual port."""
+    """Add the page to the HTTP server of a Dask scheduler in this process, and listen on `PORT`."""
     listener, server = _listen(), scheduler.http_server
-    # Asked for a port that is taken, Dask would warn and leak a socket.
+    # The socket is opened here because Dask warns and leaks a socket if the port is taken.
     server.add_socket(listener)
     server.port = listener.getsockname()[1]
     page = Page(f"http://{LOOPBACK}:{server.port}/nbdask", "status")
@@ -101,7 +101,7 @@ async def add_page(scheduler: Any) -> Page:
 
 @contextlib.contextmanager
 def serve_page(client: Any) -> Iterator[Page]:
-    """Serve the page from here, for a scheduler that runs somewhere else."""
+    """Serve the page from this process, for a scheduler that runs elsewhere."""
     listener = _listen()
     page = Page(f"http://{LOOPBACK}:{listener.getsockname()[1]}/nbdask", client.dashboard_link)
     server = httpserver.HTTPServer(web.Application(_routes(page), log_function=lambda _: None))

@@ -1,7 +1,7 @@
-"""A worker's job on SLURM or HTCondor. dask-jobqueue writes and submits its description.
+"""The batch job of one worker on SLURM or HTCondor. dask-jobqueue writes and submits its description.
 
-dask-jobqueue quotes nothing, so no path or free text goes into a description. Jobs are submitted from the
-run's own folder, and run a script there in which everything is quoted.
+dask-jobqueue does not quote anything, so no path or free text is put into a description. Instead, jobs are
+submitted from the run's own folder, and run a script there in which everything is quoted.
 """
 
 import asyncio
@@ -24,34 +24,39 @@ from nbdask.cluster.clusterfile import ClusterFile
 from nbdask.cluster.worker import CERTIFICATE, KEY
 
 SCRIPT = "worker.sh"
-#: How the state of a job starts if it will not run unless somebody steps in.
+#: The state of a job starts with this word if the job will not run until somebody releases it.
 HELD = "held"
 _COMMAND_SECONDS = 120
 
 
 @dataclass
 class Batch:
-    """What the jobs of one run share."""
+    """The settings and state that all jobs of one run have in common."""
 
     file: ClusterFile
     cores: int
-    #: Private to the user. Its name is that of the jobs.
+    #: The run's private folder. The jobs are named after it.
     folder: Path
     #: Set when one command is about to cancel all the jobs.
     closing: bool = False
 
     def __post_init__(self) -> None:
-        # A thousand jobs must not become a thousand commands at once.
-        self.turns = asyncio.Semaphore(4)
+        # At most four commands of the batch system run at once, however many jobs there are.
+        self.command_slots = asyncio.Semaphore(4)
 
     @property
     def name(self) -> str:
         return self.folder.name
 
     def script(self) -> str:
-        """Takes the scheduler's address and the worker's name. HTCondor copies it with the keys."""
+        """Return the shell script that starts a worker.
+
+        Its arguments are the scheduler's address and the worker's name. HTCondor copies it to the node
+        together with the keys.
+        """
         file = self.file
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        environment = {**threads, **file.environment}
         python = os.path.expanduser(file.python or sys.executable)
         worker = [python, "-m", "nbdask.cluster.worker", "--cores", str(self.cores)]
         worker += ["--walltime", f"{file.walltime:.0f}", "--ports", file.worker_ports]
@@ -59,19 +64,16 @@ class Batch:
             "exec 2>&1",
             'nbdask_job=(--scheduler "$1" --name "$2" --keys "$(cd "$(dirname "$0")" && pwd)")',
             "set --",
-            *(
-                f"export {name}={shlex.quote(value)}"
-                for name, value in {**threads, **file.environment}.items()
-            ),
+            *(f"export {name}={shlex.quote(value)}" for name, value in environment.items()),
             *(f"{{ {line}\n}} || exit" for line in file.setup),
             f'exec {shlex.join(worker)} "${{nbdask_job[@]}}"',
         ]
         return "\n".join(lines) + "\n"
 
     def call(self, command: list[str]) -> str:
-        """Run a command of the batch system, or raise RuntimeError with what it said."""
+        """Run a command of the batch system and return its output. Raise RuntimeError if it fails."""
         try:
-            # In a session of its own, so that Ctrl-C cannot cut a submission or a cancellation short.
+            # The command has its own session, so that Ctrl-C cannot interrupt a submission or cancellation.
             done = subprocess.run(
                 command,
                 cwd=self.folder,
@@ -90,12 +92,12 @@ class Batch:
 
 
 class _Job:
-    """What both kinds of job add to dask-jobqueue's."""
+    """The behaviour that is added to both of dask-jobqueue's job classes."""
 
     batch: Batch
     name: str
     job_id: str | None
-    #: Why the batch system did not take the job.
+    #: The reason why the batch system rejected the job, if it did.
     refusal: str | None = None
 
     @property
@@ -103,7 +105,7 @@ class _Job:
         return self.batch.folder / f"{self.name}.log"
 
     async def _call(self, command: list[str]) -> str:
-        async with self.batch.turns:
+        async with self.batch.command_slots:
             if self.batch.closing:
                 raise RuntimeError("the run has ended")
             return await asyncio.to_thread(self.batch.call, command)
@@ -118,7 +120,7 @@ class _Job:
 
     async def close(self) -> None:
         if self.job_id:
-            with contextlib.suppress(RuntimeError):  # It has ended by itself.
+            with contextlib.suppress(RuntimeError):  # The job has already ended.
                 await self._call([self.cancel_command.strip(), self.job_id])  # type: ignore[attr-defined]
         await ProcessInterface.close(self)  # type: ignore[arg-type]
 
@@ -149,27 +151,27 @@ class SlurmJob(_Job, SLURMJob):  # type: ignore[misc]
         self._command_template = f"exec {command} >> {shlex.quote(str(self.log))}"
 
     async def _submit_job(self, script: str) -> str:
-        # Jobs are cancelled by their name. Here it outranks the options and SBATCH_JOB_NAME.
+        # Jobs are cancelled by their name. A name given here overrides the options and SBATCH_JOB_NAME.
         return await self._call(["sbatch", "--parsable", f"--job-name={self.batch.name}", script])
 
     @staticmethod
     def queued(batch: Batch) -> dict[str, str]:
-        """The state of each job that may yet start a worker, by its id."""
-        lines = batch.call(["squeue", "--noheader", "--format=%i %T %r", *_mine(batch)]).splitlines()
-        rows = (line.split(maxsplit=2) for line in lines)
+        """Return the state of each job that is queued or running, by job ID."""
+        listing = batch.call(["squeue", "--noheader", "--format=%i %T %r", *_slurm_filter(batch)])
+        rows = (line.split(maxsplit=2) for line in listing.splitlines())
         return {job: f"{state.lower()}{'' if why == 'None' else f' ({why})'}" for job, state, why in rows}
 
     @staticmethod
     def cancel_all(batch: Batch) -> list[str]:
-        return ["scancel", *_mine(batch)]
+        return ["scancel", *_slurm_filter(batch)]
 
 
-def _mine(batch: Batch) -> list[str]:
+def _slurm_filter(batch: Batch) -> list[str]:
     return [f"--user={getpass.getuser()}", f"--name={batch.name}"]
 
 
 def _shell(file: ClusterFile) -> list[str]:
-    """``module`` and ``conda`` are shell functions, which only a login shell is sure to have."""
+    """Use a login shell if there are setup commands, because ``module`` and ``conda`` may need one."""
     return ["bash", "--login"] if file.setup else ["bash"]
 
 
@@ -199,7 +201,7 @@ class CondorJob(_Job, HTCondorJob):  # type: ignore[misc]
     @staticmethod
     def queued(batch: Batch) -> dict[str, str]:
         columns = ["-autoformat", "ClusterId", "JobStatus", "HoldReason"]
-        lines = batch.call(["condor_q", *_ours(batch), *columns]).splitlines()
+        lines = batch.call(["condor_q", *_condor_filter(batch), *columns]).splitlines()
         rows = (line.split(maxsplit=2) for line in lines if line.strip())
         states = {"1": "idle", "5": HELD}
         return {
@@ -210,10 +212,10 @@ class CondorJob(_Job, HTCondorJob):  # type: ignore[misc]
 
     @staticmethod
     def cancel_all(batch: Batch) -> list[str]:
-        return ["condor_rm", *_ours(batch)]
+        return ["condor_rm", *_condor_filter(batch)]
 
 
-def _ours(batch: Batch) -> list[str]:
+def _condor_filter(batch: Batch) -> list[str]:
     return ["-constraint", f'NbdaskRun == "{batch.name}"']
 
 

@@ -1,4 +1,4 @@
-"""``--scheduler ADDRESS``: a cluster that somebody else started, and that outlives the search."""
+"""``--scheduler ADDRESS``: connect to a cluster that is already running, and leave it running."""
 
 import contextlib
 import warnings
@@ -14,7 +14,7 @@ from nbdask.cluster.preflight import Crew
 from nbdask.cluster.running import Scheduler
 from nbdask.errors import InputError, InputWarning
 
-_CONNECT_SECONDS, _PATIENCE_SECONDS = 10.0, 60.0
+_CONNECT_SECONDS, _WORKER_TIMEOUT_SECONDS = 10.0, 60.0
 
 
 @contextlib.contextmanager
@@ -24,19 +24,15 @@ def join(address: str, workers: int | None) -> Iterator[Scheduler]:
         if workers and cores > workers:
             message = f"--workers {workers} cannot shrink a running cluster: {address} has {cores} cores."
             warnings.warn(message, InputWarning, stacklevel=2)
-        with borrowed_crew(client, address) as crew:
-            yield Scheduler(client, page, crew)
+        with existing_workers(client, address) as monitor:
+            yield Scheduler(client, page, monitor)
 
 
-@contextlib.contextmanager
-def borrowed_crew(client: Client, name: str) -> Iterator[Crew]:
-    patience = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout"))
-    cure = "Start workers for it, or wait longer with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
-    crew = Crew(client, name, patience or _PATIENCE_SECONDS, cure)
-    try:
-        yield crew
-    finally:
-        crew.dismiss()
+def existing_workers(client: Client, name: str) -> contextlib.AbstractContextManager[Crew]:
+    """Monitor the workers of a cluster that nbdask did not start, and restore them on exit."""
+    timeout = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout"))
+    advice = "Start workers for it, or wait longer with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
+    return contextlib.closing(Crew(client, name, timeout or _WORKER_TIMEOUT_SECONDS, advice))
 
 
 def _connect(address: str) -> Client:
@@ -46,7 +42,7 @@ def _connect(address: str) -> Client:
             raise ValueError("no host and port")
     except (ValueError, NotImplementedError) as error:
         raise InputError(
-            f"--scheduler {address} is no scheduler's address ({error}). Write it as tcp://host:8786."
+            f"--scheduler {address} is not a scheduler's address ({error}). Write it as tcp://host:8786."
         ) from error
     timeout = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _CONNECT_SECONDS)
     try:

@@ -1,4 +1,4 @@
-"""A cluster on Kubernetes, made and scaled by the Dask operator from ``deploy/kubernetes.yaml``."""
+"""A cluster on Kubernetes, which the Dask operator creates from ``deploy/kubernetes.yaml`` and scales."""
 
 import contextlib
 import uuid
@@ -21,7 +21,10 @@ _NAME = "nbdask-run"
 
 
 def manifests(file: ClusterFile, cores: int, name: str) -> list[dict[str, Any]]:
-    """The NetworkPolicy and the DaskCluster. The user's text goes in as data, after the YAML is read."""
+    """Return the NetworkPolicy and the DaskCluster.
+
+    The user's values are inserted after the YAML is parsed, so they cannot change its structure.
+    """
     policy, cluster = yaml.safe_load_all(template("kubernetes.yaml").replace(_NAME, name))
     operator = policy["spec"]["ingress"][0]["from"][1]
     operator["namespaceSelector"]["matchLabels"]["kubernetes.io/metadata.name"] = file.operator_namespace
@@ -45,14 +48,14 @@ def describe(file: ClusterFile) -> str:
 
 @contextlib.contextmanager
 def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
-    cores, pods = file.share(workers)
+    cores, pods = file.job_layout(workers)
     policy, spec = manifests(file, cores, f"nbdask-{uuid.uuid4().hex[:12]}")
     with contextlib.ExitStack() as stack:
         try:
             with announce("Starting the scheduler's pod"):
-                fence = NetworkPolicy(policy, namespace=file.namespace)
-                fence.create()
-                stack.callback(fence.delete)
+                network_policy = NetworkPolicy(policy, namespace=file.namespace)
+                network_policy.create()
+                stack.callback(network_policy.delete)
                 cluster = KubeCluster(
                     custom_cluster_spec=spec,
                     namespace=file.namespace,
@@ -64,13 +67,12 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
                 stack.callback(cluster.close)
                 cluster.adapt(minimum=1, maximum=pods)
                 client = stack.enter_context(Client(cluster))
-        except (
-            Exception
-        ) as error:  # Three libraries stand between here and the API, each with its own errors.
+        # Three libraries are used to reach the Kubernetes API, and each has its own exceptions.
+        except Exception as error:
             raise InputError(
                 f"{file.path}: cannot start a cluster on Kubernetes: {error}. Check that kubectl reaches the "
                 "namespace, that the Dask operator is installed, and that the image can be pulled."
             ) from error
-        cure = "See why with kubectl describe pods, or raise wait."
+        advice = "Find the reason with kubectl describe pods, or increase wait."
         page = stack.enter_context(serve_page(client))
-        yield Scheduler(client, page, Crew(client, file.path, file.wait, cure))
+        yield Scheduler(client, page, Crew(client, file.path, file.wait, advice))

@@ -1,4 +1,4 @@
-"""Lines on standard error for the steps that would otherwise be long and silent."""
+"""Progress messages and progress bars on standard error."""
 
 import contextlib
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-#: A step that ends sooner than this goes unmentioned.
+#: A step that ends sooner than this is not announced.
 _QUIET_SECONDS = 2.0
 
 
@@ -18,7 +18,7 @@ def say(text: str) -> None:
 
 @contextlib.contextmanager
 def announce(text: str, enabled: bool = True) -> Iterator[None]:
-    """Name the step if it turns out to be a long one."""
+    """Print the name of a step if it takes longer than `_QUIET_SECONDS`."""
     timer = threading.Timer(_QUIET_SECONDS, say, [f"{text}..."])
     if enabled:
         timer.start()
@@ -36,7 +36,7 @@ def progress_bar(name: str, unit: str, total: int, enabled: bool, done: int = 0)
         unit=f" {unit}",
         unit_scale=total > 9999,
         disable=not enabled,
-        # Tasks finish in bursts, one for each core, so the speed is a mean over many of them.
+        # Tasks finish in bursts, one for each core, so the speed is averaged over many tasks.
         smoothing=0.05,
         miniters=1,
         mininterval=0.2 if sys.stderr.isatty() else 10,

@@ -1,4 +1,4 @@
-"""Workers in other processes: wait for them, and check that they can do the work."""
+"""Wait for workers in other processes, and check that they can run the search."""
 
 import asyncio
 import contextlib
@@ -21,49 +21,53 @@ _FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 300.0
 
 @dataclass
 class Crew:
-    """The workers of a cluster."""
+    """A monitor of the workers of a cluster."""
 
     client: Any
     #: The cluster file or the address, for messages.
     name: str
-    #: The longest time without any worker, and what to do about it.
-    patience: float
-    cure: str
-    #: Says how the workers are getting on, or raises `InputError` if none will ever come.
+    #: The longest time to wait without any worker, in seconds, and what to tell the user after that.
+    timeout: float
+    advice: str
+    #: Describes the state of the requested workers, or raises `InputError` if none can start.
     status: Callable[[], str] = lambda: "none has joined"
-    _alone_since: float | None = field(default=None, init=False)
+    _waiting_since: float | None = field(default=None, init=False)
     _next_notice: float = field(default=0.0, init=False)
     _relay: str | None = field(default=None, init=False)
 
     def watch(self) -> bool:
-        """Whether there is a worker. While there is none, say so now and then, and in the end give up."""
+        """Return whether there is a worker.
+
+        While there is none, print a message at intervals. Raise `InputError` after the timeout.
+        """
         if self.client.status != "running":
-            raise InputError(f"{self.name}: the scheduler has gone. Run the same command again to resume.")
+            raise InputError(f"{self.name}: the scheduler was lost. Run the same command again to resume.")
         if self.client.scheduler_info(n_workers=1)["workers"]:
-            self._alone_since = None
+            self._waiting_since = None
             return True
         now, status = time.monotonic(), self.status()
-        if self._alone_since is None:
-            self._alone_since, self._next_notice = now, now + _FIRST_NOTICE_SECONDS
-        if now - self._alone_since > self.patience:
-            raise self.gave_up()
+        if self._waiting_since is None:
+            self._waiting_since, self._next_notice = now, now + _FIRST_NOTICE_SECONDS
+        if now - self._waiting_since > self.timeout:
+            raise self.timeout_error()
         if now >= self._next_notice:
             self._next_notice = now + _NOTICE_SECONDS
             say(f"Waiting for a worker of {self.name}: {status}.")
         return False
 
-    def gave_up(self) -> InputError:
+    def timeout_error(self) -> InputError:
         return InputError(
-            f"{self.name}: no worker started in {self.patience:g} s: {self.status()}. {self.cure}"
+            f"{self.name}: no worker started in {self.timeout:g} s: {self.status()}. {self.advice}"
         )
 
     def check(self, folder_url: str | None) -> None:
+        """Wait for a worker, check the versions and the folder, and relay the workers' warnings."""
         if not self.watch():
             # A cluster that scales with the work starts no worker until it has a task.
-            bait = self.client.submit(os.getpid, pure=False)
+            dummy_task = self.client.submit(os.getpid, pure=False)
             while not self.watch():
                 time.sleep(0.2)
-            bait.release()
+            dummy_task.release()
         self._check_versions()
         if folder_url:
             self._check_folder(folder_url)
@@ -73,31 +77,31 @@ class Crew:
             self._relay = f"nbdask-warnings-{uuid.uuid4().hex}"
             self.client.register_plugin(WarningRelay(), name=self._relay)
 
-    def dismiss(self) -> None:
-        """Leave workers that outlive the search as they were."""
+    def close(self) -> None:
+        """Remove the plugin from workers that keep running after the search."""
         if self._relay and self.client.status == "running":
             with contextlib.suppress(Exception):
                 self.client.unregister_worker_plugin(self._relay)
 
     def _check_versions(self) -> None:
-        """Only the standard library's code is sent, since nothing else can be counted on yet."""
+        """Compare versions. Only standard-library functions are sent, because nbdask may be missing."""
         for name, attribute, ours in (
             ("nbdask", "nbdask:__version__", __version__),
             ("Python", "sys:implementation.cache_tag", sys.implementation.cache_tag),
         ):
             found = self.client.run(pkgutil.resolve_name, attribute, on_error="return")
-            places = {f"the worker {address}": theirs for address, theirs in found.items()}
+            versions = {f"the worker {address}": theirs for address, theirs in found.items()}
             try:
                 # The scheduler unpacks the graph, and so imports nbdask too.
-                places["the scheduler"] = self.client.run_on_scheduler(pkgutil.resolve_name, attribute)
+                versions["the scheduler"] = self.client.run_on_scheduler(pkgutil.resolve_name, attribute)
             except ImportError as error:
-                places["the scheduler"] = error
-            for place, theirs in places.items():
-                # A worker that left just now says nothing about the others.
+                versions["the scheduler"] = error
+            for process, theirs in versions.items():
+                # An OSError means that a worker has just left, which is not a version mismatch.
                 if theirs != ours and not isinstance(theirs, OSError):
                     has = f"no {name} ({theirs})" if isinstance(theirs, Exception) else f"{name} {theirs}"
                     raise InputError(
-                        f"{self.name}: {place} has {has}, and this command has {name} {ours}. "
+                        f"{self.name}: {process} has {has}, and this command has {name} {ours}. "
                         "Install the same version there."
                     )
 
@@ -118,12 +122,12 @@ class Crew:
 
 
 async def _answer_probe(folder: Location, probe: str) -> str | None:
-    """On a worker: what keeps it from reading the probe and writing beside it, if anything does."""
+    """Read the probe file and write a file beside it, on a worker. Return the reason if that fails."""
 
     def attempt() -> str | None:
         try:
             if folder.read(probe, 100) is None:
-                return "does not see a file that was just put there."
+                return "does not see a file that was just written there."
             answer = f".worker-check.{uuid.uuid4().hex}"
             folder.write(answer, b"nbdask")
             folder.remove(answer)

@@ -1,4 +1,4 @@
-"""Bring the warnings that tasks raise on a worker to the user, who does not read the worker's log."""
+"""Forward the warnings of tasks from a worker to the user, who does not see the worker's log."""
 
 import warnings
 from typing import Any
@@ -13,13 +13,13 @@ class WarningRelay(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self._previous = previous = warnings.showwarning
 
-        def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+        def show(message: Warning | str, category: type[Warning], *origin: Any, **options: Any) -> None:
             if issubclass(category, InputWarning):
                 # Dask's clients raise the events of this topic as warnings.
                 event = {"message": pickle.dumps(str(message)), "category": pickle.dumps(category)}
                 worker.log_event("warn", event)
             else:
-                previous(message, category, *place, **options)
+                previous(message, category, *origin, **options)
 
         warnings.showwarning = show
 

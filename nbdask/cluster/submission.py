@@ -1,4 +1,4 @@
-"""``--scheduler FILE.toml``: start the cluster that the file describes, and never leave it running."""
+"""``--scheduler FILE.toml``: start the cluster that the file describes, and always stop it at the end."""
 
 import contextlib
 import signal
@@ -11,23 +11,23 @@ from nbdask.cluster.clusterfile import ClusterFile, read_cluster_file
 from nbdask.cluster.running import Scheduler
 from nbdask.errors import import_extra
 
-_ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextlib.contextmanager
 def submit(path: str, workers: int | None) -> Iterator[Scheduler]:
     file = read_cluster_file(path)
     backend = _backend(file)
-    # SIGTERM and a lost terminal become Ctrl-C, which unwinds the stack and so cancels the jobs.
-    with _endings_handled_by(_interrupt), backend.open_cluster(file, workers) as scheduler:
+    # SIGTERM and SIGHUP raise KeyboardInterrupt, as Ctrl-C does, so that the jobs are cancelled.
+    with _signal_handler(signal.default_int_handler), backend.open_cluster(file, workers) as scheduler:
         try:
             yield scheduler
         finally:
-            _handle_endings(_carry_on)
+            _set_handlers(_ignore_signal)
 
 
 def describe(path: str) -> str:
-    """What would be submitted."""
+    """Return what the cluster file would submit."""
     file = read_cluster_file(path)
     return str(_backend(file).describe(file))
 
@@ -38,29 +38,25 @@ def _backend(file: ClusterFile) -> ModuleType:
         return import_extra("nbdask.cluster.kubernetes", "kubernetes", purpose)
     import_extra("cryptography", "cluster", purpose)
     # On import, dask-jobqueue makes Ctrl-C exit silently, and with status 0.
-    with _endings_handled_by(_interrupt):
+    with _signal_handler(signal.default_int_handler):
         return import_extra("nbdask.cluster.batch", "cluster", purpose)
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
+def _ignore_signal(*_: Any) -> None:
+    """Do nothing, so that a second Ctrl-C cannot interrupt the cancellation of the jobs."""
 
 
-def _carry_on(*_: Any) -> None:
-    """A second Ctrl-C must not stop the jobs from being cancelled."""
-
-
-def _handle_endings(handler: Any) -> None:
-    """A signal that is ignored, as under nohup, stays ignored."""
+def _set_handlers(handler: Any) -> None:
+    """Set the handler of the stop signals. A signal that is ignored, as under nohup, stays ignored."""
     for number, current in _handlers().items():
         if current != signal.SIG_IGN:
             signal.signal(number, handler)
 
 
 @contextlib.contextmanager
-def _endings_handled_by(handler: Any) -> Iterator[None]:
+def _signal_handler(handler: Any) -> Iterator[None]:
     previous = _handlers()
-    _handle_endings(handler)
+    _set_handlers(handler)
     try:
         yield
     finally:
@@ -69,7 +65,10 @@ def _endings_handled_by(handler: Any) -> Iterator[None]:
 
 
 def _handlers() -> dict[int, Any]:
-    """Those that can be changed and put back: only by the main thread, and only if Python set them."""
+    """Return the signal handlers that can be replaced and restored.
+
+    Only the main thread can change a handler, and only a handler that Python installed can be restored.
+    """
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: handler for number in _ENDINGS if (handler := signal.getsignal(number)) is not None}
+    return {number: handler for number in _STOP_SIGNALS if (handler := signal.getsignal(number)) is not None}

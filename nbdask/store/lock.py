@@ -1,8 +1,11 @@
-"""One run at a time in a folder, on any storage.
+"""A lock that allows one run at a time in a results folder, on any storage.
 
-S3 has no locks, and those of NFS and Lustre depend on how they are mounted, so none is used. Each run writes
-a lease of its own and then lists the folder: of two that start together, at least one sees the other. A lease
-from this machine is alive as long as its process. One from elsewhere is alive as long as it keeps changing.
+File locks are not used: S3 has none, and on NFS and Lustre they depend on the mount options. Instead, each
+run writes its own lease file and then lists the folder. If two runs start together, at least one of them sees
+the other's lease.
+
+A lease from this machine is valid as long as its process exists. A lease from another machine is valid as
+long as that run keeps renewing it.
 """
 
 import contextlib
@@ -23,39 +26,40 @@ import psutil
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.location import Location
 
+#: The time between two renewals of a lease.
 HEARTBEAT_SECONDS = 3.0
-#: Another machine's lease is given up when it has not changed for this long.
+#: A lease from another machine expires when it has not changed for this long, which is ten renewals.
 PATIENCE_SECONDS = 30.0
-#: Clocks are trusted to agree this well, so an older lease needs no watching.
+#: The clocks of two machines are assumed to agree within this time. An older lease has certainly expired.
 _ABANDONED_SECONDS = 900.0
 _LEASE = re.compile(r"\.lock-[0-9a-f]{32}")
 
 
 class Lock:
-    """A context that holds the folder, or raises `InputError` if another run does."""
+    """A context manager that locks the folder, or raises `InputError` if another run has locked it."""
 
     def __init__(self, location: Location) -> None:
         self._location, self._name = location, f".lock-{uuid.uuid4().hex}"
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, name="nbdask-lock", daemon=True)
+        self._heartbeat = threading.Thread(target=self._keep_renewing, name="nbdask-lock", daemon=True)
 
     def __enter__(self) -> Self:
-        self._made = _missing_folders(self._location)
+        self._created_folders = _missing_folders(self._location)
         try:
             self._acquire()
         except BaseException:
-            self._withdraw()
+            self._release()
             raise
-        self._heart.start()
+        self._heartbeat.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._released.set()
-        self._heart.join()
-        self._withdraw()
+        self._heartbeat.join()
+        self._release()
 
     def confirm(self) -> None:
-        """Refuse to go on if another run took the folder while this one was suspended or cut off."""
+        """Raise `InputError` if another run took the folder while this one was suspended or offline."""
         if not self._released.is_set() and not self._location.exists(self._name):
             raise InputError(
                 f"{self._location.url}: this run's lock is gone, so the folder was removed or another run "
@@ -63,32 +67,32 @@ class Lock:
             )
 
     def owns(self, key: str) -> bool:
-        """Whether the file is this run's lease, or a draft of it."""
+        """Return whether the file is this run's lease, or the temporary file used to write it."""
         return self._name in key
 
     def _acquire(self) -> None:
         for _ in range(10):
-            for name in self._rivals():
-                self._outlive(name)
+            for name in self._other_leases():
+                self._remove_if_expired(name)
             self._renew()
-            if not self._rivals():
+            if not self._other_leases():
                 return
             self._location.remove(self._name)
             time.sleep(random.SystemRandom().uniform(0, 0.2))
         raise InputError(f"{self._location.url} is in use by other runs. Wait, or give another --out.")
 
-    def _rivals(self) -> list[str]:
+    def _other_leases(self) -> list[str]:
         return [name for name in self._location.names() if _LEASE.fullmatch(name) and name != self._name]
 
-    def _outlive(self, name: str) -> None:
-        """Remove a dead run's lease, or refuse. A run that withdraws its lease meanwhile is no obstacle."""
+    def _remove_if_expired(self, name: str) -> None:
+        """Remove an expired lease. Raise `InputError` if the lease is valid and its run keeps it."""
         lease = self._read(name)
         if lease.get("machine") == _machine():
-            alive = _started(lease["process"]) == lease["started"]
-            # Long enough for a run that started at the same moment to give way.
+            alive = _start_time(lease["process"]) == lease["started"]
+            # A run that started at the same moment removes its lease within this time.
             time.sleep(0.1 * alive)
         else:
-            alive = time.time() - lease.get("time", 0) < _ABANDONED_SECONDS and self._beats(name, lease)
+            alive = time.time() - lease.get("time", 0) < _ABANDONED_SECONDS and self._is_renewed(name, lease)
         if alive and self._location.exists(name):
             raise InputError(
                 f"{self._location.url} is in use by another run (process {lease['process']} on "
@@ -97,7 +101,7 @@ class Lock:
         if not alive:
             self._location.remove(name)
 
-    def _beats(self, name: str, lease: dict[str, Any]) -> bool:
+    def _is_renewed(self, name: str, lease: dict[str, Any]) -> bool:
         warnings.warn(
             f"{self._location.url} was locked by a run on {lease['host']}. "
             f"Waiting up to {PATIENCE_SECONDS:.0f} s to see whether it is still alive.",
@@ -112,7 +116,7 @@ class Lock:
         return False
 
     def _read(self, name: str) -> dict[str, Any]:
-        """Empty if the lease is gone or damaged."""
+        """Return the content of a lease, or an empty dictionary if it is missing or damaged."""
         kinds = {"host": str, "machine": str, "process": int, "started": float, "time": float}
         with contextlib.suppress(json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             lease = json.loads(self._location.read(name, 10_000) or b"")
@@ -125,24 +129,24 @@ class Lock:
             "host": socket.gethostname(),
             "machine": _machine(),
             "process": os.getpid(),
-            "started": _started(os.getpid()),
+            "started": _start_time(os.getpid()),
             "time": time.time(),
         }
         self._location.write(self._name, json.dumps(lease).encode())
 
-    def _beat(self) -> None:
+    def _keep_renewing(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):
-            # A fault of the storage may pass; if it lasts, the search itself reports it.
+            # A storage error may be temporary. If it persists, the search itself reports it.
             with contextlib.suppress(InputError):
                 self.confirm()
                 self._renew()
 
-    def _withdraw(self) -> None:
+    def _release(self) -> None:
         with contextlib.suppress(InputError):
             self._location.remove(self._name)
-        # Only empty ones go, so a run that was refused leaves no trace.
+        # Remove the folders that the lock created, if they are empty. A refused run then leaves nothing.
         with contextlib.suppress(OSError):
-            for folder in self._made:
+            for folder in self._created_folders:
                 folder.rmdir()
 
 
@@ -152,22 +156,23 @@ def _missing_folders(location: Location) -> list[Path]:
 
 
 def _machine() -> str:
-    """Equal for two processes only if a process number means the same to both, which containers break."""
+    """Identify this machine and its namespace of process IDs, which differs between containers."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
         return f"{socket.gethostname()} {uuid.getnode()}"
 
 
-def _started(process: int) -> float | None:
-    """When a living process began, which tells it from a later one with the same number."""
+def _start_time(process: int) -> float | None:
+    """Return the start time of a process in seconds, or None if it is not running.
+
+    The start time distinguishes a process from a later one with the same ID.
+    """
     try:
         found = psutil.Process(process)
-        # Counted from the boot, so that setting the clock does not change it.
-        return None if found.status() == psutil.STATUS_ZOMBIE else _since_boot(found)
+        if found.status() == psutil.STATUS_ZOMBIE:
+            return None
+        # On Linux the time is counted from the boot, so that a change of the system time does not affect it.
+        return round(float(found.create_time() - (psutil.boot_time() if psutil.LINUX else 0)), 2)
     except (psutil.Error, ValueError, OverflowError):
         return None
-
-
-def _since_boot(process: psutil.Process) -> float:
-    return round(float(process.create_time() - (psutil.boot_time() if psutil.LINUX else 0)), 2)

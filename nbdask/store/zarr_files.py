@@ -1,8 +1,10 @@
-"""The files of a Zarr 3 store whose chunks are plain bytes followed by their CRC-32C.
+"""The files of a Zarr 3 store in which each chunk is uncompressed bytes followed by their CRC-32C.
 
-They are written and read here, and not by Zarr, for three reasons: a chunk goes to the disk with no copy, its
-checksum is at hand for its finished mark, and a small search is spared Zarr's start-up, which costs as much
-as the search. Noise does not compress, so nothing is lost. The tests hold these files to Zarr's own reader.
+This module reads and writes the files without the Zarr library, for three reasons. A chunk is written without
+a copy. Its checksum is available for the marker that records it as finished. A small search avoids importing
+Zarr, which takes as long as the search itself.
+
+Noise does not compress, so compression would save nothing. The tests check that Zarr reads these files.
 """
 
 import base64
@@ -20,14 +22,17 @@ from nbdask.io.location import Location
 
 CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 METADATA = "zarr.json"
-#: The CRC-32C of any bytes that end in their own.
+#: The CRC-32C of any bytes that are followed by their own CRC-32C is this constant.
 _RESIDUE = 0x48674BC7
 # How xarray writes a `_FillValue` of NaN.
 _NAN = base64.standard_b64encode(struct.pack("<d", math.nan)).decode()
 
 
 def array_metadata(variable: xr.Variable, chunks: Sequence[int], coordinates: str = "") -> dict[str, Any]:
-    """A chunk of floats that was never written reads as NaN. ``coordinates`` names those that are no axis."""
+    """Return the metadata of an array. A chunk of floats that was never written reads as NaN.
+
+    ``coordinates`` lists the names of the array's coordinates that are not dimensions.
+    """
     is_float = variable.dtype.kind == "f"
     attributes = {**variable.attrs, **({"coordinates": coordinates} if coordinates else {})}
     return {
@@ -45,7 +50,11 @@ def array_metadata(variable: xr.Variable, chunks: Sequence[int], coordinates: st
 
 
 def group_metadata(attributes: Mapping[str, Any], members: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """``members`` is the metadata of all that the group holds, by path. Without it xarray warns readers."""
+    """Return the metadata of a group.
+
+    ``members`` maps the path of each member to its metadata. Without this consolidated metadata, xarray gives
+    a warning when it opens the store.
+    """
     group = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
     inline = {"kind": "inline", "must_understand": False, "metadata": dict(members or {})}
     return group | {"consolidated_metadata": inline}
@@ -60,7 +69,7 @@ def chunk_key(array: str, index: Sequence[int]) -> str:
 
 
 def chunk_file(values: np.ndarray, chunks: Sequence[int]) -> list[Any]:
-    """The pieces of a chunk's file; the last is the checksum. A chunk at an edge is padded to full size."""
+    """Return the parts of a chunk's file, ending with the checksum. An edge chunk is padded to full size."""
     if values.shape[1:] != tuple(chunks[1:]):
         values = np.pad(values, [(0, 0), *((0, n) for n in np.subtract(chunks, values.shape)[1:])])
     values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
@@ -71,7 +80,7 @@ def chunk_file(values: np.ndarray, chunks: Sequence[int]) -> list[Any]:
 def coordinate_files(
     array: str, values: np.ndarray, metadata: Mapping[str, Any]
 ) -> Iterator[tuple[str, bytes]]:
-    """The key and the content of each chunk of an array with one axis or none."""
+    """Yield the key and the content of each chunk of a scalar or one-dimensional array."""
     chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
     length, flat = math.prod(chunks), values.reshape(-1)
     for number, start in enumerate(range(0, flat.size, length)):
@@ -80,7 +89,7 @@ def coordinate_files(
 
 
 def is_plain(group: Mapping[str, Any]) -> bool:
-    """Whether a group's metadata list its members, and all its arrays are coded as they are here."""
+    """Return whether a group has consolidated metadata and all its arrays use `CODECS`."""
     try:
         members = group["consolidated_metadata"]["metadata"].values()
         return all(each["node_type"] == "group" or each["codecs"] == CODECS for each in members)
@@ -89,11 +98,12 @@ def is_plain(group: Mapping[str, Any]) -> bool:
 
 
 def file_bytes(dtype: str, chunks: Sequence[int]) -> int:
+    """Return the size of a chunk's file, including the four bytes of the checksum."""
     return np.dtype(dtype).itemsize * math.prod(chunks) + 4
 
 
 def read_chunk(location: Location, key: str, dtype: str, chunks: Sequence[int]) -> np.ndarray | None:
-    """The chunk with its padding, or None if its file is missing, cut or corrupt."""
+    """Return the chunk with its padding, or None if its file is missing, truncated or corrupt."""
     size = file_bytes(dtype, chunks)
     content = location.read(key, size) or b""
     if len(content) != size or crc32c(content) != _RESIDUE:
@@ -102,7 +112,7 @@ def read_chunk(location: Location, key: str, dtype: str, chunks: Sequence[int]) 
 
 
 def sound_checksum(location: Location, key: str, size: int) -> bytes | None:
-    """The checksum at the end of a chunk's file, or None if the file is missing, cut or corrupt."""
+    """Verify a chunk's file. Return its checksum, or None if it is missing, truncated or corrupt."""
     crc, length, tail = 0, 0, b""
     for block in location.blocks(key, size):
         crc, length, tail = crc32c(block, crc), length + len(block), (tail + block[-4:])[-4:]
@@ -110,11 +120,11 @@ def sound_checksum(location: Location, key: str, size: int) -> bytes | None:
 
 
 def crc32c(content: bytes | memoryview, so_far: int = 0) -> int:
-    return int(_model().calc(content, so_far)) if len(content) else so_far
+    return int(_crc_model().calc(content, so_far)) if len(content) else so_far
 
 
 @cache
-def _model() -> Any:
+def _crc_model() -> Any:
     import anycrc
 
     return anycrc.Model("CRC32C")

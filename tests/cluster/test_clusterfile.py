@@ -61,7 +61,7 @@ def test_a_time_may_be_written_in_any_usual_way(cluster_file, time):
 
 @given(st.integers(1, 64), st.integers(1, 500), st.integers(1, 5000))
 def test_workers_is_the_most_cores_and_less_than_a_job_of_them_goes_unused(cores, jobs, workers):
-    each, count = ClusterFile("a.toml", "slurm", cores=cores, jobs=jobs).share(workers)
+    each, count = ClusterFile("a.toml", "slurm", cores=cores, jobs=jobs).job_layout(workers)
     assert min(workers, cores * jobs) - each < each * count <= min(workers, cores * jobs)
 
 

@@ -68,7 +68,7 @@ def test_of_runs_that_start_together_exactly_one_gets_the_folder(tmp_path):
         assert [sum(pool.map(enter, range(4))) for _ in range(8)] == [1] * 8
 
 
-def test_a_run_on_another_machine_keeps_the_folder_while_its_heart_beats(tmp_path, hasty, monkeypatch):
+def test_a_run_on_another_machine_keeps_the_folder_while_it_renews_its_lease(tmp_path, hasty, monkeypatch):
     here = threading.current_thread()
     with Lock(Location.of(tmp_path)):
         machine = lock._machine()
