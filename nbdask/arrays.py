@@ -1,4 +1,4 @@
-"""Names for the array types in signatures, and how long arrays are laid out and worked through."""
+"""Names for the array types in signatures, and the slicing and alignment of long arrays."""
 
 import math
 from collections.abc import Iterator
@@ -12,9 +12,9 @@ Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
-#: Much shorter, and threads would spend their time handing the GIL to each other between operations.
+#: The values in one of `pieces`. With far fewer, threads would spend their time passing the GIL around.
 PIECE = 49_152
-#: Bytes. A disk can be written straight from memory that starts on such a boundary.
+#: In bytes. Memory that starts on such a boundary can be written to a disk with direct I/O.
 PAGE = 4096
 
 
@@ -24,7 +24,7 @@ def pieces(length: int) -> Iterator[slice]:
 
 
 def aligned_floats(shape: tuple[int, ...], boundary: int) -> Floats:
-    """Float32 values, not yet set, whose address is a multiple of ``boundary`` bytes."""
+    """An uninitialised float32 array whose address is a multiple of ``boundary`` bytes."""
     size = math.prod(shape)
     memory = np.empty(size + boundary // 4, np.float32)
     skip = -memory.ctypes.data % boundary // 4

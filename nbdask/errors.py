@@ -1,15 +1,27 @@
-"""What nbdask raises and warns when the user has something to mend."""
+"""The error and the warning for problems in a user's input."""
 
 from importlib import import_module
 from types import ModuleType
 
 
 class InputError(ValueError):
-    """Input that the user must mend. The message names the file, the place and the cure."""
+    """A file, option or argument that nbdask cannot use. It is a `ValueError`.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, in which file and line, and how to correct it.
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that was usable only under an assumption, which the message states."""
+    """Input that nbdask could use only under an assumption. It is a `UserWarning`.
+
+    Parameters
+    ----------
+    message : str
+        What was assumed or ignored, and in which file.
+    """
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

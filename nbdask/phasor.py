@@ -1,4 +1,4 @@
-"""Phases, in turns, as unit complex numbers."""
+"""Phases, in cycles, as unit complex numbers."""
 
 import numpy as np
 
@@ -6,9 +6,9 @@ from nbdask.arrays import Complexes, Floats
 
 
 def phasor(cycles: Floats) -> Complexes:
-    """exp(2πi·turns) as complex64, good to 3e-7.
+    """exp(2πi·cycles) as complex64, accurate to 3e-7.
 
-    Whole turns are dropped in float64; the sine and cosine of the rest are ten times faster in float32.
+    Whole cycles are dropped in float64; the sine and cosine of the rest are ten times faster in float32.
     """
     angle = (cycles - np.rint(cycles)).astype(np.float32)
     angle *= np.float32(2 * np.pi)

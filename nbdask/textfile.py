@@ -1,4 +1,4 @@
-"""The one place where a user's text file becomes a string."""
+"""Read a user's text or TOML file, whatever its encoding, line ends and compression."""
 
 import codecs
 import gzip
@@ -17,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What editors and word processors put in place of plain characters.
+# What editors and word processors substitute for plain characters.
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u2212": "-", "\u2013": "-"}
 
 
@@ -25,7 +25,7 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
     """The text of a plain or gzip file, however it was encoded, with ``\\n`` line ends.
 
     ``kind`` names the file in messages ("par file"). ``max_bytes`` limits its unpacked size. ``legacy`` is
-    the encoding to take for a file that is not Unicode.
+    the encoding to assume for a file that is not Unicode.
     """
     try:
         with open(path, "rb") as file:
@@ -42,7 +42,7 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
         raise InputError(f"{path}: over the limit of {max_bytes / 1e6:g} MB for a {kind}. Check the path.")
     text = _decode(raw, legacy)
     if text is None or "\0" in text:
-        raise InputError(f"{path}: this is not text, or is cut short, so it is no {kind}. Check the path.")
+        raise InputError(f"{path}: this is not text, or is cut short. Check the path of the {kind}.")
     if not text.isascii():
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)
@@ -50,7 +50,7 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
 
 
 def read_toml(path: str, kind: str, max_bytes: int) -> dict[str, Any]:
-    """Here a text may be a name or a path, so no code page is guessed for it."""
+    """The content of a TOML file. Its strings may be names or paths, so no legacy encoding is guessed."""
     try:
         content = tomllib.loads(read_text(path, kind, max_bytes, legacy="utf-8"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -1,1 +1,1 @@
-"""The signal model (paper II): polarisation, detector response and what an amplitude says of the star."""
+"""The signal model of Astone et al. (2014), Sec. II: polarisation, detector response and emission."""

@@ -10,23 +10,18 @@ from nbdask.errors import InputError
 
 
 @dataclass(frozen=True)
-class Arm:
-    """An arm's direction in radians: ``azimuth`` from north through east, ``altitude`` above the horizon."""
-
-    azimuth: float
-    altitude: float = 0.0
-
-
-@dataclass(frozen=True)
 class Detector:
-    """An interferometer. Its vertex is in radians and metres on the WGS-84 ellipsoid."""
+    """An interferometer. Its vertex is in radians and metres on the WGS-84 ellipsoid.
+
+    Each arm is an azimuth, from north through east, and an altitude above the horizon, both in radians.
+    """
 
     name: str
     longitude: float
     latitude: float
     elevation: float
-    x_arm: Arm
-    y_arm: Arm
+    x_arm: tuple[float, float]
+    y_arm: tuple[float, float]
 
     @property
     def location(self) -> Floats:
@@ -36,31 +31,25 @@ class Detector:
     @property
     def tensor(self) -> Floats:
         """The response tensor (x⊗x − y⊗y)/2, in Earth-fixed coordinates."""
-        x, y = self._along(self.x_arm), self._along(self.y_arm)
+        x, y = self._along(*self.x_arm), self._along(*self.y_arm)
         return (np.outer(x, x) - np.outer(y, y)) / 2
 
-    def _along(self, arm: Arm) -> Floats:
+    def _along(self, azimuth: float, altitude: float) -> Floats:
         up = erfa.s2c(self.longitude, self.latitude)
         east = np.array([-np.sin(self.longitude), np.cos(self.longitude), 0.0])
-        level = np.cos(arm.azimuth) * np.cross(up, east) + np.sin(arm.azimuth) * east
-        return np.cos(arm.altitude) * level + np.sin(arm.altitude) * up
+        level = np.cos(azimuth) * np.cross(up, east) + np.sin(azimuth) * east
+        return np.cos(altitude) * level + np.sin(altitude) * up
 
 
 # The surveyed values that LALSuite also uses.
 DETECTORS = {
     detector.name: detector
     for detector in (
-        Detector(
-            "H1", -2.08405676917, 0.81079526383, 142.554, Arm(5.6548772, -6.195e-4), Arm(4.0840807, 1.25e-5)
-        ),
-        Detector(
-            "L1", -1.58430937078, 0.53342313506, -6.574, Arm(4.4031777, -3.121e-4), Arm(2.8323815, -6.107e-4)
-        ),
-        Detector("V1", 0.18333805213, 0.76151183984, 51.884, Arm(0.3391629), Arm(5.0515518)),
-        Detector(
-            "K1", 2.396441015, 0.6355068497, 414.181, Arm(1.054113, 3.1414e-3), Arm(-0.5166798, -3.627e-3)
-        ),
-        Detector("G1", 0.17116780435, 0.91184982752, 114.425, Arm(1.193601), Arm(5.8303928)),
+        Detector("H1", -2.08405676917, 0.81079526383, 142.554, (5.6548772, -6.195e-4), (4.0840807, 1.25e-5)),
+        Detector("L1", -1.58430937078, 0.53342313506, -6.574, (4.4031777, -3.121e-4), (2.8323815, -6.107e-4)),
+        Detector("V1", 0.18333805213, 0.76151183984, 51.884, (0.3391629, 0.0), (5.0515518, 0.0)),
+        Detector("K1", 2.396441015, 0.6355068497, 414.181, (1.054113, 3.1414e-3), (-0.5166798, -3.627e-3)),
+        Detector("G1", 0.17116780435, 0.91184982752, 114.425, (1.193601, 0.0), (5.8303928, 0.0)),
     )
 }
 

@@ -1,6 +1,6 @@
-"""What a strain amplitude says of a star that radiates at twice its rotation frequency (paper II).
+"""The relations between a star and its strain amplitude (Astone et al. 2014, Sec. II).
 
-Frequencies are the star's rotation frequency, in hertz, and distances are in metres.
+They hold for a triaxial star that radiates at twice its rotation frequency f.
 """
 
 import math
@@ -16,7 +16,24 @@ MOMENT_OF_INERTIA = 1e38
 def spindown_limit(
     rotation_frequency: float, rotation_spindown: float, distance: float, inertia: float = MOMENT_OF_INERTIA
 ) -> float:
-    """h₀ if gravitational waves carried off all the rotational energy that the star loses."""
+    """The amplitude h₀ if gravitational waves carried off all the rotational energy that the star loses.
+
+    Parameters
+    ----------
+    rotation_frequency : float
+        The star's rotation frequency, in Hz. The signal is at twice this frequency.
+    rotation_spindown : float
+        The derivative of the rotation frequency, in Hz/s. Its sign is ignored.
+    distance : float
+        The distance to the star, in metres.
+    inertia : float, default 1e38
+        The moment of inertia about the rotation axis, in kg m².
+
+    Returns
+    -------
+    float
+        The spin-down limit h₀ = √(5·G·I·|ḟ|/(2·c³·f))/d.
+    """
     loss = inertia * abs(rotation_spindown) / rotation_frequency
     return math.sqrt(2.5 * GRAVITATIONAL_CONSTANT * loss / SPEED_OF_LIGHT**3) / distance
 
@@ -24,11 +41,43 @@ def spindown_limit(
 def ellipticity(
     h0: float, rotation_frequency: float, distance: float, inertia: float = MOMENT_OF_INERTIA
 ) -> float:
-    """The equatorial ellipticity ε that radiates h₀."""
+    """The equatorial ellipticity of a star that radiates a given amplitude.
+
+    Parameters
+    ----------
+    h0 : float
+        The strain amplitude h₀.
+    rotation_frequency : float
+        The star's rotation frequency, in Hz. The signal is at twice this frequency.
+    distance : float
+        The distance to the star, in metres.
+    inertia : float, default 1e38
+        The moment of inertia about the rotation axis, in kg m².
+
+    Returns
+    -------
+    float
+        The ellipticity ε = h₀·c⁴·d/(16π²·G·I·f²), which has no unit.
+    """
     coupling = 16 * math.pi**2 * GRAVITATIONAL_CONSTANT / SPEED_OF_LIGHT**4
     return h0 * distance / (coupling * inertia * rotation_frequency**2)
 
 
 def quadrupole_moment(h0: float, rotation_frequency: float, distance: float) -> float:
-    """The mass quadrupole Q₂₂ that radiates h₀, in kg m². It does not depend on the moment of inertia."""
+    """The mass quadrupole moment of a star that radiates a given amplitude.
+
+    Parameters
+    ----------
+    h0 : float
+        The strain amplitude h₀.
+    rotation_frequency : float
+        The star's rotation frequency, in Hz. The signal is at twice this frequency.
+    distance : float
+        The distance to the star, in metres.
+
+    Returns
+    -------
+    float
+        Q₂₂ = √(15/(8π))·ε·I, in kg m². It does not depend on the moment of inertia I.
+    """
     return math.sqrt(15 / (8 * math.pi)) * ellipticity(h0, rotation_frequency, distance, inertia=1.0)

@@ -1,4 +1,6 @@
-"""A wave's amplitude and polarisation, in the paper's terms (H₀, η, ψ, γ₀) and LALSuite's (h₀, cos ι, ψ, φ₀).
+"""A signal's amplitude and polarisation, in two conventions.
+
+Astone et al. (2014), Sec. II, use (H₀, η, ψ, γ₀), and LALSuite uses (h₀, cos ι, ψ, φ₀).
 
 The strain is h(t) = Re[(c₊·A⁺(t) + c×·A×(t))·exp(iΦ(t))], where c = H₀·exp(iγ₀)·(H₊, H×) and Φ is zero at
 the reference time. The functions take numbers or arrays.
@@ -44,8 +46,8 @@ def amplitude_parameters(amplitudes: ArrayLike) -> tuple[Floats, Floats, Floats,
     """(h₀, cos ι, ψ, φ₀) from (c₊, c×), with ψ in [−π/4, π/4) and φ₀ from 0 to 2π.
 
     The circular components are c₊ ± i·c× = ½·h₀·(1 ± cos ι)²·exp(i·(φ₀ ± 2ψ)). Their moduli give h₀ and
-    cos ι and their phases ψ and φ₀, with no division that fails for a linear or a circular wave. A circular
-    wave fixes only one of φ₀ ± 2ψ; the pair returned then is one of the many that give the same wave.
+    cos ι and their phases ψ and φ₀, with no division that fails for linear or circular polarisation.
+    Circular polarisation fixes only one of φ₀ ± 2ψ. The pair returned is then one of many for that signal.
     """
     plus, cross = np.asarray(amplitudes, dtype=complex)
     forward, backward = plus + 1j * cross, plus - 1j * cross
@@ -59,9 +61,26 @@ def amplitude_parameters(amplitudes: ArrayLike) -> tuple[Floats, Floats, Floats,
 
 @dataclass(frozen=True)
 class Amplitude:
-    """A wave's four amplitude parameters, in LALSuite's conventions.
+    """A signal's four amplitude parameters, in LALSuite's conventions.
 
-    ``phase`` is the wave's φ₀ at the reference time. (A par file's ``PHI0`` is the star's: half of it.)
+    Parameters
+    ----------
+    h0 : float
+        The strain amplitude h₀.
+    cos_iota : float
+        The cosine of the angle ι between the star's rotation axis and the line of sight, from −1 to 1.
+    psi : float
+        The polarisation angle ψ, in radians.
+    phase : float
+        The signal's phase φ₀ at the reference time, in radians. A par file's ``PHI0`` is the star's
+        rotational phase, which is half of it.
+
+    Attributes
+    ----------
+    H0, eta, gamma0 : float
+        The same signal in the convention of Astone et al. (2014), Sec. II. See `from_ellipse`.
+    complex_amplitudes : numpy.ndarray
+        The two complex numbers (c₊, c×) that multiply the antenna patterns A⁺ and A×.
     """
 
     h0: float
@@ -71,12 +90,28 @@ class Amplitude:
 
     @classmethod
     def from_complex(cls, amplitudes: ArrayLike) -> Self:
-        """The parameters of the wave with these (c₊, c×)."""
+        """The parameters of the signal with these (c₊, c×)."""
         return cls(*map(float, amplitude_parameters(amplitudes)))
 
     @classmethod
     def from_ellipse(cls, H0: float, eta: float, psi: float, gamma0: float) -> Self:
-        """The wave with the paper's four parameters."""
+        """The amplitude from the four parameters of Astone et al. (2014), Sec. II.
+
+        Parameters
+        ----------
+        H0 : float
+            The strain amplitude H₀ = h₀·√(1 + 6·cos²ι + cos⁴ι)/2.
+        eta : float
+            The ratio of the polarisation ellipse's axes, η = −2·cos ι/(1 + cos²ι), from −1 to 1.
+        psi : float
+            The polarisation angle ψ, in radians.
+        gamma0 : float
+            The signal's phase γ₀ at the reference time, in radians.
+
+        Returns
+        -------
+        Amplitude
+        """
         cos_iota, h0 = from_ellipse(eta, H0)
         return cls(float(h0), float(cos_iota), psi, gamma0)
 
@@ -87,7 +122,7 @@ class Amplitude:
 
     @property
     def eta(self) -> float:
-        """The polarisation ellipse's minor axis over its major axis, signed by its sense."""
+        """The polarisation ellipse's minor axis divided by its major axis. The sign gives its handedness."""
         return float(to_ellipse(self.cos_iota, self.h0)[0])
 
     @property

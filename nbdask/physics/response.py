@@ -1,6 +1,7 @@
-"""A detector's response to the two polarisations, A⁺(t) and A×(t), and their 5-vectors (paper II and IV).
+"""A detector's response to the two polarisations, A⁺(t) and A×(t), and their 5-vectors.
 
-These are LALSuite's F₊ and F× at ψ = 0. As there, the J2000 position is set against mean sidereal time.
+See Astone et al. (2014), Secs. II and IV. A⁺ and A× are LALSuite's F₊ and F× at ψ = 0. As in LALSuite, the
+hour angle is the mean sidereal time minus the J2000 right ascension.
 """
 
 import numpy as np
@@ -10,17 +11,25 @@ from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.earth_rotation import SIDEREAL_FREQUENCY, sidereal_angle
 
-__all__ = [
-    "SIDEREAL_FREQUENCY",
-    "antenna_patterns",
-    "five_vectors",
-    "sidereal_angle",
-    "sidereal_coefficients",
-]
+__all__ = ["SIDEREAL_FREQUENCY", "antenna_patterns", "five_vectors", "sidereal_angle"]
 
 
 def five_vectors(detector: str, ra: float, dec: float) -> Complexes:
-    """The templates A⁺ and A×, shape (2, 5): A(t) = Σₖ A[:, k+2]·exp(i·k·sidereal_angle(t)), k = −2…2."""
+    """The 5-vector templates: the Fourier components of a detector's response over a sidereal day.
+
+    Parameters
+    ----------
+    detector : {"H1", "L1", "V1", "K1", "G1"}
+        The detector.
+    ra, dec : float
+        The source's right ascension and declination, in radians.
+
+    Returns
+    -------
+    numpy.ndarray
+        Complex, of shape (2, 5), with A⁺ in the first row and A× in the second. The response is
+        A(t) = Σₖ A[:, k+2]·exp(i·k·Θ(t)) for k = −2…2, where Θ is Greenwich mean sidereal time in radians.
+    """
     # The response holds five harmonics, so five samples of a day give them exactly.
     angles = 2 * np.pi * np.arange(5) / 5
     samples = _response(get_detector(detector).tensor, angles - ra, dec)
@@ -35,7 +44,22 @@ def sidereal_coefficients(detector: str, ra: float, dec: float) -> Floats:
 
 
 def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Floats:
-    """A⁺ and A× at the detector times ``gps``, shape (2, n), with rounding errors under 1e-6."""
+    """A detector's response to the plus and cross polarisations, at polarisation angle ψ = 0.
+
+    Parameters
+    ----------
+    detector : {"H1", "L1", "V1", "K1", "G1"}
+        The detector.
+    ra, dec : float
+        The source's right ascension and declination, in radians.
+    gps : array_like
+        The n times at the detector, in GPS seconds.
+
+    Returns
+    -------
+    numpy.ndarray
+        A⁺(t) and A×(t), of shape (2, n). Their rounding errors are under 1e-6.
+    """
     coefficients = sidereal_coefficients(detector, ra, dec).astype(np.float32)
     times = np.ravel(gps)
     patterns = np.empty((2, times.size))

@@ -1,4 +1,4 @@
-"""From a series to what a search filters: outliers out, noise white, and its level known at every time."""
+"""Prepare a series for a search: gate bad samples, whiten the noise, and measure its variance in time."""
 
 from dataclasses import replace
 
@@ -13,18 +13,21 @@ from nbdask.preprocess.variance import block_levels
 from nbdask.preprocess.weighted import WeightedSeries
 from nbdask.preprocess.whitening import apply_filter, filter_gains, limit_gain, log_spectrum, whitening_taps
 
-#: A variance is the mean of at most this many samples, or this many seconds if that is more.
+#: A variance is the mean of at most this many samples, or this many seconds if that is more. The mean
+#: of 384 powers scatters by 1/√384 = 5%, which loses 1/384 of SNR² through imperfect weights. Two hours are a
+#: sixth of the antenna patterns' shortest period.
 _BLOCK_SAMPLES, _BLOCK_SECONDS = 384, 7200.0
-#: The least variance, as a share of the loud waves' power. It matters only in data without noise.
+#: The least variance, as a fraction of the tones' power. It matters only in data without noise.
 _LEAST_VARIANCE = 1e-4
+#: The offsets and gains of no filter.
 _FLAT = np.zeros(1), np.ones(1)
 
 
 def weigh(series: Series, band: Band | None = None) -> WeightedSeries:
-    """The series without its outliers and whitened, with the variance of each sample's noise.
+    """The gated and whitened series, with the variance of each sample's noise.
 
-    Loud waves stay in the samples, and do not count as noise. Given the ``band`` that is to be searched, that
-    holds too for a wave that an orbit sweeps quickly through the data.
+    Tones (loud signals and instrumental lines) stay in the samples, and do not count as noise. If the
+    ``band`` of the search is given, that also holds for a signal whose frequency an orbit changes quickly.
     """
     unit, usable = _usual_size(series.samples)
     if not usable.any():
@@ -45,7 +48,10 @@ def weigh(series: Series, band: Band | None = None) -> WeightedSeries:
 
 
 def _usual_size(samples: Complexes) -> tuple[float, Flags]:
-    """A typical modulus, and which samples are measurements: finite, not zero and not absurd."""
+    """A typical modulus, and which samples are measurements: finite, not zero and not absurd.
+
+    The bounds are those of float32 (1e-38 to 3e38), with room at the top for the factor √POWER_RANGE.
+    """
     sizes = np.abs(samples)
     usable = (sizes > 1e-37) & (sizes < 1e27)
     stride = 1 + np.count_nonzero(usable) // 10_000
@@ -61,7 +67,8 @@ def _whiten(parts: Parts, timeline: Timeline, series: Series) -> tuple[Complexes
     """The whitened noise, its variance in each cell, and the filter, if it needs one."""
     noise, taps, log_power = parts.noise, None, np.zeros(1)
     levels = _cell_levels(noise, parts, timeline, series.step)
-    # Strong colour leaks through gaps and hides itself, so it is measured again once most of it is gone.
+    # Gaps leak power from the loud parts of a steep spectrum into the quiet parts, which makes it look
+    # flatter. So the spectrum is measured again after filtering, up to three times.
     for _ in range(3):
         if (left := log_spectrum(replace(parts, noise=noise), levels, timeline)) is None:
             break
@@ -71,18 +78,19 @@ def _whiten(parts: Parts, timeline: Timeline, series: Series) -> tuple[Complexes
         noise = apply_filter(parts.noise, taps)
         noise *= parts.good
         levels = _cell_levels(noise, parts, timeline, series.step)
+        # Empty edges of the spectrum lower the mean power, but not the noise in the band.
         if dilution < 0.999:
             return noise, levels / dilution, taps
-        if np.ptp(left) < 0.5:
+        if np.ptp(left) < 0.5:  # A spectrum within a factor of 1.6 is too flat for leakage to matter.
             break
     return noise, levels, taps
 
 
 def _cell_levels(noise: Complexes, parts: Parts, timeline: Timeline, step: float) -> Floats:
-    """The variance in each cell. Those without samples get one."""
+    """The variance in each cell. A cell without samples gets the value 1."""
     counts = timeline.cell_counts(parts.good)
     cells = noise.view(np.float32).reshape(len(noise), -1, 2 * timeline.cell)
-    # The fit of the tones took the noise of their bins with it.
+    # Subtracting the tones also removed the noise in their bins, which is corrected for, up to a factor of 2.
     unfitted = np.maximum(1 - parts.fitted_bins / timeline.bins, 0.5)
     energy = (np.einsum("ijk,ijk->ij", cells, cells) / unfitted[:, None]).ravel() + counts / POWER_RANGE
     levels, filled = np.ones(len(counts)), counts > 0

@@ -1,4 +1,4 @@
-"""A series taken apart into outliers, loud waves and noise."""
+"""Separate a series into gated samples, tones (loud signals and instrumental lines) and noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,32 +12,36 @@ from nbdask.phasor import phasor
 from nbdask.preprocess.timeline import Timeline, power, row_medians
 from nbdask.preprocess.tones import fit_tones
 
-#: Powers this many times above or below the usual are no measurements, and would overflow float32.
+#: Powers this many times above or below the usual are not measurements, and would overflow float32.
 POWER_RANGE = 1e20
-#: An outlier's power over that of the samples around it. About one Gaussian sample in 70,000 passes this.
-_OUTLIER = 12.0
+#: A sample is gated if its power is this many times the local mean. For Gaussian noise of known power the
+#: chance is exp(−12) = 6e-6. The scatter of the estimated mean raises it to about one sample in 70,000.
+_GATE = 12.0
+#: The local mean comes from three medians of this many samples, so it scatters by 1.44/√96 = 15%.
 _NEIGHBOURS = 32
-#: The least outlier, as a share of the loud waves' power. Below it lies what their fit leaves over.
-_LEAST_OUTLIER = 0.05
-#: The weights of that fit are even up to this many times a frame's usual power.
-_EVEN = 3.0
+#: The gate is raised by this fraction of the tones' power, so that the residual of their fit is not gated.
+_GATE_MARGIN = 0.05
+#: The weights of that fit are uniform up to this many times a frame's usual power, which is far above the
+#: scatter of the local mean.
+_UNIFORM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """The frames of a series as noise and loud waves, in units of a usual sample."""
+    """The frames of a series as noise and tones, in units of a usual sample."""
 
     noise: Complexes
     tones: Complexes | None
     tone_power: float
-    #: The samples that are neither gaps nor outliers.
+    #: The samples that are neither in gaps nor gated.
     good: Flags
-    #: The bins of each frame that steady tones take, and how many all tones take.
+    #: The bins of each frame that steady tones occupy, and the number that all tones occupy.
     marked: Flags
     fitted_bins: Integers
 
 
 def separate(series: Series, unit: float, timeline: Timeline, band: Band | None) -> Parts:
+    """Gate the series and subtract its tones. ``unit`` is the modulus of a typical sample."""
     noise = timeline.spread(series.samples)
     noise *= 1 / unit
     noise = noise.astype(np.complex64, copy=False)
@@ -49,24 +53,23 @@ def separate(series: Series, unit: float, timeline: Timeline, band: Band | None)
         present, frames = timeline.present[batch], noise[batch]
         powers = power(frames)[present]
         levels = _local_levels(powers)
-        good[batch][present] = powers < _OUTLIER * levels
+        good[batch][present] = powers < _GATE * levels
         weights = _fitting_weights(levels, present) * good[batch]
-        for turn in [None] if carrier is None else [carrier, None]:
-            if fitted := fit_tones(
-                frames if turn is None else frames * turn.conj(), weights, timeline, batch
-            ):
+        for shift in [None] if carrier is None else [carrier, None]:
+            shifted = frames if shift is None else frames * shift.conj()
+            if fitted := fit_tones(shifted, weights, timeline, batch):
                 rows, found, bins = fitted
-                found *= present[rows] if turn is None else turn[rows]
+                found *= present[rows] if shift is None else shift[rows]
                 frames[rows] -= found
                 tones[batch][rows] += found
                 fitted_bins[batch][rows] += np.count_nonzero(bins, axis=1)
-                marked[batch][rows] |= bins & (turn is None)
+                marked[batch][rows] |= bins & (shift is None)
         rows = np.flatnonzero(fitted_bins[batch])
         energy = float(np.sum(power(tones[batch][rows]) * good[batch][rows]))
-        # Outliers that the waves' own power hid can be seen now.
+        # If the tones had over 5% of the power, they raised the gate, so gate again without them.
         if energy > 0.05 * np.sum(levels):
-            powers, least = power(frames)[present], _LEAST_OUTLIER * power(tones[batch])[present]
-            good[batch][present] = powers < _OUTLIER * _local_levels(powers) + least + 1 / POWER_RANGE
+            powers, least = power(frames)[present], _GATE_MARGIN * power(tones[batch])[present]
+            good[batch][present] = powers < _GATE * _local_levels(powers) + least + 1 / POWER_RANGE
         frames[present & ~good[batch]] = 0
         tone_energy += energy
     tone_power = tone_energy / len(series.gps)
@@ -74,7 +77,7 @@ def separate(series: Series, unit: float, timeline: Timeline, band: Band | None)
 
 
 def _carriers(series: Series, timeline: Timeline, band: Band | None) -> Iterator[Complexes | None]:
-    """For each batch, a unit wave from the middle of the band, if that moves too fast to be a tone."""
+    """For each batch, a unit signal at the middle of the band, if it drifts too fast to be a tone."""
     stop = 0
     sweeps = band is not None and _sweep(series, band, timeline.bins) > timeline.group / 4
     for batch in timeline.batches():
@@ -90,7 +93,7 @@ def _carriers(series: Series, timeline: Timeline, band: Band | None) -> Iterator
 
 
 def _sweep(series: Series, band: Band, bins: int) -> float:
-    """The most bins that a wave from the middle of the band crosses in a frame."""
+    """The most bins that a signal at the middle of the band crosses in a frame."""
     starts = np.linspace(0, len(series.gps) - 1, 16).astype(int)
     elapsed = np.sqrt(np.linspace(0, 1, 16)) * bins * series.step
     gps = np.minimum(series.gps[starts, None] + elapsed, series.gps[-1]).ravel()
@@ -100,7 +103,10 @@ def _sweep(series: Series, band: Band, bins: int) -> float:
 
 
 def _local_levels(powers: Floats) -> Floats:
-    """A rough mean power around each sample, from medians, which outliers do not move."""
+    """A rough mean power around each sample, from medians, which bad samples do not move.
+
+    The power of Gaussian noise is exponentially distributed, so its median is ln 2 times its mean.
+    """
     if len(powers) < _NEIGHBOURS:
         return np.full_like(powers, np.median(powers) / np.log(2) if len(powers) else 0)
     whole = len(powers) // _NEIGHBOURS * _NEIGHBOURS
@@ -111,11 +117,11 @@ def _local_levels(powers: Floats) -> Floats:
 
 
 def _fitting_weights(levels: Floats, present: Flags) -> Floats:
-    """One, except where a frame is far noisier than it usually is. Even weights keep a wave narrow."""
-    if not len(levels) or levels.max() < _EVEN * np.median(levels[::_NEIGHBOURS]):
+    """Weights of 1, except where a frame is far noisier than usual. Uniform weights keep a tone narrow."""
+    if not len(levels) or levels.max() < _UNIFORM * np.median(levels[::_NEIGHBOURS]):
         return np.ones(1, np.float32)
     logs = np.zeros(present.shape, np.float32)
     logs[present] = np.log(levels)
     usual = logs.sum(axis=1) / np.maximum(np.count_nonzero(present, axis=1), 1).astype(np.float32)
-    np.subtract(usual[:, None] + np.float32(np.log(_EVEN)), logs, out=logs)
+    np.subtract(usual[:, None] + np.float32(np.log(_UNIFORM)), logs, out=logs)
     return np.exp(np.minimum(logs, 0, out=logs), out=logs)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.segments import SegmentLists, TimeCuts
@@ -17,27 +17,47 @@ from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.series import Series, run_times
 from nbdask.io.sources.source import Coverage
 from nbdask.phasor import phasor
+from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
 from nbdask.timing.ephemeris import check_covered
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
+from nbdask.timing.template import Template, central_lambda
 
 #: The start of the third observing run.
 DEFAULT_START = 1_238_166_018.0
 DEFAULT_DAYS = 30.0
 DEFAULT_BAND = 0.02
-#: Of one detector.
+#: The most samples for one detector. With their times they take 1.6 GB.
 MAX_SAMPLES = 100_000_000
-_DAY = 86_400.0
+#: The mean length of a simulated segment, in seconds: the order of a LIGO lock.
 _MEAN_LOCK = 8 * 3600.0
-_BLOCK = 65_536
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A wave that follows ``pulsar``'s timing, with its own frequency and spin-down at the reference time."""
+    """A continuous signal that follows a pulsar's timing solution, with its own frequency and spin-down.
+
+    Parameters
+    ----------
+    pulsar : Pulsar
+        The source. It gives the position, the orbit, glitches and the higher frequency derivatives.
+    amplitude : Amplitude
+        The amplitude, polarisation and phase at the reference time.
+    frequency : float
+        The gravitational-wave frequency at the reference time, in Hz, from 0 to 100,000.
+    spindown : float
+        The derivative of that frequency at the reference time, in Hz/s.
+    reference_gps : float
+        The reference time, in GPS seconds. It is the star's own time, like LALSuite's ``refTime``.
+
+    Raises
+    ------
+    InputError
+        If the amplitude, frequency or spin-down is not finite or is outside its range.
+    """
 
     pulsar: Pulsar
     amplitude: Amplitude
@@ -60,22 +80,19 @@ class Signal:
 
     @property
     def lambda_offset(self) -> float:
-        """δλ in the wave's phase f·(τ + δλ·τ²): its own λ = ḟ/(2f) less the clock's."""
-        phase_model = self.phase_model
-        return self.spindown / (2 * self.frequency) - phase_model.spindown / (2 * phase_model.frequency)
+        """δλ in the signal's phase f·(τ + δλ·τ²): its own λ = ḟ/(2f) minus that of the phase model."""
+        return self.spindown / (2 * self.frequency) - central_lambda(self.phase_model)
 
     def band(self, width: float = 0.0) -> Band:
         """The band of this full width, in hertz, with the signal in its middle."""
-        offset = self.lambda_offset
-        return Band(
-            self.phase_model, self.frequency - width / 2, self.frequency + width / 2, (offset, offset)
-        )
+        offsets = (self.lambda_offset, self.lambda_offset)
+        return Band(self.phase_model, self.frequency - width / 2, self.frequency + width / 2, offsets)
 
 
 def gaussian_noise(sampling: Sampling, segments: Floats, noise: float, rng: np.random.Generator) -> Series:
-    """White noise of one-sided amplitude density ``noise``, in 1/√Hz, for as much of the segments as fits."""
+    """White noise of one-sided amplitude spectral density ``noise``, in 1/√Hz, within the segments."""
     if not 0 <= noise < 1e10:
-        raise InputError(f"--noise {noise:g} is no noise level. Give strain per √Hz, such as 1e-23, or 0.")
+        raise InputError(f"--noise {noise:g} is out of range. Give strain per √Hz, such as 1e-23, or 0.")
     lengths = np.floor((segments[:, 1] - segments[:, 0] + intervals.SLACK) / sampling.step)
     if not 0 < lengths.sum() <= MAX_SAMPLES:
         raise InputError(
@@ -89,7 +106,7 @@ def gaussian_noise(sampling: Sampling, segments: Floats, noise: float, rng: np.r
 
 
 def random_segments(start: float, end: float, duty_cycle: float, rng: np.random.Generator) -> Floats:
-    """Locks of random lengths that reach from ``start`` to ``end`` and fill ``duty_cycle`` of the time."""
+    """Segments of random lengths that reach from ``start`` to ``end`` and fill ``duty_cycle`` of the time."""
     if not 0 < duty_cycle <= 1:
         raise InputError(f"a duty cycle of {duty_cycle:g} is impossible. Give one above 0 and at most 1.")
     count = max(2, round((end - start) * duty_cycle / _MEAN_LOCK))
@@ -102,29 +119,49 @@ def random_segments(start: float, end: float, duty_cycle: float, rng: np.random.
 def inject(series: Series, signal: Signal) -> Series:
     """The series with the signal added, as the heterodyne and any averaging would have left it."""
     samples = series.samples.astype(np.result_type(series.samples, np.complex64))
-    for start in range(0, len(samples), _BLOCK):
-        samples[start : start + _BLOCK] += _wave(series, series.gps[start : start + _BLOCK], signal)
+    for part in pieces(len(samples)):
+        samples[part] += _heterodyned_strain(series, series.gps[part], signal)
     return replace(series, samples=samples)
 
 
-def _wave(series: Series, gps: Floats, signal: Signal) -> Complexes:
-    detector, phase_model, bend = series.detector, signal.phase_model, signal.lambda_offset
-    tau = phase_model.tau(gps, detector)
-    offset = signal.frequency * phase_model.rate(gps, detector) * (1 + 2 * bend * tau)
+def _heterodyned_strain(series: Series, gps: Floats, signal: Signal) -> Complexes:
+    detector, phase_model = series.detector, signal.phase_model
+    template, tau = Template(signal.frequency, signal.lambda_offset), phase_model.tau(gps, detector)
+    offset = template.frequency_at(tau) * phase_model.rate(gps, detector)
     offset -= series.heterodyne.frequency_at(gps, detector)
     if (farthest := np.abs(offset).max()) > series.half_band:
         raise InputError(
             f"the signal strays {farthest:.4g} Hz from the middle of {detector}'s data, which hold "
             f"±{series.half_band:.4g} Hz. Change its frequency or spin-down."
         )
-    cycles = signal.frequency * tau * (1 + bend * tau) - series.heterodyne.turns(gps, detector)
+    cycles = template.cycles(tau) - series.heterodyne.turns(gps, detector)
     plus, cross = antenna_patterns(detector, *phase_model.position, gps)
     first, second = signal.amplitude.complex_amplitudes / 2
     return (first * plus + second * cross) * series.response(offset) * phasor(cycles)
 
 
 def add_signal(data: Data, signal: Signal, band: float | None = None) -> Data:
-    """Any data with the signal added, cut down to about ``band`` hertz around it, or 0.02 Hz."""
+    """Add a simulated signal to real or simulated data.
+
+    Parameters
+    ----------
+    data : Data
+        The data, which are not changed.
+    signal : Signal
+        The signal to add.
+    band : float, default 0.02
+        The full width around the signal's frequency to keep, in Hz. It is reduced to what the data hold.
+
+    Returns
+    -------
+    Data
+        The data in about that band with the signal added, held in memory.
+
+    Raises
+    ------
+    InputError
+        If the data do not hold the signal's frequency at all times.
+    """
     low, high = data.held_range(signal.band())
     if not low <= signal.frequency <= high:
         held = f"{low:.6f} to {high:.6f} Hz" if low < high else "no frequency"
@@ -132,7 +169,7 @@ def add_signal(data: Data, signal: Signal, band: float | None = None) -> Data:
             f"the data hold {held} for this source and spin-down, and not {signal.frequency:.6f} Hz. "
             "Change --frequency or --spindown."
         )
-    wanted = signal.band(_checked_width(band, signal.frequency))
+    wanted = _requested_band(signal, band)
     held_part = replace(wanted, low=max(low, wanted.low), high=min(high, wanted.high))
     return Data.from_series(inject(series, signal) for series in data.read(held_part))
 
@@ -149,31 +186,54 @@ def simulate(
     band: float | None = None,
     seed: int | None = None,
 ) -> Data:
-    """Gaussian noise with a `Signal` in it, or noise alone around twice a `Pulsar`'s rotation frequency.
+    """Simulate white Gaussian noise in each detector, with or without a signal.
 
-    ``noise`` is the one-sided amplitude density in 1/√Hz, for all detectors or for each. ``band`` is the full
-    width that can be searched, 0.02 Hz by default; the data also hold its Doppler and spin-down wings.
-    The data cover ``segments``, or else 30 days from the start of O3, unless ``start`` and ``days`` say
-    otherwise. A ``duty_cycle`` below 1 cuts random gaps. The same ``seed`` gives the same noise.
+    Parameters
+    ----------
+    source : Signal or Pulsar
+        A `Signal` is added to the noise. A `Pulsar` gives noise alone, around twice its rotation frequency.
+    detectors : str or sequence of str, default ("H1", "L1")
+        Any of "H1", "L1", "V1", "K1" and "G1".
+    start : float, optional
+        The start, in GPS seconds. The default is the start of ``segments``, or else of O3 (1238166018).
+    days : float, optional
+        The span, in days. The default is to the end of ``segments``, or else 30 days.
+    segments : optional
+        Segment lists that restrict the times, in any form that `nbdask.open_data` takes.
+    duty_cycle : float, default 1.0
+        The fraction of the time that has data, above 0 and at most 1. Below 1, random gaps are cut.
+    noise : float or mapping of str to float, default 1e-23
+        The one-sided amplitude spectral density in 1/√Hz, for all detectors or for each. It may be zero.
+    band : float, default 0.02
+        The full width that can be searched, in Hz. The data also hold its Doppler and spin-down wings.
+    seed : int, optional
+        The same seed gives the same noise and gaps. By default they differ on each call.
+
+    Returns
+    -------
+    Data
+        The simulated data, held in memory.
+
+    Raises
+    ------
+    InputError
+        If a value is outside its range, or a detector would have over 100 million samples.
     """
     spans = observing_times([detectors] if isinstance(detectors, str) else detectors, start, days, segments)
-    signal = source if isinstance(source, Signal) else _silence(source, middle(spans))
-    wanted = signal.band(_checked_width(band, signal.frequency))
+    signal = source if isinstance(source, Signal) else _zero_signal(source, middle(spans))
+    wanted = _requested_band(signal, band)
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed} is negative. Give a whole number from 0 up.")
-    if isinstance(noise, Mapping) and (missing := set(spans) - set(noise)):
-        raise InputError(
-            f"there is no noise level for {', '.join(sorted(missing))}. Give one for each detector."
-        )
+    levels = noise if isinstance(noise, Mapping) else dict.fromkeys(spans, noise)
+    if missing := ", ".join(sorted(set(spans) - set(levels))):
+        raise InputError(f"there is no noise level for {missing}. Give one for each detector.")
     entropy, made = np.random.SeedSequence(seed).entropy, []
     for detector, times in spans.items():
         # Each detector has its own stream, so its noise does not depend on which others are simulated.
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(detector.encode())))
         sampling = _sampling(detector, times, wanted)
         times = intervals.intersect(times, random_segments(times[0, 0], times[-1, 1], duty_cycle, rng))
-        series = gaussian_noise(
-            sampling, times, noise[detector] if isinstance(noise, Mapping) else noise, rng
-        )
+        series = gaussian_noise(sampling, times, levels[detector], rng)
         made.append(inject(series, signal) if signal.amplitude.h0 else series)
     return Data.from_series(made)
 
@@ -187,11 +247,10 @@ def observing_times(
     cuts = TimeCuts.read(None, None, segments)
     listed = intervals.union(rows for _, rows in cuts.segments)
     first = start if start is not None else listed[0, 0] if len(listed) else DEFAULT_START
-    last = listed[-1, 1] if days is None and len(listed) else first + (days or DEFAULT_DAYS) * _DAY
+    last = listed[-1, 1] if days is None and len(listed) else first + (days or DEFAULT_DAYS) * DAY
     check_covered(first, last)
-    spans = {
-        get_detector(name).name: replace(cuts, start=first, end=last).allowed(name) for name in detectors
-    }
+    cuts = replace(cuts, start=first, end=last)
+    spans = {get_detector(name).name: cuts.allowed(name) for name in detectors}
     for detector, times in spans.items():
         if not len(times):
             raise InputError(
@@ -201,24 +260,22 @@ def observing_times(
 
 
 def middle(spans: Mapping[str, Floats]) -> float:
+    """The GPS time halfway between the first start and the last end of all detectors' segments."""
     times = intervals.union(spans.values())
     return float(times[0, 0] + times[-1, 1]) / 2
 
 
-def _silence(pulsar: Pulsar, reference_gps: float) -> Signal:
-    phase_model = PhaseModel(pulsar, reference_gps)
-    return Signal(
-        pulsar, Amplitude(0, 0, 0, 0), 2 * phase_model.frequency, 2 * phase_model.spindown, reference_gps
-    )
+def _zero_signal(pulsar: Pulsar, reference_gps: float) -> Signal:
+    """A signal of zero amplitude at twice the rotation frequency."""
+    model = PhaseModel(pulsar, reference_gps)
+    return Signal(pulsar, Amplitude(0, 0, 0, 0), 2 * model.frequency, 2 * model.spindown, reference_gps)
 
 
-def _checked_width(band: float | None, frequency: float) -> float:
+def _requested_band(signal: Signal, band: float | None) -> Band:
     width = DEFAULT_BAND if band is None else band
-    if not 0 < width < frequency:
-        raise InputError(
-            f"--band {width:g} is no width for a band around {frequency:g} Hz. Give one in hertz."
-        )
-    return width
+    if not 0 < width < signal.frequency:
+        raise InputError(f"--band {width:g} is out of range. Give a width from 0 to {signal.frequency:g} Hz.")
+    return signal.band(width)
 
 
 def _sampling(detector: str, segments: Floats, band: Band) -> Sampling:

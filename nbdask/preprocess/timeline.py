@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from nbdask.arrays import Complexes, Flags, Floats, Integers
 from nbdask.io.sources.series import Series
 
-#: Gaps keep their length, so that a wave keeps its phase, unless the grid would grow by more than a tenth and
-#: by more than this many steps. Then the longest are closed up.
+#: Gaps keep their length, so that a tone keeps its phase, unless the grid would grow by more than a tenth and
+#: by more than this many steps. In that case the longest gaps are shortened.
 _SPARE_STEPS = 500_000
-#: A frame's transform has 4,096 bins, or more if that makes it last this long.
+#: A frame's transform has 4,096 bins, or more if that makes it last this many seconds, up to 16,384 bins.
 _FRAME_SECONDS = 8192.0
 _BATCH_VALUES = 2**17
 
@@ -26,11 +26,11 @@ class Timeline:
     present: Flags
     #: The length of a frame's transform.
     bins: int
-    #: Bins that are taken together to find the noise's spectrum. A steady wave fills only a few of them.
+    #: Bins that are taken together to find the noise's spectrum. A steady tone fills only a few of them.
     group: int
-    #: The samples that always share a noise level: 16 or 32.
+    #: The samples that always have one noise level: 16 or 32.
     cell: int
-    #: Where each run starts on the grid, and how many steps after their places there its samples truly lie.
+    #: Where each run starts on the grid, and the fraction of a step by which its samples lie after the grid.
     run_starts: Integers
     run_delays: Floats
 
@@ -49,7 +49,7 @@ class Timeline:
         width = bins * 15 // 16
         spans[-1] = -spans.sum() % width
         present = np.repeat(np.arange(len(spans)) % 2 == 0, spans).reshape(-1, width)
-        # Gaps spread a wave over about one bin for each run that would fit in a frame. Small holes do not.
+        # Gaps spread a tone over about one bin for each run that would fit in a frame. Small holes do not.
         unbroken = np.add.reduceat(lengths, np.flatnonzero(np.r_[True, missing > 2])).astype(float)
         spread = bins * unbroken.sum() / np.sum(unbroken**2)
         group = np.clip(2 ** np.ceil(np.log2(12 * spread)), max(64, bins // 128), bins // 4)
@@ -57,10 +57,10 @@ class Timeline:
         return cls(present, bins, int(group), cell, (np.cumsum(spans) - spans)[::2], exact - np.rint(exact))
 
     def delays(self, frames: Integers) -> Floats:
-        """The delay of the run that each place in these frames belongs to."""
+        """The delay of the run that each grid point in these frames belongs to."""
         width = self.present.shape[1]
-        places = frames[:, None] * width + np.arange(width)
-        return self.run_delays[np.searchsorted(self.run_starts, places, side="right") - 1]
+        points = frames[:, None] * width + np.arange(width)
+        return self.run_delays[np.searchsorted(self.run_starts, points, side="right") - 1]
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """The samples' values as frames, with zeros in the gaps."""
@@ -72,7 +72,7 @@ class Timeline:
         return np.bitwise_count(np.packbits(flags).view(f"u{self.cell // 8}")).astype(int)
 
     def batches(self) -> Iterator[slice]:
-        """The frames in about equal lots, each small enough to work on in the processor's cache."""
+        """The frames in batches of about equal size, each small enough for the processor's cache."""
         count = len(self.present)
         edges = np.linspace(0, count, -(-count // max(16, _BATCH_VALUES // self.bins)) + 1).astype(int)
         return map(slice, edges[:-1], edges[1:])

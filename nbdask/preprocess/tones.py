@@ -1,8 +1,7 @@
-"""Loud, narrow waves: signals and instrumental lines. They are found only to keep them out of the noise.
+"""Tones: loud signals and instrumental lines. They are found only to keep them out of the noise estimate.
 
-In each frame, the bins that stand far above the noise are marked, and the series that is made of those bins
-alone is fitted to the samples by least squares. The fit takes the gaps as they are, so a wave's sidelobes go
-with it.
+In each frame, the bins that stand far above the noise are marked, and a series made of those bins alone is
+fitted to the samples by least squares. The fit includes the gaps, so it also removes a tone's sidelobes.
 """
 
 from dataclasses import dataclass
@@ -14,11 +13,13 @@ from nbdask.arrays import Complexes, Flags, Floats, Integers
 from nbdask.phasor import phasor
 from nbdask.preprocess.timeline import Timeline, power, row_medians
 
-#: A bin's power over the noise's. Gaussian noise passes this in a few frames of a thousand.
+#: A bin is marked if its power is this many times the noise's. In Gaussian noise, a frame of 4,096 to 16,384
+#: bins has one with a chance of 4,096·exp(−15) = 0.1% to 0.5%.
 _THRESHOLD = 15.0
-#: Bins on each side that go with a marked one: the sidereal sidebands.
+#: Bins on each side that are marked with a loud one, for its main lobe and nearest sidereal sidebands.
 _REACH = 2
-#: Bins this far below the loudest may be its sidelobes, and wait until it is fitted.
+#: Bins below this fraction of the loudest may be its sidelobes (the first has 0.047 without gaps). They are
+#: not marked until the loudest has been subtracted.
 _SIDELOBE = 0.1
 _MOST_STEPS = 40
 
@@ -26,20 +27,20 @@ _MOST_STEPS = 40
 def fit_tones(
     frames: Complexes, weights: Floats, timeline: Timeline, batch: slice
 ) -> tuple[Integers, Complexes, Flags] | None:
-    """Which frames of the batch have loud waves, those waves, and the bins that they take."""
+    """Which frames of the batch have tones, the tones' samples, and the bins that they occupy."""
     powers = power(fft.fft(frames * weights, timeline.bins))
     medians = row_medians(powers, timeline.group)
     marked = _loud_bins(powers, medians, _colour(medians), timeline.group)
     rows = np.flatnonzero(marked.any(axis=1))
     if not len(rows):
         return None
-    # Runs that lie between the grid's points are turned so that the loudest wave keeps its phase across them.
+    # Runs that lie between the grid's points are shifted in phase, so that the loudest tone stays coherent.
     loudest = fft.fftfreq(timeline.bins)[np.argmax(powers[rows] * marked[rows], axis=1)]
-    turn = phasor(loudest[:, None] * timeline.delays(batch.start + rows))
-    residual = frames[rows] * turn.conj()
+    shift = phasor(loudest[:, None] * timeline.delays(batch.start + rows))
+    residual = frames[rows] * shift.conj()
     marked[rows] = False
     _subtract(residual, weights[rows], _Marks(marked, medians, timeline.group), rows)
-    return rows, frames[rows] - residual * turn, marked[rows]
+    return rows, frames[rows] - residual * shift, marked[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class _Marks:
 
 
 def _subtract(frames: Complexes, weights: Floats, marks: _Marks, rows: Integers) -> None:
-    """Take the waves out of the frames, in place, by conjugate gradients."""
+    """Subtract the tones from the frames, in place, by conjugate gradients."""
     bins, width = marks.marked.shape[1], frames.shape[1]
     active, residual = np.arange(len(rows)), frames.copy()
     spectrum = fft.fft(residual * weights, bins)
@@ -77,10 +78,10 @@ def _subtract(frames: Complexes, weights: Floats, marks: _Marks, rows: Integers)
         residual -= length[:, None] * direction
         frames[active] = residual
         weighted = residual * weights
-        # A step that gains less than two samples' worth of noise is not worth another.
+        # A frame has converged when a step removes less energy than two samples of noise have.
         going = length * pull * weights.sum(axis=1) > 2 * _dot(weighted, residual)
         spectrum, previous = fft.fft(weighted, bins), np.maximum(slope, 1e-30)
-        # More bins are marked only when those in hand have done what they can.
+        # More bins are marked when the fit has converged, and at every sixth step.
         if len(stalled := np.flatnonzero(~going | (step % 6 == 0))):
             grown = stalled[marks.grow(rows[active[stalled]], spectrum[stalled])]
             going[grown], previous[grown] = True, np.inf
@@ -100,7 +101,7 @@ def _colour(medians: Floats) -> Floats:
 
 def _loud_bins(powers: Floats, medians: Floats, colour: Floats, group: int) -> Flags:
     levels = row_medians(medians / colour, len(colour)) / np.float32(np.log(2))
-    # The edge of a steep bump is noise, and no wave.
+    # The edge of a steep bump is noise, so a bin is compared with the loudest of three neighbouring groups.
     envelope = np.maximum(colour, np.maximum(np.roll(colour, 1), np.roll(colour, -1)))
     peaks = (powers.reshape(len(powers), -1, group).max(axis=2) / envelope).max(axis=1, keepdims=True)
     marked = np.zeros(powers.shape, bool)

@@ -10,7 +10,7 @@ from nbdask.io.sources.series import Series
 
 @dataclass(frozen=True, eq=False)
 class WeightedSeries:
-    """A series without its outliers, filtered so that its noise is white."""
+    """A gated series, filtered so that its noise is white."""
 
     series: Series
     #: E|noise|² of each sample, in strain². Float64, because it underflows float32.
@@ -22,5 +22,5 @@ class WeightedSeries:
     gains: Floats
 
     def response(self, offset: Floats) -> Floats:
-        """The share of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
+        """The fraction of its amplitude that a signal keeps, ``offset`` hertz from the heterodyne."""
         return self.series.response(offset) * np.interp(offset, self.offsets, self.gains)

@@ -1,6 +1,6 @@
 """The noise's spectrum, and the filter that flattens it.
 
-The spectrum is averaged over all frames, and each group of bins gives its median, which a narrow wave does
+The spectrum is averaged over all frames, and each group of bins gives its median, which a narrow tone does
 not move. Its logarithm is then split into scales, and only what is too large for chance is kept. So white
 noise is left alone, and the error of the estimate is not written into the data.
 """
@@ -14,9 +14,11 @@ from nbdask.arrays import Complexes, Floats
 from nbdask.preprocess.separation import Parts
 from nbdask.preprocess.timeline import Timeline, power
 
-#: In standard deviations: what proves that the noise is coloured, and what is then followed.
-_PROOF, _FOLLOWED = 4.5, 2.5
-#: Colour below this share of the power is not worth a filter.
+#: In standard deviations. The noise counts as coloured if any detail exceeds the first: a chance of 7e-6 for
+#: each detail of white noise, of which there are at most 128 × 7. Then all details above the second are
+#: filtered out, which 1.2% of them exceed by chance.
+_DETECTION_SIGMAS, _FILTERED_SIGMAS = 4.5, 2.5
+#: A spectrum that is flat to this fraction is not filtered. The statistic changes by no more than that.
 _SLIGHTEST = 0.01
 #: A filter's taps on each side, for each group of bins.
 _TAPS_PER_GROUP = 4
@@ -46,7 +48,7 @@ def log_spectrum(parts: Parts, levels: Floats, timeline: Timeline) -> Floats | N
 
 
 def _summed_periodograms(parts: Parts, levels: Floats, timeline: Timeline) -> tuple[Floats, Floats]:
-    """In each bin, the power of the noise at unit variance, and what white noise would give, tones aside."""
+    """In each bin without a tone, the power of the noise at unit variance, and that of white noise."""
     count, width = parts.noise.shape
     from_ends = np.minimum(np.arange(width) + 1, width - np.arange(width)) / width
     taper = (np.sin(np.pi / 2 * np.minimum(1, 32 * from_ends)) ** 2).astype(np.float32)
@@ -68,9 +70,9 @@ def _significant_part(measured: Floats, error: float) -> Floats | None:
     scales, deviations = _scales(len(measured))
     details = scales @ measured
     significance = np.abs(details) / (error * deviations)
-    if significance.max() < _PROOF:
+    if significance.max() < _DETECTION_SIGMAS:
         return None
-    kept = np.sum(details, axis=0, where=significance > _FOLLOWED)
+    kept = np.sum(details, axis=0, where=significance > _FILTERED_SIGMAS)
     kept -= np.median(kept)
     return kept if np.abs(kept).max() > _SLIGHTEST else None
 
@@ -88,9 +90,10 @@ def _scales(count: int) -> tuple[Floats, Floats]:
 
 
 def limit_gain(log_power: Floats, half_band: float) -> tuple[Floats, float]:
-    """The spectrum to flatten, and the mean power that leaves, with the band's at one.
+    """The spectrum to flatten, and the mean power after flattening it, relative to the power in the band.
 
-    Beyond ``half_band`` cycles a sample a filter may have left next to nothing, which is not raised again.
+    Beyond ``half_band`` cycles per sample, an anti-aliasing filter may have left almost no power. The gain in
+    power there is limited to e² times the greatest gain within the band.
     """
     centres = np.abs((np.arange(len(log_power)) + 0.5) / len(log_power) - 0.5)
     inside = log_power[centres <= max(half_band, centres.min())]

@@ -1,1 +1,1 @@
-"""From a par file to the pulsar's clock (paper III), with a module for each physical effect."""
+"""From a par file to a phase model (Astone et al. 2014, Sec. III), with a module for each effect."""

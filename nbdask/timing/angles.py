@@ -1,4 +1,4 @@
-"""Sky angles as people write them."""
+"""Read and write right ascension and declination as text."""
 
 import math
 import re
@@ -20,7 +20,7 @@ def parse_ra(text: str) -> float:
     degrees = _degrees(word, sexagesimal_unit=1 if "d" in word or "°" in word else 15)
     if degrees is None or not 0 <= degrees <= 360:
         raise InputError(
-            f"{text!r} is no right ascension. Write hours as 05:34:31.97, or degrees from 0 to 360."
+            f"{text!r} is not a right ascension. Write hours as 05:34:31.97, or degrees from 0 to 360."
         )
     return float(degrees % 360 * DEGREE)
 
@@ -31,18 +31,18 @@ def parse_dec(text: str) -> float:
     degrees = None if "h" in word else _degrees(word, sexagesimal_unit=1)
     if degrees is None or not -90 <= degrees <= 90:
         raise InputError(
-            f"{text!r} is no declination. Write degrees from -90 to 90, as -22:00:52.1 or -22.0145."
+            f"{text!r} is not a declination. Write degrees from -90 to 90, as -22:00:52.1 or -22.0145."
         )
     return float(degrees * DEGREE)
 
 
 def format_ra(ra: float) -> str:
-    """As ``hh:mm:ss.ssssss``."""
+    """A right ascension in radians, written as ``hh:mm:ss.ssssss``."""
     return _sexagesimal(round(math.degrees(ra) * 240 * 10**6) % (86_400 * 10**6), digits=6)
 
 
 def format_dec(dec: float) -> str:
-    """As ``±dd:mm:ss.sssss``."""
+    """A declination in radians, written as ``±dd:mm:ss.sssss``."""
     return ("-" if dec < 0 else "+") + _sexagesimal(round(abs(math.degrees(dec)) * 3600 * 10**5), digits=5)
 
 

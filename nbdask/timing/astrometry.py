@@ -35,7 +35,7 @@ class Astrometry:
 
     @property
     def inverse_distance(self) -> float:
-        """From the parallax, per light-second."""
+        """One over the distance in light-seconds, from the parallax."""
         return self.parallax * SPEED_OF_LIGHT / ASTRONOMICAL_UNIT
 
     def direction(self, gps: Floats) -> Floats:

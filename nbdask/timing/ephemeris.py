@@ -1,4 +1,4 @@
-"""The Earth and the Sun about the barycentre, from the JPL tables in ``solar-system-ephemerides``."""
+"""The barycentric motion of the Earth and the Sun, from the JPL tables in ``solar-system-ephemerides``."""
 
 import gzip
 from functools import cache
@@ -33,12 +33,16 @@ def check_covered(first_gps: float, last_gps: float) -> None:
 
 
 def position_and_velocity(body: str, ephemeris: str, gps: Floats) -> tuple[Floats, Floats]:
-    """Of the "earth" or the "sun", in light-seconds and units of c on ICRS axes, each of shape (n, 3)."""
+    """The position, in light-seconds, and the velocity, in units of c, of the "earth" or the "sun".
+
+    Both are on ICRS axes, with shape (n, 3).
+    """
     table = _table(body, ephemeris)
     step = table[1, 0] - table[0, 0]
     row = np.clip((gps - table[0, 0]) // step, 0, len(table) - 2).astype(np.intp)
     before, after = table[row], table[row + 1]
-    # The cubic that has the tabulated position and velocity at both ends.
+    # The cubic that has the tabulated position and velocity at both ends. SciPy has this Hermite spline, but
+    # importing scipy.interpolate would add about 0.2 s to every search.
     x = ((gps - before[:, 0]) / step)[:, None]
     rise, linear, final = after[:, 1:4] - before[:, 1:4], before[:, 4:] * step, after[:, 4:] * step
     square, cube = 3 * rise - 2 * linear - final, linear + final - 2 * rise
@@ -58,7 +62,7 @@ def _table(body: str, ephemeris: str) -> Floats:
 
 
 def _parse(path: Path) -> bytes:
-    """After the comments come a line of three numbers and then the rows, one to a line."""
+    """The table as bytes. The file has comments, then a line of three numbers, then one row on each line."""
     with gzip.open(path, "rb") as file:
         lines = [line for line in file.read().splitlines() if line.strip() and not line.startswith(b"#")]
     table = np.loadtxt(lines[1::_STRIDE])

@@ -2,7 +2,7 @@
 
     ΔN = Δφ + ΔF·t + ΔḞ·t²/2 + ΔF̈·t³/6 + Σ ΔF_d·τ_d·(1 − exp(−t/τ_d))
 
-turns (Edwards, Hobbs and Manchester 2006, as in TEMPO2 and PINT).
+cycles, where t is the time since the epoch (Edwards, Hobbs and Manchester 2006, as in TEMPO2 and PINT).
 """
 
 from dataclasses import dataclass
@@ -27,9 +27,11 @@ class Recovery:
 
 @dataclass(frozen=True)
 class Glitch:
+    """A glitch. Its epoch is in the star's own time on the GPS scale."""
+
     epoch_gps: float
-    phase_jump: float  #: In turns.
-    steps: tuple[float, float, float]  #: The lasting changes in frequency and its first two derivatives.
+    phase_jump: float  #: In cycles.
+    steps: tuple[float, float, float]  #: The permanent changes in frequency and its first two derivatives.
     recoveries: tuple[Recovery, ...] = ()
 
     def cycles(self, gps: Floats, derivative: int = 0) -> Floats:

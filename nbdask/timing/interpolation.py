@@ -11,9 +11,13 @@ from nbdask.errors import InputError
 
 _DEGREE = 7
 _CELLS_PER_PAGE = 128
-#: A cell is cut in four while its last two Chebyshev coefficients exceed this many seconds.
+#: A cell is cut in four while its last two Chebyshev coefficients exceed this many seconds. At 2 kHz that is
+#: 2e-5 cycles, and it is a hundredth of the error from leaving out the IERS tables (about 1 µs).
 _TOLERANCE = 1e-8
+#: The relative rounding error of the function, about 50 times that of one float64 operation. Narrower cells
+#: cannot reduce it, so it is added to the tolerance.
 _ROUNDING = 1e-14
+#: In seconds. A cell around the kink at a glitch never meets the tolerance, so the division stops here.
 _NARROWEST = 1.0
 _PARTS = 4
 _MOST_CELLS = 16_384  # Of one width, on one page.
@@ -34,7 +38,7 @@ class _Cells:
     parts: "_Cells | None"
 
     def evaluate(self, cell: Integers, fraction: Floats, derivative: bool) -> Floats:
-        """At a ``fraction`` of the way across each of these cells, which are in order."""
+        """The values at a ``fraction`` of the way across each of these cells, which must be sorted."""
         powers = self.powers
         if derivative:
             powers = powers[1:] * (np.arange(1, _DEGREE + 1) / self.width)[:, None]
@@ -56,8 +60,8 @@ class Interpolant:
     """Cells of ``width`` seconds, a power of two, fitted a page at a time as they are needed.
 
     The value at a time does not depend on what other times are asked for. Narrower cells take over around a
-    glitch, a periastron, an eclipse or the Sun's limb. Threads may share an instance: at worst two of them
-    fit the same page.
+    glitch, a periastron, an eclipse or the Sun's limb. Several threads may use one instance: at worst, two of
+    them fit the same page.
     """
 
     def __init__(self, function: Callable[[Floats], Floats], width: float) -> None:
@@ -85,7 +89,7 @@ class Interpolant:
     def _fit(self, starts: Floats, width: float) -> _Cells:
         if starts.size > _MOST_CELLS:
             raise InputError(
-                f"the timing solution swings too fast to follow near GPS {starts[0]:.0f}. "
+                f"the timing solution changes too fast to follow near GPS {starts[0]:.0f}. "
                 "Check the par file's orbit and WAVE terms."
             )
         nodes = starts + (_NODES[:, None] + 1) * (width / 2)

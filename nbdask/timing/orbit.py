@@ -5,7 +5,7 @@ and Lange et al. 2001 (ELL1). DDS, DDH and ELL1H only name the Shapiro delay's p
 adds Kopeikin's terms. Times are in seconds, lengths in light-seconds and angles in radians.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -42,6 +42,15 @@ class Orientation:
 
 
 @dataclass(frozen=True)
+class _Ellipse:
+    """The orbit's shape, and the star's eccentric anomaly E on it, at an array of times."""
+
+    eccentricity: Floats
+    periastron: Floats
+    anomaly: Floats
+
+
+@dataclass(frozen=True)
 class Orbit:
     """A binary orbit. A pair is a value at the epoch and its rate of change."""
 
@@ -63,21 +72,19 @@ class Orbit:
         return 1 / float(sum_series(self.revolutions, np.zeros(1), derivative=1)[0])
 
     def delay(self, barycentric_gps: Floats, star: Astrometry, observer: Floats) -> Floats:
-        """Barycentric time less the star's own. ``observer`` is the detector's barycentric position."""
+        """Barycentric time minus the star's own. ``observer`` is the detector's barycentric position."""
         elapsed = barycentric_gps - self.epoch_gps
         ellipse = self._ellipse(elapsed)
         axis, sin_inclination = sum_series(self.axis, elapsed), np.full_like(elapsed, self.shapiro.shape)
-        periastron = ellipse.periastron
         if self.orientation is not None:
             tilt, twist = self.orientation.changes(star, elapsed, observer)
             sin_inclination = np.sin(self.orientation.inclination + tilt)
             axis = axis * sin_inclination / np.sin(self.orientation.inclination)
-            periastron = periastron + twist
-        ellipse = _Ellipse(ellipse.eccentricity, periastron, ellipse.anomaly)
+            ellipse = replace(ellipse, periastron=ellipse.periastron + twist)
         motion = 2 * np.pi * sum_series(self.revolutions, elapsed, derivative=1)
         return self._roemer_einstein(ellipse, axis, motion) + self._shapiro(ellipse, sin_inclination)
 
-    def _ellipse(self, elapsed: Floats) -> "_Ellipse":
+    def _ellipse(self, elapsed: Floats) -> _Ellipse:
         revolutions = sum_series(self.revolutions, elapsed)
         whole = np.rint(revolutions)
         phase = 2 * np.pi * (revolutions - whole)
@@ -93,7 +100,7 @@ class Orbit:
             elapsed = self.period * (whole + true_anomaly(anomaly, eccentricity) / (2 * np.pi))
         return _Ellipse(eccentricity, self.periastron[0] + self.periastron[1] * elapsed, anomaly)
 
-    def _roemer_einstein(self, ellipse: "_Ellipse", axis: Floats, motion: Floats) -> Floats:
+    def _roemer_einstein(self, ellipse: _Ellipse, axis: Floats, motion: Floats) -> Floats:
         """α·(cos E − e_r) + (β + γ)·sin E, moved from the time of arrival to the time of emission."""
         e, cos, sin = ellipse.eccentricity, np.cos(ellipse.anomaly), np.sin(ellipse.anomaly)
         radial, angular = (e * (1 + change) for change in self.deformation)
@@ -102,26 +109,25 @@ class Orbit:
         delay = alpha * (cos - radial) + beta * sin
         if self.formula == "ELL1":
             delay += 1.5 * alpha * e  # ELL1 leaves out the mean delay.
-        anomaly_rate = motion / (1 - e * cos)
+        radius = 1 - e * cos  # In units of the semi-major axis.
+        anomaly_rate = motion / radius
         if self.formula == "BT":  # To first order, and from the Rømer delay alone.
             return delay * (1 - anomaly_rate * ((beta - self.gamma) * cos - alpha * sin))
         speed = anomaly_rate * (beta * cos - alpha * sin)
-        acceleration = -(anomaly_rate**2) * (alpha * cos + beta * sin) - speed * anomaly_rate * e * sin / (
-            1 - e * cos
+        acceleration = (
+            -(anomaly_rate**2) * (alpha * cos + beta * sin) - speed * anomaly_rate * e * sin / radius
         )
         return delay * (1 - speed + speed**2 + delay * acceleration / 2)
 
-    def _shapiro(self, ellipse: "_Ellipse", sin_inclination: Floats) -> Floats | float:
+    def _shapiro(self, ellipse: _Ellipse, sin_inclination: Floats) -> Floats | float:
         if not (self.shapiro.range or self.shapiro.harmonics):
             return 0.0
         e, anomaly, periastron = ellipse.eccentricity, ellipse.anomaly, ellipse.periastron
         if self.formula == "ELL1":
-            # To ELL1's Shapiro delay the orbit is a circle.
+            # ELL1 computes the Shapiro delay for a circular orbit.
             e, anomaly = np.zeros_like(e), anomaly - e * np.sin(anomaly)
-        from_conjunction = anomaly + periastron - np.pi / 2
-        harmonics = sum(
-            size * np.cos(k * from_conjunction) for k, size in enumerate(self.shapiro.harmonics, 1)
-        )
+        angle = anomaly + periastron - np.pi / 2  # From superior conjunction.
+        harmonics = sum(size * np.cos(k * angle) for k, size in enumerate(self.shapiro.harmonics, 1))
         cos, sin = np.cos(anomaly), np.sin(anomaly)
         behind = np.sin(periastron) * (cos - e) + np.sqrt(1 - e**2) * np.cos(periastron) * sin
         # The floor keeps an orbit with sin i = 1 finite at conjunction.
@@ -129,22 +135,15 @@ class Orbit:
         return harmonics - 2 * self.shapiro.range * np.log(path)
 
 
-@dataclass(frozen=True)
-class _Ellipse:
-    """The orbit's shape, and the star's eccentric anomaly E on it, at a run of times."""
-
-    eccentricity: Floats
-    periastron: Floats
-    anomaly: Floats
-
-
 def eccentric_anomaly(mean_anomaly: Floats, eccentricity: Floats) -> Floats:
-    """The root E of Kepler's equation, E − e·sin E = M, by Newton's method from Danby's starting value."""
+    """The root E of Kepler's equation, E − e·sin E = M, by Newton's method from Danby's starting value.
+
+    SciPy's ``newton`` is not used, because importing it adds about 0.2 s to each search of a binary.
+    """
     anomaly = mean_anomaly + 0.85 * eccentricity * np.sign(np.sin(mean_anomaly))
     for _ in range(50):
-        step = (anomaly - eccentricity * np.sin(anomaly) - mean_anomaly) / (
-            1 - eccentricity * np.cos(anomaly)
-        )
+        residual = anomaly - eccentricity * np.sin(anomaly) - mean_anomaly
+        step = residual / (1 - eccentricity * np.cos(anomaly))
         anomaly = anomaly - step
         if not np.any(np.abs(step) > 1e-9):  # The error left is about the square of this.
             break
@@ -152,6 +151,6 @@ def eccentric_anomaly(mean_anomaly: Floats, eccentricity: Floats) -> Floats:
 
 
 def true_anomaly(anomaly: Floats, eccentricity: Floats) -> Floats:
-    """From the eccentric anomaly, and on the same revolution."""
+    """The true anomaly from the eccentric anomaly, on the same revolution."""
     ratio = eccentricity / (1 + np.sqrt(1 - eccentricity**2))
     return anomaly + 2 * np.arctan2(ratio * np.sin(anomaly), 1 - ratio * np.cos(anomaly))

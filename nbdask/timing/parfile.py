@@ -12,7 +12,7 @@ from nbdask.timing.par.entries import Entries
 from nbdask.timing.par.keys import NAMES, SIGNAL
 from nbdask.timing.par.position import read_astrometry, read_distance
 from nbdask.timing.par.rotation import read_spin
-from nbdask.timing.pulsar import Pulsar
+from nbdask.timing.pulsar import Pulsar, par_text
 
 MAX_BYTES = 2_000_000
 MAX_LINES = 50_000
@@ -21,16 +21,36 @@ _UNITS = {"TDB": "TDB", "TCB": "TCB", "SI": "TCB"}
 
 
 def read_par(path: str | os.PathLike[str], *, units: str | None = None) -> Pulsar:
-    """The pulsar that a par file describes.
+    """Read a pulsar's timing solution from a par file.
 
-    ``units``, "TDB" or "TCB", overrides the file's time scale. Raises `InputError` for a file that is broken,
-    or that holds a term which would change the phase and is not modelled.
+    Parameters
+    ----------
+    path : str or path-like
+        The par file, as plain text or gzip, of at most 2 MB.
+    units : {"TDB", "TCB"}, optional
+        The time scale of the file's values, which overrides its ``UNITS`` line. By default that line is
+        used. A file without it is read as TCB if it has ``EPHVER 5``, and otherwise as TDB, with a warning.
+
+    Returns
+    -------
+    Pulsar
+        The timing solution, converted to TDB and SI units.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or has a term that changes the phase and is not modelled.
+
+    Warns
+    -----
+    InputWarning
+        If a key is ignored, or if the time scale or the ephemeris has to be assumed.
     """
     return parse_par(read_text(path, "par file", MAX_BYTES), os.fspath(path), units=units)
 
 
 def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
-    """The same from a par file's text. ``name`` says in messages where the text came from."""
+    """`read_par` for the text of a par file. ``name`` says in messages where the text came from."""
     if len(text) > MAX_BYTES:
         raise InputError(f"{name}: over the limit of {MAX_BYTES / 1e6:g} MB for a par file. Check the path.")
     lines = re.split(r"\r\n?|\n", text.removeprefix("\ufeff"), maxsplit=MAX_LINES)
@@ -38,7 +58,7 @@ def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
         raise InputError(f"{name}: over the limit of {MAX_LINES} lines for a par file. Check the path.")
     entries = Entries(lines, name)
     if not entries.lines:
-        raise InputError(f"{name}: this is no par file: it has no F0, no position, nor any other timing key.")
+        raise InputError(f"{name}: this is not a par file. It has no F0, position or other timing key.")
     units = _time_scale(entries, units)
     entries.in_tcb = units == "TCB"
     settled = {"PSRJ": _pulsar_name(entries), "UNITS": units, "EPHEM": _ephemeris(entries)}
@@ -67,7 +87,7 @@ def _time_scale(entries: Entries, override: str | None) -> str:
         if entries.word("UNITS").upper() not in _UNITS:
             raise entries.refusal("UNITS", "names an unknown time scale. Write TDB or TCB.")
         return _UNITS[entries.word("UNITS").upper()]
-    if entries.from_tempo2:  # TCB is its default.
+    if entries.from_tempo2:  # TCB is TEMPO2's default.
         return "TCB"
     entries.caution(
         "there is no UNITS line, so TDB is assumed. If the solution is in TCB, as TEMPO2's are by default, "
@@ -99,7 +119,7 @@ def _pulsar_name(entries: Entries) -> str:
 def _fitted_span(entries: Entries) -> tuple[float, float] | None:
     try:
         start, finish = (float(entries.epoch(key)) for key in ("START", "FINISH"))
-    except InputError:  # They change no phase, so a placeholder in them is no reason to stop.
+    except InputError:  # These keys do not change the phase, so an unreadable value is not an error.
         return None
     return (start, finish) if "START" in entries and start < finish else None
 
@@ -109,7 +129,5 @@ def _plain_text(entries: Entries, settled: dict[str, str]) -> str:
     left_out = {*settled, *NAMES}
     if entries.word("BINARY").upper().startswith("BT"):
         left_out |= {"M2", "SINI"}
-    values = settled | {
-        key: " ".join(line.values) for key, line in entries.lines.items() if key not in left_out
-    }
-    return "".join(f"{key:<10} {value}\n" for key, value in values.items())
+    used = {key: " ".join(line.values) for key, line in entries.lines.items() if key not in left_out}
+    return par_text(settled | used)

@@ -1,4 +1,4 @@
-"""A pulsar: everything that its par file says about the phase of its waves."""
+"""A pulsar: everything that its par file says about the phase of its gravitational-wave signal."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,46 +14,72 @@ from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC
 from nbdask.timing.angles import DEGREE, format_dec, format_ra
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import check_covered
-from nbdask.timing.orbit import Orbit
-from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.solution import TimingSolution
 from nbdask.timing.spin import Spin
+from nbdask.timing.tau import cached_tau
+
+
+def par_text(values: dict[str, str]) -> str:
+    """A par file with one line for each key."""
+    return "".join(f"{key:<10} {value}\n" for key, value in values.items())
 
 
 @dataclass(frozen=True, repr=False)
-class Pulsar:
-    """A timing solution, in TDB and SI units. `nbdask.read_par` makes one.
+class Pulsar(TimingSolution):
+    """A pulsar's timing solution, in TDB and SI units.
 
-    Two are equal when their values are, however their files were written.
+    Make one with `nbdask.read_par` or `Pulsar.directed`. Two pulsars are equal when their values are equal,
+    however their par files were written.
+
+    Attributes
+    ----------
+    name : str
+        The pulsar's name in the par file, or else the name of the file.
+    ra, dec : float
+        The ICRS position at the par file's position epoch, in radians.
+    distance : float or None
+        The distance in metres, from ``DIST`` or else from a positive ``PX``.
+    glitch_gps : tuple of float
+        The epochs of the glitches, in the star's own time on the GPS scale.
+    text : str
+        A par file that gives an equal pulsar, with no options and no warnings.
     """
 
-    name: str
-    astrometry: Astrometry
-    spin: Spin
-    orbit: Orbit | None
-    ephemeris: str
-    distance: float | None  #: In metres: ``DIST``, or else from a positive ``PX``.
-    signal: tuple[tuple[str, float], ...]
-    fitted_gps: tuple[float, float] | None = field(compare=False)  #: ``START`` and ``FINISH``.
-    units: str = field(compare=False)  #: The time scale that the par file was written in.
-    text: str = field(compare=False)  #: A par file that gives an equal pulsar, with no options or warnings.
+    distance: float | None = None
+    signal: tuple[tuple[str, float], ...] = ()  #: See `extras`.
+    fitted_gps: tuple[float, float] | None = field(default=None, compare=False)  #: ``START`` and ``FINISH``.
+    units: str = field(default="TDB", compare=False)  #: The time scale that the par file was written in.
+    text: str = field(kw_only=True, compare=False)
 
     @staticmethod
     def directed(ra: float, dec: float) -> "Pulsar":
-        """A sky position alone, in radians: a star that turns once a second, for ever."""
-        from nbdask.timing.parfile import parse_par  # That module builds pulsars, so it imports this one.
+        """A source for a directed search, of which only the sky position is known.
 
+        Parameters
+        ----------
+        ra, dec : float
+            ICRS right ascension and declination, in radians.
+
+        Returns
+        -------
+        Pulsar
+            An isolated star that rotates at a constant 1 Hz, with the ephemeris DE440.
+
+        Raises
+        ------
+        InputError
+            If ``ra`` is not finite, or ``dec`` is outside −π/2 to π/2.
+        """
         if not (math.isfinite(ra) and abs(dec) <= math.pi / 2):
-            raise InputError(
-                f"({ra}, {dec}) is no sky position. Give right ascension and declination in radians."
-            )
+            raise InputError(f"({ra}, {dec}) is not a sky position. Give ra and dec in radians.")
         ra %= 2 * math.pi
         name = f"J{format_ra(ra)[:5]}{format_dec(dec)[:6]}".replace(":", "")
-        # With so many digits the radians come back exactly.
-        ra_degrees, dec_degrees = (
-            f"{round(Fraction(float(angle)) / DEGREE * 10**40)}e-40" for angle in (ra, dec)
-        )
-        text = f"PSRJ {name}\nRAJD {ra_degrees}\nDECJD {dec_degrees}\nF0 1\nUNITS TDB\nEPHEM DE440\n"
-        return parse_par(text, "the sky position")
+        # The position is taken from the text, so that reading the text gives an equal pulsar. With 40
+        # decimals of a degree, the radians come back exactly.
+        rajd, decjd = (f"{round(Fraction(float(angle)) / DEGREE * 10**40)}e-40" for angle in (ra, dec))
+        position = Astrometry(float(Fraction(rajd) % 360 * DEGREE), float(Fraction(decjd) * DEGREE))
+        values = {"PSRJ": name, "UNITS": "TDB", "EPHEM": "DE440", "RAJD": rajd, "DECJD": decjd, "F0": "1"}
+        return Pulsar(name, position, Spin(Fraction(0), (Fraction(1),)), None, "DE440", text=par_text(values))
 
     @property
     def ra(self) -> float:
@@ -69,7 +95,7 @@ class Pulsar:
     def extras(self) -> dict[str, float]:
         """Those of ``H0``, ``COSIOTA``, ``IOTA``, ``PSI`` and ``PHI0`` that the par file gives, as written.
 
-        ``PHI0`` is the star's rotational phase at ``PEPOCH``; the wave's is the harmonic times that.
+        ``PHI0`` is the star's rotational phase at ``PEPOCH``. The signal's phase is that times the harmonic.
         """
         return dict(self.signal)
 
@@ -79,17 +105,37 @@ class Pulsar:
         return tuple(glitch.epoch_gps for glitch in self.spin.glitches)
 
     def rotations(self, gps: ArrayLike, detector: str) -> Floats:
-        """Turns of the star, as seen at the detector at these GPS times, since the first of them."""
+        """The number of rotations of the star that a detector has seen since the first of the given times.
+
+        Parameters
+        ----------
+        gps : array_like
+            Times at the detector, in GPS seconds, within the years 2000 to 2039.
+        detector : {"H1", "L1", "V1", "K1", "G1"}
+            The detector.
+
+        Returns
+        -------
+        numpy.ndarray
+            The rotational phase at each time, in cycles. The first value is zero.
+        """
         times = np.atleast_1d(np.asarray(gps, dtype=float))
         if times.size == 0:
             return times.copy()
         check_covered(times.min(), times.max())
-        phase_model = PhaseModel(self, float(times.flat[0]))
-        tau = phase_model.tau(times, detector)
-        return (tau - tau.flat[0]) * phase_model.frequency
+        tau = cached_tau(self, float(times.flat[0]), detector)
+        seconds = tau.at(times)
+        return (seconds - seconds.flat[0]) * tau.frequency
 
     def summary(self) -> dict[str, Any]:
-        """What was read, ready for JSON. Values are in TDB, and in SI units unless the key names another."""
+        """The main values of the timing solution.
+
+        Returns
+        -------
+        dict
+            Values that can be written as JSON. They are in TDB, and in radians and SI units unless the key
+            names another unit.
+        """
         star, spin, orbit = self.astrometry, self.spin, self.orbit
         motion = [rate * JULIAN_YEAR / ARCSECOND * 1000 for rate in (star.motion_east, star.motion_north)]
         return {

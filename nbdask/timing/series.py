@@ -1,14 +1,15 @@
-"""Power series in time, safe at any order."""
+"""Power series in time, scaled so that no order underflows."""
 
 from collections.abc import Sequence
 from fractions import Fraction
 from math import factorial
+from operator import mul
 
 import numpy as np
 
 from nbdask.arrays import Floats
 
-# Coefficients per second to the 40th power underflow. Per year or so they do not.
+#: The unit of time, in seconds: the power of two nearest to a year. In seconds, high orders underflow.
 _UNIT = 2**25
 
 
@@ -26,10 +27,5 @@ def sum_series(coefficients: Sequence[float], elapsed: Floats, derivative: int =
 
 def shift_series(derivatives: Sequence[Fraction], elapsed: Fraction) -> list[Fraction]:
     """A polynomial's value and derivatives ``elapsed`` seconds later, exactly."""
-    shifted = []
-    for order in range(len(derivatives)):
-        total = Fraction(0)
-        for power in range(len(derivatives) - order - 1, -1, -1):
-            total = derivatives[order + power] + total * elapsed / (power + 1)
-        shifted.append(total)
-    return shifted
+    powers = [elapsed**order / factorial(order) for order in range(len(derivatives))]
+    return [sum(map(mul, derivatives[order:], powers), Fraction(0)) for order in range(len(derivatives))]

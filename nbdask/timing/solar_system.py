@@ -1,4 +1,4 @@
-"""From a detector's time to the barycentre's: τ₁ = t + Δ_R + Δ_E − Δ_S (paper III).
+"""From a detector's time to the barycentre's: τ₁ = t + Δ_R + Δ_E − Δ_S (Astone et al. 2014, Sec. III).
 
 Barycentric time is TDB − 51.184 s, so that it reads like GPS time. Lengths are in light-seconds.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.physics.constants import ASTRONOMICAL_UNIT, DAY, SOLAR_MASS_TIME, SPEED_OF_LIGHT
 from nbdask.physics.detectors import get_detector
-from nbdask.physics.earth_rotation import rotation_turns
+from nbdask.physics.earth_rotation import rotation_cycles
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import position_and_velocity
 
@@ -23,7 +23,7 @@ _GPS_ORIGIN_JD = 2_444_244.5 + 51.184 / DAY
 
 @dataclass(frozen=True)
 class Observer:
-    """A detector at a run of times. The vectors have shape (n, 3), on ICRS axes."""
+    """A detector at an array of times. The vectors have shape (n, 3), on ICRS axes."""
 
     gps: Floats
     position: Floats  #: From the barycentre.
@@ -35,19 +35,19 @@ class Observer:
         earth, velocity = position_and_velocity("earth", ephemeris, gps)
         sun, _ = position_and_velocity("sun", ephemeris, gps)
         geocentric_delay, orientation = _slow_terms(gps)
-        site = np.einsum("nji,nj->ni", orientation, _turned_site(gps, detector))
+        site = np.einsum("nji,nj->ni", orientation, _rotated_site(gps, detector))
         return cls(gps, earth + site, earth + site - sun, geocentric_delay + _dot(velocity, site))
 
 
 def barycentric_delay(observer: Observer, star: Astrometry) -> Floats:
-    """Barycentric time less detector time."""
+    """Barycentric time minus detector time, in seconds."""
     direction = star.direction(observer.gps)
     roemer = roemer_delay(observer.position, direction, star.inverse_distance)
     return roemer + observer.einstein_delay - shapiro_delay(observer.from_sun, direction)
 
 
 def roemer_delay(position: Floats, direction: Floats, inverse_distance: float) -> Floats:
-    """Δ_R = r·n, less the curvature of the wavefront (the timing parallax)."""
+    """Δ_R = r·n, minus the curvature of the wavefront (the timing parallax)."""
     along = _dot(position, direction)
     return along - inverse_distance * (_dot(position, position) - along**2) / 2
 
@@ -65,10 +65,10 @@ def shapiro_delay(from_sun: Floats, direction: Floats) -> Floats:
     return 2 * SOLAR_MASS_TIME * (2 * (outer - impact) / _SOLAR_RADIUS - np.log(path))
 
 
-def _turned_site(gps: Floats, detector: str) -> Floats:
+def _rotated_site(gps: Floats, detector: str) -> Floats:
     """The detector from the geocentre, on the equator of date. Polar motion (50 ns at most) is left out."""
     x, y, z = get_detector(detector).location / SPEED_OF_LIGHT
-    angle = 2 * np.pi * (rotation_turns(gps) % 1)
+    angle = 2 * np.pi * (rotation_cycles(gps) % 1)
     cos, sin = np.cos(angle), np.sin(angle)
     return np.stack([x * cos - y * sin, x * sin + y * cos, np.full_like(cos, z)], axis=1)
 

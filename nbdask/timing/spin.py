@@ -13,7 +13,7 @@ from nbdask.timing.waves import Wave
 
 @dataclass(frozen=True)
 class Spin:
-    """The series is exact, because a star turns more times since its epoch than float64 can resolve."""
+    """The series is kept in exact fractions, because float64 cannot resolve a cycle's fraction in N."""
 
     epoch_gps: Fraction
     frequencies: tuple[Fraction, ...]  #: F0, F1, … in TDB.
@@ -31,5 +31,5 @@ class Spin:
         return sum((term.cycles(gps, derivative) for term in terms), np.zeros_like(gps))
 
     def jumped_cycles(self, gps: float) -> float:
-        """The sum of the glitches' phase jumps so far."""
+        """The sum of the glitches' phase jumps up to this time, in cycles."""
         return sum(glitch.phase_jump for glitch in self.glitches if gps >= glitch.epoch_gps)

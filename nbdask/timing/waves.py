@@ -9,7 +9,7 @@ from nbdask.arrays import Floats
 
 @dataclass(frozen=True)
 class Wave:
-    """One term of the series. Its amplitudes are in turns."""
+    """One term of the series. Its amplitudes are in cycles."""
 
     epoch_gps: float
     angular_frequency: float

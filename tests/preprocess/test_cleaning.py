@@ -91,7 +91,7 @@ def test_noise_that_follows_the_day_does_not_bias_either_polarisation():
     assert true / (squares @ (1 / weighted.variance)) == pytest.approx([1, 1], abs=0.006)
 
 
-def test_outliers_go_and_a_loud_stretch_is_weighted_down():
+def test_bad_samples_are_gated_and_a_loud_segment_is_weighted_down():
     series = make.noise(make.heterodyned(), 10, duty_cycle=1)
     samples, spikes = series.samples.copy(), [0, 500, 501, 502, 9000, len(series.gps) - 1]
     samples[spikes] = [1e-20, 1e-22, 1e-5, np.nan, np.inf, 1e20]
@@ -125,7 +125,7 @@ def test_a_loud_signal_does_not_lower_its_own_statistic(sampling, signal, snr):
     assert len(weighted.removed_gps) < 5e-4 * len(series.gps)
 
 
-def test_an_outlier_below_a_dominant_signal_is_found():
+def test_a_bad_sample_below_a_dominant_signal_is_found():
     series = make.noise(make.heterodyned(), 10)
     series = inject(series, at_snr(series, make.wave(), 1000))
     series.samples[3000] += 2 * np.abs(series.samples).mean()

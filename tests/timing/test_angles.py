@@ -26,13 +26,13 @@ def test_a_declination_just_south_of_the_equator_is_southern(text):
     "text", ["", "nan", "25:00:00", "-1", "361", "05:61:00", "05:30:61", "5:3.5:1", "1e999"]
 )
 def test_an_impossible_right_ascension_is_refused(text):
-    with pytest.raises(InputError, match="no right ascension"):
+    with pytest.raises(InputError, match="not a right ascension"):
         parse_ra(text)
 
 
 @pytest.mark.parametrize("text", ["90:00:01", "-91", "5h30m", "22:-10:00", "22,5"])
 def test_an_impossible_declination_is_refused(text):
-    with pytest.raises(InputError, match="no declination"):
+    with pytest.raises(InputError, match="not a declination"):
         parse_dec(text)
 
 

@@ -229,8 +229,8 @@ REFUSED = [
     (ISOLATED + "PWF0_1 1e-7", "PWF0_1 describes"),
     (ISOLATED + "CGW 0.9", "CGW describes"),
     (ISOLATED + "DM 1\n" * 50_000, "over the limit of 50000 lines"),
-    ("", "no par file"),
-    ("1126000000 1e-25 2e-25\n", "no par file"),
+    ("", "not a par file"),
+    ("1126000000 1e-25 2e-25\n", "not a par file"),
 ]
 
 

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask import InputError
-from nbdask.timing import phase_model as clock_module
 from nbdask.timing.astrometry import sky_angles
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.solar_system import Observer
+from nbdask.timing.tau import cached_tau
 from tests.timing.solutions import GLITCHES, ISOLATED, MOVING, SOLUTIONS, WAVES, pulsar
 
 REFERENCE = 1_136_600_000.0
@@ -27,7 +27,8 @@ def summed_tau(phase_model, gps):
     jumps = np.array([spin.jumped_cycles(time) for time in own_time]) - spin.jumped_cycles(
         phase_model.reference_gps
     )
-    return gps - phase_model.reference_gps + phase_model._lead(gps, "H1") + jumps / phase_model.frequency
+    correction = cached_tau(phase_model.pulsar, phase_model.reference_gps, "H1").correction(gps)
+    return gps - phase_model.reference_gps + correction + jumps / phase_model.frequency
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_interpolation_follows_a_source_past_the_sun(solar_radii):
 def test_a_time_has_the_same_tau_whatever_else_is_asked_for(times):
     phase_model = PhaseModel(pulsar(SOLUTIONS["TCB"]), REFERENCE)
     together = phase_model.tau(times, "L1")
-    clock_module._reading.cache_clear()
+    cached_tau.cache_clear()
     assert [float(phase_model.tau(time, "L1")) for time in times[::-1]][::-1] == together.tolist()
 
 
@@ -129,7 +130,7 @@ def test_position_follows_the_proper_motion():
     np.testing.assert_allclose(moved, [1.2, -0.7], atol=1e-5)
 
 
-def test_a_used_clock_pickles_to_an_equal_one():
+def test_a_used_phase_model_pickles_to_an_equal_one():
     phase_model = PhaseModel(pulsar(SOLUTIONS["TCB"]), REFERENCE)
     tau = phase_model.tau([REFERENCE], "H1")
     copy = pickle.loads(pickle.dumps(phase_model))

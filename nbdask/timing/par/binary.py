@@ -15,7 +15,8 @@ from nbdask.timing.series import scaled_series
 
 _SHORTEST_PERIOD = 60.0  # s
 _LONGEST_PERIOD = 1e12
-_FASTEST = 0.05  # Of the speed of light. The delay is a series in the star's speed.
+#: The greatest projected speed, as a fraction of c. The delay is a series in v/c, cut after the second order.
+_FASTEST = 0.05
 
 _KEPLER = {"T0", "ECC", "OM"}
 _LAPLACE = {"TASC", "EPS1", "EPS2"}
@@ -52,9 +53,8 @@ def read_orbit(entries: Entries) -> Orbit | None:
         )
     formula = _formula(entries, model)
     used = _COMMON | _MODELS[model] | ({"ELL1": _ELL1, "DD": _DD}[formula] if model == "T2" else set())
-    _check_keys(
-        entries, model, formula, [key for key in given if key not in used and not key.startswith("FB")]
-    )
+    unused = [key for key in given if key not in used and not key.startswith("FB")]
+    _check_keys(entries, model, formula, unused)
     epoch_key = "TASC" if formula == "ELL1" else "T0"
     entries.require(epoch_key, needed_by="BINARY")
     orbit = Orbit(formula, float(entries.epoch(epoch_key)), _revolutions(entries), _axis(entries))
@@ -76,11 +76,8 @@ def _formula(entries: Entries, model: str) -> Literal["BT", "DD", "ELL1"]:
     if model.startswith("BT"):
         return "BT"
     # T2 is whichever model its keys belong to.
-    if model.startswith("ELL1") or (
-        model == "T2" and "TASC" in entries and not {"T0", "ECC"} <= entries.lines.keys()
-    ):
-        return "ELL1"
-    return "DD"
+    kepler = "TASC" not in entries or {"T0", "ECC"} <= entries.lines.keys()
+    return "ELL1" if model.startswith("ELL1") or (model == "T2" and not kepler) else "DD"
 
 
 def _check_keys(entries: Entries, model: str, formula: str, unused: list[str]) -> None:
@@ -100,7 +97,7 @@ def _check_keys(entries: Entries, model: str, formula: str, unused: list[str]) -
 
 
 def _rate(entries: Entries, key: str, time_power: int = 0, threshold: float = 1e-7) -> Fraction:
-    """A secular rate. TEMPO writes these in units of 1e-12, and TEMPO2 and PINT tell that by the size."""
+    """A secular rate. TEMPO writes these in units of 1e-12, which TEMPO2 and PINT infer from the size."""
     if not _has_effect(entries, key):
         return Fraction(0)
     value = entries.within(key, -1e7, 1e7, time_power=time_power)
@@ -113,10 +110,8 @@ def _revolutions(entries: Entries) -> tuple[float, ...]:
     if "FB0" not in entries:
         entries.require("PB", needed_by="BINARY")
     if "PB" in entries:
-        period = (
-            entries.within("PB", _SHORTEST_PERIOD / DAY, _LONGEST_PERIOD / DAY, "days", time_power=1) * DAY
-        )
-        series[0] = reconcile(entries, {"FB0": series[0], "PB": 1 / period})
+        days = entries.within("PB", _SHORTEST_PERIOD / DAY, _LONGEST_PERIOD / DAY, "days", time_power=1)
+        series[0] = reconcile(entries, {"FB0": series[0], "PB": 1 / (days * DAY)})
     if change := -(_rate(entries, "PBDOT") + _rate(entries, "XPBDOT")) * series[0] ** 2:
         key = "PBDOT" if "PBDOT" in entries else "XPBDOT"
         series[1] = reconcile(entries, {"FB1": series[1], key: change}) if series[1] else change
@@ -133,29 +128,23 @@ def _with_kepler_terms(entries: Entries, orbit: Orbit) -> Orbit:
     eccentricity = float(entries.within("ECC", 0, 0.9999))
     if eccentricity:
         entries.require("OM", needed_by="ECC")
-    advance = entries.within("OMDOT", -1e4, 1e4, "degrees a year", time_power=-1)
+    advance = math.radians(entries.within("OMDOT", -1e4, 1e4, "degrees a year", time_power=-1)) / JULIAN_YEAR
     return replace(
         orbit,
         eccentricity=(eccentricity, float(_rate(entries, "EDOT", time_power=-1))),
-        periastron=(
-            math.radians(entries.within("OM", -1e5, 1e5, "degrees")),
-            math.radians(advance) / JULIAN_YEAR,
-        ),
+        periastron=(math.radians(entries.within("OM", -1e5, 1e5, "degrees")), advance),
         gamma=float(entries.within("GAMMA", -10, 10, "s", time_power=1)),
         deformation=(float(entries.within("DR", -0.01, 0.01)), float(entries.within("DTH", -0.01, 0.01))),
     )
 
 
 def _with_laplace_terms(entries: Entries, orbit: Orbit) -> Orbit:
-    # PINT always writes these rates in units of 1e-12, so small values occur in that unit too.
-    eps1, eps2 = (
-        (
-            float(entries.within(key, -0.5, 0.5)),
-            float(_rate(entries, f"{key}DOT", time_power=-1, threshold=1e-10)),
-        )
-        for key in ("EPS1", "EPS2")
-    )
-    return replace(orbit, eps1=eps1, eps2=eps2)
+    def value_and_rate(key: str) -> tuple[float, float]:
+        value = entries.within(key, -0.5, 0.5)
+        # PINT always writes these rates in units of 1e-12, so small values occur in that unit too.
+        return float(value), float(_rate(entries, f"{key}DOT", time_power=-1, threshold=1e-10))
+
+    return replace(orbit, eps1=value_and_rate("EPS1"), eps2=value_and_rate("EPS2"))
 
 
 def _check_speed(entries: Entries, orbit: Orbit) -> None:
@@ -182,7 +171,7 @@ def _shapiro(entries: Entries, formula: str) -> Shapiro:
 
 
 def _orthometric_shapiro(entries: Entries, formula: str, third: float) -> Shapiro:
-    """From h₃ = r·ς³ and ς = h₄/h₃, where sin i = 2ς/(1 + ς²) (Freire and Wex 2010)."""
+    """The Shapiro delay from h₃ = r·ς³ and ς = h₄/h₃, where sin i = 2ς/(1 + ς²) (Freire and Wex 2010)."""
     ratio = float(
         entries.within("STIGMA", 0, 2) or entries.within("H4", -1e-2, 1e-2, "s", 1) / Fraction(third)
     )

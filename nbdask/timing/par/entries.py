@@ -36,7 +36,7 @@ def to_decimal(word: str) -> Decimal | None:
 
 
 class Entries:
-    """The modelled keys of one par file. Reading it refuses, or warns of, the others that matter."""
+    """The modelled keys of one par file. Other keys are refused, reported or ignored: see `keys`."""
 
     def __init__(self, lines: list[str], source: str) -> None:
         self.source = source
@@ -67,7 +67,7 @@ class Entries:
         return self.number("EPHVER") == 5
 
     def refusal(self, key: str, problem: str) -> InputError:
-        """An error about one key: ``problem`` goes on from the key's name."""
+        """An error about one key. The message is the key's name followed by ``problem``."""
         if key not in self.lines:
             return InputError(f"{self.source}: {key} {problem}")
         return self._refusal(self.lines[key], problem)
@@ -95,7 +95,7 @@ class Entries:
         return value * _TDB_PER_TCB**time_power if self.in_tcb else value
 
     def within(self, key: str, low: float, high: float, unit: str = "", time_power: int = 0) -> Fraction:
-        """The same, for a value that must lie in a range."""
+        """`number`, for a value that must lie from ``low`` to ``high`` as written in the file."""
         if key in self.lines and not low <= float(self.number(key)) <= high:
             span = f"{low:g} to {high:g} {unit}".strip()
             raise self.refusal(
@@ -114,6 +114,12 @@ class Entries:
             mjd = _TCB_ORIGIN_MJD + (mjd - _TCB_ORIGIN_MJD) * _TDB_PER_TCB + _TDB_OFFSET / DAY
         return (mjd - _GPS_ORIGIN_MJD) * DAY
 
+    def epoch_or_pepoch(self, key: str, needed_by: str) -> float:
+        """An epoch that defaults to ``PEPOCH``."""
+        if "PEPOCH" not in self.lines:
+            self.require(key, needed_by)
+        return float(self.epoch(key if key in self.lines else "PEPOCH"))
+
     def indices(self, prefix: str, first: int, last: int) -> list[int]:
         """The numbers that follow ``prefix`` (a pattern) in the file's keys, in order."""
         found = {int(match[1]): key for key in self.lines if (match := re.fullmatch(rf"{prefix}(\d+)", key))}
@@ -131,7 +137,7 @@ class Entries:
         value = to_decimal(values[column])
         if value is None or abs(value) > _LARGEST:
             raise self.refusal(
-                key, f"is {values[column][:80]!r}, which is no usable number. Write it like -1.5e-16."
+                key, f"is {values[column][:80]!r}, which is not a usable number. Write it like -1.5e-16."
             )
         return value
 
@@ -149,14 +155,11 @@ class Entries:
     def _is_harmless(self, key: str, line: Line) -> bool:
         if keys.SCAFFOLDING.fullmatch(key):
             return True
-        for pattern, effect in keys.REFUSED:
-            if pattern.fullmatch(key):
-                if _has_no_effect(key, line):
-                    return True
-                raise self._refusal(
-                    line,
-                    f"describes {effect}, which changes the phase and is not modelled. Refit without it.",
-                )
+        if effect := keys.refused_effect(key):
+            if _has_no_effect(key, line):
+                return True
+            problem = f"describes {effect}, which changes the phase and is not modelled. Refit without it."
+            raise self._refusal(line, problem)
         if keys.HARMLESS.fullmatch(key):
             return True
         start = re.match(r"\W*(\w+)", key, re.ASCII)

@@ -1,11 +1,13 @@
 """Every par-file key that nbdask knows: modelled, harmless or refused."""
 
 import re
+from functools import cache
 
 MAX_ORDER = 50  #: Of the F and FB series.
 MAX_TERMS = 1000  #: Glitches, and WAVE terms.
 
 
+@cache
 def _any_of(words: str) -> re.Pattern[str]:
     return re.compile("|".join(words.split()), re.ASCII)
 
@@ -46,7 +48,7 @@ _OTHER_MODELLED = _any_of(rf"""
     PEPOCH F\d+ P0 P1 WAVE\d+ WAVE_OM WAVEEPOCH
 """)
 
-#: Keys that cannot change a gravitational wave's phase, or by well under a microsecond.
+#: Keys that do not change a gravitational wave's phase, or change it by well under a microsecond.
 HARMLESS = _any_of(
     # What the radio signal meets on its way, and changes in the pulse's shape.
     r"""
@@ -76,33 +78,23 @@ HARMLESS = _any_of(
     """
 )
 
-#: Keys that change the phase and are not modelled, and what they describe.
-REFUSED = (
-    (_any_of(r"S?IFUNC\d*"), "interpolated timing noise"),
-    (_any_of(r"WX(?:SIN|COS|FREQ)_\d+"), "WaveX timing noise"),
-    (_any_of(r"PW(?:EP|START|STOP|PH|F\d)_\d+"), "piecewise spin-down"),
-    (
-        _any_of(r"P[2-9] F[AC] BRAKE GLF[3-9]_\d+ GLF\dD\d?_\d+ STEP\w* SWITCH\w*"),
-        "a further term of the spin",
-    ),
-    (_any_of(r"PMRV PMRA2 PMDEC2 PMELONG2 PMELAT2 DSHK VLBIA[XYZ]"), "a further term of the star's motion"),
-    (
-        _any_of(r"BINARY2 (?:A1|PB|T0|E|ECC|OM|TASC|EPS[12]|FB\d+|\w+DOT)_\d+ (?:A1|PB|T0|E|OM)[2-9]"),
-        "a second orbit",
-    ),
-    (_any_of(r"ORBWAVE\w* ORBIFUNC\w* (?:T0|A1)X_\d+ BPJ\w* FBJ\w* TFBJ\w*"), "changes of the orbit in time"),
-    (
-        _any_of(r"XOMDOT OM2DOT E2DOT PB2DOT X[3-9]DOT (?:X|A1|OM|PB|E)DOT\d+ LNEDOT AFAC A0 B0 BP BPP"),
-        "a further orbital term",
-    ),
-    (
-        _any_of(r"GW_\w+ GWM_\w+ GWB_\w+ QUAD_\w+ DMASSPLANET\d* DPHASEPLANET\d* TEL_?D?[XYZ]\w*"),
-        "a fitted perturbation",
-    ),
-    (_any_of(r"EPH_FILE EPHEM_FILE"), "an ephemeris of your own"),
-    (_any_of(r"CGW"), "waves that do not travel at the speed of light"),
-)
-#: Those that only set up terms which are refused themselves.
+#: Effects that change the phase and are not modelled, and the keys that describe them.
+_REFUSED = {
+    "interpolated timing noise": r"S?IFUNC\d*",
+    "WaveX timing noise": r"WX(?:SIN|COS|FREQ)_\d+",
+    "piecewise spin-down": r"PW(?:EP|START|STOP|PH|F\d)_\d+",
+    "a further term of the spin": r"P[2-9] F[AC] BRAKE GLF[3-9]_\d+ GLF\dD\d?_\d+ STEP\w* SWITCH\w*",
+    "a further term of the star's motion": r"PMRV PMRA2 PMDEC2 PMELONG2 PMELAT2 DSHK VLBIA[XYZ]",
+    "a second orbit": r"BINARY2 (?:A1|PB|T0|E|ECC|OM|TASC|EPS[12]|FB\d+|\w+DOT)_\d+ (?:A1|PB|T0|E|OM)[2-9]",
+    "changes of the orbit in time": r"ORBWAVE\w* ORBIFUNC\w* (?:T0|A1)X_\d+ BPJ\w* FBJ\w* TFBJ\w*",
+    "a further orbital term": r"""
+        XOMDOT OM2DOT E2DOT PB2DOT X[3-9]DOT (?:X|A1|OM|PB|E)DOT\d+ LNEDOT AFAC A0 B0 BP BPP
+    """,
+    "a fitted perturbation": r"GW[MB]?_\w+ QUAD_\w+ DMASSPLANET\d* DPHASEPLANET\d* TEL_?D?[XYZ]\w*",
+    "an ephemeris of your own": r"EPH_FILE EPHEM_FILE",
+    "waves that do not travel at the speed of light": r"CGW",
+}
+#: Keys that only set up terms which are refused themselves.
 SCAFFOLDING = _any_of(r"WXEPOCH ORBWAVE_(?:OM|EPOCH)")
 
 
@@ -114,6 +106,11 @@ def standard_key(word: str) -> str:
     if re.fullmatch(r"GL(?:EP|PH|F[012]|F0D|TD)", key):
         return f"{key}_1"
     return _ALIASES.get(key, key)
+
+
+def refused_effect(key: str) -> str | None:
+    """What the key describes, if that changes the phase and is not modelled."""
+    return next((effect for effect, words in _REFUSED.items() if _any_of(words).fullmatch(key)), None)
 
 
 def is_modelled(key: str) -> bool:

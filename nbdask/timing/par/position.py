@@ -25,8 +25,8 @@ _OBLIQUITIES = {
     "DE403": 84381.412,
     "IAU1976": 84381.448,
 }
-# Two positions agree when they are within their rounding, counted up to the catalogue's 0.01°, plus the
-# spread of the obliquities.
+# Two positions agree if they differ by less than their rounding, plus the spread of the obliquities above
+# (0.042 arcseconds). The rounding counts for at most 0.01°, which is the ATNF catalogue's.
 _COARSEST_ROUNDING = math.radians(0.01)
 _FRAME_SLACK = 0.05 * ARCSECOND
 
@@ -42,17 +42,13 @@ class _Position:
 def read_astrometry(entries: Entries) -> Astrometry:
     position = _best_position(entries)
     east, north = _proper_motion(entries, position)
-    epoch_gps = 0.0
-    if east or north:
-        if "PEPOCH" not in entries:
-            entries.require("POSEPOCH", needed_by="the proper motion")
-        epoch_gps = float(entries.epoch("POSEPOCH" if "POSEPOCH" in entries else "PEPOCH"))
+    epoch_gps = entries.epoch_or_pepoch("POSEPOCH", needed_by="the proper motion") if east or north else 0.0
     parallax = float(entries.within("PX", -1000, 1000, "mas")) * _MILLIARCSECOND
     return Astrometry(position.ra, position.dec, epoch_gps, east, north, parallax)
 
 
 def read_distance(entries: Entries) -> float | None:
-    """In metres."""
+    """The distance in metres, from ``DIST`` or else from a positive parallax."""
     if distance := float(entries.within("DIST", 0, 1e6, "kpc")):
         return distance * KILOPARSEC
     parallax = float(entries.number("PX"))
@@ -96,9 +92,8 @@ def _sexagesimal(entries: Entries) -> _Position:
             angles.append(parse(word))
         except InputError as error:
             raise entries.refusal(key, f"is unreadable: {error}") from None
-        rounding = max(
-            rounding, math.radians(unit) / 60 ** word.count(":") / 10 ** len(word.partition(".")[2])
-        )
+        last_digit = math.radians(unit) / 60 ** word.count(":") / 10 ** len(word.partition(".")[2])
+        rounding = max(rounding, last_digit)
     return _Position("RAJ", angles[0], angles[1], rounding)
 
 
@@ -126,7 +121,7 @@ def _ecliptic_angle(entries: Entries, position: _Position) -> float:
 
 
 def _proper_motion(entries: Entries, position: _Position) -> tuple[float, float]:
-    """Towards ICRS east and north, in radians a second. It may be given in either frame, or in both."""
+    """The motion towards ICRS east and north, in rad/s. The file may give it in either frame, or in both."""
     motions = {}
     for pair in (("PMRA", "PMDEC"), ("PMELONG", "PMELAT")):
         motion = complex(*(float(entries.within(key, -1e5, 1e5, "mas/yr", time_power=-1)) for key in pair))

@@ -11,22 +11,19 @@ from nbdask.timing.waves import Wave
 
 _FASTEST = 1e5  # Hz
 _SLOWEST = 1e-6
-# A term that alone adds this many turns in a year has lost its exponent or its unit.
-_YEAR = 31_557_600
-_ABSURD_TURNS = 10**30
+_YEAR = 31_557_600  # An integer, because its 51st power overflows float64.
+#: A term that alone adds this many cycles in a year has lost its exponent or its unit.
+_ABSURD_CYCLES = 10**30
 
 
 def read_spin(entries: Entries) -> Spin:
     frequencies = _frequencies(entries)
-    glitches = sorted(
-        (_glitch(entries, index) for index in entries.indices(r"GL\w+_", 0, MAX_TERMS)),
-        key=lambda glitch: glitch.epoch_gps,
-    )
+    glitches = [_glitch(entries, index) for index in entries.indices(r"GL\w+_", 0, MAX_TERMS)]
+    glitches.sort(key=lambda glitch: glitch.epoch_gps)
     if len(frequencies) > 1:
-        entries.require(
-            "PEPOCH", needed_by=next((key for key in ("F1", "P1") if key in entries), "the spin-down")
-        )
-    # For a steady star the epoch only says where the phase is zero.
+        derivative = next((key for key in ("F1", "P1") if key in entries), "the spin-down")
+        entries.require("PEPOCH", needed_by=derivative)
+    # For a star without spin-down, the epoch only says where the phase is zero.
     epoch_gps = next((entries.epoch(key) for key in ("PEPOCH", "POSEPOCH") if key in entries), Fraction(0))
     return Spin(epoch_gps, tuple(frequencies), tuple(glitches), _waves(entries, frequencies[0]))
 
@@ -36,13 +33,13 @@ def read_series(entries: Entries, prefix: str) -> list[Fraction]:
     orders = range(max([1, *entries.indices(prefix, 0, MAX_ORDER)]) + 1)
     series = [entries.number(f"{prefix}{order}", time_power=-order - 1) for order in orders]
     for order, value in enumerate(series):
-        if abs(value) * _YEAR ** (order + 1) > _ABSURD_TURNS * factorial(order + 1):
+        if abs(value) * _YEAR ** (order + 1) > _ABSURD_CYCLES * factorial(order + 1):
             raise entries.refusal(f"{prefix}{order}", "is far too large. Check its exponent.")
     return series
 
 
 def reconcile(entries: Entries, values: dict[str, Fraction]) -> Fraction:
-    """One quantity, from the keys that may each give it: the finest, if they agree to the digits written."""
+    """The most precise of several keys' values for one quantity. They must agree to the digits written."""
     given = {key: value for key, value in values.items() if key in entries}
     rounding = {key: _relative_rounding(entries, key) for key in given}
     finest = min(given, key=rounding.__getitem__)
@@ -91,10 +88,9 @@ def _glitch(entries: Entries, index: int) -> Glitch:
     frequency, spindown, second = (
         float(entries.within(f"GLF{order}_{index}", -1, 1, time_power=-order - 1)) for order in range(3)
     )
-    jump = float(entries.within(f"GLPH_{index}", -1e9, 1e9, "turns"))
-    return Glitch(
-        float(entries.epoch(f"GLEP_{index}")), jump, (frequency, spindown, second), tuple(recoveries)
-    )
+    jump = float(entries.within(f"GLPH_{index}", -1e9, 1e9, "cycles"))
+    epoch_gps = float(entries.epoch(f"GLEP_{index}"))
+    return Glitch(epoch_gps, jump, (frequency, spindown, second), tuple(recoveries))
 
 
 def _waves(entries: Entries, frequency: Fraction) -> tuple[Wave, ...]:
@@ -102,9 +98,7 @@ def _waves(entries: Entries, frequency: Fraction) -> tuple[Wave, ...]:
     if not harmonics:
         return ()
     entries.require("WAVE_OM", needed_by=f"WAVE{harmonics[0]}")
-    if "PEPOCH" not in entries:
-        entries.require("WAVEEPOCH", needed_by="WAVE_OM")
-    epoch_gps = float(entries.epoch("WAVEEPOCH" if "WAVEEPOCH" in entries else "PEPOCH"))
+    epoch_gps = entries.epoch_or_pepoch("WAVEEPOCH", needed_by="WAVE_OM")
     fundamental = entries.within("WAVE_OM", 1e-9, 100, "radians a day", time_power=-1) / DAY
     waves = []
     for harmonic in harmonics:
