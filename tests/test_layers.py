@@ -4,8 +4,9 @@ from pathlib import Path
 import nbdask
 
 PACKAGE = Path(nbdask.__file__).parent
-SHARED = "errors version arrays phasor cache textfile"
-STEPS = "physics timing io preprocess search statistics candidates inference store report cluster pipeline"
+SHARED = "errors version arrays phasor cache textfile content"
+STEPS = """physics timing io preprocess search statistics problem candidates inference store report cluster
+    pipeline"""
 LAYERS = f"{SHARED} {STEPS} planning campaign demo cli"
 ORDER = [*LAYERS.split(), "__init__", "__main__"]
 

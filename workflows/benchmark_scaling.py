@@ -25,11 +25,12 @@ from dask.task_spec import Task, TaskRef
 from distributed import LocalCluster
 
 import nbdask
-from nbdask.cluster.board import Board, Canvas, Glimpse
+from nbdask.cluster.board import Board, Canvas, Preview
 from nbdask.pipeline.scanning import chunk_tasks
+from nbdask.problem import define_grids, define_problem
 from nbdask.search.graph import make_scan
-from nbdask.search.problem import define_grids, define_problem
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import COHERENT
 from nbdask.store.search_zarr import grid_stores
 from nbdask.timing.parfile import parse_par
 from workflows.manual import publish, scientific, table
@@ -46,7 +47,7 @@ def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, 
 
     def count(half: float) -> int:
         trial = Settings(band=band, spindown=(SPINDOWN - half, SPINDOWN + half))
-        return sum(each.grid.templates for each in define_grids(PULSAR, trial, data.start, data.end)[1])
+        return sum(each.grid.templates for each in define_grids(PULSAR, trial, data.start, data.end)[2])
 
     half = 1e-11 * (1 + (templates - count(1e-11)) / (count(2e-11) - count(1e-11)))
     return SPINDOWN - half, SPINDOWN + half
@@ -94,8 +95,8 @@ def large_tasks(folder: Path, templates: float) -> tuple[list, int]:
     problem = define_problem(data, PULSAR, Settings(band=2, spindown=spindowns(data, templates, 2)))
     canvas, tasks = Canvas.covering([each.grid for each in problem.layouts]), []
     for store in grid_stores(str(folder / "search.zarr"), problem.layouts, "S", problem.identity()):
-        scan, indices = make_scan(data, store.layout, "S"), list(store.layout.chunk_indices())
-        tasks += chunk_tasks(scan, store, indices, canvas)
+        scan, indices = make_scan(data, store.layout, COHERENT["S"]), list(store.layout.chunk_indices())
+        tasks += chunk_tasks(scan, store, indices, canvas.preview)
     return tasks, sum(each.grid.templates for each in problem.layouts)
 
 
@@ -124,15 +125,15 @@ def scheduler_seconds(count: int) -> float:
 
     The tasks do nothing, but each has two dependencies and returns a piece of the map, as a chunk's does.
     """
-    layouts = define_grids(PULSAR, Settings(), 1_238_166_018, 1_238_166_018 + 86_400)[1]
-    board = Board(layouts, "S", 0.01, 0)
-    glimpse = Glimpse(
+    layouts = define_grids(PULSAR, Settings(), 1_238_166_018, 1_238_166_018 + 86_400)[2]
+    board = Board(layouts, COHERENT["S"], 0.01, 0)
+    preview = Preview(
         (slice(0, 20), slice(0, 1)), np.ones((20, 1)), dict.fromkeys(range(20), (1.0, 1.0, 0.0))
     )
-    graph = {"glimpse": Task("glimpse", pickle.loads, pickle.dumps(glimpse)), "data": Task("data", int)}
+    graph = {"preview": Task("preview", pickle.loads, pickle.dumps(preview)), "data": Task("data", int)}
     keys = [("chunk", number) for number in range(count)]
     graph |= {
-        key: Task(key, lambda first, _: replace(first), TaskRef("glimpse"), TaskRef("data")) for key in keys
+        key: Task(key, lambda first, _: replace(first), TaskRef("preview"), TaskRef("data")) for key in keys
     }
     where = {
         "host": "127.0.0.1",

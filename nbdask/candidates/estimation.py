@@ -1,7 +1,8 @@
-"""A wave's parameters at the greatest 2F, and their 90% intervals.
+"""A signal's parameters at the greatest 2F, and their 90% intervals.
 
-The intervals are those of the posterior, with equal tails. The prior is even in h₀, cos ι, ψ and φ₀, and over
-the searched region. Templates are drawn from a lattice around the peak, and amplitudes given each template.
+The intervals are those of the posterior, with equal tails. The prior is uniform in h₀, cos ι, ψ and φ₀, and
+over the searched region. Templates are drawn from a lattice around the peak, and amplitudes given each
+template.
 """
 
 import numpy as np
@@ -11,12 +12,14 @@ from nbdask.candidates.records import Estimate
 from nbdask.candidates.refinement import Surface
 from nbdask.io.sources.band import Band
 from nbdask.physics.polarisation import Amplitude, amplitude_parameters, to_ellipse
-from nbdask.statistics.atoms import Atoms
-from nbdask.timing.template import Template, central_lambda
+from nbdask.statistics.atoms import SINGULAR, Atoms
+from nbdask.timing.template import Template
 
 _TAILS = (0.05, 0.95)
+#: So many draws give the probability within an interval to 0.5%.
 _DRAWS = 4000
-#: The lattice has this many cells on an axis, and reaches this many standard deviations.
+#: The lattice has this many cells on an axis, and reaches this many standard deviations. A cell is then 0.3
+#: of one wide, and 1e-5 of the posterior lies outside.
 _CELLS, _REACH = 31, 4.5
 #: From (c₊, c×) to the circular components ½·h₀·(1 ± cos ι)²·exp(i·(φ₀ ± 2ψ)).
 _CIRCULAR = np.array([[1, 1j], [1, -1j]])
@@ -42,15 +45,15 @@ def _spin(template: Template, region: Band) -> dict:
         "frequency": template.frequency,
         "spindown": template.spindown(region.phase_model),
         "second_spindown": template.second_spindown(region.phase_model),
-        "lambda": central_lambda(region.phase_model) + template.lambda_offset,
+        "lambda": template.lambda_(region.phase_model),
     }
 
 
 def _orientation(amplitudes: Complexes, best: Amplitude) -> dict[str, Floats]:
-    """The amplitude parameters, with the angles as near to the best ones as the same wave allows."""
+    """The amplitude parameters, with the angles as near to the best ones as the same signal allows."""
     h0, cos_iota, psi, phase = amplitude_parameters(amplitudes)
-    quarter_turns = np.rint((best.psi - psi) / (np.pi / 2))
-    psi, phase = psi + quarter_turns * np.pi / 2, phase + quarter_turns * np.pi
+    quarter_cycles = np.rint((best.psi - psi) / (np.pi / 2))
+    psi, phase = psi + quarter_cycles * np.pi / 2, phase + quarter_cycles * np.pi
     phase += 2 * np.pi * np.rint((best.phase - phase) / (2 * np.pi))
     eta, H0 = to_ellipse(cos_iota, h0)
     return {"h0": h0, "cos_iota": cos_iota, "psi": psi, "phase": phase, "H0": H0, "eta": eta, "gamma0": phase}
@@ -63,7 +66,7 @@ def _interval(values: Floats, weights: Floats) -> tuple[float, float]:
 
 def _curvature(surface: Surface) -> Floats:
     """The Fisher matrix of f, λ and μ, in units of the surface's steps, with the amplitudes left free."""
-    inverse = np.linalg.pinv(surface.matrices.sum(axis=0), 1e-12)
+    inverse = np.linalg.pinv(surface.matrices.sum(axis=0), SINGULAR)
     best = inverse @ surface.projections.sum(axis=0)
     slopes, expected = 2 * np.pi * surface.slopes * surface.steps[:, None], surface.matrices @ best
     absorbed = slopes @ expected
@@ -95,8 +98,8 @@ def _draw_amplitudes(
     The likelihood is Gaussian in the two circular components, and the prior is |z|^(−3/2) in each. A quarter
     of the draws go to each of its two poles, or else a few draws near them would carry all the weight.
     """
-    estimator = _CIRCULAR @ np.linalg.pinv(peak.responses.sum(axis=(0, 1)), 1e-12)
-    covariance = estimator @ peak.matrices.sum(axis=(0, 1)) @ estimator.conj().T
+    estimator = _CIRCULAR @ np.linalg.pinv(peak.responses.sum(axis=(0, 1)), SINGULAR)
+    covariance = estimator @ peak.matrix @ estimator.conj().T
     variances, means = np.diag(covariance).real, estimator @ projections.T
     root = np.linalg.cholesky(covariance + 1e-9 * np.diag(variances))
     drawn = means + root @ rng.normal(0, 0.5**0.5, (2, 2 * _DRAWS)).view(complex)

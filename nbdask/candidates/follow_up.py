@@ -1,7 +1,7 @@
 """From a slice's outliers to its candidates.
 
-The loudest outlier is examined, and what explains it, a wave or a line, is taken out of the data. Every
-sidelobe goes with it, however far away. The sub-bands are then searched again, down to the threshold.
+The loudest outlier is vetted. The signal or the line that explains it is then subtracted from the data, which
+removes all its sidelobes, however far away. The sub-bands are then searched again, down to the threshold.
 """
 
 import math
@@ -14,20 +14,23 @@ from nbdask.arrays import Flags, Floats, Integers
 from nbdask.candidates.estimation import estimate
 from nbdask.candidates.lines import without_line
 from nbdask.candidates.refinement import refine, sidelobe_reach
-from nbdask.candidates.vetting import Criteria, Examined, examine
+from nbdask.candidates.vetoes.event import Criteria
+from nbdask.candidates.vetting import Vetted, vet
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import SIDEREAL_FREQUENCY
-from nbdask.search.filtered import apply_filter
 from nbdask.search.grid import Grid
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation
-from nbdask.search.resampling import resample_and_filter
-from nbdask.statistics.atoms import carrier, response, zoom
+from nbdask.statistics.atoms import SINGULAR, carrier, compute_atoms, response
+from nbdask.statistics.statistic import Statistic
 from nbdask.timing.template import Template
 
-#: The work is bounded by these numbers of candidates: in a slice, and vetoed in one run of loud sub-bands.
+#: These numbers of candidates bound the work: in a slice, and vetoed in one run of loud sub-bands. Any
+#: further outliers are reported as unexamined.
 MOST_CANDIDATES, _MOST_IN_RUN = 20, 5
-#: What a subtraction may leave of a wave's statistic: among its sidelobes, and for a signal, anywhere.
+#: The fraction of a signal's statistic that its subtraction may leave: among its sidelobes, where a phase
+#: error of 0.1 rad leaves 0.1², and anywhere. ``workflows.measure_signals`` counts the second candidates that
+#: remain.
 _LEFT_IN_SIDELOBES, _LEFT_ANYWHERE = 1e-2, 1e-5
 #: One resampling costs about as much as this many templates for each sample.
 _TEMPLATES_PER_SAMPLE = 64
@@ -37,26 +40,26 @@ _TEMPLATES_PER_SAMPLE = 64
 class Slice:
     layout: Layout
     grid: Grid
-    statistic: str
+    statistic: Statistic
     #: For each sub-band, the greatest statistic and its f, δλ and δμ.
     maxima: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    candidates: list[Examined]
+    candidates: list[Vetted]
     #: Signals of other slices that were taken out first.
-    inherited: list[Examined]
+    inherited: list[Vetted]
     #: The maxima without all of those.
     maxima: Floats
     #: For each sub-band, the index in ``inherited + candidates`` of what made its maximum, or −1.
     owners: Integers
-    #: The sub-bands that are still loud: with what a candidate left behind, or with outliers never examined.
+    #: The sub-bands that are still loud: with what a candidate left behind, or with outliers never vetted.
     leftover: Flags
     unexamined: Flags
 
     @property
-    def causes(self) -> list[Examined]:
+    def causes(self) -> list[Vetted]:
         return self.inherited + self.candidates
 
 
@@ -71,44 +74,44 @@ def follow_up(
         rest.take_out(each)
     leftover, unexamined = np.zeros((2, len(part.maxima)), bool)
     while (row := rest.loudest(~leftover & ~unexamined)) is not None and rest.loud[row]:
-        statistic, *place = map(float, rest.maxima[row])
+        statistic, *point = map(float, rest.maxima[row])
         run = rest.run_around(row)
         if (owner := rest.owner_of_leftover(row)) is not None:
             leftover[row], rest.owners[row] = True, owner
         elif len(rest.causes) - len(inherited) >= MOST_CANDIDATES or rest.vetoes_in(run) >= _MOST_IN_RUN:
             unexamined[run] = ~leftover[run]
         else:
-            rest.take_out(examine(rest.observation, Template(*place), statistic, criteria))
+            rest.take_out(vet(rest.observation, Template(*point), statistic, criteria))
     return Followed(rest.causes[len(inherited) :], inherited, rest.maxima, rest.owners, leftover, unexamined)
 
 
-def describe_event(
-    observation: Observation, event: Floats, region: Band, causes: Sequence[Examined]
-) -> Examined:
+def describe_event(observation: Observation, event: Floats, region: Band, causes: Sequence[Vetted]) -> Vetted:
     """The parameters of an event that is no outlier, in the data without ``causes``."""
     for each in causes:
         observation = _without(observation, each)
-    statistic, *place = map(float, event)
-    peak = refine(zoom(observation, Template(*place)), region)
-    return Examined(statistic, peak.template, estimate(peak, region))
+    statistic, *point = map(float, event)
+    peak = refine(compute_atoms(observation, Template(*point)), region)
+    return Vetted(statistic, peak.template, estimate(peak, region))
 
 
-def without_wave(observation: Observation, template: Template) -> Observation:
-    """The data less the template's wave. Each series has its own amplitudes, as it has its calibration."""
+def without_signal(observation: Observation, template: Template) -> Observation:
+    """The data without the template's signal. Each series has its own calibration, so its own amplitudes."""
     streams = []
     for stream in observation.streams:
         shapes = stream.patterns * response(observation, stream, template, np.arange(len(stream.tau)))
         rotation = carrier(observation, stream, template)
-        amplitudes = np.linalg.pinv(shapes @ shapes.T, 1e-12) @ (shapes @ (stream.samples * rotation.conj()))
+        amplitudes = np.linalg.pinv(shapes @ shapes.T, SINGULAR) @ (
+            shapes @ (stream.samples * rotation.conj())
+        )
         rest = stream.samples - amplitudes @ shapes * rotation
         streams.append(replace(stream, samples=rest.astype(np.complex64)))
     return replace(observation, streams=tuple(streams))
 
 
-def _without(observation: Observation, cause: Examined) -> Observation:
+def _without(observation: Observation, cause: Vetted) -> Observation:
     for line in cause.lines:
         observation = without_line(observation, line)
-    return observation if cause.wave is None else without_wave(observation, cause.wave)
+    return observation if cause.signal is None else without_signal(observation, cause.signal)
 
 
 class _Remainder:
@@ -116,7 +119,7 @@ class _Remainder:
 
     def __init__(self, observation: Observation, part: Slice, threshold: float) -> None:
         self.observation, self._part, self._threshold = observation, part, threshold
-        self.causes: list[Examined] = []
+        self.causes: list[Vetted] = []
         self.maxima = part.maxima.copy()
         self.owners = np.full(len(self.maxima), -1)
         #: How many causes had been taken out when each sub-band was last searched.
@@ -126,7 +129,7 @@ class _Remainder:
     def loud(self) -> Flags:
         return self.maxima[:, 0] > self._threshold
 
-    def take_out(self, cause: Examined) -> None:
+    def take_out(self, cause: Vetted) -> None:
         self.observation = _without(self.observation, cause)
         self.causes.append(cause)
 
@@ -150,15 +153,15 @@ class _Remainder:
         return sum(frequencies[0] <= each <= frequencies[-1] for each in vetoed)
 
     def owner_of_leftover(self, row: int) -> int | None:
-        """The wave that left this outlier behind, by not being quite the template, if there is one."""
+        """The index of the signal whose imperfect subtraction left this outlier, if there is one."""
         statistic, frequency = self.maxima[row, :2]
         span = self._part.grid.span
         for index, cause in enumerate(self.causes):
-            distance, share = abs(frequency - cause.template.frequency), statistic / cause.statistic
-            if cause.wave is not None and (
+            distance, fraction = abs(frequency - cause.template.frequency), statistic / cause.statistic
+            if cause.signal is not None and (
                 distance < 4.5 * SIDEREAL_FREQUENCY + 4 / span
-                or (distance < sidelobe_reach(span) and share < _LEFT_IN_SIDELOBES)
-                or (share < _LEFT_ANYWHERE and not cause.vetoed)
+                or (distance < sidelobe_reach(span) and fraction < _LEFT_IN_SIDELOBES)
+                or (fraction < _LEFT_ANYWHERE and not cause.vetoed)
             ):
                 return index
         return None
@@ -178,7 +181,7 @@ class _Remainder:
         fell = (maxima[:, 0] < 0.9 * before) | (
             (before > self._threshold) & (maxima[:, 0] <= self._threshold)
         )
-        # Of the causes that went since the last search, the nearest takes the blame.
+        # The fall is assigned to the nearest of the causes that were subtracted since the last search.
         distances = np.abs(maxima[:, 1:2] - [each.template.frequency for each in self.causes])
         distances[np.arange(len(self.causes)) < self._ages[rows, None]] = np.inf
         self.owners[rows] = np.where(
@@ -189,7 +192,7 @@ class _Remainder:
 
 def _search(observation: Observation, part: Slice) -> Floats:
     """The `Slice.maxima` of these data."""
-    filtered, grid, layout = apply_filter(observation, part.statistic), part.grid, part.layout
+    prepared, grid, layout = part.statistic.prepare(observation), part.grid, part.layout
     rows = np.arange(math.ceil(len(grid.frequency) / layout.sub_band))
     maxima = np.full((len(rows), 4), -1.0)
     for layer in range(len(grid.mu_offset)):
@@ -198,8 +201,8 @@ def _search(observation: Observation, part: Slice) -> Floats:
                 grid.lambda_offset[start : start + layout.chunk_lambdas],
                 grid.mu_offset[layer : layer + 1],
             )
-            chunk = resample_and_filter(
-                filtered, replace(grid, lambda_offset=lambdas, mu_offset=mus), layout.sub_band, False
+            chunk = part.statistic.scan(
+                prepared, replace(grid, lambda_offset=lambdas, mu_offset=mus), layout.sub_band, False
             )
             at = (rows, chunk.peak[..., 0].argmax(axis=1), 0)
             found = np.c_[

@@ -1,4 +1,4 @@
-"""Instrumental lines: waves that stay at one frequency in one detector, steadily or wandering a little."""
+"""Instrumental lines: disturbances that stay at or near one frequency in one detector."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,15 +8,18 @@ import numpy as np
 from scipy.special import chdtri
 
 from nbdask.arrays import Complexes, Floats
+from nbdask.candidates.vetoes.residual import FALSE_DISMISSAL
 from nbdask.phasor import phasor
 from nbdask.search.observation import Observation, Stream
 
 #: A wandering line keeps its amplitude and phase for at least this many seconds, and this many samples.
+#: Broader lines are left to the whitening. A fit to fewer samples would absorb over an eighth of the noise.
 _SHORTEST_PIECE, _FEWEST_SAMPLES = 1800.0, 8
+#: The frequency of a line is refined on at least this many sums, which lose under 1e-4 of its power.
 _FEWEST_CELLS = 256
-#: A wandering line can take the shape of a signal, so its power must pass what noise and misfit could add.
-_NOISE_ALLOWANCE, _MISFIT_ALLOWANCE = 1.25, 1.1
-_CHANCE = 1e-3
+#: A wandering line can take the shape of a signal. So its power is reduced by what noise with 25% more power
+#: could add, and by the 10% that the growth veto allows. ``workflows.measure_signals`` checks these.
+_NOISE_ALLOWANCE, _RESIDUAL_ALLOWANCE = 1.25, 1.1
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,18 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
     powers = [_explained(sums, norms, each) for each in pieces]
     best = int(np.argmax(powers))
     frequency = float(middle + offset + bins / span)
-    return Line(detector, frequency, pieces[best], powers[best], 2 * math.log(count / _CHANCE))
+    return Line(detector, frequency, pieces[best], powers[best], 2 * math.log(count / FALSE_DISMISSAL))
 
 
 def without_line(observation: Observation, line: Line) -> Observation:
-    """The data less the line. Its complex amplitude is a cubic spline, whose knots leave no sidebands."""
+    """The data without the line. Its complex amplitude is a cubic spline, whose knots leave no sidebands."""
     streams = list(observation.streams)
     chosen = [number for number, each in enumerate(streams) if each.detector == line.detector]
     parts = [_at_detector(observation, streams[number], line.frequency) for number in chosen]
     time, gain, rotation = map(np.concatenate, zip(*parts, strict=True))
     samples = np.concatenate([streams[number].samples for number in chosen])
-    place = (time - time.min()) / (np.ptp(time) + 1) * line.pieces
-    samples = samples - _spline_fit(place, gain, samples * rotation, line.pieces) * rotation.conj()
+    position = (time - time.min()) / (np.ptp(time) + 1) * line.pieces
+    samples = samples - _spline_fit(position, gain, samples * rotation, line.pieces) * rotation.conj()
     ends = np.cumsum([len(part[0]) for part in parts])
     for number, part in zip(chosen, np.split(samples.astype(np.complex64), ends[:-1]), strict=True):
         streams[number] = replace(streams[number], samples=part)
@@ -88,11 +91,11 @@ def _sums(index: np.ndarray, values: Complexes, count: int) -> Complexes:
 
 def _tune(sums: Complexes) -> tuple[float, Complexes]:
     """The change of frequency, in bins, that adds these even cells best, and the cells after it."""
-    place, best = (np.arange(len(sums)) + 0.5) / len(sums) - 0.5, 0.0
+    position, best = (np.arange(len(sums)) + 0.5) / len(sums) - 0.5, 0.0
     for step in 0.125 / 4.0 ** np.arange(5):
         tried = best + step * np.arange(-4, 5)
-        best = tried[np.abs(phasor(-np.outer(tried, place)) @ sums).argmax()]
-    return float(best), sums * phasor(-best * place)
+        best = tried[np.abs(phasor(-np.outer(tried, position)) @ sums).argmax()]
+    return float(best), sums * phasor(-best * position)
 
 
 def _explained(sums: Complexes, norms: np.ndarray, pieces: int) -> float:
@@ -101,15 +104,15 @@ def _explained(sums: Complexes, norms: np.ndarray, pieces: int) -> float:
     power = float(2 * np.sum(np.abs(sums[filled]) ** 2 / norms[filled]))
     if pieces == 1:
         return power
-    return float(power - _NOISE_ALLOWANCE * chdtri(2 * filled.sum(), _CHANCE)) / _MISFIT_ALLOWANCE
+    return float(power - _NOISE_ALLOWANCE * chdtri(2 * filled.sum(), FALSE_DISMISSAL)) / _RESIDUAL_ALLOWANCE
 
 
-def _spline_fit(place: Floats, gain: Floats, samples: Complexes, pieces: int) -> Complexes:
-    """The least-squares ``gain`` times a cubic spline with knots at whole ``place``, at each sample."""
+def _spline_fit(position: Floats, gain: Floats, samples: Complexes, pieces: int) -> Complexes:
+    """The least-squares ``gain`` times a cubic spline with knots at whole ``position``, at each sample."""
     from scipy.linalg import solveh_banded
 
-    first, count = place.astype(np.intp), pieces + 3
-    ahead = place - first
+    first, count = position.astype(np.intp), pieces + 3
+    ahead = position - first
     behind = 1 - ahead
     basis = gain * np.array(
         [behind**3, 4 - 3 * ahead**2 * (1 + behind), 4 - 3 * behind**2 * (1 + ahead), ahead**3]

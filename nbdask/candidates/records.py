@@ -1,4 +1,4 @@
-"""What `judge` finds, and its form in ``result.json``."""
+"""The records of the candidate selection, and their form in ``result.json``."""
 
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
@@ -60,7 +60,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The wave's parameters at the greatest 2F, at the reference time."""
+    """The signal's parameters at the greatest 2F, at the reference time."""
 
     frequency: float
     spindown: float
@@ -94,13 +94,22 @@ class Candidate:
     checks: tuple[Check, ...]
     #: How many sub-bands it lifts above the threshold.
     sub_bands: int
+    #: In a search that was split at glitches, the folder of its segment.
+    stretch: str | None = None
 
     @property
     def vetoes(self) -> list[str]:
         return [f"{each.name}: {each.summary}" for each in self.checks if each.outcome == "vetoed"]
 
     def to_json(self) -> dict[str, Any]:
-        plain = ("statistic", "p_value", "p_overall", "above_threshold", "sub_bands")
+        plain = (
+            "statistic",
+            "p_value",
+            "p_overall",
+            "above_threshold",
+            "sub_bands",
+            *["stretch"] * bool(self.stretch),
+        )
         estimate = {each.name.rstrip("_"): getattr(self.estimate, each.name) for each in fields(Estimate)}
         return {
             **{name: getattr(self, name) for name in plain},
@@ -117,15 +126,15 @@ class SubBands:
     #: The outer edges of the sub-band's cells, Hz.
     low: Floats
     high: Floats
-    #: Its place: ``scans[grid].observations[slice]``.
+    #: Its data are ``scans[grid].observations[slice]``.
     grid: Integers
     slice: Integers
     statistic: Floats
     frequency: Floats
     lambda_offset: Floats
     mu_offset: Floats
-    #: Whether a vetoed candidate made this maximum, or an outlier here was left unexamined.
-    spoilt: Flags
+    #: Whether a vetoed candidate made this maximum, or an outlier here was not followed up.
+    contaminated: Flags
 
     def template(self, row: int) -> Template:
         return Template(*(float(each[row]) for each in (self.frequency, self.lambda_offset, self.mu_offset)))
@@ -147,7 +156,9 @@ class Verdict:
     #: they explain every event, as in a search of one template, it is the loudest of them, with its vetoes.
     loudest: Candidate
     sub_bands: SubBands
-    #: The ends, in Hz, of the ranges with outliers that were too many to follow up.
+    #: The ends, in Hz, of each run of contaminated sub-bands.
+    contaminated: tuple[tuple[float, float], ...] = ()
+    #: The same for the ranges with outliers that were too many to follow up.
     unexamined: tuple[tuple[float, float], ...] = ()
     line_lists: tuple[LineList, ...] = ()
 
@@ -163,7 +174,7 @@ class Verdict:
             "candidates": [each.to_json() for each in self.candidates],
             "thresholds": asdict(self.threshold),
             "off_source": self.off_source and asdict(self.off_source),
-            "spoilt_ranges": self.sub_bands.ranges(self.sub_bands.spoilt),
+            "spoilt_ranges": self.contaminated,
             "unexamined_ranges": self.unexamined,
             "line_lists": [each.summary() for each in self.line_lists],
         }

@@ -13,7 +13,18 @@ _SUB_BANDS_TOGETHER = 1_000_000
 
 
 def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
-    """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template in each sub-band."""
+    """The loudest template in each sub-band, lazily.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A search's grid, from `Search.dataset` or `Result.dataset`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The ``statistic``, ``frequency`` (Hz), ``lambda_`` (1/s) and ``mu`` (1/s²), along ``sub_band``.
+    """
     events = _loudest(_events(dataset)).rechunk(_SUB_BANDS_TOGETHER)
     return xr.Dataset(
         {name: ("sub_band", events[name]) for name in _EVENT.names or ()},
@@ -22,13 +33,39 @@ def sub_band_maxima(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def loudest_event(dataset: xr.Dataset) -> xr.Dataset:
-    """The ``statistic``, ``frequency``, ``lambda_`` and ``mu`` of the loudest template of all."""
+    """The loudest template of a grid, lazily.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A search's grid, from `Search.dataset` or `Result.dataset`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Its ``statistic``, ``frequency`` (Hz), ``lambda_`` (1/s) and ``mu`` (1/s²).
+    """
     event = _loudest(_events(dataset)[None])[0]
     return xr.Dataset({name: ((), event[name]) for name in _EVENT.names or ()})
 
 
 def threshold(dataset: xr.Dataset, p_threshold: float = 0.01) -> xr.DataArray:
-    """The paper's threshold: Gaussian noise, with every template counted as an independent trial."""
+    """The threshold of Astone et al. (2014), Sec. VII, lazily.
+
+    It assumes Gaussian noise, and counts every template as an independent trial.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A search's grid, from `Search.dataset` or `Result.dataset`.
+    p_threshold : float, default 0.01
+        The probability that noise exceeds the threshold anywhere in the grid.
+
+    Returns
+    -------
+    xarray.DataArray
+        The value of the statistic.
+    """
     scales, trials = da.asarray(dataset["noise_scales"].data).rechunk(-1), dataset["slice_templates"].values
     value = scales.map_blocks(_threshold, p_threshold, trials, drop_axis=(0, 1), meta=np.empty((), float))
     return xr.DataArray(value, name="threshold")
@@ -59,9 +96,9 @@ def _events(dataset: xr.Dataset) -> da.Array:
 
 def _chunk_events(peak: np.ndarray, frequency: np.ndarray, lambdas: np.ndarray, mus: Any) -> np.ndarray:
     events, best = np.empty(len(peak), _EVENT), peak.reshape(len(peak), -1).argmax(axis=1)
-    place = np.arange(len(peak)), *np.unravel_index(best, peak.shape[1:])
-    events["statistic"], events["frequency"] = peak[place], frequency[place]
-    events["lambda_"], events["mu"] = lambdas[place[1]], mus[place[2]] if peak.ndim == 3 else mus
+    index = np.arange(len(peak)), *np.unravel_index(best, peak.shape[1:])
+    events["statistic"], events["frequency"] = peak[index], frequency[index]
+    events["lambda_"], events["mu"] = lambdas[index[1]], mus[index[2]] if peak.ndim == 3 else mus
     return events.reshape(-1, *(1,) * (peak.ndim - 1))
 
 

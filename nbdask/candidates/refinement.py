@@ -12,36 +12,39 @@ from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import STRETCHES, Atoms, zoom
-from nbdask.statistics.coherent import mixing
+from nbdask.statistics.atoms import TIME_BINS, Atoms, compute_atoms, whitening
 from nbdask.timing.template import Template
 
+#: Each round halves the steps, which end at 1/8,000 of a bin: a tenth of the error at an SNR of 500.
 _ROUNDS = 12
-_COARSE_STRETCHES = 512
-#: Stretches of this many seconds keep 99% of the power of the farthest sidereal sidelobe.
-_FINE_STRETCH = 900.0
-#: Sidelobes with this share of the peak's 2F may turn out greater once refined. So many are tried at a time.
+#: So many sums lose 0.2% of the power at the farthest template of a `Surface`, 12/T away.
+_COARSE_BINS = 512
+#: Time bins of this many seconds keep 99% of the power of the farthest sidereal sidelobe.
+_FINE_BIN = 900.0
+#: A sidelobe with this fraction of the peak's 2F may be greater once refined, since the lattices lose up to
+#: 10%. So many are tried at a time, and so many times in turn.
 _RIVAL, _RIVALS, _HOPS = 0.9, 3, 3
-#: In a `Surface`'s steps of f and λ: how far other spin-downs are tried, and how far the peak itself reaches.
+#: In a `Surface`'s steps of f and λ: how far other spin-downs are tried (12/T and 16/T²), and how far the
+#: peak itself reaches (to where it has lost half its power).
 _AROUND, _OWN = (48, 16), (2, 3)
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The projections at templates within a few bins of a zoom's, from a few hundred sums."""
+    """The projections at templates within a few bins of that of some atoms, from a few hundred sums."""
 
-    #: The zoom's f, δλ and δμ.
+    #: The atoms' f, δλ and δμ.
     origin: Floats
-    #: The turns that a unit change of each adds to each stretch.
+    #: The cycles that a unit change of each adds to each sum.
     slopes: Floats
-    #: Changes that each turn the ends of the data by about a tenth of a cycle.
+    #: Changes that each change the phase at the ends of the data by about a tenth of a cycle.
     steps: Floats
     projections: Complexes
     matrices: Floats
 
     @classmethod
     def of(cls, near: Atoms) -> Self:
-        starts = np.arange(0, len(near.tau), max(1, len(near.tau) // _COARSE_STRETCHES))
+        starts = np.arange(0, len(near.tau), max(1, len(near.tau) // _COARSE_BINS))
         weights, weighted_tau, projections, matrices = (
             np.add.reduceat(each.sum(axis=0), starts)
             for each in (near.weights, near.weights * near.tau, near.projections, near.matrices)
@@ -69,11 +72,11 @@ class Surface:
         series = (first.T[:, :, None] * self.projections[:, None]).reshape(len(self.projections), -1)
         sums = (second[:, None] * third).reshape(-1, len(series)) @ series
         sums = sums.reshape(len(second), len(third), len(first), 2).transpose(2, 0, 1, 3)
-        return sums, np.sum(np.abs(sums @ mixing("2F", self.matrices.sum(axis=0)).T) ** 2, axis=-1)
+        return sums, np.sum(np.abs(sums @ whitening(self.matrices.sum(axis=0)).T) ** 2, axis=-1)
 
 
 def refine(near: Atoms, region: Band | None) -> Atoms:
-    """Climb from the zoom's template on ever finer lattices, within the ``region`` if one is given."""
+    """Climb from the atoms' template on ever finer lattices, within the ``region`` if one is given."""
     surface = Surface.of(near)
     (low, high), steps, best = surface.room(region), surface.steps, np.zeros(3)
     for _ in range(_ROUNDS):
@@ -85,22 +88,22 @@ def refine(near: Atoms, region: Band | None) -> Atoms:
 
 
 def sidelobe_reach(span: float) -> float:
-    """How far, in hertz, a wave's strong sidelobes lie from it: two 5-vectors overlap out to 4Ω⊕."""
+    """How far, in hertz, a signal's strong sidelobes lie from it: two 5-vectors overlap out to 4Ω⊕."""
     return 4.5 * SIDEREAL_FREQUENCY + 32 / span
 
 
-def fine_zoom(observation: Observation, template: Template) -> Atoms:
-    """A zoom whose stretches are short enough to show the sidelobes."""
-    span = np.ptp([(stream.tau.min(), stream.tau.max()) for stream in observation.streams])
-    return zoom(observation, template, max(STRETCHES, math.ceil(span / _FINE_STRETCH)))
+def fine_atoms(observation: Observation, template: Template) -> Atoms:
+    """Atoms whose time bins are short enough to show the sidelobes."""
+    span = np.ptp(observation.ends)
+    return compute_atoms(observation, template, max(TIME_BINS, math.ceil(span / _FINE_BIN)))
 
 
 def highest_peak(observation: Observation, near: Atoms, region: Band | None) -> Atoms:
-    """The greatest 2F at a `fine_zoom`'s template or at one of its sidelobes, refined."""
+    """The greatest 2F at the template of some `fine_atoms` or at one of its sidelobes, refined."""
     best = refine(near, region)
     for _ in range(_HOPS):
         templates = [*_rivals(best, region), *_rival_spindown(best, region)]
-        rivals = [refine(fine_zoom(observation, each), region) for each in templates]
+        rivals = [refine(fine_atoms(observation, each), region) for each in templates]
         winner = max([best, *rivals], key=lambda each: each.two_f)
         if winner is best:
             break
@@ -120,7 +123,7 @@ def _rivals(peak: Atoms, region: Band | None) -> list[Template]:
 
 
 def _rival_spindown(peak: Atoms, region: Band | None) -> list[Template]:
-    """In a few days of data, sidelobes lie at other spin-downs too, and one may top a coarse grid."""
+    """In a few days of data, sidelobes lie at other spin-downs too. One may be loudest on a coarse grid."""
     surface = Surface.of(peak)
     low, high = surface.room(region) / surface.steps
     rows, columns = (
@@ -129,5 +132,5 @@ def _rival_spindown(peak: Atoms, region: Band | None) -> list[Template]:
     power = surface.on_lattice([rows * surface.steps[0], columns * surface.steps[1], np.zeros(1)])[1][..., 0]
     power[np.ix_(np.abs(rows) <= _OWN[0], np.abs(columns) <= _OWN[1])] = 0
     row, column = np.unravel_index(power.argmax(), power.shape)
-    place = surface.origin + surface.steps * (rows[row], columns[column], 0)
-    return [Template(*map(float, place))] if power.max() > _RIVAL * peak.two_f else []
+    point = surface.origin + surface.steps * (rows[row], columns[column], 0)
+    return [Template(*map(float, point))] if power.max() > _RIVAL * peak.two_f else []

@@ -1,4 +1,4 @@
-"""Whether the grid holds a signal: the thresholds, the candidates and the loudest event."""
+"""Candidate selection: the thresholds, the candidates and the loudest event."""
 
 import math
 import warnings
@@ -17,18 +17,20 @@ from nbdask.candidates.follow_up import Followed, Slice, describe_event, follow_
 from nbdask.candidates.maxima import gather
 from nbdask.candidates.records import Candidate, SubBands, Verdict
 from nbdask.candidates.thresholds import BLOCK_BINS, Background, Fit, decide, fit_tail, histogram
-from nbdask.candidates.vetting import Criteria, Examined
+from nbdask.candidates.vetoes.event import Criteria
+from nbdask.candidates.vetting import Vetted
 from nbdask.errors import InputWarning
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
-from nbdask.search.graph import Scan, whole
-from nbdask.search.problem import Problem
-from nbdask.statistics.noise import p_value
-from nbdask.statistics.trials import Trials
+from nbdask.problem import Problem
+from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.statistics.statistic import Statistic
 
-#: So many slices are cleared of their outliers before the tail is fitted. The rest wait for its threshold.
+#: So many slices are cleared of their outliers before the tail is fitted, which bounds the work in noise that
+#: is far from Gaussian. The others are followed up with the fitted threshold.
 _FIRST_SLICES = 16
-#: Sub-bands on each side of a disturbance that is still in the data, which are not off-source either.
+#: Sub-bands on each side of a disturbance that is still in the data, which are not off-source either. Three
+#: cover six times the reach of its sidereal sidelobes.
 _FLANK = 3
 
 
@@ -50,48 +52,49 @@ class _Part:
         return math.ceil(BLOCK_BINS / self.slice.layout.sub_band)
 
 
-def judge(
+def select_candidates(
+    problem: Problem,
     scans: Sequence[Scan],
     datasets: Sequence[xr.Dataset],
-    problem: Problem,
     line_lists: tuple[LineList, ...] = (),
 ) -> Verdict:
     """The verdict, from each scan's finished Dataset."""
-    band, settings = problem.band, problem.settings
+    band, settings, statistic = problem.band, problem.settings, problem.statistic
     segments = np.concatenate([problem.data.segments(each) for each in problem.data.detectors])
     sub_bands, scales = gather([scan.layout for scan in scans], datasets)
-    parts = _parts(scans, sub_bands)
-    trials = Trials.of([part.slice.grid for part in parts], segments)
+    parts = _parts(scans, sub_bands, statistic)
+    trials = statistic.trials([part.slice.grid for part in parts], segments)
     block_bins = np.array([part.block * part.slice.layout.sub_band for part in parts], float)
-    gaussian = Background(np.concatenate(scales), trials, block_bins)
+    gaussian = Background(statistic, np.concatenate(scales), trials, block_bins)
 
     level = gaussian.threshold(settings.p_threshold)
-    criteria = Criteria(band, level, level, line_lists)
+    criteria = Criteria(statistic, band, level, level, line_lists)
     followed = _follow(parts, criteria, {}, _FIRST_SLICES)
     fit = _fit(gaussian, parts, followed)
     background, threshold = decide(gaussian, fit, settings.p_threshold)
     followed = _follow(parts, replace(criteria, threshold=threshold.value), followed, len(parts))
 
-    def candidate(number: int, event: Examined) -> Candidate:
+    def candidate(number: int, event: Vetted) -> Candidate:
         value = event.statistic
-        p_values = float(p_value(value, gaussian.scales[number])), background.p_overall(value)
+        p_values = float(statistic.p_value(value, gaussian.scales[number])), background.p_overall(value)
         lifted = _lifted(event, parts, followed, threshold.value)
         return Candidate(
             value, *p_values, value > threshold.value, event.template, event.estimate, event.checks, lifted
         )
 
-    examined = [candidate(number, each) for number, found in followed.items() for each in found.candidates]
-    examined.sort(key=lambda each: -each.statistic)
-    contenders = [each for each in examined if not each.vetoes]
+    vetted = [candidate(number, each) for number, found in followed.items() for each in found.candidates]
+    vetted.sort(key=lambda each: -each.statistic)
+    contenders = [each for each in vetted if not each.vetoes]
     if not any(each.above_threshold for each in contenders):
         contenders += [candidate(*each) for each in _loudest_event(parts, followed, band)]
-    spoilt, unexamined = _marks(parts, followed, threshold.value)
+    contaminated, unexamined = _marks(parts, followed, threshold.value)
     verdict = Verdict(
         threshold,
-        histogram(gaussian, fit, settings.statistic, threshold.value) if fit else None,
-        tuple(each for each in examined if each.above_threshold),
-        max(contenders or examined, key=lambda each: each.statistic),
-        replace(sub_bands, spoilt=spoilt),
+        histogram(gaussian, fit, threshold.value) if fit else None,
+        tuple(each for each in vetted if each.above_threshold),
+        max(contenders or vetted, key=lambda each: each.statistic),
+        replace(sub_bands, contaminated=contaminated),
+        tuple(sub_bands.ranges(contaminated)),
         tuple(sub_bands.ranges(unexamined)),
         line_lists,
     )
@@ -106,15 +109,12 @@ def judge(
     return verdict
 
 
-def _parts(scans: Sequence[Scan], sub_bands: SubBands) -> list[_Part]:
+def _parts(scans: Sequence[Scan], sub_bands: SubBands, statistic: Statistic) -> list[_Part]:
     maxima = np.c_[sub_bands.statistic, sub_bands.frequency, sub_bands.lambda_offset, sub_bands.mu_offset]
-    parts, start = [], 0
-    for scan in scans:
-        for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
-            rows = slice(start, start + math.ceil(len(grid.frequency) / scan.layout.sub_band))
-            parts.append(_Part(rows, Slice(scan.layout, grid, scan.statistic, maxima[rows]), observation))
-            start = rows.stop
-    return parts
+    return [
+        _Part(rows, Slice(layout, grid, statistic, maxima[rows]), observation)
+        for layout, grid, observation, rows in each_slice(scans)
+    ]
 
 
 def _follow(
@@ -156,14 +156,14 @@ def _fit(gaussian: Background, parts: Sequence[_Part], followed: Mapping[int, Fo
         disturbed.append(loud[:used].reshape(-1, part.block).any(axis=1))
     rows = np.repeat(np.arange(len(parts)), [len(each) for each in maxima])
     kept = ~np.concatenate(disturbed)
-    # What disturbs most of the band is its noise.
+    # A disturbance that covers most of the band is counted as its noise.
     kept |= 2 * kept.sum() < len(kept)
     return fit_tail(gaussian, np.concatenate(maxima)[kept], rows[kept])
 
 
 def _loudest_event(
     parts: Sequence[_Part], followed: Mapping[int, Followed], region: Band
-) -> list[tuple[int, Examined]]:
+) -> list[tuple[int, Vetted]]:
     """The loudest event that no candidate explains, with its slice, if there is one."""
     events = {}
     for number, part in enumerate(parts):
@@ -180,9 +180,7 @@ def _loudest_event(
     return [(number, task.compute())]
 
 
-def _lifted(
-    event: Examined, parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float
-) -> int:
+def _lifted(event: Vetted, parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float) -> int:
     """How many sub-bands the event lifts above the threshold."""
     count = 0
     for number, found in followed.items():
@@ -192,12 +190,12 @@ def _lifted(
 
 
 def _marks(parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float) -> tuple[Flags, Flags]:
-    """Which sub-bands are spoilt, and which of those are unexamined."""
-    spoilt, unexamined = np.zeros((2, parts[-1].rows.stop), bool)
+    """Which sub-bands are contaminated, and which of those are unexamined."""
+    contaminated, unexamined = np.zeros((2, parts[-1].rows.stop), bool)
     for number, found in followed.items():
         vetoed = [
             index for index, each in enumerate(found.causes) if each.vetoed and each.statistic > threshold
         ]
-        spoilt[parts[number].rows] = np.isin(found.owners, vetoed)
+        contaminated[parts[number].rows] = np.isin(found.owners, vetoed)
         unexamined[parts[number].rows] = found.unexamined & (found.maxima[:, 0] > threshold)
-    return spoilt | unexamined, unexamined
+    return contaminated | unexamined, unexamined

@@ -1,8 +1,8 @@
-"""The noise's own distribution, from the maxima of the off-source sub-bands, and the thresholds (paper V).
+"""The thresholds (Astone et al. 2014, Sec. V), from Gaussian noise or from the off-source sub-bands.
 
 In Gaussian noise the number of peaks above a value in a block of frequencies is known. The fit allows two
 departures from that: more power, fixed by the median of the blocks' maxima, and a longer tail, fixed by an
-upper quantile. Quantiles do not feel a few loud blocks.
+upper quantile. A few loud blocks do not change a quantile.
 """
 
 import math
@@ -13,20 +13,26 @@ from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats, Integers
 from nbdask.candidates.records import OffSource, Threshold
-from nbdask.statistics.noise import falls_to, noise_threshold, p_value, single_trial_p
+from nbdask.statistics.noise import falls_to, noise_threshold, single_trial_p
+from nbdask.statistics.statistic import Statistic
 from nbdask.statistics.trials import Trials
 
-#: A block of sub-bands has at least this many frequencies, so that its maximum is independent of the next.
+#: A block of sub-bands has at least this many frequencies. Neighbours are correlated over about two, so the
+#: maxima of successive blocks are nearly independent.
 BLOCK_BINS = 64
+#: The median of 32 blocks gives the noise power to 5%. With 20,000 the model's own error is the greater one.
 _FEWEST_BLOCKS, _MOST_BLOCKS = 32, 20_000
-#: The share of the blocks above the upper quantile: this many of them, within these limits.
-_TAIL_BLOCKS, _TAIL_SHARES = 16, (0.01, 0.25)
-#: How well the Gaussian model itself gives the scale and the tail, at the height of a block's maximum.
+#: This many blocks lie above the upper quantile, so that it is known to 1/√16, within these fractions of all.
+_TAIL_BLOCKS, _TAIL_FRACTIONS = 16, (0.01, 0.25)
+#: The relative errors of the Gaussian model's own scale and tail, at the height of a block's maximum. With
+#: these, the fit decides in under 1% of the searches of Gaussian noise in ``workflows.measure_false_alarms``.
 _MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
-#: Standard deviations by which the data must depart from it to overrule it.
-_PROOF = 3.0
-#: The count of trials is good to about a tenth. With this margin it errs towards fewer false alarms.
+#: The standard deviations by which the data must depart from that model to overrule it: a chance of 0.13%.
+_SIGNIFICANT = 3.0
+#: The count of trials is good to about a tenth, and this margin covers twice that. The resulting rates are
+#: measured by ``workflows.measure_false_alarms``.
 TRIALS_MARGIN = 1.2
+#: Of the report's histogram.
 _BINS = 30
 _LN2 = math.log(2)
 
@@ -35,6 +41,7 @@ _LN2 = math.log(2)
 class Background:
     """The noise of a search. Each array has a row for each slice."""
 
+    statistic: Statistic
     scales: Floats
     trials: Trials
     #: The frequencies in a block.
@@ -46,10 +53,12 @@ class Background:
     def peaks_in_block(self, value: ArrayLike, rows: Integers | slice = slice(None)) -> Floats:
         """The mean number of independent peaks above ``value`` in a block of each of these slices."""
         scaled, scales = np.divide(value, self.scale), self.scales[rows]
-        trials = Trials(self.trials.counts[rows], self.trials.mismatches[rows])
-        share = self.block_bins[rows] / trials.counts[:, 0]
-        single = -np.log1p(-np.minimum(p_value(scaled, scales), 1 - 1e-16))
-        return _LN2 * (trials.at(scaled / scales[:, 0]) * share * single / _LN2) ** (1 / self.tail)
+        trials = replace(
+            self.trials, counts=self.trials.counts[rows], mismatches=self.trials.mismatches[rows]
+        )
+        fraction = self.block_bins[rows] / trials.counts[:, 0]
+        single = -np.log1p(-np.minimum(self.statistic.p_value(scaled, scales), 1 - 1e-16))
+        return _LN2 * (trials.at(scaled / scales[:, 0]) * fraction * single / _LN2) ** (1 / self.tail)
 
     def p_overall(self, value: float) -> float:
         """The probability that noise exceeds ``value`` anywhere in the search."""
@@ -64,7 +73,7 @@ class Background:
         return self.trials.at(value / self.scale / self.scales[:, 0])
 
     def _margins(self, value: float) -> Floats:
-        """No slice can be more trials than it has templates."""
+        """The margin of each slice, which cannot have more trials than templates."""
         return np.minimum(TRIALS_MARGIN, self.trials.counts.prod(axis=1) / self._trials_at(value))
 
     def threshold(self, p_overall: float) -> float:
@@ -83,7 +92,7 @@ class Fit:
     @property
     def departs(self) -> bool:
         """Whether the noise is proved louder, or longer in its tail, than Gaussian noise."""
-        return self.background.scale > 1 + _PROOF * self.scale_error or self.background.tail > 1
+        return self.background.scale > 1 + _SIGNIFICANT * self.scale_error or self.background.tail > 1
 
 
 def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None:
@@ -106,20 +115,21 @@ def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None
         scale *= math.exp(np.clip(np.median(heights(scale)) / max(typical / scale - 1, 1), -0.5, 0.5))
     scale_error = math.hypot(1 / _LN2 / math.sqrt(count) / max(typical / scale - 1, 1), _MODEL_SCALE_ERROR)
 
-    share = float(np.clip(_TAIL_BLOCKS / count, *_TAIL_SHARES))
-    expected = -math.log(-math.log1p(-share) / _LN2)
-    tail = float(np.quantile(heights(scale), 1 - share)) / expected
-    tail_error = math.hypot(1 / math.sqrt(share * count) / expected, _MODEL_TAIL_ERROR)
+    fraction = float(np.clip(_TAIL_BLOCKS / count, *_TAIL_FRACTIONS))
+    expected = -math.log(-math.log1p(-fraction) / _LN2)
+    tail = float(np.quantile(heights(scale), 1 - fraction)) / expected
+    tail_error = math.hypot(1 / math.sqrt(fraction * count) / expected, _MODEL_TAIL_ERROR)
     # Short data have fewer low peaks than the model, which looks like a low scale with a long tail.
-    proven = np.ptp(np.quantile(heights(max(scale, 1)), [0.5, 1 - share])) / expected
-    tail = tail if proven > 1 + _PROOF * tail_error else 1.0
+    proven = np.ptp(np.quantile(heights(max(scale, 1)), [0.5, 1 - fraction])) / expected
+    tail = tail if proven > 1 + _SIGNIFICANT * tail_error else 1.0
     return Fit(replace(gaussian, scale=scale, tail=tail), scale_error, tail_error, maxima, rows)
 
 
 def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[Background, Threshold]:
     """The model that decides, and the thresholds. The data can raise the threshold, and never lower it."""
     level = gaussian.threshold(p_threshold)
-    # A scale that is too low by chance costs more false alarms than one too high saves.
+    # The threshold is computed for the fitted noise power plus one standard error. A fit that is too low by
+    # chance adds more false alarms than one that is too high removes.
     cautious = replace(fit.background, scale=fit.background.scale * (1 + fit.scale_error)) if fit else None
     empirical = cautious.threshold(p_threshold) if cautious else None
     templates = gaussian.trials.counts.prod(axis=1)
@@ -129,7 +139,7 @@ def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[B
         reason=f"The search has fewer than {_FEWEST_BLOCKS} off-source blocks, too few to fit a tail.",
         gaussian=level,
         empirical=empirical,
-        paper=noise_threshold(p_threshold, gaussian.scales, templates),
+        paper=noise_threshold(p_threshold, gaussian.scales, templates, gaussian.statistic.p_value),
         paper_p0=single_trial_p(p_threshold, templates.sum()),
         effective_trials=gaussian.effective_trials(level),
     )
@@ -148,7 +158,7 @@ def decide(gaussian: Background, fit: Fit | None, p_threshold: float) -> tuple[B
     )
 
 
-def histogram(gaussian: Background, fit: Fit, statistic: str, threshold: float) -> OffSource:
+def histogram(gaussian: Background, fit: Fit, threshold: float) -> OffSource:
     edges = np.linspace(0.9 * fit.maxima.min(), max(threshold, fit.maxima.max()), _BINS + 1)
     rows, blocks = np.unique(fit.rows, return_counts=True)
 
@@ -156,7 +166,7 @@ def histogram(gaussian: Background, fit: Fit, statistic: str, threshold: float) 
         return tuple(np.diff(np.exp(-model.peaks_in_block(edges[:, None], rows)) @ blocks).tolist())
 
     return OffSource(
-        quantity=f"greatest {statistic} in {gaussian.block_bins[0]:.0f} frequencies",
+        quantity=f"greatest {gaussian.statistic.name} in {gaussian.block_bins[0]:.0f} frequencies",
         edges=tuple(edges.tolist()),
         counts=tuple(np.histogram(fit.maxima, edges)[0].tolist()),
         gaussian=expected(gaussian),

@@ -48,7 +48,7 @@ def add_ranges(group: argparse._ArgumentGroup, **frequency: Any) -> None:
     add = group.add_argument
     add("--band", type=float, metavar="HZ", help="full width around the par file's frequency (default: 0.02)")
     add("--delta", type=float, metavar="X", help="δ of Astone et al. (2014), instead of --band")
-    add("--frequency", **(_RANGE | {"help": "an absolute range in Hz"} | frequency))
+    add("--frequency", **dict[str, Any](_RANGE, help="an absolute range in Hz") | frequency)
     add("--spindown", **_RANGE, help="an absolute range in Hz/s (default: 2·|ḟ₀|·δ wide)")
     add("--second-spindown", **_RANGE, help="an absolute range in Hz/s² (default: 2·|f̈₀|·δ wide)")
     add("--harmonic", type=float, metavar="K", help="signal frequency / rotation frequency (default: 2)")

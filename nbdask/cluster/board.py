@@ -13,9 +13,11 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.search.grid import Axis, Grid
-from nbdask.search.layout import Layout
+from nbdask.search.layout import ChunkIndex, Layout
+from nbdask.search.resampling import Chunk
 from nbdask.statistics.noise import noise_threshold
-from nbdask.timing.template import central_lambda
+from nbdask.statistics.statistic import Statistic
+from nbdask.timing.template import Template, central_lambda
 
 COLUMNS, ROWS = 320, 128
 _LISTED = 8
@@ -24,7 +26,7 @@ _RATE_SECONDS = 120.0
 
 
 @dataclass(frozen=True, eq=False)
-class Glimpse:
+class Preview:
     """A finished chunk, at the resolution of the page."""
 
     #: Where ``pixels`` go in the map, which has frequency along its first axis.
@@ -48,8 +50,10 @@ class Canvas:
 
         return cls(ends([grid.frequency for grid in grids]), ends([grid.lambda_offset for grid in grids]))
 
-    def glimpse(self, chunk: Grid, sub_band: int, peak: Floats, peak_frequency: Floats) -> Glimpse:
-        """Reduce the peaks of ``chunk``, whose axes are sub-band and λ, by taking maxima."""
+    def preview(self, scanned: Chunk, layout: Layout, index: ChunkIndex) -> Preview:
+        """Reduce the peaks of a chunk to the pixels of the map, by taking maxima."""
+        chunk, sub_band = layout.chunk(index), layout.sub_band
+        peak, peak_frequency = scanned.peak[..., 0], scanned.peak_frequency[..., 0]
         columns, sub_bands = _pixels(chunk.frequency, sub_band, self.frequency, COLUMNS)
         rows, lambdas = _pixels(chunk.lambda_offset, 1, self.lambda_offset, ROWS)
         pixels = np.maximum.reduceat(np.maximum.reduceat(peak, lambdas, axis=1), sub_bands, axis=0)
@@ -65,7 +69,7 @@ class Canvas:
             column: (float(values[row]), float(frequencies[row]), float(offsets[row]))
             for column, row in loudest.items()
         }
-        return Glimpse((columns, rows), pixels, events)
+        return Preview((columns, rows), pixels, events)
 
 
 def _pixels(axis: Axis, group: int, ends: tuple[float, float], count: int) -> tuple[slice, Any]:
@@ -81,15 +85,18 @@ def _pixels(axis: Axis, group: int, ends: tuple[float, float], count: int) -> tu
 class Board:
     """One search's progress. The search writes to it, and the dashboard's thread reads it."""
 
-    def __init__(self, layouts: Sequence[Layout], statistic: str, p_threshold: float, reused: int) -> None:
+    def __init__(
+        self, layouts: Sequence[Layout], statistic: Statistic, p_threshold: float, reused: int
+    ) -> None:
         """``reused`` is the number of templates that an earlier run searched."""
         grids = [layout.grid for layout in layouts]
         self.canvas = Canvas.covering(grids)
-        self._clock, self._statistic, self._p_threshold = grids[0].phase_model, statistic, p_threshold
+        self._phase_model, self._statistic, self._p_threshold = grids[0].phase_model, statistic, p_threshold
         self._trials = np.array([part.templates for layout in layouts for part in layout.slices], float)
-        self._scales = np.full((len(self._trials), 2), np.nan)
+        self._scales = np.full((len(self._trials), layouts[0].noise_terms), np.nan)
         self._sub_band = max(layout.sub_band * layout.grid.frequency.step for layout in layouts)
         self._total, self._reused = sum(grid.templates for grid in grids), reused
+        self.is_unfinished = reused < self._total
         self._map = np.full((COLUMNS, ROWS), np.nan, np.float32)
         self._events: dict[int, tuple[float, float, float]] = {}
         #: Times, and the templates done by each: at most one entry a second, and the newest.
@@ -100,10 +107,10 @@ class Board:
         with self._lock:
             self._scales[slice_number] = np.ravel(scales)
 
-    def note_chunk(self, glimpse: Glimpse, new_templates: int) -> None:
+    def note_chunk(self, preview: Preview, new_templates: int) -> None:
         with self._lock:
-            self._map[glimpse.place] = np.fmax(self._map[glimpse.place], glimpse.pixels)
-            for column, event in glimpse.events.items():
+            self._map[preview.place] = np.fmax(self._map[preview.place], preview.pixels)
+            for column, event in preview.events.items():
                 self._events[column] = max(event, self._events.get(column, event))
             if new_templates:
                 now, history = time.monotonic(), self._history
@@ -120,10 +127,9 @@ class Board:
             (since, before), (last, done) = self._history[0], self._history[-1]
         end = last if done == self._total else time.monotonic()
         rate = (done - before) / (end - since) if done > before and end > since else None
-        central = central_lambda(self._clock)
         return {
-            "pulsar": self._clock.pulsar.name,
-            "statistic": self._statistic,
+            "pulsar": self._phase_model.pulsar.name,
+            "statistic": self._statistic.name,
             "templates": {"total": self._total, "done": done, "reused": self._reused},
             "templates_per_second": rate,
             "seconds_left": (self._total - done) / rate if rate else None,
@@ -131,7 +137,7 @@ class Board:
             "p_threshold": self._p_threshold,
             "frequency": self.canvas.frequency,
             "lambda_offset": self.canvas.lambda_offset,
-            "central_lambda": central,
+            "central_lambda": central_lambda(self._phase_model),
             "map": _encode(picture),
             "events": list(events.values()),
             "loudest": [
@@ -139,7 +145,7 @@ class Board:
                     "statistic": value,
                     "frequency": frequency,
                     "lambda_offset": offset,
-                    "spindown": 2 * frequency * (central + offset),
+                    "spindown": Template(frequency, offset).spindown(self._phase_model),
                 }
                 for value, frequency, offset in self._distinct(list(events.values()))
             ],
@@ -151,7 +157,7 @@ class Board:
         if not known.any():
             return None
         scales[~known] = scales[known].mean(axis=0)
-        return noise_threshold(self._p_threshold, scales, self._trials)
+        return noise_threshold(self._p_threshold, scales, self._trials, self._statistic.p_value)
 
     def _distinct(self, events: list[tuple[float, float, float]]) -> list[tuple[float, float, float]]:
         """The loudest events that have no louder one beside them, so that sidelobes do not fill the list."""

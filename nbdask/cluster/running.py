@@ -10,8 +10,11 @@ import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from nbdask.cluster.notices import announce, say
+from nbdask.cluster.board import Board
+from nbdask.cluster.monitor import Monitor
+from nbdask.cluster.notices import announce, progress_bar, say
 from nbdask.cluster.preflight import Crew
+from nbdask.problem import Problem
 
 if TYPE_CHECKING:
     from nbdask.cluster.dashboard import Page
@@ -51,6 +54,20 @@ class Scheduler:
             self.page.phase = name
         with announce(name, progress):
             yield
+
+    @contextlib.contextmanager
+    def monitor(self, problem: Problem, left: int, progress: bool) -> Iterator[Monitor]:
+        """Show the progress of a scan of which ``left`` templates are still to be searched."""
+        total, board = sum(layout.grid.templates for layout in problem.layouts), None
+        if self.page:
+            board = self.page.board = Board(
+                problem.layouts, problem.statistic, problem.settings.p_threshold, total - left
+            )
+        with (
+            self.phase("Searching", False),
+            progress_bar("Searching", "templates", total, progress, total - left) as bar,
+        ):
+            yield Monitor(bar, board)
 
     def run(self, tasks: Sequence[Delayed], on_result: Callable[[int, Any], None]) -> None:
         """Compute the tasks together, and pass on each one's position and result as it finishes."""

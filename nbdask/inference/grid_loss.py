@@ -16,8 +16,8 @@ from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
 from nbdask.search.grid import Axis, Grid
 
-STRETCHES = 64
-_POWERS = ((np.arange(STRETCHES) + 0.5) / STRETCHES - 0.5) ** np.arange(1, 4)[:, None]
+TIME_BINS = 64
+_POWERS = ((np.arange(TIME_BINS) + 0.5) / TIME_BINS - 0.5) ** np.arange(1, 4)[:, None]
 #: On each axis, templates up to this many turns from the nearest one can still be the loudest.
 _REACH = (0.9, 0.9, 0.0)
 
@@ -46,8 +46,8 @@ class Cell:
     """The signals that are nearest to one template. The default holds only the template itself."""
 
     axes: tuple[Spacing, ...] = (Spacing(),) * 3
-    #: How much each of `STRETCHES` equal parts of the span counts, in any unit.
-    weights: Floats = field(default_factory=lambda: np.ones(STRETCHES))
+    #: How much each of `TIME_BINS` equal parts of the span counts, in any unit.
+    weights: Floats = field(default_factory=lambda: np.ones(TIME_BINS))
 
     @classmethod
     def of(cls, grid: Grid, searched: Band, weights: Floats) -> Self:

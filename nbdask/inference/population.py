@@ -9,6 +9,7 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats
 from nbdask.inference.grid_loss import Cell
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
+from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import detection_probability, scales_and_noncentralities
 
 _LATTICE_POINTS = 4096
@@ -54,7 +55,7 @@ class _Signals(NamedTuple):
 class Population:
     """Signals spread evenly over the places and the grid's cell. An angle that is None is isotropic."""
 
-    statistic: str
+    statistic: Coherent
     places: tuple[Place, ...]
     cell: Cell
     cos_iota: float | None = None

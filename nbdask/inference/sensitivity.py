@@ -8,14 +8,14 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
-from nbdask.inference.grid_loss import STRETCHES, Cell
+from nbdask.inference.grid_loss import TIME_BINS, Cell
 from nbdask.inference.population import Place, Population, Sensitivity
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import five_vectors
 from nbdask.preprocess.simulation import DEFAULT_START
 from nbdask.search.grid import make_grids
 from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import noise_scales
+from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.noise import noise_threshold
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
@@ -68,10 +68,10 @@ def sensitivity(
     places = []
     for declination in declinations:
         exposure = sum(seconds * _daily_mean(name, declination) / level**2 for name, level in levels.items())
-        scales = noise_scales(statistic, np.asarray(exposure))
+        scales = COHERENT[statistic].scales(np.asarray(exposure))
         places.append(Place(np.asarray(exposure), noise_threshold(p_threshold, scales, templates)))
     population = Population(
-        statistic, tuple(places), _usual_cell(settings) if grid else Cell(), cos_iota, psi
+        COHERENT[statistic], tuple(places), _usual_cell(settings) if grid else Cell(), cos_iota, psi
     )
     if draws is None:
         return population.analytic(confidence)
@@ -87,4 +87,4 @@ def _daily_mean(detector: str, dec: float) -> Floats:
 def _usual_cell(settings: Settings) -> Cell:
     """The cell of a search with many frequencies and spin-downs, and no gaps. It is the same in all such."""
     band = Band(PhaseModel(Pulsar.directed(0, 0), DEFAULT_START), 100.0, 100.001, (-1e-14, 1e-14))
-    return Cell.of(make_grids(band, 1e7, settings)[0], band, np.ones(STRETCHES))
+    return Cell.of(make_grids(band, 1e7, settings)[0], band, np.ones(TIME_BINS))

@@ -16,17 +16,17 @@ from nbdask.inference.limits.upper_limit import Limits
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.pipeline.pooling import grid_map
 from nbdask.report.invocation import COMMAND
-from nbdask.search.filtered import Filtered, apply_filter
-from nbdask.search.graph import Scan, whole
+from nbdask.search.filtered import Filtered
+from nbdask.search.graph import Scan, each_slice, whole
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
-from nbdask.search.resampling import resample_and_filter
 from nbdask.statistics.injections import mean_response
+from nbdask.statistics.statistic import Statistic
 from nbdask.store.evidence import CloseUp, Evidence, NoiseInFrequency, NoiseInTime, Provenance, SubBandTable
 from nbdask.timing.phase_model import PhaseModel
-from nbdask.timing.template import Template, central_lambda
+from nbdask.timing.template import Template
 
-_STRETCHES, _SPECTRUM_POINTS = 360, 320
+_TIME_BINS, _SPECTRUM_POINTS = 360, 320
 #: A point of the noise spectrum is the mean of at least this many independent frequencies.
 _LEAST_AVERAGED = 16
 #: Templates on each side of the loudest event.
@@ -47,16 +47,18 @@ def gather_evidence(
     scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
     observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
 
-    slices = [pair for each in scans for pair in zip(each.observations, each.layout.slices, strict=True)]
+    slices = list(each_slice(scans))
     measure = delayed(_spectra, name="measure-noise-spectrum")
     points = max(1, _SPECTRUM_POINTS // len(slices))
-    spectra = [measure(each, whole(own, "slice"), points) for each, own in slices]
+    spectra = [measure(each, whole(own, "slice"), points) for _, own, each, _ in slices]
     return delayed(Evidence, name="gather-evidence")(
         grid_map(datasets),
         delayed(_table, name="tabulate-sub-bands")(
-            whole(sub_bands, "sub-band-maxima"), whole(phase_model, "clock"), limits
+            whole(sub_bands, "sub-band-maxima"), whole(phase_model, "phase-model"), limits
         ),
-        delayed(_close_up, name="scan-around-loudest")(observation, grid, scan.statistic, loudest),
+        delayed(_close_up, name="scan-around-loudest")(
+            observation, grid, whole(scan.statistic, "statistic"), loudest
+        ),
         delayed(_noise_in_time, name="follow-noise-in-time")(observation),
         delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
         _provenance(phase_model),
@@ -64,13 +66,13 @@ def gather_evidence(
 
 
 def _table(sub_bands: SubBands, phase_model: PhaseModel, limits: Limits | None) -> SubBandTable:
-    spindown = 2 * sub_bands.frequency * (central_lambda(phase_model) + sub_bands.lambda_offset)
+    spindown = Template(sub_bands.frequency, sub_bands.lambda_offset).spindown(phase_model)
     h0, H0 = (limits.h0, limits.H0) if limits else np.full((2, len(spindown)), np.nan)
     loudest = sub_bands.statistic, sub_bands.frequency, spindown
-    return SubBandTable(sub_bands.low, sub_bands.high, *loudest, sub_bands.spoilt, h0, H0)
+    return SubBandTable(sub_bands.low, sub_bands.high, *loudest, sub_bands.contaminated, h0, H0)
 
 
-def _close_up(observation: Observation, grid: Grid, statistic: str, loudest: Template) -> CloseUp:
+def _close_up(observation: Observation, grid: Grid, statistic: Statistic, loudest: Template) -> CloseUp:
     """Scanned afresh, since the store may hold only peaks."""
     sidelobes = max(_NEAR_FREQUENCIES, round(4.5 * SIDEREAL_FREQUENCY / grid.frequency.step))
     near = replace(
@@ -79,14 +81,12 @@ def _close_up(observation: Observation, grid: Grid, statistic: str, loudest: Tem
         lambda_offset=grid.lambda_offset[_around(grid.lambda_offset, loudest.lambda_offset, _NEAR_LAMBDAS)],
         mu_offset=grid.mu_offset[_around(grid.mu_offset, loudest.mu_offset, 0)],
     )
-    values = resample_and_filter(
-        apply_filter(observation, statistic), near, len(near.frequency), True
-    ).statistic
+    values = statistic.scan(statistic.prepare(observation), near, len(near.frequency), True).statistic
     assert values is not None
     middle = _around(near.frequency, loudest.frequency, _NEAR_FREQUENCIES)
     return CloseUp(
         _cell_edges(near.frequency[middle]),
-        2 * loudest.frequency * (central_lambda(grid.phase_model) + _cell_edges(near.lambda_offset)),
+        Template(loudest.frequency, _cell_edges(near.lambda_offset)).spindown(grid.phase_model),
         values[middle, :, 0],
         near.frequency.values,
         values[:, _around(near.lambda_offset, loudest.lambda_offset, 0).start, 0],
@@ -108,7 +108,7 @@ def _noise_in_time(observation: Observation) -> NoiseInTime:
     detectors = sorted({each.series.detector for each in weighted})
     times = np.concatenate([np.r_[each.series.gps[[0, -1]], each.removed_gps] for each in weighted])
     step = max(each.series.step for each in weighted)
-    count = int(np.clip(np.ptp(times) / step / 8, 1, _STRETCHES))
+    count = int(np.clip(np.ptp(times) / step / 8, 1, _TIME_BINS))
     ends = times.min() - step / 2, times.max() + step / 2
     used, removed, weight = np.zeros((3, len(detectors), count))
     for each in weighted:
@@ -141,7 +141,7 @@ def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, d
             shape, axis.first, step, count
         )
         power = np.mean(np.abs(means.reshape(points, -1)) ** 2, axis=1)
-        response = mean_response(replace(observation, streams=own), frequency, np.array(shape.lambda_offset))
+        response = mean_response(replace(observation, streams=own), replace(shape, frequency=frequency))
         densities[detector] = np.sqrt(2 * seconds * power) / response
     return frequency, densities
 

@@ -5,92 +5,87 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from nbdask.candidates.records import Candidate
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.sources.data import Data
-from nbdask.search.problem import Problem, define_problem
+from nbdask.problem import Problem, define_problem
 from nbdask.search.settings import Settings
+from nbdask.store.folder import segment_folder
+from nbdask.store.schema import Chunks, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
 
 #: A stretch needs this much data, summed over the detectors, to measure its noise and tell A⁺ from A×.
 LEAST_SECONDS = 6 * 3600
 # A star's own time is within this of the detector's, however wide its orbit.
 _GREATEST_DELAY = 86_400
-_RANGES = ("spoilt_ranges", "unexamined_ranges")
 _MOVED = ("frequency", "spindown", "second_spindown", "lambda", "phase", "gamma0")
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     whole: Problem
-    #: By the name of each one's folder, in order of time.
-    stretches: dict[str, Problem]
-    #: The GPS start and end of those with too little data.
-    skipped: list[tuple[float, float]]
+    #: The search of each segment by the name of its folder, in order of time.
+    segments: dict[str, Problem]
+    #: The GPS start and end of the segments with too little data.
+    skipped: tuple[tuple[float, float], ...]
 
-    def combine(self, results: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-        """The ``result.json`` of the whole. What describes one search alone is from the loudest stretch."""
-        detected = [name for name in results if results[name]["detected"]]
-        if detected:
-            chosen = max(detected, key=lambda name: results[name]["loudest"]["statistic"])
+    def combine(self, records: Mapping[str, SearchRecord]) -> SearchRecord:
+        """The record of the whole. What describes one search alone is taken from the loudest segment."""
+        parts, loudest = records.values(), {name: each.verdict.loudest for name, each in records.items()}
+        if detected := [name for name in records if records[name].verdict.detected]:
+            chosen = max(detected, key=lambda name: loudest[name].statistic)
         else:
-            loudest = {name: each["loudest"] for name, each in results.items()}
-            chosen = min(
-                results, key=lambda name: (bool(loudest[name]["vetoes"]), loudest[name]["p_overall"])
-            )
-        candidates = [
-            self._candidate(each, name, chosen) for name in results for each in results[name]["candidates"]
+            chosen = min(records, key=lambda name: (bool(loudest[name].vetoes), loudest[name].p_overall))
+        found = [
+            self._moved(each, name, chosen) for name in records for each in records[name].verdict.candidates
         ]
-        # Chosen without a look at the limits: the lowest of several would hold less often than it claims.
-        fullest = max(results, key=lambda name: _seconds(self.stretches[name].data))
-        limit = None if detected else results[fullest]["upper_limit"]
-        parts = results.values()
-        return {
-            **results[chosen],
-            "detected": bool(detected),
-            "loudest": self._candidate(results[chosen]["loudest"], chosen, chosen),
-            "candidates": sorted(candidates, key=lambda each: -each["statistic"]),
-            "upper_limit": limit and {**limit, "stretch": fullest},
-            "span": self.whole.data.end - self.whole.data.start,
-            "frequency_bins": sum(each["frequency_bins"] for each in parts),
-            "lambda_bins": max(each["lambda_bins"] for each in parts),
-            "templates": sum(each["templates"] for each in parts),
-            "chunks": {key: sum(each["chunks"][key] for each in parts) for key in ("total", "reused")},
-            "data": self.whole.data.summary(),
-            "settings": {**results[chosen]["settings"], **vars(self.whole.settings)},
-            **{key: [ends for each in parts for ends in each[key]] for key in _RANGES},
-            "stretches": [self._row(name, each) for name, each in results.items()],
-            "skipped_stretches": self.skipped,
-        }
+        verdict = replace(
+            records[chosen].verdict,
+            loudest=self._moved(loudest[chosen], chosen, chosen),
+            candidates=tuple(sorted(found, key=lambda each: -each.statistic)),
+            contaminated=tuple(ends for each in parts for ends in each.verdict.contaminated),
+            unexamined=tuple(ends for each in parts for ends in each.verdict.unexamined),
+        )
+        # The segment is chosen without a look at the limits: the lowest would hold less often than it claims.
+        fullest = max(records, key=lambda name: _seconds(self.segments[name].data))
+        limit = None if detected else records[fullest].upper_limit
+        grid = replace(
+            records[chosen].grid,
+            span=self.whole.data.end - self.whole.data.start,
+            frequency_bins=sum(each.grid.frequency_bins for each in parts),
+            lambda_bins=max(each.grid.lambda_bins for each in parts),
+            templates=sum(each.grid.templates for each in parts),
+        )
+        chunks = Chunks(sum(each.chunks.total for each in parts), sum(each.chunks.reused for each in parts))
+        rows = tuple(self._row(name, each) for name, each in records.items())
+        limit = limit and replace(limit, stretch=fullest)
+        return SearchRecord(
+            self.whole, verdict, limit, grid, chunks, records[chosen].quick, rows, self.skipped
+        )
 
-    def _candidate(self, candidate: Mapping[str, Any], name: str, epoch_of: str) -> dict[str, Any]:
-        """With the trials of all stretches, and at the reference time of the stretch ``epoch_of``."""
-        overall = _repeated(candidate["p_overall"], len(self.stretches))
-        result = {**candidate, "p_overall": overall, "stretch": name}
+    def _moved(self, candidate: Candidate, name: str, epoch_of: str) -> Candidate:
+        """The candidate with the trials of all segments, at the reference time of segment ``epoch_of``."""
+        estimate = candidate.estimate
         if name != epoch_of:
-            phase_model, other = (self.stretches[each].band.phase_model for each in (name, epoch_of))
-            frequency, spindown = carry(candidate["frequency"], candidate["spindown"], phase_model, other)
-            result |= {"frequency": frequency, "spindown": spindown, "lambda": spindown / (2 * frequency)}
-            result["intervals"] = {
-                key: ends for key, ends in candidate["intervals"].items() if key.rstrip("_") not in _MOVED
-            }
-        return result
+            models = (self.segments[each].band.phase_model for each in (name, epoch_of))
+            frequency, spindown = carry(estimate.frequency, estimate.spindown, *models)
+            kept = {key: ends for key, ends in estimate.intervals.items() if key not in _MOVED}
+            estimate = replace(estimate, frequency=frequency, spindown=spindown, intervals=kept)
+            estimate = replace(estimate, lambda_=spindown / (2 * frequency))
+        overall = _repeated(candidate.p_overall, len(self.segments))
+        return replace(candidate, estimate=estimate, p_overall=overall, stretch=name)
 
-    def _row(self, name: str, result: Mapping[str, Any]) -> dict[str, Any]:
-        data = self.stretches[name].data
-        return {
-            "folder": name,
-            "start_gps": data.start,
-            "end_gps": data.end,
-            **{key: result[key] for key in ("reference_gps", "templates", "threshold", "detected")},
-            "statistic": result["loudest"]["statistic"],
-            "p_overall": _repeated(result["loudest"]["p_overall"], len(self.stretches)),
-            "upper_limit_h0": (result["upper_limit"] or {}).get("h0"),
-        }
+    def _row(self, name: str, record: SearchRecord) -> SegmentRow:
+        data, grid, verdict = record.problem.data, record.grid, record.verdict
+        search = data.start, data.end, grid.reference_gps, grid.templates, verdict.threshold.value
+        loudest = verdict.loudest.statistic, _repeated(verdict.loudest.p_overall, len(self.segments))
+        return SegmentRow(
+            name, *search, verdict.detected, *loudest, record.upper_limit.h0 if record.upper_limit else None
+        )
 
 
 def cut_at_glitches(whole: Problem) -> Split | None:
@@ -117,15 +112,11 @@ def cut_at_glitches(whole: Problem) -> Split | None:
     for start, end in skipped:
         message = f"GPS {start:.0f} to {end:.0f}, beside a glitch, has under {least} and is not searched."
         warnings.warn(message, InputWarning, stacklevel=2)
-    stretches = {
-        stretch_name(number): define_problem(part, phase_model.pulsar, _settings(whole, part, len(kept)))
+    segments = {
+        segment_folder(number): define_problem(part, phase_model.pulsar, _settings(whole, part, len(kept)))
         for number, part in enumerate(kept)
     }
-    return Split(whole, stretches, skipped)
-
-
-def stretch_name(index: int) -> str:
-    return f"stretch-{index + 1}"
+    return Split(whole, segments, tuple(skipped))
 
 
 def carry(
@@ -176,9 +167,7 @@ def _arrivals(phase_model: PhaseModel, data: Data) -> list[float]:
         for gps in phase_model.pulsar.glitch_gps
         if data.start - _GREATEST_DELAY < gps < data.end + _GREATEST_DELAY
     ]
-    arrival = emitted = np.array(near)
-    for _ in range(4 if near else 0):
-        arrival = emitted - phase_model.delay(arrival, data.detectors[0])
+    arrival = phase_model.arrival_times(np.array(near), data.detectors[0])
     # Whole seconds come out the same on every machine, so the search can be resumed on another.
     return [float(round(each)) for each in arrival]
 

@@ -2,25 +2,24 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
+from nbdask.content import Content
 from nbdask.errors import InputError
-from nbdask.pipeline.glitches import stretch_name
 from nbdask.report.summary import summarise, summarise_in_html
 from nbdask.search.grid import grid_number
 from nbdask.store.evidence import Evidence, read_evidence
-from nbdask.store.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder
+from nbdask.store.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder, segment_folder
 from nbdask.store.gridstore import GridStore
+from nbdask.store.schema import FORMAT, FORMAT_VERSION, SearchRecord
 from nbdask.store.search_zarr import open_grid
-from nbdask.version import __version__, refuse_newer
-
-FORMAT, FORMAT_VERSION = "nbdask result", 1
+from nbdask.version import refuse_newer
 
 
-class Result(Mapping[str, Any]):
+class Result(Content):
     """The keys of ``result.json``, as a read-only mapping, and the searched grid."""
 
     def __init__(
@@ -33,15 +32,6 @@ class Result(Mapping[str, Any]):
         self._content, self._grids, self._evidence = content, grids, evidence
         # The result outlives the search's lock.
         self._folder = folder and ResultsFolder(folder.url)
-
-    def __getitem__(self, key: str) -> Any:
-        return self._content[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
-
-    def __len__(self) -> int:
-        return len(self._content)
 
     def __repr__(self) -> str:
         return summarise(self._content)
@@ -74,9 +64,7 @@ class Result(Mapping[str, Any]):
         from nbdask.pipeline.pooling import grid_map
         from nbdask.report.files import write_report
 
-        folder = self._folder if out is None else ResultsFolder.at(out)
-        if folder is None:
-            raise InputError("This search has no results folder. Give a folder for its report.")
+        folder = self._report_folder(out)
         evidence = self._stored_evidence()
         if evidence is None:
             evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
@@ -87,6 +75,11 @@ class Result(Mapping[str, Any]):
                 raise InputError(f"{folder.url} no longer holds this result. Open it again.")
             write_report(held, self, evidence)
         return folder / REPORT
+
+    def _report_folder(self, out: str | os.PathLike[str] | None) -> ResultsFolder:
+        if folder := self._folder if out is None else ResultsFolder.at(out):
+            return folder
+        raise InputError("This search has no results folder. Give a folder for its report.")
 
     def _stored_evidence(self) -> Evidence | None:
         if self._evidence is None and self._folder is not None and not self["quick"]:
@@ -114,7 +107,9 @@ class SplitResult(Result):
         if self._parts is not None:
             return self._parts
         assert self._folder is not None
-        return [open_result(self._folder / stretch_name(number)) for number in range(len(self["stretches"]))]
+        return [
+            open_result(self._folder / segment_folder(number)) for number in range(len(self["stretches"]))
+        ]
 
     def dataset(self, grid: int | None = None) -> xr.Dataset:
         """The grid of the stretch with the loudest candidate."""
@@ -128,14 +123,12 @@ class SplitResult(Result):
         """Write each stretch's report, and the page that leads to them. Returns that page's path."""
         from nbdask.report.files import write_index
 
-        folder = self._folder if out is None else ResultsFolder.at(out)
-        if folder is None:
-            raise InputError("This search has no results folder. Give a folder for its report.")
+        folder = self._report_folder(out)
         with folder.locked() as held:
             if folder != self._folder:
                 held.refuse_strangers((RESULT,))
             for number, part in enumerate(self.stretches()):
-                part.write_report(folder / stretch_name(number))
+                part.write_report(folder / segment_folder(number))
             write_index(held, self)
         return folder / REPORT
 
@@ -143,19 +136,16 @@ class SplitResult(Result):
         return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
 
 
-def record_result(
-    content: dict[str, Any],
+def save_result(
+    record: SearchRecord,
     grids: Sequence[xr.Dataset | GridStore],
     evidence: Evidence | None,
     folder: ResultsFolder | None,
 ) -> Result:
     """The result, saved in place of any other if there is a folder. A quick search has no ``evidence``."""
-    about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
-    text = json.dumps({**about, **content, "quick": evidence is None}, indent=2, allow_nan=False)
-    # By way of JSON, so that a fresh result equals one that is read back.
-    result = Result(json.loads(text), grids, folder, evidence)
+    result = Result(record.to_json(), grids, folder, evidence)
     if folder:
-        # result.json goes first and comes back last: where it is, the other files are whole and are its own.
+        # result.json is removed first and written last. If it exists, the other files are complete.
         for name in OUTPUTS:
             folder.remove(name)
         if evidence:
@@ -163,7 +153,7 @@ def record_result(
 
             folder.write(EVIDENCE, evidence.to_bytes())
             write_report(folder, result, evidence)
-        folder.write(RESULT, text.encode() + b"\n")
+        folder.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
     return result
 
 

@@ -1,108 +1,93 @@
-"""Fill a search's store: submit the chunks that it lacks, and show their progress."""
+"""Read the data and scan the grids, chunk by chunk."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask
+import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
-from nbdask.cluster.board import Board, Canvas, Glimpse
-from nbdask.cluster.notices import progress_bar
 from nbdask.cluster.schedulers import Scheduler
-from nbdask.search.filtered import Filtered
-from nbdask.search.graph import Scan
+from nbdask.io.sources.data import Data
+from nbdask.problem import Problem
+from nbdask.search.graph import Scan, make_scan
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
 from nbdask.store.gridstore import GridStore
+from nbdask.store.schema import Chunks
+
+#: Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
+KEPT_SLICES = 4
+#: What a worker makes of a finished chunk for whoever watches the search. See `Monitor.preview`.
+Preview = Callable[[Chunk, Layout, ChunkIndex], Any] | None
 
 
 @dataclass(frozen=True)
-class _ChunkWork:
-    """What a task does with a chunk. With a canvas, it also reduces the chunk for the dashboard."""
+class _Write:
+    """What a task does with the chunk that it has scanned. It returns the new templates and a preview."""
 
     store: GridStore
-    canvas: Canvas | None
+    preview: Preview
 
-    def __call__(self, filtered: Filtered, layout: Layout, index: ChunkIndex) -> tuple[int, Glimpse | None]:
-        searched: list[Chunk] = []
-        templates = self.store.search_and_write(filtered, layout, index, searched.append)
-        return templates, self.glimpse(searched[0], layout, index)
-
-    def glimpse(self, chunk: Chunk, layout: Layout, index: ChunkIndex) -> Glimpse | None:
-        if self.canvas is None:
-            return None
-        peaks = chunk.peak[..., 0], chunk.peak_frequency[..., 0]
-        return self.canvas.glimpse(layout.chunk(index), layout.sub_band, *peaks)
+    def __call__(self, chunk: Chunk, layout: Layout, index: ChunkIndex) -> tuple[int, Any]:
+        self.store.write(chunk, index)
+        return layout.chunk(index).templates, self.preview and self.preview(chunk, layout, index)
 
 
-def fill_stores(
-    scans: Sequence[Scan],
-    stores: Sequence[GridStore],
-    scheduler: Scheduler,
-    progress: bool,
-    p_threshold: float = 0.01,
-) -> dict[str, int]:
-    """Returns the ``total`` number of chunks, and how many were ``reused``."""
-    layouts = [scan.layout for scan in scans]
+def read_slices(problem: Problem, data: Data) -> list[Scan]:
+    """Each grid's tasks. If the slices are few, their data are read now and kept in memory."""
+    scans = [make_scan(data, layout, problem.statistic) for layout in problem.layouts]
+    if sum(len(scan.observations) for scan in scans) > KEPT_SLICES:
+        return scans
+    return [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
+
+
+def scan_grids(
+    problem: Problem, scans: Sequence[Scan], stores: Sequence[GridStore], scheduler: Scheduler, progress: bool
+) -> tuple[list[xr.Dataset], Chunks]:
+    """Search the chunks that the ``stores`` lack. Without stores, search them all and keep them in memory."""
+    total = sum(math.prod(layout.chunk_counts) for layout in problem.layouts)
+    if not stores:
+        return [scan.dataset().persist() for scan in scans], Chunks(total, 0)
     with scheduler.phase("Looking for finished chunks", progress):
         unfinished = [store.unfinished() for store in stores]
-    templates = sum(layout.grid.templates for layout in layouts)
-    reused = templates - sum(
-        layout.chunk(index).templates
-        for layout, indices in zip(layouts, unfinished, strict=True)
-        for index in indices
-    )
-    board = None
-    if scheduler.page:
-        board = scheduler.page.board = Board(layouts, scans[0].statistic, p_threshold, reused)
-
-    bar = progress_bar("Searching", "templates", templates, progress, reused)
-    with scheduler.phase("Searching", progress=False), bar:
-
-        def note_chunk(result: tuple[int, Glimpse | None]) -> None:
-            new_templates, glimpse = result
-            bar.update(new_templates)
-            if board and glimpse:
-                board.note_chunk(glimpse, new_templates)
-
+    pairs = zip(problem.layouts, unfinished, strict=True)
+    left = sum(layout.chunk(index).templates for layout, indices in pairs for index in indices)
+    with scheduler.monitor(problem, left, progress) as monitor:
         steps: list[tuple[Delayed, Callable[[Any], None]]] = []
         for scan, store, indices in zip(scans, stores, unfinished, strict=True):
-            # A finished search is over too soon for its map to be worth reading back.
-            canvas = board.canvas if board and reused < templates else None
-            steps += [(task, note_chunk) for task in chunk_tasks(scan, store, indices, canvas)]
+            steps += [
+                (task, monitor.note_chunk) for task in chunk_tasks(scan, store, indices, monitor.preview)
+            ]
             write = delayed(store.write_noise_scales, name="write-noise-level")
             steps.append((write(scan.noise_scales()), lambda _: None))
-        if board:
-            levels = (level for scan in scans for level in scan.noise_levels())
-            steps += [(level, partial(board.note_noise, number)) for number, level in enumerate(levels)]
+        levels = (level for scan in scans for level in scan.noise_levels())
+        steps += [(level, partial(monitor.note_noise, number)) for number, level in enumerate(levels)]
         scheduler.run([task for task, _ in steps], lambda position, result: steps[position][1](result))
-
-    total = sum(math.prod(layout.chunk_counts) for layout in layouts)
-    return {"total": total, "reused": total - sum(map(len, unfinished))}
+    return [store.open(peaks_only=True) for store in stores], Chunks(total, total - sum(map(len, unfinished)))
 
 
 def chunk_tasks(
-    scan: Scan, store: GridStore, unfinished: Sequence[ChunkIndex], canvas: Canvas | None
+    scan: Scan, store: GridStore, unfinished: Sequence[ChunkIndex], preview: Preview
 ) -> list[Delayed]:
-    """A task to search each unfinished chunk, and, for a canvas, one to look at each finished chunk."""
-    work = _ChunkWork(store, canvas)
-    name, graph = scan.tasks(work, unfinished)
+    """A task to search each unfinished chunk and, with a ``preview``, one to read each finished chunk."""
+    name, graph = scan.tasks(_Write(store, preview), unfinished)
     tasks = [Delayed((name, *index), graph, layer=name) for index in unfinished]
     finished = set(scan.layout.chunk_indices()).difference(unfinished)
-    if canvas and finished:
+    if preview and finished:
         token = tokenize(name, "finished")
         shared, keys = f"grid-{token}", [(f"show-reused-chunk-{token}", *index) for index in sorted(finished)]
         layer: dict[Any, Any] = {key: Task(key, _show_reused, TaskRef(shared), *key[1:]) for key in keys}
-        layer[shared] = DataNode(shared, (work, scan.layout))
+        layer[shared] = DataNode(shared, (store, preview))
         tasks += [Delayed(key, layer) for key in keys]
     return tasks
 
 
-def _show_reused(shared: tuple[_ChunkWork, Layout], *index: int) -> tuple[int, Glimpse | None]:
-    work, layout = shared
-    place: Any = index
-    return 0, work.glimpse(work.store.read_peaks(place), layout, place)
+def _show_reused(shared: tuple[GridStore, Any], *index: Any) -> tuple[int, Any]:
+    store, preview = shared
+    return 0, preview(store.read_peaks(index), store.layout, index)

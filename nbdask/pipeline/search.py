@@ -17,10 +17,11 @@ from nbdask.pipeline.glitches import cut_at_glitches
 from nbdask.pipeline.result import Result
 from nbdask.pipeline.steps import run_search
 from nbdask.preprocess.cleaning import weigh
+from nbdask.problem import define_problem
 from nbdask.search.graph import make_scan
 from nbdask.search.grid import grid_number
-from nbdask.search.problem import define_problem, describe_grids
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.reference import reference_statistic
 from nbdask.store.folder import reserved
 from nbdask.timing.pulsar import Pulsar
@@ -42,10 +43,9 @@ class Search:
 
     def __repr__(self) -> str:
         problem = self._problem
-        grid = describe_grids(problem.band, problem.layouts)
         return (
             f"<Search for {problem.band.phase_model.pulsar.name} in {', '.join(problem.data.detectors)}: "
-            f"{problem.band.low:.6f} to {problem.band.high:.6f} Hz, {grid['templates']:,} templates>"
+            f"{problem.band.low:.6f} to {problem.band.high:.6f} Hz, {self.templates:,} templates>"
         )
 
     @property
@@ -65,11 +65,13 @@ class Search:
         """
         problem = self._problem
         layout = problem.layouts[grid_number(grid, self.grids)]
-        return make_scan(problem.data, layout, problem.settings.statistic).dataset()
+        return make_scan(problem.data, layout, problem.statistic).dataset()
 
     def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
         """The statistic at these points by the paper's direct sums: slow, and independent of the kernel."""
         problem, phase_model = self._problem, self._problem.band.phase_model
+        if not isinstance(statistic := problem.statistic, Coherent):
+            raise InputError("The direct sums are those of a coherent search for a continuous signal.")
         mu_offset = 0.0 if mu is None else np.subtract(mu, central_mu(phase_model))
         points = np.stack(
             np.broadcast_arrays(frequency, np.subtract(lambda_, central_lambda(phase_model)), mu_offset), -1
@@ -81,9 +83,7 @@ class Search:
             if within.any():
                 weighted = [weigh(series, part.band) for series in problem.data.read(part.band)]
                 templates = [Template(*point) for point in points[within]]
-                values[within] = reference_statistic(
-                    weighted, phase_model, templates, problem.settings.statistic
-                )
+                values[within] = reference_statistic(weighted, phase_model, templates, statistic)
         if np.isnan(values).any():
             raise InputError(
                 f"Give frequencies within the search's band, {problem.band.low} to {problem.band.high} Hz."
@@ -110,11 +110,11 @@ class Search:
         """
         lists = read_line_lists(lines)
         if split_at_glitches and (split := cut_at_glitches(self._problem)):
-            from nbdask.pipeline.splitting import search_stretches
+            from nbdask.pipeline.splitting import search_segments
 
             run = partial(run_search, quick=quick, progress=progress, lines=lists)
             cluster = open_scheduler(scheduler, workers)
-            return search_stretches(split, out, cluster, run, overwrite=overwrite, progress=progress)
+            return search_segments(split, out, cluster, run, overwrite=overwrite, progress=progress)
         with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
             running.show_dashboard(progress)
-            return run_search(self._problem, folder, running, quick=quick, progress=progress, lines=lists)
+            return run_search(self._problem, folder, running, quick=quick, progress=progress, lines=lists)[1]

@@ -9,15 +9,16 @@ from nbdask.cluster.schedulers import Scheduler
 from nbdask.errors import InputError
 from nbdask.pipeline.glitches import Split
 from nbdask.pipeline.result import Result, SplitResult, open_result
-from nbdask.search.problem import Problem
+from nbdask.problem import Problem
 from nbdask.store.folder import OUTPUTS, RESULT, STORE, ResultsFolder, reserved
+from nbdask.store.schema import SearchRecord
 
 
-def search_stretches(
+def search_segments(
     split: Split,
     out: str | os.PathLike[str] | None,
     cluster: contextlib.AbstractContextManager[Scheduler],
-    run: Callable[[Problem, ResultsFolder | None, Scheduler], Result],
+    run: Callable[[Problem, ResultsFolder | None, Scheduler], tuple[SearchRecord, Result]],
     *,
     overwrite: bool,
     progress: bool,
@@ -27,7 +28,7 @@ def search_stretches(
         top = None if out is None else stack.enter_context(ResultsFolder.at(out).locked())
         folders = {
             name: stack.enter_context(reserved(top / name if top else None, problem, overwrite))
-            for name, problem in split.stretches.items()
+            for name, problem in split.segments.items()
         }
         if top:
             top.spare_data(split.whole)
@@ -39,15 +40,15 @@ def search_stretches(
         if top:
             top.clear()
             top.remove(STORE)
-        parts = {name: run(problem, folders[name], scheduler) for name, problem in split.stretches.items()}
-        text = json.dumps(split.combine(parts), indent=2, allow_nan=False)
-        result = SplitResult(json.loads(text), list(parts.values()), top)
+        parts = {name: run(problem, folders[name], scheduler) for name, problem in split.segments.items()}
+        record = split.combine({name: each for name, (each, _) in parts.items()})
+        result = SplitResult(record.to_json(), [each for _, each in parts.values()], top)
         if top:
             if not result["quick"]:
                 from nbdask.report.files import write_index
 
                 write_index(top, result)
-            top.write(RESULT, text.encode() + b"\n")
+            top.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
         return result
 
 

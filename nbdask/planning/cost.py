@@ -8,8 +8,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from nbdask.io.sources.data import Data
-from nbdask.io.sources.memory import MemorySource
-from nbdask.pipeline.steps import KEPT_SLICES
+from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning.outlook import slice_at
 from nbdask.planning.rehearsal import (
     Reading,
@@ -20,6 +19,7 @@ from nbdask.planning.rehearsal import (
 )
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
+from nbdask.statistics.coherent import Coherent
 
 #: Bytes of a sample as it is stored, while it is weighed, and while its slice is searched.
 _STORED, _WEIGHED, _SEARCHED = 8, 130, 72
@@ -47,10 +47,10 @@ class RunOptions:
 
 
 def estimate_cost(
-    layouts: Sequence[Layout], statistic: str, reading: Reading, data: Data | None, options: RunOptions
+    layouts: Sequence[Layout], statistic: Coherent, reading: Reading, data: Data | None, options: RunOptions
 ) -> Cost:
     """``reading`` is of a typical slice."""
-    cores = options.workers or CPU_COUNT
+    cores, extracts = options.workers or CPU_COUNT, bool(data and data.needs_extraction)
     # A plan joins no cluster and submits no job.
     scheduler = "local" if options.scheduler == "local" else "threads"
     least = rehearse_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
@@ -61,12 +61,12 @@ def estimate_cost(
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
     scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
     read, one_sum = reading.seconds / reading.share, rehearse_sum(reading)
-    transform = rehearse_transform(reading, layout, statistic)
-    again = read * (slices > KEPT_SLICES and not _is_cut_out(data))
+    transform = rehearse_transform(reading, layout)
+    again = read * (slices > KEPT_SLICES and not extracts)
     limit = 0 if options.quick else again + _LIMIT_TRANSFORMS * transform
     # Each stage's seconds on one core, and its tasks. Wide-band files are read once for all slices.
     stages = [
-        (read, cores) if _is_cut_out(data) else (read * slices, slices),
+        (read, cores) if extracts else (read * slices, slices),
         (layout.merges_slices * transform * slices, slices),
         (scan, chunks),
         (_VERDICT_SUMS * one_sum, 1),
@@ -75,7 +75,7 @@ def estimate_cost(
 
     held = min(slices, cores + _QUEUED_SLICES) * _SEARCHED * reading.samples
     weighing = min(slices, cores) * (_WEIGHED - _SEARCHED) * reading.samples
-    copied = _samples_in_memory(data) + _is_cut_out(data) * slices * reading.samples
+    copied = (data.samples_in_memory if data else 0) + extracts * slices * reading.samples
     return Cost(
         seconds=least.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
         core_seconds=sum(work for work, _ in stages),
@@ -90,14 +90,3 @@ def _store_bytes(layout: Layout) -> int:
     chunk = sum(math.prod(each.chunks) * np.dtype(each.dtype).itemsize for each in fields(layout))
     coordinates = layout.sub_bands + layout.keep_grid * layout.grid.frequency.count
     return chunk * math.prod(layout.chunk_counts) + 8 * coordinates
-
-
-def _samples_in_memory(data: Data | None) -> int:
-    """A search copies these into its folder."""
-    sources = [each for each in (data.sources if data else ()) if isinstance(each, MemorySource)]
-    return sum(len(series.gps) for each in sources for series in each.series)
-
-
-def _is_cut_out(data: Data | None) -> bool:
-    """Whether a search first writes its band of the data into its folder, as it does for strain."""
-    return any(hasattr(each, "stage") for each in (data.sources if data else ()))

@@ -17,10 +17,9 @@ from nbdask.inference.population import Place, Population
 from nbdask.io.sources.band import Band
 from nbdask.planning.outlook import Outlook
 from nbdask.search.layout import Layout, refuse_oversized
-from nbdask.search.problem import describe_grids
 from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import noise_scales
-from nbdask.statistics.trials import Trials
+from nbdask.statistics.coherent import Coherent
+from nbdask.store.schema import GridSummary
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask plan", 1
@@ -29,26 +28,33 @@ _DRAWS = 30_000
 
 
 def forecast(
-    band: Band, layouts: tuple[Layout, ...], settings: Settings, outlook: Outlook, segments: Floats
+    statistic: Coherent,
+    band: Band,
+    layouts: tuple[Layout, ...],
+    settings: Settings,
+    outlook: Outlook,
+    segments: Floats,
 ) -> tuple[dict[str, Any], Place]:
     """These numbers as JSON, and the `Place` in mid-band. ``segments`` are all detectors' times."""
-    scales = np.array([noise_scales(settings.statistic, each) for each in outlook.exposures])
-    trials = Trials.of([layout.grid for layout in layouts], segments)
-    gaussian = Background(np.tile(scales.mean(axis=0), (len(layouts), 1)), trials, trials.counts[:, 0])
+    scales = np.array([statistic.scales(each) for each in outlook.exposures])
+    trials = statistic.trials([layout.grid for layout in layouts], segments)
+    gaussian = Background(
+        statistic, np.tile(scales.mean(axis=0), (len(layouts), 1)), trials, trials.counts[:, 0]
+    )
     threshold = decide(gaussian, None, settings.p_threshold)[1]
     level = threshold.value
     places = tuple(
         Place(each, level, gain) for each, gain in zip(outlook.exposures, outlook.gains, strict=True)
     )
     cell = Cell.of(layouts[-1].grid, band, outlook.weights)
-    population = Population(settings.statistic, places, cell)
+    population = Population(statistic, places, cell)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "nbdask_version": __version__,
         "start_gps": float(segments[0, 0]),
         "end_gps": float(segments[-1, 1]),
-        **describe_grids(band, layouts),
+        **asdict(GridSummary.of(band, layouts)),
         **_in_the_papers_terms(band, layouts),
         "chunks": {"total": sum(math.prod(layout.chunk_counts) for layout in layouts)},
         "too_large": _refusal(layouts),
@@ -62,7 +68,7 @@ def forecast(
             for name, seconds in outlook.seconds.items()
         },
         "pulsar": band.phase_model.pulsar.summary(),
-        "settings": asdict(settings),
+        "settings": settings.to_json(),
     }
     return json.loads(json.dumps(content)), places[len(places) // 2]
 

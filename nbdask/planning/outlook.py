@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.inference.grid_loss import STRETCHES
+from nbdask.inference.grid_loss import TIME_BINS
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Grid
 from nbdask.search.layout import Layout
@@ -24,7 +24,7 @@ class Outlook:
 
     exposures: Floats
     gains: Floats
-    #: How much each of `STRETCHES` equal parts of the span counts.
+    #: How much each of `TIME_BINS` equal parts of the span counts.
     weights: Floats
     #: For each detector, its seconds of data and the steady √Sₙ that would count as much.
     seconds: dict[str, float]
@@ -47,7 +47,7 @@ def slice_at(layouts: Sequence[Layout], frequency: float) -> tuple[Layout, Grid]
 
 def measured_outlook(observation: Observation, part: Grid) -> Outlook:
     """That of one slice's data."""
-    weights, seconds, inverse_noise = np.zeros(STRETCHES), dict[str, float](), dict[str, float]()
+    weights, seconds, inverse_noise = np.zeros(TIME_BINS), dict[str, float](), dict[str, float]()
     gains = np.zeros(FREQUENCIES)
     for stream in observation.streams:
         name, step, powers = (
@@ -55,8 +55,8 @@ def measured_outlook(observation: Observation, part: Grid) -> Outlook:
             stream.weighted.series.step,
             np.square(stream.patterns).sum(axis=0),
         )
-        stretch = np.clip((stream.tau / part.span + 0.5) * STRETCHES, 0, STRETCHES - 1).astype(int)
-        weights += np.bincount(stretch, powers, STRETCHES)
+        time_bin = np.clip((stream.tau / part.span + 0.5) * TIME_BINS, 0, TIME_BINS - 1).astype(int)
+        weights += np.bincount(time_bin, powers, TIME_BINS)
         seconds[name] = seconds.get(name, 0.0) + step * len(powers)
         # A sample's variance is Sₙ/(2·step), so this is ∫ dt/Sₙ.
         inverse_noise[name] = inverse_noise.get(name, 0.0) + float(np.sum(0.5 / stream.weighted.variance))

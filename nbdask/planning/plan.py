@@ -1,10 +1,11 @@
 """`plan`: a search's grid, threshold, sensitivity and cost, with data or without."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 from nbdask.arrays import Floats
+from nbdask.content import Content
 from nbdask.errors import InputError
 from nbdask.inference.population import Place
 from nbdask.io import intervals
@@ -19,9 +20,10 @@ from nbdask.planning.outlook import Outlook, across, join, measured_outlook, sli
 from nbdask.planning.rehearsal import Reading, read_made_up_slice, read_slice
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
+from nbdask.problem import define_grids
 from nbdask.search.layout import Layout
-from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.timing.pulsar import Pulsar
 
@@ -29,20 +31,12 @@ from nbdask.timing.pulsar import Pulsar
 _SLICES = 4
 
 
-class Plan(Mapping[str, Any]):
+class Plan(Content):
     """The keys of ``nbdask plan --json``, as a read-only mapping."""
 
-    def __init__(self, content: dict[str, Any], typical: Place) -> None:
-        self._content, self._typical = content, typical
-
-    def __getitem__(self, key: str) -> Any:
-        return self._content[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
-
-    def __len__(self) -> int:
-        return len(self._content)
+    def __init__(self, content: dict[str, Any], statistic: Coherent, typical: Place) -> None:
+        super().__init__(content)
+        self._statistic, self._typical = statistic, typical
 
     def __repr__(self) -> str:
         return summarise(self._content)
@@ -54,7 +48,7 @@ class Plan(Mapping[str, Any]):
         """
         if self["sensitivity"] is None:
             raise InputError("This plan knows no noise level. Give it data, or noise=.")
-        place, statistic = self._typical, self["settings"]["statistic"]
+        place, statistic = self._typical, self._statistic
         return scales_and_noncentralities(
             statistic, place.exposure, place.gain * amplitude.complex_amplitudes
         )[1]
@@ -89,26 +83,28 @@ def plan(
         cuts = TimeCuts.read(start, None, segments, exclude)
         schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
         times = intervals.union(schedule.segments.values())
-        band, layouts = define_grids(pulsar, chosen, *schedule.ends)
+        statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends)
         outlook = schedule.outlook(band)
         reading = (
             read_made_up_slice(schedule, slice_at(layouts, across(band, 1)[0])[1].band) if cost else None
         )
     elif all(each is None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
         times = intervals.union(map(data.segments, data.detectors))
-        band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
+        statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
         outlook, reading = _survey(data, band, layouts)
     else:
         raise InputError(
             "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
             "data. To use a part of the data, open them with --start, --end, --segments or --exclude."
         )
-    content, typical = forecast(band, layouts, chosen, outlook, times)
+    if not isinstance(statistic, Coherent):
+        raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
+    content, typical = forecast(statistic, band, layouts, chosen, outlook, times)
     content["cost"] = None
     if cost and reading:
         options = RunOptions(scheduler, workers, quick)
-        content["cost"] = asdict(estimate_cost(layouts, chosen.statistic, reading, data, options))
-    return Plan(content, typical)
+        content["cost"] = asdict(estimate_cost(layouts, statistic, reading, data, options))
+    return Plan(content, statistic, typical)
 
 
 def _survey(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[Outlook, Reading]:

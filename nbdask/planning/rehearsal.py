@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import psutil
@@ -22,10 +23,11 @@ from nbdask.io.sources.source import Coverage
 from nbdask.pipeline.search import Search
 from nbdask.planning.schedule import Schedule
 from nbdask.preprocess.simulation import gaussian_noise, simulate
-from nbdask.search.filtered import apply_filter, merge
+from nbdask.search.filtered import apply_filter
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.statistics.atoms import zoom
+from nbdask.statistics.atoms import compute_atoms
+from nbdask.statistics.coherent import Coherent
 from nbdask.store.folder import STAGED
 from nbdask.store.search_zarr import create_store
 from nbdask.timing.pulsar import Pulsar
@@ -86,7 +88,7 @@ def read_made_up_slice(schedule: Schedule, band: Band) -> Reading:
     return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
 
 
-def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
+def rehearse_chunk(reading: Reading, layout: Layout, statistic: Coherent) -> Usage:
     """One task, from a run with the same share of its frequencies and of its samples."""
     whole = layout.chunk((0, 0, 0))
     lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
@@ -101,31 +103,33 @@ def rehearse_chunk(reading: Reading, layout: Layout, statistic: str) -> Usage:
         )
         for each in reading.observation.streams
     )
-    filtered = apply_filter(replace(reading.observation, streams=streams), statistic)
 
     fewer = max(1, round(bins * share))
     sub_band = min(layout.sub_band, fewer)
     size = math.ceil(fewer / sub_band) * sub_band
     grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
     small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
-    if layout.merges_slices:
-        filtered = merge(filtered, grid.band).cut(grid.band)
+    shared = grid.band if layout.merges_slices else None
+    prepared: Any = statistic.prepare(replace(reading.observation, streams=streams), shared)
+    prepared = statistic.cut(prepared, shared) if shared else prepared
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
-        (store,) = create_store(folder, [small], statistic, {})
-        usage = _measure(lambda: store.search_and_write(filtered, small, (0, 0, 0)))
+        (store,) = create_store(folder, [small], statistic.name, {})
+        usage = _measure(
+            lambda: store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
+        )
     return Usage(usage.seconds / share * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / share)
 
 
 def rehearse_sum(reading: Reading) -> float:
     """The seconds of one sum over a slice's samples, which is what the verdict mostly does."""
     start = time.perf_counter()
-    zoom(reading.observation, Template(reading.observation.centre), stretches=64)
+    compute_atoms(reading.observation, Template(reading.observation.centre), bins=64)
     return (time.perf_counter() - start) / reading.share
 
 
-def rehearse_transform(reading: Reading, layout: Layout, statistic: str) -> float:
+def rehearse_transform(reading: Reading, layout: Layout) -> float:
     """The seconds to resample a whole slice, which is what merging and the limit mostly do."""
-    filtered, axis = apply_filter(reading.observation, statistic), layout.grid.frequency[: layout.slice_bins]
+    filtered, axis = apply_filter(reading.observation, np.eye(2)), layout.grid.frequency[: layout.slice_bins]
     start = time.perf_counter()
     filtered.spectra(Template(axis.centre), axis.first, axis.step, len(axis))
     return time.perf_counter() - start

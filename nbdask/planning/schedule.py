@@ -7,7 +7,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
-from nbdask.inference.grid_loss import STRETCHES
+from nbdask.inference.grid_loss import TIME_BINS
 from nbdask.io import intervals
 from nbdask.io.noise_curve import Noise, NoiseCurve, noise_curves
 from nbdask.io.segments import TimeCuts
@@ -42,8 +42,8 @@ class Schedule:
 
     def outlook(self, band: Band) -> Outlook:
         """Detectors whose noise is not known count as equal."""
-        frequencies, edges = across(band, FREQUENCIES), np.linspace(*self.ends, STRETCHES + 1)
-        exposures, weights, noise = np.zeros((FREQUENCIES, 2, 2)), np.zeros(STRETCHES), {}
+        frequencies, edges = across(band, FREQUENCIES), np.linspace(*self.ends, TIME_BINS + 1)
+        exposures, weights, noise = np.zeros((FREQUENCIES, 2, 2)), np.zeros(TIME_BINS), {}
         for name, times in self.segments.items():
             inverse = self.noise[name].at(frequencies) ** -2 if self.noise else np.ones(FREQUENCIES)
             integral = self.duty_cycle * _pattern_integral(name, band.phase_model.position, times)

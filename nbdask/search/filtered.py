@@ -13,7 +13,6 @@ from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
 from nbdask.search.observation import Observation
-from nbdask.statistics.coherent import mixing
 from nbdask.timing.template import Template
 
 _NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
@@ -52,8 +51,9 @@ class Filtered:
         return spectra
 
 
-def apply_filter(observation: Observation, statistic: str) -> Filtered:
-    mixture = mixing(statistic, observation.matrix).astype(np.float32)
+def apply_filter(observation: Observation, mixing: Floats) -> Filtered:
+    """Multiply the samples by the antenna patterns, mixed by the statistic's 2×2 matrix."""
+    mixture = mixing.astype(np.float32)
     tau = np.concatenate([stream.tau for stream in observation.streams])
     series, start = np.empty((2, len(tau)), np.complex64), 0
     for stream in observation.streams:

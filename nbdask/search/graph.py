@@ -1,10 +1,10 @@
 """The task graph: a task to prepare each slice, and a delayed resample-and-filter task for each chunk."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Protocol, TypeAlias
 from uuid import uuid4
 
 import dask.array as da
@@ -15,13 +15,28 @@ from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from nbdask.arrays import Floats
+from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.search.filtered import Filtered, Merged, apply_filter, merge
+from nbdask.search.grid import Grid
 from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.search.resampling import Chunk, resample_and_filter
-from nbdask.statistics.coherent import noise_scales
+from nbdask.search.resampling import Chunk
+
+
+class Scanner(Protocol):
+    """The methods of a `Statistic` that the graph calls."""
+
+    name: ClassVar[str]
+
+    def prepare(self, observation: Observation, shared_band: Band | None = None) -> Any: ...
+    def cut(self, prepared: Any, band: Band) -> Any: ...
+    def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk: ...
+    def noise_scales(self, observation: Observation) -> Floats: ...
+
+
+_Shared: TypeAlias = tuple[Callable[..., Any], Layout, Scanner]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +44,34 @@ class Scan:
     """One grid's search, not yet run."""
 
     layout: Layout
-    statistic: str
+    statistic: Scanner
     #: A delayed `Observation` for each slice.
     observations: Sequence[Delayed]
 
     def noise_scales(self) -> da.Array:
-        """For each slice, the means of the two exponentials that the statistic sums in noise."""
-        return da.stack([da.from_delayed(each, (2,), float) for each in self.noise_levels()])
+        """For each slice, the means of the exponentials that the statistic sums in noise."""
+        return da.stack(
+            [da.from_delayed(each, (self.layout.noise_terms,), float) for each in self.noise_levels()]
+        )
 
     def noise_levels(self) -> list[Delayed]:
         """The rows of `noise_scales`."""
-        scales = delayed(_noise_scales, name="noise-level", pure=True)
-        return [scales(each, self.statistic) for each in self.observations]
+        scales = delayed(self.statistic.noise_scales, name="noise-level", pure=True)
+        return [
+            scales(each, dask_key_name=f"noise-level-{tokenize(each.key, self.statistic)}")
+            for each in self.observations
+        ]
 
     def tasks(
-        self, work: Callable[[Filtered, Layout, ChunkIndex], Any], indices: Iterable[ChunkIndex]
+        self, work: Callable[[Chunk, Layout, ChunkIndex], Any], indices: Iterable[ChunkIndex]
     ) -> tuple[str, HighLevelGraph]:
-        """A task ``(name, *index)`` for each chunk. They share one layer, which keeps a large graph quick."""
+        """A task ``(name, *index)`` for each chunk, which scans it and returns what ``work`` makes of it.
+
+        The tasks share one layer, which keeps a large graph quick to build.
+        """
         token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
-        layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout))}
+        layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout, self.statistic))}
         merges, shares_rows = self.layout.merges_slices, math.prod(self.layout.chunk_counts[1:]) > 1
 
         def step(label: str, number: int, function: Callable[..., Any], *arguments: Any) -> TaskRef:
@@ -61,26 +84,25 @@ class Scan:
             part, key = self.layout.slice_of(index), (name, *index)
             observation = TaskRef(self.observations[part].key)
             series: Task | TaskRef = step(
-                "apply-antenna-patterns", part, apply_filter, observation, self.statistic
+                "apply-antenna-patterns", part, _prepare, TaskRef(shared), observation, part
             )
             if merges:
-                merged = step("merge-detectors", part, _merge_slice, TaskRef(shared), series, part)
-                cut = _cut_row, TaskRef(shared), merged, index[0]
+                cut = _cut_row, TaskRef(shared), series, index[0]
                 series = step("cut-band", index[0], *cut) if shares_rows else Task(None, *cut)
             layer[key] = Task(key, _work_on, TaskRef(shared), series, *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
     def dataset(self) -> xr.Dataset:
         """The grid, lazily and without a store: a chunk is searched when one of its values is needed."""
-        name, graph = self.tasks(search_chunk, self.layout.chunk_indices())
+        name, graph = self.tasks(_keep, self.layout.chunk_indices())
         chunks = da.Array(
             graph, name, tuple((1,) * n for n in self.layout.chunk_counts), meta=np.empty((0, 0, 0))
         )
         arrays = {field.name: _field(chunks, field) for field in fields(self.layout)}
-        return label(self.layout, self.statistic, {**arrays, "noise_scales": self.noise_scales()})
+        return label(self.layout, self.statistic.name, {**arrays, "noise_scales": self.noise_scales()})
 
 
-def make_scan(data: Data, layout: Layout, statistic: str) -> Scan:
+def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
     source = delayed(data, name=f"data-{tokenize(data.fingerprint, data)}", traverse=False)
     token = tokenize(source.key, layout.grid, layout.slice_bins)
     # With the data as their only input these count as root tasks, which Dask starts only as memory is freed.
@@ -91,31 +113,39 @@ def make_scan(data: Data, layout: Layout, statistic: str) -> Scan:
     return Scan(layout, statistic, observations)
 
 
+def each_slice(scans: Sequence[Scan]) -> Iterator[tuple[Layout, Grid, Delayed, slice]]:
+    """Each slice's layout, grid and data, and its rows among all the sub-bands of the search."""
+    stop = 0
+    for scan in scans:
+        for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
+            start, stop = stop, stop + math.ceil(len(grid.frequency) / scan.layout.sub_band)
+            yield scan.layout, grid, observation, slice(start, stop)
+
+
 def whole(value: Any, name: str) -> Delayed:
     """A task's argument that Dask is neither to hash nor to take apart, as it would a dataclass."""
     return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
 
 
-def search_chunk(filtered: Filtered, layout: Layout, index: ChunkIndex) -> Chunk:
-    return resample_and_filter(filtered, layout.chunk(index), layout.sub_band, layout.keep_grid)
+def _keep(chunk: Chunk, *_: Any) -> Chunk:
+    return chunk
 
 
-def _work_on(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, *index: int) -> Any:
-    work, layout = shared
-    return work(filtered, layout, index)
+def _prepare(shared: _Shared, observation: Observation, part: int) -> Any:
+    _, layout, statistic = shared
+    return statistic.prepare(observation, layout.slices[part].band if layout.merges_slices else None)
 
 
-def _merge_slice(shared: tuple[Callable[..., Any], Layout], filtered: Filtered, part: int) -> Merged:
-    return merge(filtered, shared[1].slices[part].band)
+def _cut_row(shared: _Shared, prepared: Any, row: int) -> Any:
+    _, layout, statistic = shared
+    return statistic.cut(prepared, replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
 
 
-def _cut_row(shared: tuple[Callable[..., Any], Layout], merged: Merged, row: int) -> Filtered:
-    layout = shared[1]
-    return merged.cut(replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
-
-
-def _noise_scales(observation: Observation, statistic: str) -> np.ndarray:
-    return noise_scales(statistic, observation.matrix)
+def _work_on(shared: _Shared, prepared: Any, *index: Any) -> Any:
+    work, layout, statistic = shared
+    return work(
+        statistic.scan(prepared, layout.chunk(index), layout.sub_band, layout.keep_grid), layout, index
+    )
 
 
 def _field(chunks: da.Array, field: Field) -> da.Array:

@@ -48,6 +48,8 @@ class Layout:
     slice_bins: int
     chunk_bins: int
     chunk_lambdas: int
+    #: The length of the statistic's `noise_scales` for one slice.
+    noise_terms: int = 2
 
     @property
     def sub_bands(self) -> int:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats, pieces
+from nbdask.arrays import Complexes, Floats, Integers, pieces
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
@@ -15,6 +15,7 @@ from nbdask.physics.response import antenna_patterns
 from nbdask.preprocess.cleaning import weigh
 from nbdask.preprocess.weighted import WeightedSeries
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,21 @@ class Observation:
     @property
     def matrix(self) -> Floats:
         return np.sum([stream.matrix for stream in self.streams], axis=0)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The τ of the first and of the last sample."""
+        return min(each.tau.min() for each in self.streams), max(each.tau.max() for each in self.streams)
+
+    def response(self, stream: Stream, template: Template, samples: Integers) -> Floats:
+        """The fraction of its amplitude that a signal keeps through averaging and whitening."""
+        series = stream.weighted.series
+        gps = series.gps[samples]
+        received = template.frequency_at(stream.tau[samples]) * self.phase_model.rate(gps, series.detector)
+        # With the series' own ends, a pulsar's heterodyne reuses the phase model that it has already
+        # computed.
+        removed = series.heterodyne.frequency_at(np.r_[series.gps[0], gps, series.gps[-1]], series.detector)
+        return stream.weighted.response(received - removed[1:-1])
 
 
 def observe(data: Data, band: Band) -> Observation:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from nbdask.errors import InputError
 
@@ -40,7 +40,8 @@ class Settings:
     grid: Literal["fine", "paper"] = "fine"
     #: On the fine grid, the greatest share of a signal's power that each spin-down axis may lose.
     mismatch: float = 0.05
-    statistic: Literal["S", "2F"] = "S"
+    #: ``S`` or ``2F``. Developers may pass a `Statistic` of their own.
+    statistic: Any = "S"
     #: The overall false-alarm probability.
     p_threshold: float = 0.01
     keep: Literal["auto", "grid", "peaks"] = "auto"
@@ -53,7 +54,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
+            if getattr(self, name) not in choices and not hasattr(getattr(self, name), "from_atoms"):
                 raise InputError(
                     f"{flag(name)} is {getattr(self, name)!r}. Use one of: {', '.join(choices)}."
                 )
@@ -66,6 +67,10 @@ class Settings:
         given = [flag(name) for name in ("band", "delta", "frequency") if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"{' and '.join(given)} each set the frequency range. Give only one.")
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {name: list(each) if isinstance(each, tuple) else each for name, each in vars(self).items()}
+        return plain | {"statistic": getattr(self.statistic, "name", self.statistic)}
 
 
 def flag(name: str) -> str:

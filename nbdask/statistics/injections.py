@@ -5,6 +5,7 @@ statistic becomes |n + h·s|². So the amplitude at which it passes any level is
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.filtered import apply_filter
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
-from nbdask.statistics.coherent import mixing
+from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.template import Template
 
 #: Signals at each place.
@@ -28,17 +29,8 @@ _NEIGHBOURS = np.arange(-3, 4)
 #: The antenna patterns' products hold the sidereal harmonics up to the fourth.
 _SIDELOBES = np.arange(-4, 5)
 #: The phase of a near miss is constant over each of this many stretches, and a sidelobe's over these seconds.
-_STRETCHES, _SIDELOBE_SECONDS = 128, 600.0
+_TIME_BINS, _SIDELOBE_SECONDS = 128, 600.0
 _RESPONSE_TIMES = 64
-
-
-@dataclass(frozen=True, eq=False)
-class Places:
-    """The signals' frequencies and their offsets in λ and μ."""
-
-    frequency: Floats
-    lambda_offset: Floats
-    mu_offset: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +65,7 @@ class Injections:
 
 
 def inject(
-    observation: Observation, grid: Grid, statistic: str, places: Places, rng: np.random.Generator
+    observation: Observation, grid: Grid, mixing: Floats, places: Template, rng: np.random.Generator
 ) -> Injections:
     """Isotropically oriented signals at each place, seen by the templates of ``grid``, which is one slice."""
     axis, rows = grid.frequency, _rows(grid)
@@ -85,8 +77,8 @@ def inject(
     columns = np.repeat(np.arange(rows), len(shifts))
 
     tau, matrices = _shifted_matrices(observation, shifts * axis.step)
-    matrices = (mixing(statistic, observation.matrix) @ matrices / 2).astype(np.complex64)
-    misses = phasor(_missed_turns(grid, places, rows, tau)).reshape(-1, len(tau))
+    matrices = (mixing @ matrices / 2).astype(np.complex64)
+    misses = phasor(_phase_errors(grid, places, rows, tau)).reshape(-1, len(tau))
     transfer = (misses @ matrices.reshape(len(tau), -1)).reshape(*bins.shape, 4)
 
     held = np.einsum("ptk,ptk->pt", transfer.view(np.float32), transfer.view(np.float32))
@@ -94,7 +86,7 @@ def inject(
     best = np.argsort(-held, axis=1)[:, :_TEMPLATES]
     chosen = np.arange(len(bins))[:, None], best
     bins, held = np.clip(bins[chosen], 0, len(axis) - 1), held[chosen]
-    noise = _real_projections(observation, grid, statistic, rng)[columns[best], :, bins]
+    noise = _real_projections(observation, grid, mixing, rng)[columns[best], :, bins]
 
     cos_iota, amplitudes = _orientations(len(bins), rng)
     signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
@@ -108,17 +100,14 @@ def inject(
     )
 
 
-def mean_response(observation: Observation, frequency: Floats, lambda_offset: Floats) -> Floats:
-    """The share of their amplitude that waves keep through averaging and whitening, over all the data."""
-    total = np.zeros(np.broadcast(frequency, lambda_offset).shape)
+def mean_response(observation: Observation, signals: Template) -> Floats:
+    """The fraction of their amplitude that an array of signals keep through averaging and whitening."""
+    columns = Template(*(np.asarray(each)[..., None] for each in vars(signals).values()))
+    total: Any = 0.0
     for stream in observation.streams:
-        series = stream.weighted.series
         weight = np.cumsum(np.sum(stream.patterns**2, axis=0), dtype=float)
         probes = np.searchsorted(weight, weight[-1] * (np.arange(_RESPONSE_TIMES) + 0.5) / _RESPONSE_TIMES)
-        gps, drift = series.gps[probes], 1 + 2 * lambda_offset[..., None] * stream.tau[probes]
-        received = frequency[..., None] * drift * observation.phase_model.rate(gps, series.detector)
-        offset = received - series.heterodyne.frequency_at(gps, series.detector)
-        total += stream.weighted.response(offset).mean(axis=-1) * np.trace(stream.matrix)
+        total += observation.response(stream, columns, probes).mean(axis=-1) * np.trace(stream.matrix)
     return total / np.trace(observation.matrix)
 
 
@@ -132,7 +121,7 @@ def _nearest(axis: Axis, values: Floats) -> Integers:
     return np.clip(np.rint((values - axis.first) / axis.step), 0, len(axis) - 1).astype(int)
 
 
-def _missed_turns(grid: Grid, places: Places, rows: int, tau: Floats) -> Floats:
+def _phase_errors(grid: Grid, places: Template, rows: int, tau: Floats) -> Floats:
     """Each signal's phase less that of the templates at its nearest f and μ and its nearest λ values."""
 
     def error(axis: Axis, values: Floats) -> Floats:
@@ -150,28 +139,21 @@ def _missed_turns(grid: Grid, places: Places, rows: int, tau: Floats) -> Floats:
 
 def _shifted_matrices(observation: Observation, shifts: Floats) -> tuple[Floats, Complexes]:
     """The middle of each stretch, and its Σ w·A·Aᵀ·exp(−2πi·shift·τ), of shape (stretch, shift, 2, 2)."""
-    streams = observation.streams
-    first, last = min(each.tau.min() for each in streams), max(each.tau.max() for each in streams)
-    count = _STRETCHES * (1 + int((last - first) / _STRETCHES / _SIDELOBE_SECONDS))
-    width = max(last - first, 1e-3) / (count - 1)
-    sums = np.zeros((count, 4), np.complex64)
-    for stream in streams:
-        place, (plus, cross) = np.rint((stream.tau - first) / width).astype(np.intp), stream.patterns
-        terms = [np.bincount(place, each, count) for each in (plus * plus, plus * cross, cross * cross)]
-        sums += np.stack(terms, axis=1)[:, [0, 1, 1, 2]]
-    tau = (first + width * np.arange(count)).reshape(_STRETCHES, -1)
-    matrices = phasor(-shifts[:, None] * tau[:, None]) @ sums.reshape(_STRETCHES, -1, 4)
-    return tau.mean(axis=1), matrices.reshape(_STRETCHES, -1, 2, 2)
+    count = _TIME_BINS * (1 + int(np.ptp(observation.ends) / _TIME_BINS / _SIDELOBE_SECONDS))
+    atoms = compute_atoms(observation, Template(observation.centre), count)
+    tau, sums = atoms.tau.reshape(_TIME_BINS, -1), atoms.matrices.sum(axis=0).astype(np.complex64)
+    matrices = phasor(-shifts[:, None] * tau[:, None]) @ sums.reshape(_TIME_BINS, -1, 4)
+    return tau.mean(axis=1), matrices.reshape(_TIME_BINS, -1, 2, 2)
 
 
 def _real_projections(
-    observation: Observation, grid: Grid, statistic: str, rng: np.random.Generator
+    observation: Observation, grid: Grid, mixing: Floats, rng: np.random.Generator
 ) -> Complexes:
     """The mixed projections at every frequency, on a few neighbouring λ values: shape (λ, 2, frequency).
 
     Noise is alike at all λ, so one such run serves every injection, whatever its own λ.
     """
-    filtered, axis, rows = apply_filter(observation, statistic), grid.frequency, _rows(grid)
+    filtered, axis, rows = apply_filter(observation, mixing), grid.frequency, _rows(grid)
     start, mu = rng.integers(len(grid.lambda_offset) - rows + 1), rng.choice(grid.mu_offset.values)
     shapes = [Template(axis.centre, each, mu) for each in grid.lambda_offset[start : start + rows].values]
     return np.stack(

@@ -43,18 +43,18 @@ def single_trial_p(p_overall: float, trials: float) -> float:
     return float(-np.expm1(np.log1p(-p_overall) / trials))
 
 
-def overall_p(value: float, scales: ArrayLike, trials: ArrayLike) -> float:
+def overall_p(value: float, scales: ArrayLike, trials: ArrayLike, single: Callable = p_value) -> float:
     """The probability that noise exceeds ``value`` in any of ``trials`` independent templates.
 
-    ``trials`` has an entry for each row of ``scales``.
+    ``trials`` has an entry for each row of ``scales``. ``single`` is the p-value of one template.
     """
     with np.errstate(divide="ignore"):
-        return float(0 - np.expm1(np.sum(np.multiply(trials, np.log1p(-p_value(value, scales))))))
+        return float(0 - np.expm1(np.sum(np.multiply(trials, np.log1p(-single(value, scales))))))
 
 
-def noise_threshold(p_overall: float, scales: ArrayLike, trials: ArrayLike) -> float:
-    """The value whose `overall_p` is ``p_overall``."""
-    return falls_to(lambda value: overall_p(value, scales, trials), p_overall, float(np.max(scales)))
+def noise_threshold(p: float, scales: ArrayLike, trials: ArrayLike, single: Callable = p_value) -> float:
+    """The value whose `overall_p` is ``p``."""
+    return falls_to(lambda value: overall_p(value, scales, trials, single), p, float(np.max(scales)))
 
 
 def falls_to(function: Callable[[float], float], level: float, scale: float) -> float:

@@ -5,14 +5,15 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats
 from nbdask.physics.response import five_vectors, sidereal_angle
 from nbdask.preprocess.weighted import WeightedSeries
+from nbdask.statistics.coherent import Coherent
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 
 
 def reference_statistic(
-    data: list[WeightedSeries], phase_model: PhaseModel, templates: list[Template], statistic: str
+    data: list[WeightedSeries], phase_model: PhaseModel, templates: list[Template], statistic: Coherent
 ) -> Floats:
-    """S or 2F at each template, by direct sums."""
+    """The statistic at each template, by direct sums."""
     projections = np.zeros((len(templates), 2), complex)
     matrix = np.zeros((2, 2))
     for weighted in data:
@@ -33,9 +34,7 @@ def reference_statistic(
             # The two matched filters, X·A⁺ and X·A×.
             projections[index] += signal_vectors.conj() @ data_vector
 
-    if statistic == "S":
-        return 4 * np.sum(np.abs(projections) ** 2, axis=1) / np.trace(matrix)
-    return 2 * np.sum(projections.conj() * np.linalg.solve(matrix, projections.T).T, axis=1).real
+    return np.sum(np.abs(projections @ statistic.mixing(matrix).T) ** 2, axis=1)
 
 
 def _rotation(cycles: Floats) -> Complexes:

@@ -13,7 +13,7 @@ from scipy.special import chndtr, i0e
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
-from nbdask.statistics.coherent import noise_scales
+from nbdask.statistics.coherent import Coherent
 
 #: Noise moves a modulus by more than this many standard deviations with a probability under 1e-15.
 _REACH = 8.5
@@ -55,7 +55,7 @@ def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentraliti
 
 
 def scales_and_noncentralities(
-    statistic: str, exposure: Floats, amplitudes: Complexes
+    statistic: Coherent, exposure: Floats, amplitudes: Complexes
 ) -> tuple[Floats, Floats]:
     """μ and β for waves whose (c₊, c×) lie along the first axis of ``amplitudes``.
 
@@ -63,8 +63,12 @@ def scales_and_noncentralities(
     is independent; without gaps they are the paper's + and ×.
     """
     values, vectors = np.linalg.eigh(exposure)
-    powers = np.abs(np.tensordot(amplitudes, vectors, (0, 0))) ** 2 * np.maximum(values, 0)
-    return noise_scales(statistic, exposure), powers[..., ::-1]
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    # The directions in which the statistic's two terms are independent. For 2F any will do.
+    mixed = statistic.mixing(exposure) @ root
+    order = np.linalg.eigh(mixed.T @ mixed + np.diag([0, 1e-6]))[1]
+    powers = np.abs(np.tensordot(amplitudes, root @ order, (0, 0))) ** 2
+    return statistic.scales(exposure), powers[..., ::-1]
 
 
 def _checked(scales: ArrayLike, noncentralities: ArrayLike) -> tuple[Floats, Floats]:

@@ -18,10 +18,6 @@ from scipy.special import erf
 from nbdask.arrays import Floats
 from nbdask.search.grid import Grid
 
-#: Peaks of finite height merge as if they were this much lower: the next term of the Euler characteristic of
-#: a χ² field with four degrees of freedom.
-_LOW_PEAKS = 2.5
-
 
 @dataclass(frozen=True, eq=False)
 class Trials:
@@ -29,20 +25,24 @@ class Trials:
 
     counts: Floats
     mismatches: Floats
+    degrees_of_freedom: float = 4
 
     @classmethod
-    def of(cls, grids: Sequence[Grid], segments: Floats | None = None) -> Self:
+    def of(cls, grids: Sequence[Grid], segments: Floats | None = None, degrees_of_freedom: float = 4) -> Self:
         """``segments`` are all detectors' rows of GPS start and end. Without them there are no gaps."""
         axes = [(grid.frequency, grid.lambda_offset, grid.mu_offset) for grid in grids]
         cycles = np.array([[axis.step / 2 for axis in each] for each in axes])
         cycles[:, 1:] *= [[grid.frequency.centre] for grid in grids]
         counts = np.array([[axis.count for axis in each] for each in axes], float)
-        return cls(counts, (2 * np.pi * cycles) ** 2 * _variances(grids[0], segments))
+        return cls(counts, (2 * np.pi * cycles) ** 2 * _variances(grids[0], segments), degrees_of_freedom)
 
     def at(self, height: ArrayLike) -> Floats:
         """The effective trials of each grid, for peaks of ``height`` times the greater noise scale."""
         heights = np.asarray(height)[..., None]
-        shares = erf(np.sqrt(np.maximum(heights - _LOW_PEAKS, heights / 3) * self.mismatches))
+        # The next term of the Euler characteristic of a χ² field (Worsley 1994) lowers the height by this
+        # much.
+        lowered = heights - (self.degrees_of_freedom - 1.5)
+        shares = erf(np.sqrt(np.maximum(lowered, heights / 3) * self.mismatches))
         return np.prod(1 + (self.counts - 1) * shares, axis=-1)
 
 

@@ -10,13 +10,11 @@ from typing import Any, Self
 import psutil
 
 from nbdask.errors import InputError
-from nbdask.io.bands.store import BandStore
 from nbdask.io.disk import is_draft
 from nbdask.io.location import Location
 from nbdask.io.sources.data import STAGED as STAGED_FROM
-from nbdask.io.sources.memory import MemorySource
+from nbdask.problem import Problem
 from nbdask.search.layout import Layout
-from nbdask.search.problem import Problem
 from nbdask.search.settings import flag
 from nbdask.store.gridstore import GridStore
 from nbdask.store.lock import Lock
@@ -113,7 +111,7 @@ class ResultsFolder:
         """Make the reserved folder's store, or mend the one that is there."""
         if not self.resumes:
             self.clear()
-        elif all(isinstance(source, MemorySource) for source in problem.data.sources):
+        elif problem.data.is_in_memory:
             # Copying these again is as quick as checking the copy.
             self.remove(STAGED)
         return create_store(self / STORE, *_definition(problem), mend=self.resumes)
@@ -187,7 +185,7 @@ class ResultsFolder:
 
     def spare_data(self, problem: Problem) -> None:
         """Not even ``--overwrite`` may remove what could be the only copy of some data."""
-        for data in (each.location for each in problem.data.sources if isinstance(each, BandStore)):
+        for data in problem.data.stores:
             if self.location.is_within(data):
                 raise InputError(f"{self.url} is within the data, {data.url}. Give another --out.")
             if any(data.is_within(self.location / name) for name in (STORE, STAGED)):
@@ -236,8 +234,13 @@ def reserved(
     return contextlib.nullcontext()
 
 
+def segment_folder(index: int) -> str:
+    """The subfolder of one segment, counted from 0, of a search that was split at glitches."""
+    return f"stretch-{index + 1}"
+
+
 def _definition(problem: Problem) -> tuple[tuple[Layout, ...], str, dict[str, Any]]:
-    return problem.layouts, problem.settings.statistic, problem.identity()
+    return problem.layouts, problem.statistic.name, problem.identity()
 
 
 def _shown(value: object) -> str:

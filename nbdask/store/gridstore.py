@@ -7,7 +7,7 @@ misplaced or from another search leaves its chunk unfinished.
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,8 +21,7 @@ from dask.delayed import delayed
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io.location import Location
-from nbdask.search.filtered import Filtered
-from nbdask.search.graph import search_chunk, whole
+from nbdask.search.graph import whole
 from nbdask.search.labels import fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
@@ -43,6 +42,7 @@ class GridStore:
     #: A digest of all that decides the numbers.
     token: str
     layout: Layout
+    #: The statistic's name.
     statistic: str
 
     def unfinished(self) -> list[ChunkIndex]:
@@ -55,15 +55,6 @@ class GridStore:
         checks = [check(store, np.array(marked[start : start + _CHECKED_TOGETHER])) for start in starts]
         finished = {index for sound in dask.compute(*checks) for index in sound}
         return [index for index in indices if index not in finished]
-
-    def search_and_write(
-        self, filtered: Filtered, layout: Layout, index: ChunkIndex, show: Callable[[Chunk], Any] = id
-    ) -> int:
-        """Search a chunk, store it and pass it to ``show``. Returns its number of templates."""
-        chunk = search_chunk(filtered, layout, index)
-        self.write(chunk, index)
-        show(chunk)
-        return layout.chunk(index).templates
 
     def read_peaks(self, index: ChunkIndex) -> Chunk:
         """A finished chunk, without its grid."""
@@ -112,7 +103,7 @@ class GridStore:
             field.name: self._lazy(field.name, field.dtype, field.shape, field.chunks)
             for field in fields(layout)
         }
-        shape = (len(layout.slices), 2)
+        shape = (layout.slice_count, layout.noise_terms)
         return label(layout, self.statistic, {**arrays, _SCALES: self._lazy(_SCALES, "f8", shape, shape)})
 
     def full_bytes(self) -> int:

@@ -3,10 +3,12 @@ import pytest
 from scipy.stats import chi2
 
 from nbdask.candidates.thresholds import Background, decide, fit_tail, histogram
+from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.trials import Trials
 
 BLOCKS, BINS, P = 1000, 500, 0.01
 GAUSSIAN = Background(
+    COHERENT["2F"],
     np.array([[2.0, 2.0]]),
     Trials(np.array([[BLOCKS * BINS, 1.0, 1.0]]), np.full((1, 3), 100.0)),
     np.array([BINS]),

@@ -3,6 +3,7 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,18 +12,24 @@ from hypothesis import strategies as st
 
 import nbdask
 from nbdask.cluster.board import COLUMNS, ROWS, Board, Canvas
+from nbdask.problem import define_grids
 from nbdask.search.grid import Axis
-from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import COHERENT
 from nbdask.store.gridstore import GridStore
 from tests.sources import START, pulsar
 
 
 def grids(days, **settings):
-    return define_grids(pulsar(), Settings(**settings), START, START + days * 86_400)[1]
+    return define_grids(pulsar(), Settings(**settings), START, START + days * 86_400)[2]
 
 
 GRID = grids(1, band=0.01)[0].grid
+
+
+def preview_of(canvas, grid, sub_band, peaks, frequencies):
+    scanned = SimpleNamespace(peak=peaks[..., None], peak_frequency=frequencies[..., None])
+    return canvas.preview(scanned, SimpleNamespace(chunk=lambda _: grid, sub_band=sub_band), (0, 0, 0))
 
 
 @given(st.integers(1, 3000), st.integers(1, 400), st.integers(1, 9), st.integers(1, 4), st.integers(0, 99))
@@ -39,8 +46,8 @@ def test_chunks_cover_the_map_and_the_loudest_value_is_drawn_in_its_place(
             part = np.s_[row : row + height, column : column + width]
             frequency = grid.frequency[row * sub_band : (row + height) * sub_band]
             chunk = replace(grid, frequency=frequency, lambda_offset=grid.lambda_offset[part[1]])
-            glimpse = canvas.glimpse(chunk, sub_band, peaks[part], frequencies[part])
-            picture[glimpse.place] = np.fmax(picture[glimpse.place], glimpse.pixels)
+            preview = preview_of(canvas, chunk, sub_band, peaks[part], frequencies[part])
+            picture[preview.place] = np.fmax(picture[preview.place], preview.pixels)
     assert picture.max() == peaks.max()
     row, column = np.unravel_index(peaks.argmax(), peaks.shape)
     x, y = np.unravel_index(picture.argmax(), picture.shape)
@@ -51,14 +58,14 @@ def test_chunks_cover_the_map_and_the_loudest_value_is_drawn_in_its_place(
 def test_the_page_of_a_huge_search_is_as_small_as_any():
     layouts = grids(365, frequency=(40, 70), spindown=(-1e-11, 0))
     assert sum(each.grid.templates for each in layouts) > 1e12
-    board, random = Board(layouts, "2F", 0.01, 0), np.random.default_rng(0)
+    board, random = Board(layouts, COHERENT["2F"], 0.01, 0), np.random.default_rng(0)
     for layout in layouts:
         chunk = layout.chunk((0, 0, 0))
         peaks = random.random((layout.chunk_bins // layout.sub_band, len(chunk.lambda_offset)))
-        glimpse = board.canvas.glimpse(chunk, layout.sub_band, peaks, peaks * 0 + chunk.frequency.centre)
-        assert glimpse.pixels.nbytes < 2000
+        preview = preview_of(board.canvas, chunk, layout.sub_band, peaks, peaks * 0 + chunk.frequency.centre)
+        assert preview.pixels.nbytes < 2000
         for _ in range(20_000 // len(layouts)):
-            board.note_chunk(glimpse, 1)
+            board.note_chunk(preview, 1)
     assert len(json.dumps(board.to_json(), allow_nan=False)) < 100_000
     assert len(board._history) < 200
 
@@ -66,14 +73,14 @@ def test_the_page_of_a_huge_search_is_as_small_as_any():
 @pytest.fixture
 def turnstile(monkeypatch):
     """Lets a chunk be stored for each release."""
-    cycles, write = threading.Semaphore(0), GridStore.write
+    turns, write = threading.Semaphore(0), GridStore.write
 
     def write_in_turn(*arguments):
-        assert cycles.acquire(timeout=60)
+        assert turns.acquire(timeout=60)
         write(*arguments)
 
     monkeypatch.setattr(GridStore, "write", write_in_turn)
-    return cycles
+    return turns
 
 
 def test_the_page_changes_during_a_search(browser_page, turnstile, data, tmp_path):

@@ -10,12 +10,11 @@ import nbdask
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
 from nbdask.physics.polarisation import complex_amplitudes
 from nbdask.preprocess.simulation import inject
-from nbdask.search.filtered import apply_filter
 from nbdask.search.observation import observe, on_phase_model
 from nbdask.search.resampling import resample_and_filter
 from nbdask.statistics import injections
-from nbdask.statistics.atoms import zoom
-from nbdask.statistics.injections import ORIENTATIONS, Injections, Places
+from nbdask.statistics.atoms import compute_atoms
+from nbdask.statistics.injections import ORIENTATIONS, Injections
 from nbdask.timing.template import Template, central_lambda
 from tests.report.scenes import PULSAR, with_line
 from tests.sources import START, pulsar
@@ -45,10 +44,10 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
     assert len(part.lambda_offset) == injections._rows(part) > 1
     observation, rng, level = observe(problem.data, part.band), np.random.default_rng(0), 200.0
     spread = rng.uniform(band.low + 1e-4, band.high - 1e-4, 4), rng.uniform(*band.lambda_offsets, 4)
-    places, angles = Places(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
+    places, angles = Template(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
     same = np.broadcast_to(complex_amplitudes(1.0, *angles)[:, None], (4, 2, ORIENTATIONS))
     monkeypatch.setattr(injections, "_orientations", lambda *_: (np.zeros((4, 1)), same.astype("c8")))
-    made = injections.inject(observation, part, statistic, places, rng)
+    made = problem.statistic.inject(observation, part, places, rng)
     sizes = observation.unit * made.crossings(level, True)[:, 0]
     for h0, frequency, offset in zip(sizes, *spread, strict=True):
         spindown = 2 * frequency * (central_lambda(band.phase_model) + offset)
@@ -56,7 +55,7 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
         signal = nbdask.Signal(pulsar(), amplitude, frequency, spindown, band.phase_model.reference_gps)
         weighted = [each.weighted for each in observation.streams]
         loud = [replace(each, series=inject(each.series, signal)) for each in weighted]
-        filtered = apply_filter(on_phase_model(loud, band.phase_model, observation.centre), statistic)
+        filtered = problem.statistic.prepare(on_phase_model(loud, band.phase_model, observation.centre))
         assert resample_and_filter(filtered, part, 64, False).peak.max() == pytest.approx(level, rel=1e-3)
 
 
@@ -73,7 +72,7 @@ def test_the_cleanings_loss_is_that_of_signals_in_the_time_series(days):
             replace(each.weighted, series=inject(each.weighted.series, signal)) for each in quiet.streams
         ]
         exact, ideal = (
-            zoom(each, Template(59.2, signal.lambda_offset)).two_f
+            compute_atoms(each, Template(59.2, signal.lambda_offset)).two_f
             for each in (loud, on_phase_model(linear, band.phase_model, quiet.centre))
         )
         ratios.append(math.sqrt(exact / ideal))

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import nbdask
-from nbdask.inference.grid_loss import STRETCHES, Cell, Spacing
+from nbdask.inference.grid_loss import TIME_BINS, Cell, Spacing
 
 # From a separate F-statistic code: Virgo, 2F, 1% false alarm, 95% detection, isotropic sky and orientation.
 COEFFICIENTS = {
@@ -72,11 +72,11 @@ def test_grid_losses_are_those_of_the_closed_forms():
 
 
 def test_data_at_the_ends_of_the_span_lose_more_between_frequencies():
-    axes, ends = (Spacing(-0.25, 0.25, 0.5), Spacing(), Spacing()), np.zeros(STRETCHES)
+    axes, ends = (Spacing(-0.25, 0.25, 0.5), Spacing(), Spacing()), np.zeros(TIME_BINS)
     ends[[0, -1]] = 1
     cell = Cell(axes, ends)
     caught = abs((cell.signals(np.ones((1, 3))) @ cell.templates(neighbours=False)).item())
-    assert caught == pytest.approx(np.cos(np.pi / 4 * (1 - 1 / STRETCHES)))
+    assert caught == pytest.approx(np.cos(np.pi / 4 * (1 - 1 / TIME_BINS)))
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import nbdask
+from nbdask.problem import define_problem
 from nbdask.search.graph import make_scan
-from nbdask.search.problem import define_problem
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.noise import p_value
 from tests.sources import START, pulsar
 
@@ -70,10 +71,10 @@ def test_a_directed_search_of_several_slices_equals_the_reference_at_their_seam(
 
 def test_the_result_does_not_depend_on_the_chunks(data):
     (layout,) = define_problem(data, CRAB, Settings(**RANGES)).layouts
-    whole = make_scan(data, layout, "S").dataset().compute()
+    whole = make_scan(data, layout, COHERENT["S"]).dataset().compute()
     small = replace(layout, chunk_bins=7 * layout.sub_band, chunk_lambdas=37)
     assert small.chunk_counts[:2] == (3, 3)
-    cut = make_scan(data, small, "S").dataset().compute()
+    cut = make_scan(data, small, COHERENT["S"]).dataset().compute()
     for name in ("statistic", "peak"):
         np.testing.assert_allclose(cut[name], whole[name], rtol=1e-3, atol=1e-3)
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask import InputError, InputWarning, Pulsar
-from nbdask.search.problem import define_grids
+from nbdask.problem import define_grids
 from nbdask.search.settings import Settings
 from nbdask.timing.template import central_lambda
 from tests.sources import START, pulsar
@@ -13,7 +13,7 @@ DAY, YEAR = 86_400, 365.25 * 86_400
 
 
 def layouts(source, span, **settings):
-    return define_grids(source, Settings(**settings), START, START + span)[1]
+    return define_grids(source, Settings(**settings), START, START + span)[2]
 
 
 def centred(span, **keys):

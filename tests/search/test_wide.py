@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nbdask
+from nbdask.problem import define_grids
 from nbdask.search import grid as grids
-from nbdask.search.problem import define_grids
 from nbdask.search.settings import Settings
 from tests.sources import START
 
@@ -21,7 +21,7 @@ DAY = 86_400
 )
 def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, width, most, share):
     settings = Settings(frequency=(low, low + width), spindown=(-most, -share * most))
-    _, layouts = define_grids(SOURCE, settings, START, START + 30 * DAY)
+    *_, layouts = define_grids(SOURCE, settings, START, START + 30 * DAY)
     parts = [layout.grid for layout in layouts]
     for lower, upper in itertools.pairwise(parts):
         assert lower.frequency.indices.stop == upper.frequency.indices.start
@@ -40,7 +40,7 @@ def test_a_wave_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(tm
     # So that a search small enough for a test is cut as a large one is.
     monkeypatch.setattr(grids, "_LARGE", 1e6)
     span, settings = DAY / 4, {"frequency": (40, 60), "spindown": (-4e-8, 0), "sub_band": 0.01}
-    _, layouts = define_grids(SOURCE, Settings(**settings), START, START + span)
+    *_, layouts = define_grids(SOURCE, Settings(**settings), START, START + span)
     edge = layouts[2].grid.frequency.first - layouts[2].grid.frequency.step / 2
     wave = nbdask.Signal(SOURCE, nbdask.Amplitude(3e-24, 0.8, 0.2, 1), edge, -3.8e-8, START + span / 2)
     data = nbdask.simulate(wave, start=START, days=0.25, band=27, seed=0)

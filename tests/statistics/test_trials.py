@@ -5,6 +5,7 @@ from scipy.stats import chi2
 from nbdask.candidates.thresholds import TRIALS_MARGIN, Background, decide
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Axis, Grid, fine_grid, paper_grid
+from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.trials import Trials
 from nbdask.timing.phase_model import PhaseModel
 from tests.sources import START, pulsar
@@ -15,7 +16,9 @@ ONE = Axis(0.0, 1e-20, range(1))
 
 
 def effective_trials(*grids):
-    gaussian = Background(np.full((len(grids), 2), 2.0), Trials.of(grids), np.ones(len(grids)))
+    gaussian = Background(
+        COHERENT["2F"], np.full((len(grids), 2), 2.0), Trials.of(grids), np.ones(len(grids))
+    )
     return decide(gaussian, None, 0.01)[1].effective_trials
 
 

@@ -30,18 +30,18 @@ def kept_by_cleaning(observation: Observation, level: float, rng: np.random.Gene
         sigma = np.sqrt(stream.weighted.variance[used]) / observation.unit
         noise = sigma * (rng.standard_normal((len(gps), 2)) @ [1, 1j]) / np.sqrt(2)
         offset = series.half_band * rng.uniform(-0.5, 0.5)
-        wave = size * sigma * np.hypot(*stream.patterns[:, used]) * phasor(offset * (gps - gps[0]))
+        signal = size * sigma * np.hypot(*stream.patterns[:, used]) * phasor(offset * (gps - gps[0]))
         (before, optimal), (after, _) = (
-            _filtered(replace(series, gps=gps, samples=each.astype(np.complex64)), wave)
-            for each in (noise, noise + wave)
+            _filtered(replace(series, gps=gps, samples=each.astype(np.complex64)), signal)
+            for each in (noise, noise + signal)
         )
         gained, due = gained + (after - before) * optimal, due + optimal**2
     return float(np.clip(gained / due, 0.1, 1)) if due else 1.0
 
 
-def _filtered(series: Series, wave: Complexes) -> tuple[float, float]:
-    """The matched filter's output for ``wave``, and what the wave would add to it with these weights."""
+def _filtered(series: Series, signal: Complexes) -> tuple[float, float]:
+    """The matched filter's output for ``signal``, and what the wave would add to it with these weights."""
     weighted = weigh(series)
-    wave = wave[np.searchsorted(series.gps, weighted.series.gps)]
-    optimal = float(np.sqrt(np.sum(np.abs(wave) ** 2 / weighted.variance)))
-    return float(np.vdot(wave / weighted.variance, weighted.series.samples).real) / (optimal or 1), optimal
+    signal = signal[np.searchsorted(series.gps, weighted.series.gps)]
+    optimal = float(np.sqrt(np.sum(np.abs(signal) ** 2 / weighted.variance)))
+    return float(np.vdot(signal / weighted.variance, weighted.series.samples).real) / (optimal or 1), optimal

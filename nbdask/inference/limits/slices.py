@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbdask.arrays import Flags, Floats
+from nbdask.arrays import Flags, Floats, Integers
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
-from nbdask.statistics.injections import Injections, Places, inject, mean_response
+from nbdask.statistics.injections import Injections, mean_response
+from nbdask.statistics.statistic import Statistic
+from nbdask.timing.template import Template
 
 #: Enough places for this many to be missed at the limit, but no more than the second number.
 _MISSED_PLACES, _MOST_PLACES = 100, 10_000
@@ -21,10 +23,10 @@ _PROBES, _STEEPNESS = 5, 8
 
 
 @dataclass(frozen=True)
-class Question:
+class LimitRequest:
     """What every slice is asked."""
 
-    statistic: str
+    statistic: Statistic
     confidence: float
     band: Band
     #: The whole band's loudest event.
@@ -54,28 +56,28 @@ class SliceLimits:
     width: float
 
 
-def limit_slice(observation: Observation, part: Slice, question: Question, seed: int) -> SliceLimits:
-    rng, grid, band = np.random.default_rng(seed), part.grid, question.band
+def limit_slice(observation: Observation, part: Slice, request: LimitRequest, seed: int) -> SliceLimits:
+    rng, grid, band = np.random.default_rng(seed), part.grid, request.band
     starts = np.r_[np.arange(len(part.levels)) * part.sub_band, len(grid.frequency)]
     edges = np.clip(grid.frequency.first + grid.frequency.step * (starts - 0.5), band.low, band.high)
     # With no clean sub-band, the slice's own noise must still serve its sub-bands' limits.
     drawn = ~part.excluded | part.excluded.all()
-    count = min(math.ceil(_MISSED_PLACES / (1 - question.confidence)), _MOST_PLACES)
+    count = min(math.ceil(_MISSED_PLACES / (1 - request.confidence)), _MOST_PLACES)
     lambdas = covered(grid.lambda_offset, *band.lambda_offsets)
     places, homes = _draw(edges, drawn, lambdas, covered(grid.mu_offset, *band.mu_offsets), count, rng)
-    injections = inject(observation, grid, question.statistic, places, rng)
+    injections = request.statistic.inject(observation, grid, places, rng)
     found_in = injections.bins // part.sub_band
 
     # A signal at the very edge of its sub-band may have its only good template in the next.
     at_home = found_in == homes[:, None]
     at_home[:, 0] |= ~(at_home & injections.counted).any(axis=1)
-    sub_bands = _limit_curve(injections, at_home, part.levels, question.confidence)
+    sub_bands = _limit_curve(injections, at_home, part.levels, request.confidence)
     sub_bands /= _sub_band_response(observation, edges, lambdas)
 
-    crossings = injections.crossings(question.level, drawn[found_in] | at_home)
-    crossings /= mean_response(observation, places.frequency, places.lambda_offset)[:, None]
-    unit = observation.unit / kept_by_cleaning(observation, question.level, rng)
-    kept = max(count // question.slices, count // 20)
+    crossings = injections.crossings(request.level, drawn[found_in] | at_home)
+    crossings /= mean_response(observation, places)[:, None]
+    unit = observation.unit / kept_by_cleaning(observation, request.level, rng)
+    kept = max(count // request.slices, count // 20)
     return SliceLimits(
         unit * sub_bands,
         unit * np.stack([crossings, crossings * injections.H0_ratio])[:, :kept],
@@ -97,14 +99,14 @@ def _draw(
     mus: tuple[float, float],
     count: int,
     rng: np.random.Generator,
-) -> tuple[Places, np.ndarray]:
+) -> tuple[Template, Integers]:
     """Places spread evenly over the allowed sub-bands, in random order, and the sub-band of each."""
     widths = np.diff(edges)
     odds = allowed * (widths + 1e-20)
     spread = (rng.permutation(count) + rng.random(count)) / count
     homes = np.searchsorted(np.cumsum(odds), spread * np.cumsum(odds)[-1])
     frequency = edges[homes] + widths[homes] * rng.random(count)
-    return Places(frequency, rng.uniform(*lambdas, count), rng.uniform(*mus, count)), homes
+    return Template(frequency, rng.uniform(*lambdas, count), rng.uniform(*mus, count)), homes
 
 
 def _limit_curve(injections: Injections, allowed: Flags, levels: Floats, confidence: float) -> Floats:
@@ -126,5 +128,5 @@ def _sub_band_response(observation: Observation, edges: Floats, lambdas: tuple[f
     offsets = lambdas[0] + (lambdas[1] - lambdas[0]) * np.roll(spread, _PROBES // 2)
     # A few at a time, because each probe is taken at many times.
     parts = np.array_split(probes, 1 + len(probes) // 1000)
-    response = np.concatenate([mean_response(observation, each, offsets) for each in parts])
+    response = np.concatenate([mean_response(observation, Template(each, offsets)) for each in parts])
     return np.mean(response**-_STEEPNESS, axis=1) ** (-1 / _STEEPNESS)

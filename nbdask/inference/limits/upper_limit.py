@@ -1,7 +1,7 @@
-"""The limit of the whole band and of each sub-band, from a task for each slice."""
+"""The upper limit of the whole band and of each sub-band, from a task for each slice."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,92 +9,110 @@ from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags, Floats
 from nbdask.candidates.records import Verdict
-from nbdask.inference.limits.slices import Question, Slice, SliceLimits, covered, limit_slice
-from nbdask.inference.limits.star import star_of
-from nbdask.io.sources.band import Band
-from nbdask.search.graph import Scan, whole
-from nbdask.search.settings import Settings
+from nbdask.inference.limits.slices import LimitRequest, Slice, SliceLimits, covered, limit_slice
+from nbdask.inference.limits.star import Star, star_of
+from nbdask.problem import Problem
+from nbdask.search.graph import Scan, each_slice, whole
 from nbdask.timing.template import central_lambda
 
-#: The error bar is the scatter between this many groups of places.
+#: The error is the scatter between this many groups of injection points, which gives it to 1/√(2·19) = 16%.
 _GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a limit holds for."""
+
+    confidence: float
+    loudest_statistic: float
+    frequency_range: tuple[float, float]
+    lambda_range: tuple[float, ...]
+    excluded_ranges: list[tuple[float, float]]
+    excluded_fraction: float
+
+
+@dataclass(frozen=True)
+class UpperLimit:
+    """The limit of the whole band: ``upper_limit`` in ``result.json``."""
+
+    h0: float
+    h0_error: float
+    H0: float
+    H0_error: float
+    scope: Scope
+    injections: int
+    median_sub_band_h0: float
+    median_sub_band_H0: float
+    distance_kpc: float | None = None
+    spindown_limit: float | None = None
+    ellipticity: float | None = None
+    Q22: float | None = None
+    spindown_ratio: float | None = None
+    #: Of a search that was split at glitches: the folder of the segment that gives the limit.
+    stretch: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        content = {name: each for name, each in asdict(self).items() if name != "stretch" or each}
+        return content | content.pop("scope")
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    #: The ``upper_limit`` of ``result.json``.
-    summary: dict[str, Any]
-    #: Of each of the verdict's sub-bands.
+    whole_band: UpperLimit
+    #: The limits of each of the verdict's sub-bands.
     h0: Floats
     H0: Floats
 
 
-def upper_limits(scans: Sequence[Scan], verdict: Verdict, band: Band, settings: Settings) -> Delayed:
-    """The `Limits`, lazily. Seeds follow the slices, so no scheduler or chunking changes them."""
-    sub_bands = verdict.sub_bands
-    # If vetoed outliers spoil everything, all that can be said is that no signal is louder than they are.
-    level = float(sub_bands.statistic[~sub_bands.spoilt | sub_bands.spoilt.all()].max())
+def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> Delayed:
+    """The `Limits`, lazily. Each slice has its own seed, so they depend on neither scheduler nor chunks."""
+    sub_bands, band, confidence = verdict.sub_bands, problem.band, problem.settings.confidence
+    # If every sub-band is contaminated, all that can be said is that no signal is louder than the loudest.
+    level = float(sub_bands.statistic[~sub_bands.contaminated | sub_bands.contaminated.all()].max())
     if not verdict.loudest.vetoes:
         level = max(level, verdict.loudest.statistic)
-    # A spoilt sub-band that stays below the level hides no signal that is louder.
+    # A contaminated sub-band that stays below the level hides no signal that is louder.
     excluded = sub_bands.statistic > level
     slices = sum(len(scan.observations) for scan in scans)
-    question = whole(Question(settings.statistic, settings.confidence, band, level, slices), "limit-settings")
+    request = whole(LimitRequest(problem.statistic, confidence, band, level, slices), "limit-settings")
 
     tasks: list[Delayed] = []
-    start = 0
-    for scan in scans:
-        layout = scan.layout
-        for observation, grid in zip(scan.observations, layout.slices, strict=True):
-            rows = slice(start, start := start + -(-len(grid.frequency) // layout.sub_band))
-            part = whole(Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows]), "levels")
-            tasks.append(delayed(limit_slice, name="inject-signals")(observation, part, question, len(tasks)))
+    for layout, grid, observation, rows in each_slice(scans):
+        part = whole(Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows]), "levels")
+        tasks.append(delayed(limit_slice, name="inject-signals")(observation, part, request, len(tasks)))
 
     low = covered(scans[0].layout.grid.frequency, band.low, band.high)[0]
     high = covered(scans[-1].layout.grid.frequency, band.low, band.high)[1]
-    lambdas = [covered(scan.layout.grid.lambda_offset, *band.lambda_offsets) for scan in scans]
+    offsets = [covered(scan.layout.grid.lambda_offset, *band.lambda_offsets) for scan in scans]
+    lambdas = tuple(central_lambda(band.phase_model) + float(end(offsets)) for end in (np.min, np.max))
     widths = sub_bands.high - sub_bands.low
-    about = {
-        "confidence": settings.confidence,
-        "loudest_statistic": level,
-        "frequency_range": [low, high],
-        "lambda_range": [central_lambda(band.phase_model) + float(end(lambdas)) for end in (np.min, np.max)],
-        "excluded_ranges": sub_bands.ranges(excluded),
-        "excluded_fraction": float(widths[excluded].sum() / widths.sum()),
-    }
-    combine = delayed(_combine, name="set-upper-limit")
-    return combine(tasks, whole(about, "limit-ranges"), whole(band, "band"), settings.distance, excluded)
+    fraction = float(widths[excluded].sum() / widths.sum())
+    scope = Scope(confidence, level, (low, high), lambdas, sub_bands.ranges(excluded), fraction)
+    star = whole(star_of(band, problem.settings.distance), "star")
+    return delayed(_combine, name="set-upper-limit")(
+        tasks, whole(scope, "limit-ranges"), star, band.low, excluded
+    )
 
 
 def _combine(
-    parts: list[SliceLimits], about: dict[str, Any], band: Band, distance: float | None, excluded: Flags
+    parts: list[SliceLimits], scope: Scope, star: Star | None, lowest: float, excluded: Flags
 ) -> Limits:
     crossings = np.concatenate([each.crossings for each in parts], axis=1)
-    counts = [each.crossings.shape[1] for each in parts]
-    weights = np.repeat([each.width for each in parts], counts)
+    weights = np.repeat([each.width for each in parts], [each.crossings.shape[1] for each in parts])
     crossings, weights = crossings[:, weights > 0], weights[weights > 0]
 
-    def limits(places: slice) -> Floats:
-        some = crossings[:, places].reshape(2, -1)
-        each = np.repeat(weights[places], crossings.shape[2])
-        return np.quantile(some, about["confidence"], axis=1, weights=each, method="inverted_cdf")
+    def limits(points: slice) -> Floats:
+        some = crossings[:, points].reshape(2, -1)
+        each = np.repeat(weights[points], crossings.shape[2])
+        return np.quantile(some, scope.confidence, axis=1, weights=each, method="inverted_cdf")
 
     h0, H0 = limits(slice(None)).tolist()
     groups = [limits(slice(first, None, _GROUPS)) for first in range(min(_GROUPS, len(weights)))]
     h0_error, H0_error = (np.std(groups, axis=0, ddof=1) / np.sqrt(len(groups))).tolist()
-    each_h0, each_H0 = np.concatenate([each.sub_bands for each in parts], axis=1)
-    summary = {
-        "h0": h0,
-        "h0_error": h0_error,
-        "H0": H0,
-        "H0_error": H0_error,
-        **about,
-        "injections": crossings[0].size,
-        "median_sub_band_h0": float(np.median(each_h0[~excluded])),
-        "median_sub_band_H0": float(np.median(each_H0[~excluded])),
-        **dict.fromkeys(("distance_kpc", "spindown_limit", "ellipticity", "Q22", "spindown_ratio")),
-    }
-    if star := star_of(band, distance):
+    sub_bands = np.concatenate([each.sub_bands for each in parts], axis=1)
+    medians = np.median(sub_bands[:, ~excluded], axis=1).tolist()
+    limit = UpperLimit(h0, h0_error, H0, H0_error, scope, crossings[0].size, *medians)
+    if star:
         # The lowest frequency gives the ellipticity that holds for the whole band.
-        summary |= vars(star) | star.implications(h0, band.low)
-    return Limits(summary, each_h0, each_H0)
+        limit = replace(limit, **vars(star), **star.implications(h0, lowest))
+    return Limits(limit, *sub_bands)
