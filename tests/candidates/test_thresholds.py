@@ -76,7 +76,7 @@ def test_too_few_blocks_give_no_fit(maxima):
 
 
 def test_the_histogram_follows_the_fitted_model(maxima):
-    shown = histogram(GAUSSIAN, fitted(1.2 * maxima), "2F", 50.0)
+    shown = histogram(GAUSSIAN, fitted(1.2 * maxima), 50.0)
     counts, expected = np.array(shown.counts), np.array(shown.fitted)
     assert counts.sum() == BLOCKS
     assert np.all(np.abs(counts - expected) < 4 * np.sqrt(expected) + 2)
