@@ -32,11 +32,8 @@ class Problem:
     def identity(self) -> dict[str, Any]:
         """All that decides the numbers, as JSON. A search resumes only if none of it has changed."""
         # These two leave the grid as it is.
-        settings = {
-            name: each
-            for name, each in self.settings.to_json().items()
-            if name not in ("confidence", "distance")
-        }
+        settings = self.settings.to_json()
+        del settings["confidence"], settings["distance"]
         return {
             **settings,
             "source": hashlib.sha256(self.band.phase_model.pulsar.text.encode()).hexdigest(),

@@ -45,22 +45,13 @@ _RANGE_KEYS = ("band", "delta", "frequency")
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One search. Its paths are absolute, and it has one par file or none."""
-
-    options: dict[str, Any]
-
-    def chosen(self, keys: Mapping[str, str]) -> dict[str, Any]:
-        return {key: value for key, value in self.options.items() if key in keys}
-
-
-@dataclass(frozen=True)
 class Campaign:
     title: str
     out: str
     scheduler: str | None
     workers: int | None
-    entries: tuple[Entry, ...]
+    #: The options of each search, with the defaults filled in and absolute paths.
+    entries: tuple[dict[str, Any], ...]
 
 
 def read_campaign(path: str | os.PathLike[str]) -> Campaign:
@@ -148,20 +139,20 @@ def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, p
     return options
 
 
-def _entries(tables: list[dict[str, Any]], base: str, name: str) -> tuple[Entry, ...]:
+def _entries(tables: list[dict[str, Any]], base: str, name: str) -> tuple[dict[str, Any], ...]:
     """An entry for each par file. A pattern skips the files that another table names directly."""
     paths = (_absolute(given, base) for table in tables for given in table.get("par", ()))
     named = {os.path.realpath(path) for path in paths if os.path.isfile(path)}
     entries = []
     for table in tables:
         if "par" not in table:
-            entries.append(Entry(table))
+            entries.append(table)
         for given in table.get("par", ()):
             path = _absolute(given, base)
             pattern = f"{glob.escape(path)}/*.[pP][aA][rR]" if os.path.isdir(path) else _pattern(given, base)
             matches = [] if os.path.isfile(path) else sorted(glob.glob(pattern, recursive=True))
             files = [each for each in matches if os.path.realpath(each) not in named] if matches else [path]
-            entries += [Entry(table | {"par": each}) for each in files]
+            entries += [table | {"par": each} for each in files]
         _refuse_too_many(name, len(entries))
     return tuple(entries)
 

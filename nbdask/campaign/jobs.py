@@ -3,12 +3,14 @@
 import os
 import re
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from nbdask.campaign.file import READING, SETTINGS, Entry
+from toolz import groupby
+
+from nbdask.campaign.file import READING, SETTINGS
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
@@ -25,7 +27,7 @@ from nbdask.timing.pulsar import Pulsar
 class Job:
     """One search of a campaign, and how far it has got."""
 
-    entry: Entry
+    options: dict[str, Any]
     name: str
     folder: str = ""
     pulsar: Pulsar | None = None
@@ -33,20 +35,20 @@ class Job:
     data: Data | None = None
     error: Exception | None = None
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.entry.chosen(SETTINGS)
+    def chosen(self, keys: Container[str]) -> dict[str, Any]:
+        """Return the options whose names are among ``keys``."""
+        return {key: value for key, value in self.options.items() if key in keys}
 
     def search(self) -> Search:
         assert self.pulsar is not None
-        return Search(self.data or self.open_data(), self.pulsar, **self.settings)
+        return Search(self.data or self.open_data(), self.pulsar, **self.chosen(SETTINGS))
 
     def open_data(self) -> Data:
-        options = self.entry.options
+        options = self.options
         heterodyne = self.pulsar if "par" in options else None
         if "heterodyne_par" in options:
             heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
-        reading: dict[str, Any] = self.entry.chosen(READING) | {"heterodyne_par": heterodyne}
+        reading: dict[str, Any] = self.chosen(READING) | {"heterodyne_par": heterodyne}
         return open_data(options["data"], **reading, harmonic=options.get("harmonic", 2.0))
 
 
@@ -63,11 +65,10 @@ def failing(*jobs: Job) -> Iterator[None]:
             job.error = error.with_traceback(None)
 
 
-def make_jobs(entries: Sequence[Entry]) -> list[Job]:
+def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
     jobs, taken = [], set[str]()
-    for entry in entries:
-        options = entry.options
-        job = Job(entry, os.path.splitext(os.path.basename(options.get("par", "source")))[0])
+    for options in entries:
+        job = Job(options, os.path.splitext(os.path.basename(options.get("par", "source")))[0])
         with failing(job):
             if "par" in options:
                 job.pulsar = read_par(options["par"], units=options.get("par_units"))
@@ -83,12 +84,11 @@ def make_jobs(entries: Sequence[Entry]) -> list[Job]:
 
 def share_data(jobs: Sequence[Job], bands: str, progress: bool) -> None:
     """Open once the data that several jobs name. If they are wide-band, extract all the bands in one pass."""
-    groups: dict[str, list[Job]] = {}
-    for job in jobs:
-        if not job.error:
-            key = repr([job.entry.options["data"], sorted(job.entry.chosen(READING).items())])
-            groups.setdefault(key, []).append(job)
-    for group in groups.values():
+
+    def origin(job: Job) -> str:
+        return repr([job.options["data"], sorted(job.chosen(READING).items())])
+
+    for group in groupby(origin, [job for job in jobs if not job.error]).values():
         if len(group) > 1:
             with failing(*group):
                 _share(group, bands, progress)
@@ -117,7 +117,7 @@ def _share(group: list[Job], bands: str, progress: bool) -> None:
 
 
 def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
-    sources = [(job.pulsar, job.settings) for job in jobs if job.pulsar]
+    sources = [(job.pulsar, job.chosen(SETTINGS)) for job in jobs if job.pulsar]
     made = extract(data, sources, folder, progress=progress) if sources else []
     for job, store in zip(jobs, made, strict=True):
         job.data = Data((BandStore.open(store.path),), data.cuts)

@@ -166,7 +166,7 @@ class _Runner:
     def _run(self, job: Job, lock: threading.Lock) -> Row:
         if not job.error:
             with failing(job):
-                search, options = job.search(), job.entry.chosen(RUNNING)
+                search, options = job.search(), job.chosen(RUNNING)
                 options |= {"quick": True} if self.quick else {}
                 # Large searches run one at a time. Each needs the whole cluster, the progress bar and the
                 # dashboard.
@@ -203,7 +203,7 @@ def _write_tables(folder: ResultsFolder, title: str, rows: dict[Job, Row]) -> Ca
 def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite: bool) -> None:
     """Refuse a run that would remove its own data or replace files that are not a campaign's."""
     if overwrite:
-        paths = {split_detector(each)[1] for entry in campaign.entries for each in entry.options["data"]}
+        paths = {split_detector(each)[1] for entry in campaign.entries for each in entry["data"]}
         if any(Location.of(path).is_within(folder.location / BANDS) for path in paths):
             raise InputError(
                 f"--overwrite would remove {folder / BANDS}, which holds data. Give another --out."

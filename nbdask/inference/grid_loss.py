@@ -68,9 +68,8 @@ class Cell:
     def templates(self, *, neighbours: bool) -> Complexes:
         """Unit filters, one to a column: the cell's own, alone or among those around it."""
         offsets = [axis.neighbours(reach) for axis, reach in zip(self.axes, _REACH, strict=True)]
-        return (
-            self._waves(np.array(list(itertools.product(*offsets)) if neighbours else [(0, 0, 0)])).conj().T
-        )
+        errors = list(itertools.product(*offsets)) if neighbours else [(0, 0, 0)]
+        return self._waves(np.array(errors)).conj().T
 
     def losses(self) -> tuple[float, float]:
         """The worst and the mean share of a signal's power that its best template misses."""

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from io import FileIO
+from itertools import islice
 from typing import Any
 
 from nbdask.errors import InputError
@@ -135,11 +136,9 @@ def find_files(given: str | os.PathLike[str]) -> list[File]:
         found = (file for match in matches for file in _within(File(match, detector, named=False)))
     else:
         raise InputError(f"{path}: no such file or folder, and no file matches it. Check the path.")
-    files = []
-    for file in found:
-        files.append(file)
-        if len(files) > MAX_FILES:
-            raise InputError(f"{path}: over the limit of {MAX_FILES:,} files. Name a smaller folder.")
+    files = list(islice(found, MAX_FILES + 1))
+    if len(files) > MAX_FILES:
+        raise InputError(f"{path}: over the limit of {MAX_FILES:,} files. Name a smaller folder.")
     return files
 
 

@@ -45,7 +45,7 @@ class Location:
         if not self.is_remote:
             return os.path.lexists(f"{self.url}/{key}")
         system, root = self._system
-        with self._reading(key), contextlib.suppress(FileNotFoundError):
+        with self._access(key), contextlib.suppress(FileNotFoundError):
             system.invalidate_cache()
             # Unlike fsspec's `exists`, this does not take a fault of the network for a missing file.
             return bool(system.info(f"{root}/{key}"))
@@ -53,7 +53,7 @@ class Location:
 
     def read(self, key: str, max_bytes: int) -> bytes | None:
         """A file's content, cut one byte past the limit, or None if there is no such file."""
-        with self._reading(key), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        with self._access(key), contextlib.suppress(FileNotFoundError, NotADirectoryError):
             if self.is_remote:
                 system, root = self._system
                 try:
@@ -73,13 +73,13 @@ class Location:
             yield self.read(key, max_bytes) or b""
             return
         missing = contextlib.suppress(FileNotFoundError, NotADirectoryError)
-        with self._reading(key), missing, open(f"{self.url}/{key}", "rb", buffering=0) as file:
+        with self._access(key), missing, open(f"{self.url}/{key}", "rb", buffering=0) as file:
             while block := file.read(min(_BLOCK_BYTES, max_bytes + 1 - file.tell())):
                 yield block
 
     def write(self, key: str, *content: bytes | memoryview) -> None:
         """Replace a file with these pieces, joined."""
-        with self._writing(key):
+        with self._access(key, writing=True):
             if self.is_remote:
                 system, root = self._system
                 # S3 has no folders, and s3fs would create the bucket if its name were misspelt.
@@ -92,7 +92,7 @@ class Location:
     def remove(self, key: str) -> None:
         """Remove a file or a folder, if it is there. A link is removed, but not its target."""
         path = f"{self.url}/{key}"
-        with self._writing(key), contextlib.suppress(FileNotFoundError):
+        with self._access(key, writing=True), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
                 system, root = self._system
                 # Not `rm`, which would read a * or a [ in the name as a pattern.
@@ -106,7 +106,7 @@ class Location:
     def names(self, *, drafts: bool = False) -> list[str]:
         """The names in the folder, by default without drafts. If the location is a file, its own name."""
         paths: list[str] = []
-        with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
+        with self._access("its list of files"), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
                 system, root = self._system
                 system.invalidate_cache()
@@ -119,10 +119,10 @@ class Location:
     def sizes(self) -> dict[str, int]:
         """The key and the bytes of every file within, at any depth, drafts included."""
         if not self.is_remote:
-            with self._reading("its list of files"):
+            with self._access("its list of files"):
                 return dict(disk.sizes(self.url))
         system, root = self._system
-        with self._reading("its list of files"), contextlib.suppress(FileNotFoundError):
+        with self._access("its list of files"), contextlib.suppress(FileNotFoundError):
             system.invalidate_cache()
             found = system.find(root, detail=True)
             return {path.removeprefix(root).lstrip("/"): about["size"] for path, about in found.items()}
@@ -138,33 +138,21 @@ class Location:
         return shutil.disk_usage(path).free
 
     @contextlib.contextmanager
-    def _reading(self, what: str) -> Iterator[None]:
+    def _access(self, what: str, *, writing: bool = False) -> Iterator[None]:
+        """Turn a failure to read or write ``what`` into an `InputError`."""
         try:
             yield
         except InputError:
             raise
         except Exception as error:  # Each remote file system has exceptions of its own.
-            raise InputError(f"{self.url}: cannot read {what}: {error}. {self._cure}") from error
-
-    @contextlib.contextmanager
-    def _writing(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise InputError(
-                    f"{self.url}: there is no room to write {key}: {error}. "
-                    "Make room, and run the same command again: finished work is kept."
-                ) from error
-            raise InputError(f"{self.url}: cannot write there ({key}): {error}. {self._cure}") from error
-
-    @property
-    def _cure(self) -> str:
-        if self.is_remote:
-            return "Check the URL, the endpoint, the credentials and that the bucket exists."
-        return "Check the path and its permissions, or choose another path."
+            fault = f"cannot write there ({what})" if writing else f"cannot read {what}"
+            cure = "Check the path and its permissions, or choose another path."
+            if writing and getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                fault = f"there is no room to write {what}"
+                cure = "Make room, and run the same command again: finished work is kept."
+            elif self.is_remote:
+                cure = "Check the URL, the endpoint, the credentials and that the bucket exists."
+            raise InputError(f"{self.url}: {fault}: {error}. {cure}") from error
 
     @cached_property
     def _system(self) -> tuple[Any, str]:

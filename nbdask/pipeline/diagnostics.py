@@ -38,11 +38,8 @@ def gather_evidence(
     scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: Verdict, limits: Delayed | None
 ) -> Delayed:
     """The `Evidence`, lazily, so that it shares one reading of the data with the limits."""
-    sub_bands, loudest, phase_model = (
-        verdict.sub_bands,
-        verdict.loudest.template,
-        scans[0].layout.grid.phase_model,
-    )
+    sub_bands, loudest = verdict.sub_bands, verdict.loudest.template
+    phase_model = scans[0].layout.grid.phase_model
     row = int(np.searchsorted(sub_bands.high[:-1], loudest.frequency))
     scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
     observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
@@ -94,7 +91,7 @@ def _close_up(observation: Observation, grid: Grid, statistic: Statistic, loudes
 
 
 def _around(axis: Axis, value: float, reach: int) -> slice:
-    nearest = int(np.clip(round((value - axis.first) / axis.step), 0, len(axis) - 1))
+    nearest = int(axis.nearest(value))
     return slice(max(0, nearest - reach), nearest + reach + 1)
 
 

@@ -1,7 +1,6 @@
 """A search cut at the pulsar's glitches, where the wave's phase may jump, and its results put together."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ from nbdask.io import intervals
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem, define_problem
 from nbdask.search.settings import Settings
+from nbdask.statistics.noise import any_trial_p, single_trial_p
 from nbdask.store.folder import segment_folder
 from nbdask.store.schema import Chunks, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
@@ -76,13 +76,13 @@ class Split:
             kept = {key: ends for key, ends in estimate.intervals.items() if key not in _MOVED}
             estimate = replace(estimate, frequency=frequency, spindown=spindown, intervals=kept)
             estimate = replace(estimate, lambda_=spindown / (2 * frequency))
-        overall = _repeated(candidate.p_overall, len(self.segments))
+        overall = any_trial_p(candidate.p_overall, len(self.segments))
         return replace(candidate, estimate=estimate, p_overall=overall, stretch=name)
 
     def _row(self, name: str, record: SearchRecord) -> SegmentRow:
         data, grid, verdict = record.problem.data, record.grid, record.verdict
         search = data.start, data.end, grid.reference_gps, grid.templates, verdict.threshold.value
-        loudest = verdict.loudest.statistic, _repeated(verdict.loudest.p_overall, len(self.segments))
+        loudest = verdict.loudest.statistic, any_trial_p(verdict.loudest.p_overall, len(self.segments))
         return SegmentRow(
             name, *search, verdict.detected, *loudest, record.upper_limit.h0 if record.upper_limit else None
         )
@@ -139,25 +139,15 @@ def _settings(whole: Problem, part: Data, count: int) -> Settings:
         for spindown in settings.spindown or [frequency * phase_model.spindown / phase_model.frequency]
     ]
     frequencies, spindowns = ((min(each), max(each)) for each in zip(*corners, strict=True))
-    shift = (
-        (band.low + band.high)
-        / 2
-        / phase_model.frequency
-        * (other.second_spindown - phase_model.second_spindown)
-    )
+    shift = band.centre / phase_model.frequency * (other.second_spindown - phase_model.second_spindown)
     second = settings.second_spindown
     return replace(
         settings,
-        p_threshold=_repeated(settings.p_threshold, 1 / count),
+        p_threshold=single_trial_p(settings.p_threshold, count),
         frequency=settings.frequency and frequencies,
         spindown=settings.spindown and spindowns,
         second_spindown=second and (second[0] + shift, second[1] + shift),
     )
-
-
-def _repeated(p: float, times: float) -> float:
-    """1 − (1 − p)ⁿ: the chance in n independent tries. Stretches share no data, so this is exact."""
-    return 1.0 if p >= 1 else -math.expm1(times * math.log1p(-p))
 
 
 def _arrivals(phase_model: PhaseModel, data: Data) -> list[float]:

@@ -61,25 +61,25 @@ class Result(Content):
 
     def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
         """Write the report, tables and plots, by default in the search's folder. Returns the page's path."""
-        from nbdask.pipeline.pooling import grid_map
-        from nbdask.report.files import write_report
-
-        folder = self._report_folder(out)
-        evidence = self._stored_evidence()
-        if evidence is None:
-            evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
+        folder = self._folder if out is None else ResultsFolder.at(out)
+        if folder is None:
+            raise InputError("This search has no results folder. Give a folder for its report.")
         with folder.locked() as held:
             if folder != self._folder:
                 held.refuse_strangers((RESULT,))
             elif not held.exists(RESULT) or json.loads(held.read(RESULT)) != self._content:
                 raise InputError(f"{folder.url} no longer holds this result. Open it again.")
-            write_report(held, self, evidence)
+            self._write_report(held)
         return folder / REPORT
 
-    def _report_folder(self, out: str | os.PathLike[str] | None) -> ResultsFolder:
-        if folder := self._folder if out is None else ResultsFolder.at(out):
-            return folder
-        raise InputError("This search has no results folder. Give a folder for its report.")
+    def _write_report(self, folder: ResultsFolder) -> None:
+        from nbdask.pipeline.pooling import grid_map
+        from nbdask.report.files import write_report
+
+        evidence = self._stored_evidence()
+        if evidence is None:
+            evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
+        write_report(folder, self, evidence)
 
     def _stored_evidence(self) -> Evidence | None:
         if self._evidence is None and self._folder is not None and not self["quick"]:
@@ -119,18 +119,13 @@ class SplitResult(Result):
         """Those of the stretch that gives the upper limit, or else of the one with the loudest candidate."""
         return self._stretch((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
 
-    def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
-        """Write each stretch's report, and the page that leads to them. Returns that page's path."""
+    def _write_report(self, folder: ResultsFolder) -> None:
+        """Write the report of each segment, and the page that links to them."""
         from nbdask.report.files import write_index
 
-        folder = self._report_folder(out)
-        with folder.locked() as held:
-            if folder != self._folder:
-                held.refuse_strangers((RESULT,))
-            for number, part in enumerate(self.stretches()):
-                part.write_report(folder / segment_folder(number))
-            write_index(held, self)
-        return folder / REPORT
+        for number, part in enumerate(self.stretches()):
+            part.write_report(folder / segment_folder(number))
+        write_index(folder, self)
 
     def _stretch(self, name: str) -> Result:
         return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
@@ -167,21 +162,16 @@ def open_result(path: str | os.PathLike[str]) -> Result:
             else "Give a search's --out folder."
         )
         raise InputError(f"{folder.url} holds no {RESULT}. {cure}")
+    stored = folder.read(RESULT)
     try:
-        content = json.loads(folder.read(RESULT))
-    except ValueError as error:
-        raise InputError(
-            f"{folder / RESULT} is damaged ({error}). Run the search again to rewrite it."
-        ) from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
-    refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
-    try:
+        content = json.loads(stored)
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
+        refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
         summarise(content)
+    except InputError:
+        raise
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{folder / RESULT} is damaged ({error!r}). Run the search again to rewrite it."
-        ) from error
-    if "stretches" in content:
-        return SplitResult(content, None, folder)
-    return Result(content, None, folder)
+        fault = f"{folder / RESULT} is damaged ({error!r})"
+        raise InputError(f"{fault}. Run the search again to rewrite it.") from error
+    return (SplitResult if "stretches" in content else Result)(content, None, folder)

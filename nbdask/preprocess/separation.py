@@ -87,7 +87,7 @@ def _carriers(series: Series, timeline: Timeline, band: Band | None) -> Iterator
             yield None
             continue
         gps, carrier = series.gps[start:stop], np.zeros(present.shape, np.complex64)
-        cycles = (band.low + band.high) / 2 * band.phase_model.tau(gps, series.detector)
+        cycles = band.centre * band.phase_model.tau(gps, series.detector)
         carrier[present] = phasor(cycles - series.heterodyne.turns(gps, series.detector))
         yield carrier
 
@@ -97,7 +97,7 @@ def _sweep(series: Series, band: Band, bins: int) -> float:
     starts = np.linspace(0, len(series.gps) - 1, 16).astype(int)
     elapsed = np.sqrt(np.linspace(0, 1, 16)) * bins * series.step
     gps = np.minimum(series.gps[starts, None] + elapsed, series.gps[-1]).ravel()
-    offsets = (band.low + band.high) / 2 * band.phase_model.rate(gps, series.detector)
+    offsets = band.centre * band.phase_model.rate(gps, series.detector)
     offsets -= series.heterodyne.frequency_at(gps, series.detector)
     return float(np.ptp(offsets.reshape(len(starts), -1), axis=1).max() * bins * series.step)
 

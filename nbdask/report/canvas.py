@@ -21,6 +21,8 @@ INK, BLUE, RED, GREEN, GREY = "#1c2430", "#0072b2", "#d55e00", "#00875f", "#8a93
 DETECTOR_COLOURS = {"H1": RED, "L1": BLUE, "V1": "#9b59b6", "K1": "#e69f00", "G1": INK}
 #: Two columns of a journal's page, in inches.
 WIDTH = 7.0
+#: The margins for the labels of the axes, in inches.
+LEFT, BOTTOM = 0.72, 0.5
 _STYLE: dict[Any, Any] = {
     "font.size": 8.5,
     "text.parse_math": False,
@@ -40,12 +42,6 @@ _STYLE: dict[Any, Any] = {
 }
 # Matplotlib's settings are global, and searches may finish side by side.
 _LOCK = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Drawing:
-    pdf: bytes
-    svg: bytes
 
 
 @dataclass(frozen=True)
@@ -69,8 +65,10 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def new_figure(height: float) -> Figure:
-    return Figure((WIDTH, height))
+def one_panel(height: float, width: float = 6.1) -> tuple[Figure, Axes]:
+    """Return a figure and its axes, which have this size in inches and room for labels and a legend."""
+    figure = Figure((WIDTH, height + 0.8))
+    return figure, add_axes(figure, LEFT, BOTTOM, width, height)
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
@@ -154,9 +152,8 @@ def strain_scale(values: Floats, name: str, unit: str = "") -> Scale:
     return Scale(0, 10.0**exponent, f"{name} ({power_of_ten(exponent)}{unit})")
 
 
-def render(figure: Figure) -> Drawing:
-    """Without dates, so that the same result gives the same bytes."""
-    pdf, svg = io.BytesIO(), io.BytesIO()
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
-    return Drawing(pdf.getvalue(), svg.getvalue())
+def render(figure: Figure, kind: str) -> bytes:
+    """Return the figure as ``pdf`` or ``svg``. It has no date, so the same result gives the same bytes."""
+    file, omitted = io.BytesIO(), ["CreationDate"] if kind == "pdf" else ["Date", "Creator", "Format", "Type"]
+    figure.savefig(file, format=kind, metadata=dict.fromkeys(omitted))
+    return file.getvalue()

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from nbdask.report.canvas import house_style, render
 from nbdask.report.index import stretches_page
 from nbdask.report.page import write_page
-from nbdask.report.plots import draw_all
+from nbdask.report.plots import figures
 from nbdask.report.tables import candidates_csv, sub_bands_csv
 from nbdask.store.evidence import Evidence
 from nbdask.store.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFolder
@@ -13,14 +14,15 @@ from nbdask.store.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFol
 
 def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evidence) -> None:
     """The tables, the plots and the page."""
-    drawings = draw_all(result, evidence)
-    page = write_page(result, evidence, {name: each.svg for name, each in drawings.items()})
+    with house_style():
+        drawn = figures(result, evidence)
+        plots = {(name, kind): render(figure, kind) for name, figure in drawn for kind in ("pdf", "svg")}
+    page = write_page(result, evidence, {name: plots[name, "svg"] for name, _ in plots})
     folder.write(CANDIDATES, candidates_csv(result))
     if evidence.sub_bands:
         folder.write(SUB_BANDS, sub_bands_csv(result, evidence.sub_bands))
-    for name, drawing in drawings.items():
-        folder.write(f"{PLOTS}/{name}.pdf", drawing.pdf)
-        folder.write(f"{PLOTS}/{name}.svg", drawing.svg)
+    for (name, kind), content in plots.items():
+        folder.write(f"{PLOTS}/{name}.{kind}", content)
     folder.write(REPORT, page)
 
 

@@ -11,24 +11,18 @@ from matplotlib.figure import Figure
 
 from nbdask.arrays import Floats
 from nbdask.report import canvas, veto_plot
-from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, Scale, add_axes, fit_y, label
+from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, add_axes, fit_y, label
 from nbdask.report.summary import percent
 from nbdask.store.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 
-_LEFT, _BOTTOM, _FULL = 0.72, 0.5, 6.1
 #: A longer curve is drawn as the extremes of this many groups of its points.
 _POINTS = 1200
 _NUMBERED = 12
 _Result = Mapping[str, Any]
 
 
-def draw_all(result: _Result, evidence: Evidence) -> dict[str, canvas.Drawing]:
-    """Each figure that the evidence allows, by its file's name."""
-    with canvas.house_style():
-        return {name: canvas.render(figure) for name, figure in _figures(result, evidence)}
-
-
-def _figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
+def figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure of each plot that the evidence allows."""
     if evidence.noise_in_time:
         yield "noise-in-time", noise_in_time(evidence.noise_in_time)
     if evidence.noise_in_frequency:
@@ -46,8 +40,7 @@ def _figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]
 
 
 def noise_in_time(noise: NoiseInTime) -> Figure:
-    figure = canvas.new_figure(2.6)
-    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 1.8)
+    figure, axes = canvas.one_panel(1.8)
     start = round(noise.gps_edges[0])
     unit, name = (86_400, "days") if np.ptp(noise.gps_edges) > 2 * 86_400 else (3600, "hours")
     edges, scale = (noise.gps_edges - start) / unit, canvas.strain_scale(noise.density, "noise", "/√Hz")
@@ -70,8 +63,7 @@ def noise_in_time(noise: NoiseInTime) -> Figure:
 
 
 def noise_in_frequency(noise: NoiseInFrequency) -> Figure:
-    figure = canvas.new_figure(2.6)
-    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 1.8)
+    figure, axes = canvas.one_panel(1.8)
     across = canvas.frequency_scale(*noise.frequency[[0, -1]])
     scale = canvas.strain_scale(noise.density, "noise", "/√Hz")
     for detector, density in zip(noise.detectors, scale(noise.density), strict=True):
@@ -84,8 +76,8 @@ def noise_in_frequency(noise: NoiseInFrequency) -> Figure:
 
 
 def grid_map(result: _Result, image: GridMap) -> Figure:
-    figure = canvas.new_figure(4.6)
-    top, axes = add_axes(figure, _LEFT, 2.95, 5.35, 1.35), add_axes(figure, _LEFT, _BOTTOM, 5.35, 2.35)
+    figure = Figure((canvas.WIDTH, 4.6))
+    top, axes = (add_axes(figure, canvas.LEFT, y, 5.35, tall) for y, tall in ((2.95, 1.35), (0.5, 2.35)))
     across = canvas.frequency_scale(*image.frequency_edges[[0, -1]])
     up, edges = canvas.offset_scale(image.lambda_edges, "λ", "s⁻¹"), across(image.frequency_edges)
     _show(axes, edges, up(image.lambda_edges), image.statistic, result)
@@ -94,7 +86,9 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
     maxima = np.fmax.reduce(image.statistic, axis=1)
     top.plot(np.repeat(edges, 2)[1:-1], np.repeat(maxima, 2), color=INK, lw=0.7)
     _mark_threshold(top, result)
-    _shade(top, across, result["spoilt_ranges"], "spoilt by outliers")
+    if spans := [(low, high - low) for low, high in across(result["spoilt_ranges"])]:
+        style: dict[str, Any] = {"color": "#f6d9c6", "lw": 0.3, "zorder": 0, "rasterized": len(spans) > 500}
+        top.broken_barh(spans, (0, 1), transform=top.get_xaxis_transform(), label="contaminated", **style)
     groups = [
         ([each for each in result["candidates"] if not each["vetoes"]], "o", GREEN, "candidate"),
         ([each for each in result["candidates"] if each["vetoes"]], "X", RED, "vetoed"),
@@ -117,8 +111,8 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
 
 
 def distribution(result: _Result) -> Figure:
-    figure = canvas.new_figure(2.9)
-    axes, off_source = add_axes(figure, _LEFT, _BOTTOM, _FULL, 2.1), result["off_source"]
+    figure, axes = canvas.one_panel(2.1)
+    off_source = result["off_source"]
     edges, counts = np.array(off_source["edges"]), np.array(off_source["counts"])
     middles, seen = (edges[1:] + edges[:-1]) / 2, counts > 0
     style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": INK, "elinewidth": 0.6, "label": "off-source data"}
@@ -136,8 +130,8 @@ def distribution(result: _Result) -> Figure:
 
 
 def close_up(result: _Result, near: CloseUp) -> Figure:
-    figure = canvas.new_figure(3.0)
-    side, axes = add_axes(figure, _LEFT, _BOTTOM, 2.3, 2.2), add_axes(figure, 3.77, _BOTTOM, 2.3, 2.2)
+    figure, side = canvas.one_panel(2.2, 2.3)
+    axes = add_axes(figure, 3.77, canvas.BOTTOM, 2.3, 2.2)
     loudest = result["loudest"]
     across = canvas.frequency_scale(near.frequency_edges[0], near.frequency_edges[-1], loudest["frequency"])
     up = canvas.offset_scale(near.spindown_edges, "spin-down", "Hz/s")
@@ -156,8 +150,7 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
 
 
 def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
-    figure = canvas.new_figure(2.9)
-    axes = add_axes(figure, _LEFT, _BOTTOM, _FULL, 2.1)
+    figure, axes = canvas.one_panel(2.1)
     across = canvas.frequency_scale(table.low[0], table.high[-1])
     scale = canvas.strain_scale(table.h0, f"{percent(limit['confidence'])} upper limit on h₀")
     middles = (table.low + table.high) / 2
@@ -166,12 +159,7 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
         frequency, h0 = _thinned(middles[table.spoilt], table.h0[table.spoilt])
         axes.plot(across(frequency), scale(h0), "X", ms=4.5, mew=0, color=RED, label="spoilt sub-band")
     axes.axhline(scale(limit["h0"]), color=INK, label="whole band")
-    axes.axhspan(
-        *scale([limit["h0"] - limit["h0_error"], limit["h0"] + limit["h0_error"]]),
-        color=GREY,
-        alpha=0.35,
-        lw=0,
-    )
+    axes.axhspan(*scale(limit["h0"] + np.array([-1, 1]) * limit["h0_error"]), color=GREY, alpha=0.35, lw=0)
     shown = [table.h0.min(), table.h0.max(), limit["h0"]]
     # Far from the limits, it would only squash them.
     if limit["spindown_limit"] and min(shown) / 3 < limit["spindown_limit"] < 3 * max(shown):
@@ -225,13 +213,6 @@ def _scatter(axes: Axes, x: Floats, y: Floats) -> None:
 
 def _mark_threshold(axes: Axes, result: _Result) -> None:
     axes.axhline(result["threshold"], color=RED, ls="--", lw=0.8, label="threshold")
-
-
-def _shade(axes: Axes, scale: Scale, ranges: list[list[float]], name: str) -> None:
-    if ranges:
-        spans = [(low, high - low) for low, high in scale(ranges)]
-        style: dict[str, Any] = {"color": "#f6d9c6", "lw": 0.3, "zorder": 0, "rasterized": len(spans) > 500}
-        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=name, **style)
 
 
 def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:

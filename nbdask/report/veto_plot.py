@@ -25,9 +25,8 @@ def tested(result: Mapping[str, Any]) -> list[Tested]:
 
 
 def draw(candidates: list[Tested]) -> Figure:
-    figure = canvas.new_figure(2.9)
     compared = any(detectors for *_, detectors in candidates)
-    growth = canvas.add_axes(figure, 0.72, 0.5, 2.6 if compared else 6.1, 2.1)
+    figure, growth = canvas.one_panel(2.1, 2.6 if compared else 6.1)
     panels = {growth: ("share of the data's weight so far", "share of the final 2F")}
     if compared:
         shares = canvas.add_axes(figure, 4.22, 0.5, 2.6, 2.1)

@@ -80,7 +80,7 @@ class Merged:
     def cut(self, band: Band) -> Filtered:
         """The fewest evenly spaced samples that have these transforms within ``band``."""
         count = scipy.fft.next_fast_len(_bins_needed(band, self.start, self.period))
-        shift = round(((band.low + band.high) / 2 - self.centre) * self.period)
+        shift = round((band.centre - self.centre) * self.period)
         bins = np.arange(count) - count // 2
         # Any bin past the ends is deep in the taper.
         spectra = self.spectra.take(bins + shift + self.spectra.shape[1] // 2, axis=1, mode="clip")
@@ -97,7 +97,7 @@ class Merged:
 def merge(filtered: Filtered, band: Band) -> Merged:
     first, span = float(filtered.tau.min()), max(float(np.ptp(filtered.tau)), 1.0)
     start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
-    centre, count = (band.low + band.high) / 2, _bins_needed(band, start, period)
+    centre, count = band.centre, _bins_needed(band, start, period)
     spectra = filtered.spectra(Template(centre), centre - count // 2 / period, 1 / period, count)
     return Merged(centre, start, period, spectra.astype(np.complex64))
 

@@ -50,9 +50,8 @@ class Scan:
 
     def noise_scales(self) -> da.Array:
         """For each slice, the means of the exponentials that the statistic sums in noise."""
-        return da.stack(
-            [da.from_delayed(each, (self.layout.noise_terms,), float) for each in self.noise_levels()]
-        )
+        shape = (self.layout.noise_terms,)
+        return da.stack([da.from_delayed(each, shape, float) for each in self.noise_levels()])
 
     def noise_levels(self) -> list[Delayed]:
         """The rows of `noise_scales`."""
@@ -81,7 +80,7 @@ class Scan:
             return TaskRef(key)
 
         for index in indices:
-            part, key = self.layout.slice_of(index), (name, *index)
+            part, key = index[0] * self.layout.chunk_bins // self.layout.slice_bins, (name, *index)
             observation = TaskRef(self.observations[part].key)
             series: Task | TaskRef = step(
                 "apply-antenna-patterns", part, _prepare, TaskRef(shared), observation, part

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Floats, Integers
 from nbdask.errors import InputError
 from nbdask.io.sources.band import Band
 from nbdask.search.region import band_between
@@ -56,6 +57,10 @@ class Axis:
         values *= self.step
         values += self.origin
         return values
+
+    def nearest(self, values: ArrayLike) -> Integers:
+        """Return the position on this axis that is nearest to each of ``values``."""
+        return np.clip(np.rint(np.subtract(values, self.first) / self.step), 0, len(self) - 1).astype(int)
 
 
 @dataclass(frozen=True)

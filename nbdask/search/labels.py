@@ -17,8 +17,8 @@ class Field:
 
     name: str
     dtype: str
-    shape: tuple[int, int, int]
-    chunks: tuple[int, int, int]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
 
 
 def fields(layout: Layout) -> list[Field]:
@@ -41,32 +41,22 @@ def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Datas
     sub_bands = grid.frequency.first + grid.frequency.step * middles
     lambdas = central_lambda(phase_model) + grid.lambda_offset.values
     mus = central_mu(phase_model) + grid.mu_offset.values
-    slices = layout.slices
     peaks = ("sub_band", "lambda_", "mu")[: arrays["peak"].ndim]
+    scales = _about("means of the two exponentials that the statistic sums in Gaussian noise")
+    centres = [part.frequency.centre for part in layout.slices]
+    templates = [part.templates for part in layout.slices]
     dataset = xr.Dataset(
         {
             "peak": (peaks, arrays["peak"], _about(f"greatest {statistic} in the sub-band")),
             "peak_frequency": (peaks, arrays["peak_frequency"], _about("frequency of the peak", "Hz")),
-            "noise_scales": (
-                ("slice", "polarisation"),
-                arrays["noise_scales"],
-                _about("means of the two exponentials that the statistic sums in Gaussian noise"),
-            ),
+            "noise_scales": (("slice", "polarisation"), arrays["noise_scales"], scales),
         },
         coords={
             "sub_band": ("sub_band", sub_bands, _about("middle of the sub-band", "Hz")),
             "lambda_": ("lambda_", lambdas, _about("λ = ḟ/(2f)", "1/s")),
             "mu": ("mu", mus, _about("μ = f̈/(6f)", "1/s²")),
-            "slice": (
-                "slice",
-                [part.frequency.centre for part in slices],
-                _about("middle of the slice", "Hz"),
-            ),
-            "slice_templates": (
-                "slice",
-                [part.templates for part in slices],
-                _about("templates in the slice"),
-            ),
+            "slice": ("slice", centres, _about("middle of the slice", "Hz")),
+            "slice_templates": ("slice", templates, _about("templates in the slice")),
         },
         attrs={
             "pulsar": phase_model.pulsar.name,

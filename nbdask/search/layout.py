@@ -88,9 +88,6 @@ class Layout:
     def chunk_indices(self) -> Iterator[ChunkIndex]:
         return itertools.product(*map(range, self.chunk_counts))  # type: ignore[return-value]
 
-    def slice_of(self, index: ChunkIndex) -> int:
-        return index[0] * self.chunk_bins // self.slice_bins
-
     def chunk(self, index: ChunkIndex) -> Grid:
         grid, (row, column, layer) = self.grid, index
         return replace(

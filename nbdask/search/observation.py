@@ -84,7 +84,7 @@ def observe(data: Data, band: Band) -> Observation:
         )
     for detector in {each.series.detector for each in cleaned} - {each.series.detector for each in weighted}:
         warnings.warn(f"{detector} has only zeros in this band, and is left out.", InputWarning, stacklevel=2)
-    return on_phase_model(weighted, band.phase_model, (band.low + band.high) / 2)
+    return on_phase_model(weighted, band.phase_model, band.centre)
 
 
 def on_phase_model(weighted: list[WeightedSeries], phase_model: PhaseModel, centre: float) -> Observation:
@@ -97,10 +97,8 @@ def on_phase_model(weighted: list[WeightedSeries], phase_model: PhaseModel, cent
 
 def _stream(weighted: WeightedSeries, phase_model: PhaseModel, centre: float, unit: float) -> Stream:
     series = weighted.series
-    tau, cycles = (
-        phase_model.tau(series.gps, series.detector),
-        series.heterodyne.turns(series.gps, series.detector),
-    )
+    tau = phase_model.tau(series.gps, series.detector)
+    cycles = series.heterodyne.turns(series.gps, series.detector)
     samples, patterns = np.empty(len(tau), np.complex64), np.empty((2, len(tau)), np.float32)
     for part in pieces(len(tau)):
         inverse_noise = 1 / np.sqrt(weighted.variance[part])

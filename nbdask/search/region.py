@@ -1,7 +1,6 @@
 """The ranges of frequency and spin-down that the settings ask for (paper VI), and that the data must hold."""
 
 import warnings
-from dataclasses import replace
 
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.sources.band import Band
@@ -34,11 +33,10 @@ def requested_band(
     if data is None:
         return band
     low, high = data.held_range(band)
-    centre = (band.low + band.high) / 2
     is_default = settings.band is None and settings.delta is None and settings.frequency is None
-    if is_default and low < centre < high:
-        half = min(DEFAULT_BAND / 2, centre - low, high - centre)
-        return band_between(phase_model, settings, centre - half, centre + half)
+    if is_default and low < band.centre < high:
+        half = min(DEFAULT_BAND / 2, band.centre - low, high - band.centre)
+        return band_between(phase_model, settings, band.centre - half, band.centre + half)
     if not low <= band.low <= band.high <= high:
         raise InputError(_not_held(band, low, high))
     return band
@@ -55,11 +53,9 @@ def band_between(phase_model: PhaseModel, settings: Settings, low: float, high: 
         corners = [value / (factor * end) - central for value in absolute for end in (low, high)]
         return min(corners), max(corners)
 
-    return replace(
-        Band(phase_model, low, high),
-        lambda_offsets=offsets(settings.spindown, 2, central_lambda(phase_model)),
-        mu_offsets=offsets(settings.second_spindown, 6, central_mu(phase_model)),
-    )
+    lambdas = offsets(settings.spindown, 2, central_lambda(phase_model))
+    mus = offsets(settings.second_spindown, 6, central_mu(phase_model))
+    return Band(phase_model, low, high, lambdas, mus)
 
 
 def _frequencies(phase_model: PhaseModel, settings: Settings) -> tuple[float, float]:
@@ -90,8 +86,7 @@ def _not_held(band: Band, low: float, high: float) -> str:
             f"{asked} With this source's Doppler shift and spin-down range they hold none at all. "
             "Narrow --spindown, check the source, or give wider data. `nbdask inspect` shows what files hold."
         )
-    centre = (band.low + band.high) / 2
-    widest = 2 * min(centre - low, high - centre)
+    widest = 2 * min(band.centre - low, high - band.centre)
     cure = (
         f"Search inside that (--band {0.999 * widest:.4g} at most)"
         if widest > 0

@@ -69,10 +69,9 @@ def inject(
 ) -> Injections:
     """Isotropically oriented signals at each place, seen by the templates of ``grid``, which is one slice."""
     axis, rows = grid.frequency, _rows(grid)
-    nearest = _nearest(axis, places.frequency)
-    shifts = np.unique(np.rint(_SIDELOBES * SIDEREAL_FREQUENCY / axis.step)[:, None] + _NEIGHBOURS).astype(
-        int
-    )
+    nearest = axis.nearest(places.frequency)
+    sidelobes = np.rint(_SIDELOBES * SIDEREAL_FREQUENCY / axis.step).astype(int)
+    shifts = np.unique(sidelobes[:, None] + _NEIGHBOURS)
     bins = np.tile(nearest[:, None] + shifts, rows)
     columns = np.repeat(np.arange(rows), len(shifts))
 
@@ -117,18 +116,14 @@ def _rows(grid: Grid) -> int:
     return min(len(grid.lambda_offset), 1 + 2 * int(np.clip(round(1.6 / spindown_step), 1, 3)))
 
 
-def _nearest(axis: Axis, values: Floats) -> Integers:
-    return np.clip(np.rint((values - axis.first) / axis.step), 0, len(axis) - 1).astype(int)
-
-
 def _phase_errors(grid: Grid, places: Template, rows: int, tau: Floats) -> Floats:
     """Each signal's phase less that of the templates at its nearest f and μ and its nearest λ values."""
 
     def error(axis: Axis, values: Floats) -> Floats:
-        return values - axis.first - axis.step * _nearest(axis, values)
+        return values - axis.first - axis.step * axis.nearest(values)
 
     lambdas, frequency = grid.lambda_offset, places.frequency[:, None, None]
-    first = np.clip(_nearest(lambdas, places.lambda_offset) - rows // 2, 0, len(lambdas) - rows)
+    first = np.clip(lambdas.nearest(places.lambda_offset) - rows // 2, 0, len(lambdas) - rows)
     in_lambda = (
         places.lambda_offset[:, None] - lambdas.first - lambdas.step * (first[:, None] + np.arange(rows))
     )

@@ -38,9 +38,15 @@ def p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
     return np.exp(log_p_value(value, scales))
 
 
+def any_trial_p(p: ArrayLike, trials: ArrayLike) -> float:
+    """Return 1 − Π(1 − p)ᴺ, the probability of at least one false alarm in N independent ``trials``."""
+    with np.errstate(divide="ignore"):
+        return float(0 - np.expm1(np.sum(np.multiply(trials, np.log1p(np.negative(p))))))
+
+
 def single_trial_p(p_overall: float, trials: float) -> float:
-    """The paper's p₀ = 1 − (1 − p)^(1/N)."""
-    return float(-np.expm1(np.log1p(-p_overall) / trials))
+    """Return p₀ = 1 − (1 − p)^(1/N) of Astone et al. (2014), Sec. VII."""
+    return any_trial_p(p_overall, 1 / trials)
 
 
 def overall_p(value: float, scales: ArrayLike, trials: ArrayLike, single: Callable = p_value) -> float:
@@ -48,8 +54,7 @@ def overall_p(value: float, scales: ArrayLike, trials: ArrayLike, single: Callab
 
     ``trials`` has an entry for each row of ``scales``. ``single`` is the p-value of one template.
     """
-    with np.errstate(divide="ignore"):
-        return float(0 - np.expm1(np.sum(np.multiply(trials, np.log1p(-single(value, scales))))))
+    return any_trial_p(single(value, scales), trials)
 
 
 def noise_threshold(p: float, scales: ArrayLike, trials: ArrayLike, single: Callable = p_value) -> float:

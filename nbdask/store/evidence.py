@@ -4,7 +4,7 @@ import io
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
@@ -98,14 +98,8 @@ class Evidence:
         return file.getvalue()
 
 
-_SECTIONS: dict[str, Any] = {
-    "map": GridMap,
-    "sub_bands": SubBandTable,
-    "close_up": CloseUp,
-    "noise_in_time": NoiseInTime,
-    "noise_in_frequency": NoiseInFrequency,
-    "provenance": Provenance,
-}
+#: The record type of each field of `Evidence`.
+_SECTIONS = {name: get_args(kind)[0] for name, kind in get_type_hints(Evidence).items()}
 
 
 def read_evidence(content: bytes, url: str) -> Evidence:
@@ -113,13 +107,12 @@ def read_evidence(content: bytes, url: str) -> Evidence:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as arrays:
             refuse_newer(url, arrays["format_version"].item(), FORMAT_VERSION)
             present = {key.partition(".")[0] for key in arrays}
-            return Evidence(
-                **{
-                    section: kind(*(arrays[f"{section}.{each.name}"] for each in fields(kind)))
-                    for section, kind in _SECTIONS.items()
-                    if section in present
-                }
-            )
+            sections = {
+                section: kind(*(arrays[f"{section}.{each.name}"] for each in fields(kind)))
+                for section, kind in _SECTIONS.items()
+                if section in present
+            }
+            return Evidence(**sections)
     except InputError:
         raise
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -22,7 +22,7 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.search.graph import whole
-from nbdask.search.labels import fields, label
+from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
 from nbdask.store import zarr_files
@@ -58,12 +58,8 @@ class GridStore:
 
     def read_peaks(self, index: ChunkIndex) -> Chunk:
         """A finished chunk, without its grid."""
-        grid = self.layout.chunk(index)
-        used = math.ceil(len(grid.frequency) / self.layout.sub_band), len(grid.lambda_offset), 1
-        peak, frequency = (
-            _read(self.location, self._key(field.name, index), field.dtype, field.chunks, used)
-            for field in fields(self.layout)[:2]
-        )
+        blocks = (_read_block(self.location, self._stored(each), index) for each in fields(self.layout)[:2])
+        peak, frequency = map(np.atleast_3d, blocks)
         return Chunk(peak, frequency, None)
 
     def write(self, chunk: Chunk, index: ChunkIndex) -> None:
@@ -99,12 +95,9 @@ class GridStore:
         ``peaks_only`` spares the frequency axis, which may be long.
         """
         layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
-        arrays = {
-            field.name: self._lazy(field.name, field.dtype, field.shape, field.chunks)
-            for field in fields(layout)
-        }
         shape = (layout.slice_count, layout.noise_terms)
-        return label(layout, self.statistic, {**arrays, _SCALES: self._lazy(_SCALES, "f8", shape, shape)})
+        stored = [*map(self._stored, fields(layout)), Field(_SCALES, "f8", shape, shape)]
+        return label(layout, self.statistic, {field.name: self._lazy(field) for field in stored})
 
     def full_bytes(self) -> int:
         """The size of the finished group, counting 4 kB more for each file."""
@@ -152,33 +145,26 @@ class GridStore:
                 sound.append(index)
         return sound
 
-    def _lazy(self, name: str, dtype: str, shape: Sequence[int], chunks: Sequence[int]) -> da.Array:
-        """As blocks, which Dask fuses with what is done to them. A μ axis of one value is dropped."""
-        axes = len(shape) if self.layout.grid.mu_offset.count > 1 else 2
+    def _stored(self, field: Field) -> Field:
+        """Return the field as it is stored: without its μ axis, if that has one value."""
+        return field if field.shape[2] > 1 else replace(field, shape=field.shape[:2], chunks=field.chunks[:2])
+
+    def _lazy(self, field: Field) -> da.Array:
+        """Return a stored array as blocks, which Dask can fuse with the operations that follow."""
         return da.map_blocks(
-            partial(_read_block, self.location, name, dtype, shape[:axes], chunks[:axes]),
-            name=f"read-{name}-{dask.base.tokenize(self.location.url, self.token)}",
-            chunks=da.core.normalize_chunks(tuple(chunks[:axes]), tuple(shape[:axes])),
-            meta=np.empty((0,) * axes, dtype),
+            partial(_read_block, self.location, field),
+            name=f"read-{field.name}-{dask.base.tokenize(self.location.url, self.token)}",
+            chunks=da.core.normalize_chunks(field.chunks, field.shape),
+            meta=np.empty((0,) * len(field.shape), field.dtype),
         )
 
 
-def _read_block(
-    location: Location,
-    name: str,
-    dtype: str,
-    shape: Sequence[int],
-    chunks: Sequence[int],
-    block_id: Sequence[int] = (),
-) -> np.ndarray:
-    used = np.minimum(chunks, np.subtract(shape, np.multiply(block_id, chunks))).tolist()
-    return _read(location, chunk_key(name, block_id), dtype, chunks, used)
-
-
-def _read(location: Location, key: str, dtype: str, chunks: Sequence[int], used: Sequence[int]) -> np.ndarray:
-    values = zarr_files.read_chunk(location, key, dtype, chunks)
+def _read_block(location: Location, field: Field, block_id: Sequence[int] = ()) -> np.ndarray:
+    """Read one chunk of a field, without its padding."""
+    key = chunk_key(field.name, index := block_id[: len(field.shape)])
+    values = zarr_files.read_chunk(location, key, field.dtype, field.chunks)
     if values is None:
         raise InputError(
             f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to mend it."
         )
-    return values[tuple(map(slice, used))].copy()
+    return values[tuple(map(slice, np.subtract(field.shape, np.multiply(index, field.chunks))))].copy()

@@ -105,9 +105,7 @@ class SearchRecord:
             "quick": self.quick,
         }
         if self.segments:
-            content |= {
-                "stretches": list(map(asdict, self.segments)),
-                "skipped_stretches": self.skipped_segments,
-            }
+            content["stretches"] = list(map(asdict, self.segments))
+            content["skipped_stretches"] = self.skipped_segments
         # By way of text, so that a new result equals one that is read back.
         return dict(json.loads(json.dumps(content, allow_nan=False)))

@@ -12,9 +12,9 @@ import json
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
 from typing import Any
 
+import anycrc
 import numpy as np
 import xarray as xr
 
@@ -22,6 +22,7 @@ from nbdask.io.location import Location
 
 CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 METADATA = "zarr.json"
+_CRC32C = anycrc.Model("CRC32C")
 #: The CRC-32C of any bytes that are followed by their own CRC-32C is this constant.
 _RESIDUE = 0x48674BC7
 # How xarray writes a `_FillValue` of NaN.
@@ -120,11 +121,4 @@ def sound_checksum(location: Location, key: str, size: int) -> bytes | None:
 
 
 def crc32c(content: bytes | memoryview, so_far: int = 0) -> int:
-    return int(_crc_model().calc(content, so_far)) if len(content) else so_far
-
-
-@cache
-def _crc_model() -> Any:
-    import anycrc
-
-    return anycrc.Model("CRC32C")
+    return int(_CRC32C.calc(content, so_far)) if len(content) else so_far

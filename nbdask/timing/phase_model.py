@@ -58,10 +58,6 @@ class PhaseModel:
         cycles += float(Fraction(harmonic) * self._at_reference[0] % 1)
         return cycles
 
-    def delay(self, gps: Floats, detector: str) -> Floats:
-        """The star's own time minus the detector's, in seconds, computed without interpolation."""
-        return self.pulsar.delay(gps, detector)
-
     def arrival_times(self, emitted_gps: ArrayLike, detector: str) -> Floats:
         """The GPS times at which signals reach the detector, from a list of the star's times of emission."""
         return self.pulsar.arrival_times(np.asarray(emitted_gps, dtype=float), detector)

@@ -30,7 +30,7 @@ def read(folder, text):
 
 def test_paths_start_from_the_file_and_a_pulsar_s_keys_replace_the_defaults(tmp_path):
     campaign = read(tmp_path, PLAIN)
-    first, second = (entry.options for entry in campaign.entries)
+    first, second = campaign.entries
     assert campaign.out == f"{tmp_path}/results"
     assert first == {
         "data": [f"H1:{tmp_path}/frames/*.gwf", "s3://bucket/band"],
@@ -68,9 +68,7 @@ def test_a_pattern_passes_over_files_with_a_table_of_their_own(tmp_path, pattern
     for name in "cab":
         (folder / "par" / f"{name}.par").touch()
     text = f'data = "d"\n[[pulsar]]\npar = "{pattern}"\n[[pulsar]]\npar = "par/b.par"\nband = 1\n'
-    found = [
-        (Path(each.options["par"]).stem, each.options.get("band")) for each in read(folder, text).entries
-    ]
+    found = [(Path(each["par"]).stem, each.get("band")) for each in read(folder, text).entries]
     assert found == [("a", None), ("c", None), ("b", 1)]
 
 

@@ -23,7 +23,7 @@ EDGE_ON = SOLUTIONS["DDS"].replace("SHAPMAX 9", "SHAPMAX 13")
 
 def summed_tau(phase_model, gps):
     """τ with every term summed at every time."""
-    spin, own_time = phase_model.pulsar.spin, gps + phase_model.delay(gps, "H1")
+    spin, own_time = phase_model.pulsar.spin, gps + phase_model.pulsar.delay(gps, "H1")
     jumps = np.array([spin.jumped_cycles(time) for time in own_time]) - spin.jumped_cycles(
         phase_model.reference_gps
     )
@@ -85,7 +85,7 @@ def test_a_glitch_steps_the_phase_and_the_rate_but_does_not_spike_the_rate():
     star = pulsar(ISOLATED + "GLEP_1 57400\nGLPH_1 0.4\nGLF0_1 3e-5\n")
     glitching, steady = PhaseModel(star, 1.13e9), PhaseModel(pulsar(ISOLATED), 1.13e9)
     gps = star.glitch_gps[0] + np.arange(-600, 600, 0.05)
-    since = gps + steady.delay(gps, "H1") - star.glitch_gps[0]
+    since = gps + steady.pulsar.delay(gps, "H1") - star.glitch_gps[0]
     gained = (glitching.tau(gps, "H1") - steady.tau(gps, "H1")) * steady.frequency
     np.testing.assert_allclose(gained, np.where(since > 0, 0.4 + 3e-5 * since, 0), rtol=0, atol=1e-5)
     faster = (glitching.rate(gps, "H1") - steady.rate(gps, "H1")) * steady.frequency
@@ -99,17 +99,17 @@ def test_frequency_and_spindowns_are_the_whole_models():
     assert now.spindown == pytest.approx((after.frequency - before.frequency) / 8e3, rel=1e-4, abs=0)
     assert now.second_spindown == pytest.approx((after.spindown - before.spindown) / 8e3, rel=1e-4, abs=0)
     gps = REFERENCE + np.array([-2e3, 2e3])
-    own_time = gps - now.delay(gps, "H1")
-    assert np.diff(now.tau(own_time, "H1"))[0] / np.diff(own_time - REFERENCE + now.delay(own_time, "H1"))[
-        0
-    ] == (pytest.approx(1, abs=1e-11))
+    own_time = gps - now.pulsar.delay(gps, "H1")
+    assert np.diff(now.tau(own_time, "H1"))[0] / np.diff(
+        own_time - REFERENCE + now.pulsar.delay(own_time, "H1")
+    )[0] == (pytest.approx(1, abs=1e-11))
 
 
 def test_tau_is_zero_when_the_reference_time_reaches_the_detector():
     phase_model = PhaseModel(pulsar(SOLUTIONS["TCB"]), REFERENCE)
     gps = np.array([REFERENCE])
     for _ in range(5):
-        gps = REFERENCE - phase_model.delay(gps, "V1")
+        gps = REFERENCE - phase_model.pulsar.delay(gps, "V1")
     assert abs(phase_model.tau(gps, "V1")[0]) < 3e-7
 
 

@@ -36,9 +36,5 @@ def star_of(band: Band, distance_kpc: float | None) -> Star | None:
     near_twice = np.allclose([band.low, band.high], 2 * phase_model.frequency, rtol=_NEAR_TWICE, atol=0)
     if distance is None or not (near_twice or is_directed(phase_model)):
         return None
-    limit = (
-        spindown_limit(phase_model.frequency, phase_model.spindown, distance)
-        if phase_model.spindown < 0
-        else None
-    )
-    return Star(distance_kpc or distance / KILOPARSEC, limit)
+    limit = spindown_limit(phase_model.frequency, phase_model.spindown, distance)
+    return Star(distance_kpc or distance / KILOPARSEC, limit if phase_model.spindown < 0 else None)

@@ -22,6 +22,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from toolz import groupby
 
 from nbdask.arrays import Complexes, Integers
 from nbdask.errors import InputError
@@ -62,10 +63,6 @@ class BandStore(Source):
         return store
 
     @property
-    def provenance(self) -> dict[str, Any]:
-        return read_manifest(self.location)["provenance"]
-
-    @property
     def fingerprint(self) -> str:
         return self.digest
 
@@ -75,9 +72,7 @@ class BandStore(Source):
 
     @property
     def coverage(self) -> tuple[Coverage, ...]:
-        groups: dict[Sampling, list[Channels]] = {}
-        for piece in _load(self):
-            groups.setdefault(piece.sampling, []).append(piece)
+        groups = groupby(lambda piece: piece.sampling, _load(self))
         return tuple(sampling.coverage(pieces) for sampling, pieces in groups.items())
 
     def read(self, band: Band) -> list[Series]:
@@ -88,8 +83,8 @@ class BandStore(Source):
 
     def copy(self, url: _Url) -> "BandStore":
         """The same store at another location, copied a chunk at a time unless it is there already."""
-        if not begin_band_store(url, self.provenance):
-            target, manifest = Location.of(url), read_manifest(self.location)
+        target, manifest = Location.of(url), read_manifest(self.location)
+        if not begin_band_store(url, manifest["provenance"]):
             for entry in manifest["series"]:
                 write_attributes(target, entry["path"].split("/")[0] + "/", {})
                 target.write(f"{entry['path']}/zarr.json", _array_metadata(entry))

@@ -6,13 +6,14 @@ all that comes before. Other versions are left to the library.
 
 import os
 import struct
-from collections.abc import Callable
-from functools import cache
+
+import anycrc
 
 from nbdask.errors import InputError
 from nbdask.io.files import reading
 
 _HEADER_BYTES = 40
+_CRC32 = anycrc.CRC(width=32, poly=0x04C11DB7, init=0, refin=False, refout=False, xorout=0)
 
 
 def verify_frame_file(path: str, in_full: bool) -> None:
@@ -30,19 +31,12 @@ def verify_frame_file(path: str, in_full: bool) -> None:
             raise _damaged(path, "it does not end as it should")
         if in_full and (header[39] or recorded):
             file.seek(0)
-            crc, checksum, left = _crc32(), 0, size - 4
+            checksum, left = 0, size - 4
             while left and (content := file.read(min(left, 2**22))):
-                checksum, left = crc(content, checksum), left - len(content)
+                checksum, left = _CRC32.calc(content, checksum), left - len(content)
             counted = (size - 4).to_bytes(8, "little").rstrip(b"\0")
-            if crc(counted, checksum) ^ 0xFFFFFFFF != recorded:
+            if _CRC32.calc(counted, checksum) ^ 0xFFFFFFFF != recorded:
                 raise _damaged(path, "it fails its checksum")
-
-
-@cache
-def _crc32() -> Callable[..., int]:
-    import anycrc
-
-    return anycrc.CRC(width=32, poly=0x04C11DB7, init=0, refin=False, refout=False, xorout=0).calc
 
 
 def _damaged(path: str, fault: str) -> InputError:

@@ -9,7 +9,6 @@ import os
 import struct
 import zlib
 from collections.abc import Sequence
-from functools import cache
 from typing import BinaryIO, NamedTuple
 
 from nbdask.errors import InputError
@@ -101,7 +100,7 @@ def _scan(file: File, number: int, read_all: bool) -> Scan:
             detector = file.check_detector(_DETECTORS[header.detector])
             kind = Kind(detector, header.duration, _WINDOWS[header.window])
             gps = header.seconds + 1e-9 * header.nanoseconds
-            scale = header.einstein * header.sample_step / _rms(header.window)
+            scale = header.einstein * header.sample_step / _WINDOWS[header.window].rms
             record = (gps, header.first, header.bins, digest, number, offset, big_endian, scale)
             records.append((kind, record))
     return records
@@ -136,8 +135,3 @@ def _digest(stream: BinaryIO, header: bytes, length: int) -> int:
     for start in range(0, length, _BYTES_AT_ONCE):
         digest = zlib.crc32(stream.read(min(_BYTES_AT_ONCE, length - start)), digest)
     return digest
-
-
-@cache
-def _rms(window: int) -> float:
-    return _WINDOWS[window].rms

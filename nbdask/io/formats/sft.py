@@ -8,11 +8,11 @@ import math
 import os
 import struct
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, BinaryIO, NamedTuple
 
+import anycrc
 import numpy as np
 
 from nbdask.errors import InputError, InputWarning
@@ -25,6 +25,7 @@ from nbdask.io.wideband.windows import NAMED, Window, measure_window
 MAX_COMMENT_BYTES = 2**24
 _LAYOUTS = (struct.Struct("<diidiiQ2sHi"), struct.Struct(">diidiiQ2sHi"))
 _HEADER_BYTES = 48
+_CRC64 = anycrc.CRC(width=64, poly=0x1B, init=2**64 - 1, refin=True, refout=True, xorout=0)
 #: The first eight bytes of a file, and whether it is then big-endian.
 _MARKS = {struct.pack(f"{order}d", version): order == ">" for order in "<>" for version in range(1, 10)}
 _BYTES_AT_ONCE = 2**22
@@ -131,19 +132,11 @@ def _check_content(stream: BinaryIO, header: _Header, raw: bytes, verify: bool) 
     if not verify:
         stream.seek(left - len(content), os.SEEK_CUR)
         return
-    crc = _crc64()
-    checksum = crc(content, crc(raw[:32] + bytes(8) + raw[40:]))
+    checksum = _CRC64.calc(content, _CRC64.calc(raw[:32] + bytes(8) + raw[40:]))
     while (left := left - len(content)) and (content := stream.read(min(left, _BYTES_AT_ONCE))):
-        checksum = crc(content, checksum)
+        checksum = _CRC64.calc(content, checksum)
     if checksum != header.checksum:
         raise ValueError("fails its checksum")
-
-
-@cache
-def _crc64() -> Callable[..., int]:
-    import anycrc
-
-    return anycrc.CRC(width=64, poly=0x1B, init=2**64 - 1, refin=True, refout=True, xorout=0).calc
 
 
 def _recorded_window(header: _Header, file: File) -> Window | None:

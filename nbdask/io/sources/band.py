@@ -22,6 +22,11 @@ class Band:
     #: The least and the greatest δμ, 1/s².
     mu_offsets: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def centre(self) -> float:
+        """The middle of the frequency range, in Hz."""
+        return (self.low + self.high) / 2
+
     def doppler_factors(self, gps: Floats, detector: str) -> tuple[Floats, Floats]:
         """At each time, the least and the greatest ratio of the received frequency to f."""
         tau, rate = self.phase_model.tau(gps, detector), self.phase_model.rate(gps, detector)

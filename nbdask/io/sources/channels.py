@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from toolz import groupby
 
 from nbdask.arrays import Complexes, Floats, Integers
 from nbdask.io.sources.band import Band
@@ -137,11 +138,8 @@ def to_channels(series: Series) -> Channels:
 
 def read_band(pieces: list[Channels], band: Band) -> list[Series]:
     """The pieces that overlap the band, narrowed if much wider. Pieces of one sampling get the same cut."""
-    groups: dict[tuple[Sampling, int], list[Channels]] = {}
-    for piece in pieces:
-        groups.setdefault((piece.sampling, piece.count), []).append(piece)
     found = []
-    for (sampling, count), group in groups.items():
+    for (sampling, count), group in groupby(lambda piece: (piece.sampling, piece.count), pieces).items():
         low, high = sampling.coverage(group).offsets(band)
         low, high = max(low, -sampling.half_band), min(high, sampling.half_band)
         if low <= high:

@@ -170,7 +170,7 @@ class Data:
         If the data have several ranges, this is the one that contains the band's centre, or else the nearest.
         It is reversed if the Doppler and spin-down wings alone are wider than the data.
         """
-        centre = (band.low + band.high) / 2
+        centre = band.centre
         ranges = {each: each.held_range(band) for each in self.coverage}
         room = {each: min(centre - low, high - centre) for each, (low, high) in ranges.items()}
         roomiest = sorted(self.coverage, key=lambda each: -room[each])

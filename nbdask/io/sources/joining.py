@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterable
 
 import numpy as np
+from toolz import groupby
 
 from nbdask.io import intervals
 from nbdask.io.sources.channels import Sampling
@@ -33,10 +34,7 @@ def count_once(series: Iterable[Series]) -> list[Series]:
 
 def alike(series: Iterable[Series]) -> list[list[Series]]:
     """The series, grouped by their `Sampling`."""
-    groups: dict[Sampling, list[Series]] = {}
-    for each in series:
-        groups.setdefault(Sampling.of(each), []).append(each)
-    return list(groups.values())
+    return list(groupby(Sampling.of, series).values())
 
 
 def join(group: list[Series]) -> Series:

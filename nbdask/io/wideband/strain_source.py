@@ -11,6 +11,7 @@ from typing import Any
 import dask
 from dask.base import tokenize
 from dask.delayed import Delayed
+from toolz import groupby
 
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
@@ -57,19 +58,13 @@ class StrainSource(Source):
 
     @cached_property
     def coverage(self) -> tuple[Coverage, ...]:
-        groups: dict[tuple[str, float], list[Strain]] = {}
-        for strain in self._strains:
-            groups.setdefault((strain.detector, strain.rate), []).append(strain)
-        found = (
-            Coverage(
-                detector,
-                intervals.union(each.segments for each in group),
-                FixedFrequency(rate / 4, group[0].start),
-                rate / 4 - _RIM,
-            )
-            for (detector, rate), group in groups.items()
-        )
-        return tuple(each for each in found if len(each.segments))
+        groups = groupby(lambda strain: (strain.detector, strain.rate), self._strains)
+        found = []
+        for (detector, rate), group in groups.items():
+            if len(segments := intervals.union(each.segments for each in group)):
+                middle = FixedFrequency(rate / 4, group[0].start)
+                found.append(Coverage(detector, segments, middle, rate / 4 - _RIM))
+        return tuple(found)
 
     @cached_property
     def fingerprint(self) -> str:

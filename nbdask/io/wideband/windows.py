@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -52,7 +53,7 @@ class Window:
         points = cells * _POINTS_PER_CELL
         return (self.at((np.arange(points) + 0.5) / points) ** power).reshape(cells, -1).mean(axis=1)
 
-    @property
+    @cached_property
     def rms(self) -> float:
         return float(np.sqrt(self.averages(1024, power=2).mean()))
 
