@@ -59,9 +59,7 @@ def test_a_wave_whose_phase_jumps_is_found_whole_in_each_stretch():
 
 def test_the_cut_is_where_the_glitch_reaches_the_detector():
     signal = wave(0, **GLITCH)
-    first, second = cut_at_glitches(
-        nbdask.Search(simulate(signal), signal.pulsar)._problem
-    ).stretches.values()
+    first, second = cut_at_glitches(nbdask.Search(simulate(signal), signal.pulsar)._problem).segments.values()
     cut, (epoch,) = first.data.end, signal.pulsar.glitch_gps
     assert cut == second.data.start
     assert abs(cut - epoch) > 60
