@@ -1,4 +1,4 @@
-"""A search's time, memory and disk, scaled up from its rehearsals."""
+"""A search's time, memory and disk, scaled up from its benchmarks."""
 
 import math
 from collections.abc import Sequence
@@ -9,22 +9,23 @@ from dask.system import CPU_COUNT
 
 from nbdask.io.sources.data import Data
 from nbdask.pipeline.scanning import KEPT_SLICES
-from nbdask.planning.outlook import slice_at
-from nbdask.planning.rehearsal import (
-    Reading,
-    rehearse_chunk,
-    rehearse_search,
-    rehearse_sum,
-    rehearse_transform,
+from nbdask.planning.benchmarks import (
+    TimedSlice,
+    benchmark_atoms,
+    benchmark_chunk,
+    benchmark_resampling,
+    benchmark_search,
 )
+from nbdask.planning.exposure import slice_at
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
 from nbdask.statistics.coherent import Coherent
 
-#: Bytes of a sample as it is stored, while it is weighed, and while its slice is searched.
+#: Bytes of a sample as it is stored, while it is weighted, and while its slice is searched.
 _STORED, _WEIGHED, _SEARCHED = 8, 130, 72
-#: Following up the loudest event, in sums over a slice. A slice's limit and spectrum, in resamplings of it.
-_VERDICT_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
+#: The follow-up of the loudest candidate costs this many sums over a slice. The upper limit and the spectrum
+#: of a slice cost this many resamplings of it.
+_FOLLOW_UP_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
 #: Dask holds about this many more slices than it has threads.
 _QUEUED_SLICES = 2
 
@@ -32,7 +33,7 @@ _QUEUED_SLICES = 2
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    #: The part of the work that more cores share out, on one core.
+    #: The time that the parallel tasks take on one core.
     core_seconds: float
     workers: int
     memory_bytes: int
@@ -47,41 +48,41 @@ class RunOptions:
 
 
 def estimate_cost(
-    layouts: Sequence[Layout], statistic: Coherent, reading: Reading, data: Data | None, options: RunOptions
+    layouts: Sequence[Layout], statistic: Coherent, timed: TimedSlice, data: Data | None, options: RunOptions
 ) -> Cost:
-    """``reading`` is of a typical slice."""
+    """Estimate the cost of a search. ``timed`` holds the data of a typical slice."""
     cores, extracts = options.workers or CPU_COUNT, bool(data and data.needs_extraction)
     # A plan joins no cluster and submits no job.
     scheduler = "local" if options.scheduler == "local" else "threads"
-    least = rehearse_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
-    layout, _ = slice_at(layouts, reading.observation.centre)
-    chunk = rehearse_chunk(reading, layout, statistic)
+    fixed = benchmark_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
+    layout, _ = slice_at(layouts, timed.observation.centre)
+    chunk = benchmark_chunk(timed, layout, statistic)
 
     slices = sum(each.slice_count for each in layouts)
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
     scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
-    read, one_sum = reading.seconds / reading.share, rehearse_sum(reading)
-    transform = rehearse_transform(reading, layout)
-    again = read * (slices > KEPT_SLICES and not extracts)
-    limit = 0 if options.quick else again + _LIMIT_TRANSFORMS * transform
+    read, one_sum = timed.seconds / timed.fraction, benchmark_atoms(timed)
+    transform = benchmark_resampling(timed, layout)
+    reread = read * (slices > KEPT_SLICES and not extracts)
+    limit = 0 if options.quick else reread + _LIMIT_TRANSFORMS * transform
     # Each stage's seconds on one core, and its tasks. Wide-band files are read once for all slices.
     stages = [
         (read, cores) if extracts else (read * slices, slices),
         (layout.merges_slices * transform * slices, slices),
         (scan, chunks),
-        (_VERDICT_SUMS * one_sum, 1),
+        (_FOLLOW_UP_SUMS * one_sum, 1),
         (limit * slices, slices),
     ]
 
-    held = min(slices, cores + _QUEUED_SLICES) * _SEARCHED * reading.samples
-    weighing = min(slices, cores) * (_WEIGHED - _SEARCHED) * reading.samples
-    copied = (data.samples_in_memory if data else 0) + extracts * slices * reading.samples
+    held = min(slices, cores + _QUEUED_SLICES) * _SEARCHED * timed.samples
+    weighing = min(slices, cores) * (_WEIGHED - _SEARCHED) * timed.samples
+    copied = (data.samples_in_memory if data else 0) + extracts * slices * timed.samples
     return Cost(
-        seconds=least.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
+        seconds=fixed.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
         core_seconds=sum(work for work, _ in stages),
         workers=cores,
-        memory_bytes=round(least.memory_bytes + held + weighing + min(chunks, cores) * chunk.memory_bytes),
-        disk_bytes=round(least.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
+        memory_bytes=round(fixed.memory_bytes + held + weighing + min(chunks, cores) * chunk.memory_bytes),
+        disk_bytes=round(fixed.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
     )
 
 

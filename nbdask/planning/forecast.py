@@ -1,4 +1,4 @@
-"""A plan's numbers that need no clock: the grid, its loss, the threshold and the sensitivity."""
+"""The part of a plan that needs no benchmarks: the grid, its mismatch, the threshold and the sensitivity."""
 
 import json
 import math
@@ -15,7 +15,7 @@ from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Place, Population
 from nbdask.io.sources.band import Band
-from nbdask.planning.outlook import Outlook
+from nbdask.planning.exposure import BandExposure
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.settings import Settings
 from nbdask.statistics.coherent import Coherent
@@ -32,22 +32,22 @@ def forecast(
     band: Band,
     layouts: tuple[Layout, ...],
     settings: Settings,
-    outlook: Outlook,
+    exposure: BandExposure,
     segments: Floats,
 ) -> tuple[dict[str, Any], Place]:
-    """These numbers as JSON, and the `Place` in mid-band. ``segments`` are all detectors' times."""
-    scales = np.array([statistic.scales(each) for each in outlook.exposures])
+    """Return these as JSON, and the injection point in mid-band. ``segments`` are all detectors' times."""
+    scales = np.array([statistic.scales(each) for each in exposure.exposures])
     trials = statistic.trials([layout.grid for layout in layouts], segments)
     gaussian = Background(
         statistic, np.tile(scales.mean(axis=0), (len(layouts), 1)), trials, trials.counts[:, 0]
     )
     threshold = decide(gaussian, None, settings.p_threshold)[1]
     level = threshold.value
-    places = tuple(
-        Place(each, level, gain) for each, gain in zip(outlook.exposures, outlook.gains, strict=True)
+    points = tuple(
+        Place(each, level, gain) for each, gain in zip(exposure.exposures, exposure.gains, strict=True)
     )
-    cell = Cell.of(layouts[-1].grid, band, outlook.weights)
-    population = Population(statistic, places, cell)
+    cell = Cell.of(layouts[-1].grid, band, exposure.weights)
+    population = Population(statistic, points, cell)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -55,26 +55,29 @@ def forecast(
         "start_gps": float(segments[0, 0]),
         "end_gps": float(segments[-1, 1]),
         **asdict(GridSummary.of(band, layouts)),
-        **_in_the_papers_terms(band, layouts),
+        **_spindown_ranges(band, layouts),
         "chunks": {"total": sum(math.prod(layout.chunk_counts) for layout in layouts)},
-        "too_large": _refusal(layouts),
+        "too_large": _why_too_large(layouts),
         "grid_loss": dict(zip(("worst", "mean"), cell.losses(), strict=True)),
         "threshold": level,
         "thresholds": {name: getattr(threshold, name) for name in ("gaussian", "paper", "effective_trials")},
         "noise_scales": scales[len(scales) // 2].tolist(),
-        "sensitivity": outlook.noise and _sensitivity(population, band, settings),
+        "sensitivity": exposure.noise and _sensitivity(population, band, settings),
         "detectors": {
-            name: {"seconds": seconds, "noise": outlook.noise and outlook.noise[name]}
-            for name, seconds in outlook.seconds.items()
+            name: {"seconds": seconds, "noise": exposure.noise and exposure.noise[name]}
+            for name, seconds in exposure.seconds.items()
         },
         "pulsar": band.phase_model.pulsar.summary(),
         "settings": settings.to_json(),
     }
-    return json.loads(json.dumps(content)), places[len(places) // 2]
+    return json.loads(json.dumps(content)), points[len(points) // 2]
 
 
-def _in_the_papers_terms(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
-    """δ, and the ranges and steps of ḟ and f̈ at one frequency: the lowest and the highest (paper VII)."""
+def _spindown_ranges(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
+    """δ, the ranges of ḟ and f̈ at the lowest frequency, and their steps at the highest.
+
+    See Astone et al. (2014), Sec. VII.
+    """
     grid = layouts[-1].grid
     return {
         "delta": (band.high - band.low) / (band.high + band.low),
@@ -85,7 +88,7 @@ def _in_the_papers_terms(band: Band, layouts: Sequence[Layout]) -> dict[str, flo
     }
 
 
-def _refusal(layouts: Sequence[Layout]) -> str | None:
+def _why_too_large(layouts: Sequence[Layout]) -> str | None:
     try:
         refuse_oversized(layouts)
     except InputError as error:
@@ -94,8 +97,8 @@ def _refusal(layouts: Sequence[Layout]) -> str | None:
 
 
 def _sensitivity(population: Population, band: Band, settings: Settings) -> dict[str, float | None]:
-    least = population.monte_carlo(settings.confidence, _DRAWS, seed=0, neighbours=True)
+    h_min = population.monte_carlo(settings.confidence, _DRAWS, seed=0, neighbours=True)
     star = star_of(band, settings.distance)
     unknown = dict.fromkeys(("ellipticity", "Q22", "spindown_ratio", "distance_kpc", "spindown_limit"))
-    known = star.implications(least.h0, (band.low + band.high) / 2) | asdict(star) if star else {}
-    return {**asdict(least), "confidence": settings.confidence, **unknown, **known}
+    known = star.implications(h_min.h0, (band.low + band.high) / 2) | asdict(star) if star else {}
+    return {**asdict(h_min), "confidence": settings.confidence, **unknown, **known}

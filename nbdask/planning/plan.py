@@ -14,10 +14,10 @@ from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
+from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, estimate_cost
+from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import forecast
-from nbdask.planning.outlook import Outlook, across, join, measured_outlook, slice_at
-from nbdask.planning.rehearsal import Reading, read_made_up_slice, read_slice
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
 from nbdask.problem import define_grids
@@ -42,15 +42,15 @@ class Plan(Content):
         return summarise(self._content)
 
     def noncentralities(self, amplitude: Amplitude) -> Floats:
-        """The paper's two β, in the order of ``noise_scales``, for a wave on a template in mid-band.
+        """The two noncentralities β, in the order of ``noise_scales``, for a signal in mid-band.
 
-        Their sum is the wave's squared SNR.
+        The signal lies on a template. Their sum is its squared SNR.
         """
         if self["sensitivity"] is None:
             raise InputError("This plan knows no noise level. Give it data, or noise=.")
-        place, statistic = self._typical, self._statistic
+        point, statistic = self._typical, self._statistic
         return scales_and_noncentralities(
-            statistic, place.exposure, place.gain * amplitude.complex_amplitudes
+            statistic, point.exposure, point.gain * amplitude.complex_amplitudes
         )[1]
 
 
@@ -74,7 +74,7 @@ def plan(
     """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
 
     In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
-    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the few seconds of timed rehearsals.
+    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the few seconds of timed benchmarks.
     """
     chosen = Settings(**settings)
     if workers is not None and workers < 1:
@@ -84,14 +84,16 @@ def plan(
         schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
         times = intervals.union(schedule.segments.values())
         statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends)
-        outlook = schedule.outlook(band)
-        reading = (
-            read_made_up_slice(schedule, slice_at(layouts, across(band, 1)[0])[1].band) if cost else None
+        exposure = schedule.exposure(band)
+        timed = (
+            read_simulated_slice(schedule, slice_at(layouts, sample_frequencies(band, 1)[0])[1].band)
+            if cost
+            else None
         )
     elif all(each is None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
         times = intervals.union(map(data.segments, data.detectors))
         statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
-        outlook, reading = _survey(data, band, layouts)
+        exposure, timed = _measure_slices(data, band, layouts)
     else:
         raise InputError(
             "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
@@ -99,19 +101,19 @@ def plan(
         )
     if not isinstance(statistic, Coherent):
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
-    content, typical = forecast(statistic, band, layouts, chosen, outlook, times)
+    content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
     content["cost"] = None
-    if cost and reading:
+    if cost and timed:
         options = RunOptions(scheduler, workers, quick)
-        content["cost"] = asdict(estimate_cost(layouts, statistic, reading, data, options))
+        content["cost"] = asdict(estimate_cost(layouts, statistic, timed, data, options))
     return Plan(content, statistic, typical)
 
 
-def _survey(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[Outlook, Reading]:
-    """The outlook of a few slices across the band, and the last of those as it was read."""
-    parts = [slice_at(layouts, frequency)[1] for frequency in across(band, _SLICES)]
-    outlooks = {}
+def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[BandExposure, TimedSlice]:
+    """Return the exposure of a few slices across the band, and the data of the last one."""
+    parts = [slice_at(layouts, frequency)[1] for frequency in sample_frequencies(band, _SLICES)]
+    measured = {}
     for part in dict.fromkeys(parts):
-        reading = read_slice(data, part.band)
-        outlooks[part] = measured_outlook(reading.observation, part)
-    return join([outlooks[part] for part in parts]), reading
+        timed = read_slice(data, part.band)
+        measured[part] = measure_exposure(timed.observation, part)
+    return join([measured[part] for part in parts]), timed

@@ -1,4 +1,4 @@
-"""What stands in for data that are not there: when each detector observes, and how well."""
+"""The observing times and noise levels that a plan assumes when it has no data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.response import SIDEREAL_FREQUENCY, five_vectors, sidereal_angle
-from nbdask.planning.outlook import FREQUENCIES, Outlook, across
+from nbdask.planning.exposure import FREQUENCIES, BandExposure, sample_frequencies
 from nbdask.preprocess.simulation import DEFAULT_START
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS, check_covered
 from nbdask.timing.pulsar import Pulsar
@@ -27,7 +27,7 @@ _DAYS = (1e-3, 1e4)
 @dataclass(frozen=True, eq=False)
 class Schedule:
     segments: Mapping[str, Floats]
-    #: The share of its segments in which a detector observes, at times that are not known.
+    #: The fraction of its segments in which a detector observes, at times that are not known.
     duty_cycle: float
     noise: Mapping[str, NoiseCurve] | None
 
@@ -40,9 +40,9 @@ class Schedule:
     def seconds(self) -> dict[str, float]:
         return {name: self.duty_cycle * intervals.duration(times) for name, times in self.segments.items()}
 
-    def outlook(self, band: Band) -> Outlook:
+    def exposure(self, band: Band) -> BandExposure:
         """Detectors whose noise is not known count as equal."""
-        frequencies, edges = across(band, FREQUENCIES), np.linspace(*self.ends, TIME_BINS + 1)
+        frequencies, edges = sample_frequencies(band, FREQUENCIES), np.linspace(*self.ends, TIME_BINS + 1)
         exposures, weights, noise = np.zeros((FREQUENCIES, 2, 2)), np.zeros(TIME_BINS), {}
         for name, times in self.segments.items():
             inverse = self.noise[name].at(frequencies) ** -2 if self.noise else np.ones(FREQUENCIES)
@@ -54,7 +54,9 @@ class Schedule:
             )
             weights += np.diff(observed) * inverse.mean() * np.trace(integral) / lengths.sum()
             noise[name] = float(inverse.mean() ** -0.5)
-        return Outlook(exposures, np.ones(FREQUENCIES), weights, self.seconds, noise if self.noise else None)
+        return BandExposure(
+            exposures, np.ones(FREQUENCIES), weights, self.seconds, noise if self.noise else None
+        )
 
 
 def make_schedule(
@@ -67,7 +69,7 @@ def make_schedule(
 ) -> Schedule:
     """Unless they are named, the detectors are those that have a noise or segments of their own."""
     if duty_cycle is not None and not 0 < duty_cycle <= 1:
-        raise InputError(f"--duty-cycle is {duty_cycle:g}. Give a share above 0 and at most 1.")
+        raise InputError(f"--duty-cycle is {duty_cycle:g}. Give a fraction above 0 and at most 1.")
     if detectors is None:
         named = list(noise) if isinstance(noise, Mapping) else [name for name, _ in cuts.segments if name]
         detectors = named or DEFAULT_DETECTORS
@@ -95,7 +97,7 @@ def _ends(pulsar: Pulsar, days: float | None, cuts: TimeCuts) -> tuple[float, fl
     if np.isfinite(cuts.start) or len(listed):
         first = cuts.start if np.isfinite(cuts.start) else float(listed[0, 0])
         return first, float(listed[-1, 1]) if days is None else first + days * DAY
-    # Around its own epoch a timing solution is sure to hold.
+    # A timing solution is most accurate around its own epoch.
     span, epoch = (days or 0) * DAY, float(pulsar.spin.epoch_gps)
     first = round(epoch - span / 2) if pulsar.spin.frequencies != (1,) else DEFAULT_START
     first = float(np.clip(first, FIRST_GPS, LAST_GPS - span))

@@ -40,15 +40,15 @@ def _detector(detector: Mapping[str, Any]) -> str:
 
 
 def _sensitivity(plan: Mapping[str, Any]) -> dict[str, str]:
-    if (least := plan["sensitivity"]) is None:
+    if (h_min := plan["sensitivity"]) is None:
         return {"h_min": "unknown: give --noise or --data"}
     found = (
-        f"h0 = {least['h0']:.2e} or H0 = {least['H0']:.2e}, detected {least['confidence']:.0%} of the time"
+        f"h0 = {h_min['h0']:.2e} or H0 = {h_min['H0']:.2e}, detected {h_min['confidence']:.0%} of the time"
     )
-    if least["spindown_limit"]:
+    if h_min["spindown_limit"]:
         limit = (
             "h0 = {spindown_limit:.2e} from the spin-down; h_min is {spindown_ratio:.3g} times that".format(
-                **least
+                **h_min
             )
         )
     elif plan["pulsar"]["distance_kpc"] is None and plan["settings"]["distance"] is None:

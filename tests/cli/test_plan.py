@@ -27,7 +27,7 @@ def run(capsys):
 
 
 @pytest.fixture
-def no_rehearsals(monkeypatch):
+def no_benchmarks(monkeypatch):
     monkeypatch.setattr(planning, "estimate_cost", lambda *_: Cost(1, 1, 1, 1, 1))
 
 
@@ -49,7 +49,7 @@ def test_plan_takes_every_option_of_search():
     assert set(search) <= set(plan)
 
 
-@pytest.mark.usefixtures("no_rehearsals")
+@pytest.mark.usefixtures("no_benchmarks")
 @pytest.mark.parametrize(
     ("options", "levels"),
     [
@@ -66,7 +66,7 @@ def test_each_detector_gets_its_noise(run, options, levels):
     )
 
 
-@pytest.mark.usefixtures("no_rehearsals")
+@pytest.mark.usefixtures("no_benchmarks")
 def test_any_two_of_start_end_and_days_give_the_span(run):
     start, end, days = f"--start {START}", f"--end {START + 864_000}", "--days 10"
     for given in (f"{start} {days}", f"{start} {end}", f"{end} {days}"):
@@ -74,7 +74,7 @@ def test_any_two_of_start_end_and_days_give_the_span(run):
         assert (planned["start_gps"], planned["span"]) == (START, 864_000)
 
 
-@pytest.mark.usefixtures("no_rehearsals")
+@pytest.mark.usefixtures("no_benchmarks")
 def test_the_text_sets_h_min_beside_the_spindown_limit(capsys):
     assert main(["plan", "--par", "a.par", "--days", "90", "--noise", "1e-23", "--distance", "1"]) == 0
     assert "h0 = 2.85e-24 from the spin-down" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""Small runs of the real code, whose time and memory stand for those of a whole search."""
+"""Benchmarks: small runs of the real code, whose time and memory are scaled up to a whole search."""
 
 import math
 import time
@@ -33,41 +33,41 @@ from nbdask.store.search_zarr import create_store
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template
 
-# A rehearsal is as large as this, or as the real task if that is smaller.
+# A benchmark is as large as this, or as the real task if that is smaller.
 _SAMPLES, _TEMPLATES, _KEPT_TEMPLATES, _LAMBDAS = 400_000, 2e8, 1.6e7, 1024
-#: Made-up data come in so many runs, spread over the whole span.
-_RUNS = 50
+#: Simulated data have this many segments, spread over the whole span.
+_SEGMENTS = 50
 
 
 @dataclass(frozen=True)
 class Usage:
     seconds: float
-    #: The most that is held at once.
+    #: The peak memory.
     memory_bytes: float = 0.0
     disk_bytes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """A slice's data, or this ``share`` of them, and the time that it took to read and weigh those."""
+class TimedSlice:
+    """A slice's data, or this ``fraction`` of them, and the time that it took to read and weight them."""
 
     observation: Observation
     seconds: float
-    share: float = 1.0
+    fraction: float = 1.0
 
     @property
     def samples(self) -> float:
-        """Of the whole slice."""
-        return sum(len(stream.tau) for stream in self.observation.streams) / self.share
+        """The number of samples in the whole slice."""
+        return sum(len(stream.tau) for stream in self.observation.streams) / self.fraction
 
 
-def read_slice(data: Data, band: Band, share: float = 1.0) -> Reading:
+def read_slice(data: Data, band: Band, fraction: float = 1.0) -> TimedSlice:
     start = time.perf_counter()
-    return Reading(observe(data, band), time.perf_counter() - start, share)
+    return TimedSlice(observe(data, band), time.perf_counter() - start, fraction)
 
 
-def read_made_up_slice(schedule: Schedule, band: Band) -> Reading:
-    """Noise at the rate that the band and its Doppler wings need, for a small share of the time."""
+def read_simulated_slice(schedule: Schedule, band: Band) -> TimedSlice:
+    """Noise at the rate that the band and its Doppler wings need, for a small fraction of the time."""
     samplings = {}
     for name, times in schedule.segments.items():
         low, high = Coverage(name, times, FixedFrequency(0.0, times[0, 0]), np.inf).offsets(band)
@@ -77,66 +77,68 @@ def read_made_up_slice(schedule: Schedule, band: Band) -> Reading:
         )
     samples = sum(seconds / samplings[name].step for name, seconds in schedule.seconds.items())
 
-    edges, rng = np.linspace(*schedule.ends, _RUNS + 1), np.random.default_rng(0)
+    edges, rng = np.linspace(*schedule.ends, _SEGMENTS + 1), np.random.default_rng(0)
     series = []
     for sampling in samplings.values():
-        length = min(samples, _SAMPLES) / len(samplings) / _RUNS * sampling.step
-        runs = intervals.merge(np.c_[edges[:-1], edges[:-1] + max(length, 2 * sampling.step)])
-        series.append(gaussian_noise(sampling, runs, 1e-23, rng))
-        # The clock's nodes are laid once for the whole span, however many samples there are.
+        length = min(samples, _SAMPLES) / len(samplings) / _SEGMENTS * sampling.step
+        segments = intervals.merge(np.c_[edges[:-1], edges[:-1] + max(length, 2 * sampling.step)])
+        series.append(gaussian_noise(sampling, segments, 1e-23, rng))
+        # The phase model's interpolation nodes are computed once, however many samples there are.
         band.phase_model.tau(series[-1].gps, sampling.detector)
     return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
 
 
-def rehearse_chunk(reading: Reading, layout: Layout, statistic: Coherent) -> Usage:
-    """One task, from a run with the same share of its frequencies and of its samples."""
+def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> Usage:
+    """The cost of one task, from a run with the same fraction of its frequencies and of its samples."""
     whole = layout.chunk((0, 0, 0))
     lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
     most = _KEPT_TEMPLATES if layout.keep_grid else _TEMPLATES
     wanted = min(1.0, most / (bins * len(lambdas)))
-    stride = max(1, round(reading.share / min(wanted, 2 * _SAMPLES / reading.samples)))
+    stride = max(1, round(timed.fraction / min(wanted, 2 * _SAMPLES / timed.samples)))
     # A chunk of a merged slice costs the same however many samples there were.
-    share = wanted if layout.merges_slices else reading.share / stride
+    fraction = wanted if layout.merges_slices else timed.fraction / stride
     streams = tuple(
         replace(
             each, tau=each.tau[::stride], samples=each.samples[::stride], patterns=each.patterns[:, ::stride]
         )
-        for each in reading.observation.streams
+        for each in timed.observation.streams
     )
 
-    fewer = max(1, round(bins * share))
+    fewer = max(1, round(bins * fraction))
     sub_band = min(layout.sub_band, fewer)
     size = math.ceil(fewer / sub_band) * sub_band
     grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
     small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
     shared = grid.band if layout.merges_slices else None
-    prepared: Any = statistic.prepare(replace(reading.observation, streams=streams), shared)
+    prepared: Any = statistic.prepare(replace(timed.observation, streams=streams), shared)
     prepared = statistic.cut(prepared, shared) if shared else prepared
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
         (store,) = create_store(folder, [small], statistic.name, {})
         usage = _measure(
             lambda: store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
         )
-    return Usage(usage.seconds / share * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / share)
+    return Usage(
+        usage.seconds / fraction * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / fraction
+    )
 
 
-def rehearse_sum(reading: Reading) -> float:
-    """The seconds of one sum over a slice's samples, which is what the verdict mostly does."""
+def benchmark_atoms(timed: TimedSlice) -> float:
+    """The seconds of one sum over a slice's samples, which is most of the work of the follow-up."""
     start = time.perf_counter()
-    compute_atoms(reading.observation, Template(reading.observation.centre), bins=64)
-    return (time.perf_counter() - start) / reading.share
+    compute_atoms(timed.observation, Template(timed.observation.centre), bins=64)
+    return (time.perf_counter() - start) / timed.fraction
 
 
-def rehearse_transform(reading: Reading, layout: Layout) -> float:
-    """The seconds to resample a whole slice, which is what merging and the limit mostly do."""
-    filtered, axis = apply_filter(reading.observation, np.eye(2)), layout.grid.frequency[: layout.slice_bins]
+def benchmark_resampling(timed: TimedSlice, layout: Layout) -> float:
+    """The seconds to resample a whole slice, which is most of the work of merging and of the limit."""
+    filtered, axis = apply_filter(timed.observation, np.eye(2)), layout.grid.frequency[: layout.slice_bins]
     start = time.perf_counter()
     filtered.spectra(Template(axis.centre), axis.first, axis.step, len(axis))
     return time.perf_counter() - start
 
 
-def rehearse_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:
-    """What any search takes, however small: a tiny one, from its scheduler's start to its report."""
+def benchmark_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:
+    """The fixed cost of a search: that of a tiny one, from the scheduler's start to the report."""
     source = Pulsar.directed(1.0, 0.5)
     data = simulate(source, days=4, band=0.005, seed=0)
     search = Search(data, source, frequency=(1.998, 2.002), spindown=(0.0, 0.0), keep="peaks")

@@ -1,4 +1,4 @@
-"""What data offer a search, measured on a few of their slices."""
+"""The noise-weighted exposure of the data across a band, measured on a few slices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,30 +14,30 @@ from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import response
 from nbdask.timing.template import Template
 
-#: How many frequencies stand for a band, and how many times for a series.
+#: The number of frequencies at which a band is sampled, and of times at which a series is.
 FREQUENCIES, _TIMES = 32, 64
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class BandExposure:
     """The first axis of ``exposures`` and ``gains`` runs evenly across the band. See `Place`."""
 
     exposures: Floats
     gains: Floats
-    #: How much each of `TIME_BINS` equal parts of the span counts.
+    #: The weight of each of `TIME_BINS` equal time bins.
     weights: Floats
-    #: For each detector, its seconds of data and the steady √Sₙ that would count as much.
+    #: For each detector, its seconds of data and the stationary √Sₙ that gives the same sensitivity.
     seconds: dict[str, float]
     noise: dict[str, float] | None
 
 
-def across(band: Band, count: int) -> Floats:
+def sample_frequencies(band: Band, count: int) -> Floats:
     """The middles of ``count`` equal parts of the band, Hz."""
     return band.low + (band.high - band.low) * (np.arange(count) + 0.5) / count
 
 
 def slice_at(layouts: Sequence[Layout], frequency: float) -> tuple[Layout, Grid]:
-    """The slice that holds a frequency, and its layout. A vast search has too many to list."""
+    """The slice that holds a frequency, and its layout. A very wide search has too many to list."""
     layout = next((each for each in layouts if frequency <= each.grid.frequency.last), layouts[-1])
     axis = layout.grid.frequency
     index = min(max(0, round((frequency - axis.first) / axis.step)), axis.count - 1)
@@ -45,8 +45,8 @@ def slice_at(layouts: Sequence[Layout], frequency: float) -> tuple[Layout, Grid]
     return layout, replace(layout.grid, frequency=axis[start : start + layout.slice_bins])
 
 
-def measured_outlook(observation: Observation, part: Grid) -> Outlook:
-    """That of one slice's data."""
+def measure_exposure(observation: Observation, part: Grid) -> BandExposure:
+    """Measure the exposure of one slice's data."""
     weights, seconds, inverse_noise = np.zeros(TIME_BINS), dict[str, float](), dict[str, float]()
     gains = np.zeros(FREQUENCIES)
     for stream in observation.streams:
@@ -61,20 +61,20 @@ def measured_outlook(observation: Observation, part: Grid) -> Outlook:
         # A sample's variance is Sₙ/(2·step), so this is ∫ dt/Sₙ.
         inverse_noise[name] = inverse_noise.get(name, 0.0) + float(np.sum(0.5 / stream.weighted.variance))
         starts = np.unique(np.arange(_TIMES) * len(powers) // _TIMES)
-        shares = np.add.reduceat(powers, starts, dtype=float)
+        bin_weights = np.add.reduceat(powers, starts, dtype=float)
         gains += [
-            response(observation, stream, Template(each), starts) @ shares
-            for each in across(part.band, FREQUENCIES)
+            response(observation, stream, Template(each), starts) @ bin_weights
+            for each in sample_frequencies(part.band, FREQUENCIES)
         ]
     exposures = np.tile(observation.matrix / (2 * observation.unit**2), (FREQUENCIES, 1, 1))
     noise = {name: (seconds[name] / inverse_noise[name]) ** 0.5 for name in seconds}
-    return Outlook(exposures, gains / weights.sum(), weights, seconds, noise)
+    return BandExposure(exposures, gains / weights.sum(), weights, seconds, noise)
 
 
-def join(outlooks: Sequence[Outlook]) -> Outlook:
-    """Slices' outlooks as one, which has the times and the noise of the middle one."""
+def join(measured: Sequence[BandExposure]) -> BandExposure:
+    """Join the exposures of several slices. The weights and the noise are those of the middle one."""
     return replace(
-        outlooks[len(outlooks) // 2],
-        exposures=np.concatenate([each.exposures for each in outlooks]),
-        gains=np.concatenate([each.gains for each in outlooks]),
+        measured[len(measured) // 2],
+        exposures=np.concatenate([each.exposures for each in measured]),
+        gains=np.concatenate([each.gains for each in measured]),
     )
