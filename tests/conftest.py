@@ -1,5 +1,7 @@
+import atexit
 import os
 import shutil
+import socket
 from pathlib import Path
 
 import dask
@@ -15,6 +17,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+# No test, and no program that a test starts, can reach GWOSC: its default address becomes a port of this
+# machine that is held here and never listened on.
+_CLOSED_PORT = socket.socket()
+_CLOSED_PORT.bind(("127.0.0.1", 0))
+atexit.register(_CLOSED_PORT.close)
+os.environ["GWOSC_SERVER_URL"] = f"http://127.0.0.1:{_CLOSED_PORT.getsockname()[1]}"
 
 _PYTEST_APPROX = pytest.approx
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from nbdask.errors import InputError
 from nbdask.io.files import is_url, split_prefix
+from nbdask.io.open_data.names import is_open_data
 from nbdask.io.options import ReadOptions
 from nbdask.search.settings import Settings
 from nbdask.textfile import read_toml
@@ -173,5 +174,7 @@ def _pattern(given: str, base: str) -> str:
 
 def _with_detector(given: str, base: str) -> str:
     prefix, path = split_prefix(given)
+    if is_open_data(given):
+        return given
     is_pattern = re.search(r"[*?[]", path) and not os.path.exists(_absolute(path, base))
     return prefix + (_pattern if is_pattern else _absolute)(path, base)

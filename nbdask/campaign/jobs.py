@@ -14,10 +14,14 @@ from nbdask.campaign.file import READING, SETTINGS
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
+from nbdask.io.open_data.names import is_open_data
 from nbdask.io.opening import open_data
+from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.pipeline.extraction import extract
 from nbdask.pipeline.search import Search
+from nbdask.problem import define_problem
+from nbdask.search.settings import Settings
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
@@ -82,20 +86,52 @@ def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
     return jobs
 
 
-def share_data(jobs: Sequence[Job], bands: str, progress: bool) -> None:
+def share_data(jobs: Sequence[Job], bands: str, progress: bool, workers: int | None = None) -> None:
     """Open once the data that several jobs name. If they are wide-band, extract all the bands in one pass."""
 
     def origin(job: Job) -> str:
         return repr([job.options["data"], sorted(job.chosen(READING).items())])
 
+    online = [job for job in jobs if not job.error and any(map(is_open_data, job.options["data"]))]
+    _download(list(groupby(origin, online).values()), workers)
     for group in groupby(origin, [job for job in jobs if not job.error]).values():
         if len(group) > 1:
             with failing(*group):
                 _share(group, bands, progress)
 
 
+def _download(groups: list[list[Job]], workers: int | None) -> None:
+    """Download each file of open data once for all the jobs, even if they use different times of it."""
+    if not groups:
+        return
+    from nbdask.io.open_data.source import check_width, fetch_sources, with_sources
+
+    requests: list[tuple[Data, list[Band]]] = []
+    members: list[list[Job]] = []
+    for group in groups:
+        with failing(*group):
+            data, bands = group[0].open_data(), []
+            for job in group:
+                with failing(job):
+                    assert job.pulsar is not None
+                    band = define_problem(data, job.pulsar, Settings(**job.chosen(SETTINGS))).band
+                    check_width(data, band)
+                    bands.append(band)
+            requests.append((data, bands))
+            members.append([job for job in group if not job.error])
+    with failing(*(job for group in members for job in group)):
+        fetched = fetch_sources(requests, workers)
+        for group, (listed, _) in zip(members, requests, strict=True):
+            with failing(*group):
+                data = with_sources(listed, fetched)
+                # What heterodyned text holds depends on the par file that it is opened with.
+                is_shared = not any(source.is_in_memory for source in data.sources)
+                for job in group:
+                    job.data = data if is_shared else None
+
+
 def _share(group: list[Job], bands: str, progress: bool) -> None:
-    data = group[0].open_data()
+    data = group[0].data or group[0].open_data()
     # What heterodyned text holds depends on the par file that it is opened with.
     if any(source.is_in_memory for source in data.sources):
         return

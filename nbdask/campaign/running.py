@@ -127,7 +127,7 @@ def run_campaign(
             _write_tables(folder, campaign.title, rows)
             if overwrite:
                 folder.remove(BANDS)
-            share_data(jobs, folder / BANDS, progress)
+            share_data(jobs, folder / BANDS, progress, cores)
             runner = _Runner(folder, running, quick, overwrite, progress)
             written = time.monotonic()
             for count, (job, row) in enumerate(runner.run_all(jobs), 1):

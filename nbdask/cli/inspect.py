@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--par-units", **options.TIME_SCALE, help="the time scale of a par file that does not state one")
     add("--channel", action="append", default=[], help="the strain channel in frame files")
     add("--sft-window", metavar="X", help="the window of SFTs that do not record one")
+    options.add_gwosc_host(add)
 
 
 def run(args: argparse.Namespace) -> Outcome:
@@ -53,7 +54,13 @@ def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
     from nbdask.timing.parfile import parse_par, read_par
 
     pulsar = read_par(args.par, units=args.par_units) if args.par else parse_par(_NO_PAR, "no par file")
-    data = open_data(args.path, heterodyne_par=pulsar, channel=args.channel, sft_window=args.sft_window)
+    data = open_data(
+        args.path,
+        heterodyne_par=pulsar,
+        channel=args.channel,
+        sft_window=args.sft_window,
+        gwosc_host=args.gwosc_host,
+    )
     summary = data.summary()
     for band in summary["bands"]:
         if band["heterodyne"].endswith(_UNKNOWN):

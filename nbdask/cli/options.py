@@ -15,7 +15,17 @@ MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
 TIME_SCALE: dict[str, Any] = {"choices": ("TDB", "TCB"), "type": str.upper}
 _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
 #: Each of these options is passed to `open_data` as the keyword of the same name.
-_READING = ("channel", "sft_window", "quality", "segments", "exclude", "start", "end", "skip_bad_files")
+_READING = (
+    "channel",
+    "sft_window",
+    "quality",
+    "segments",
+    "exclude",
+    "start",
+    "end",
+    "skip_bad_files",
+    "gwosc_host",
+)
 
 
 def add_source(parser: argparse.ArgumentParser, **par: Any) -> None:
@@ -31,7 +41,8 @@ def add_source(parser: argparse.ArgumentParser, **par: Any) -> None:
 def add_data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
     many: dict[str, Any] = {**MANY, "default": []}
-    add("--data", **many, metavar="PATH", help="a file, folder or quoted glob; H1:PATH names the detector")
+    add("--data", **many, metavar="PATH", help="a file, folder, quoted glob or gwosc:RUN; H1:PATH for H1")
+    add_gwosc_host(add)
     add("--heterodyne-par", metavar="FILE", help="the par file used to heterodyne text data (default: --par)")
     add("--channel", **many, help="the strain channel in frame files")
     add("--sft-window", metavar="X", help="rectangular, hann or tukey:0.001 (default: recorded or measured)")
@@ -41,6 +52,10 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     add("--start", type=float, metavar="GPS", help="use only data after this time")
     add("--end", type=float, metavar="GPS", help="use only data before this time")
     add("--skip-bad-files", action="store_true", help="list unreadable files and continue without them")
+
+
+def add_gwosc_host(add: Any) -> None:
+    add("--gwosc-host", metavar="URL", help="another server with GWOSC's API, for gwosc:RUN")
 
 
 def add_ranges(group: argparse._ArgumentGroup, **frequency: Any) -> None:

@@ -15,6 +15,7 @@ from nbdask.io.bands.store import BandStore
 from nbdask.io.files import File, find_files, is_zarr
 from nbdask.io.formats import caches, cwinpy_hdf5, frames, gwosc, heterodyned_text, sfdb, sft
 from nbdask.io.location import Location
+from nbdask.io.open_data.names import is_open_data
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.data import STAGED, Data
 from nbdask.io.sources.source import Coverage, Source
@@ -66,7 +67,7 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     ----------
     paths : path or iterable of paths
         Files, folders, glob patterns or URLs of band stores. ``H1:PATH`` names the detector where the files
-        do not.
+        do not. ``gwosc:RUN`` names a run of open data. Its files are listed now, and downloaded by a search.
     heterodyne_par : Pulsar or path, optional
         The timing solution that heterodyned text was made with. Such text needs it.
     harmonic : float, default 2
@@ -82,6 +83,8 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         of GPS start and end in seconds. Default: all times are used.
     start, end : float, optional
         Use only the data between these GPS times, in seconds. Default: no limit.
+    gwosc_host : str, optional
+        The address of the server for ``gwosc:RUN``. Default: ``$GWOSC_SERVER_URL``, or else GWOSC's own.
     skip_bad_files : bool, default False
         Warn of a file that cannot be read, and continue without it.
 
@@ -104,7 +107,7 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         raise InputError("no data were given. Name a file, a folder or a band store with --data.")
     cuts = options.cuts
     found: dict[tuple[str, str | None], tuple[File, Format | None]] = {}
-    for path in given:
+    for path in (each for each in given if not is_open_data(each)):
         listed = [file for some in options.read_each(find_files(path), caches.listed_files) for file in some]
         identified = options.read_each(listed, lambda file: (file, _identify(file)))
         usable = [(file, kind) for file, kind in identified if kind or _is_band_store(file)]
@@ -116,6 +119,10 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     for wanted in FORMATS:
         if files := [file for file, kind in ordered if kind is wanted]:
             sources.append(wanted.open(files, options))
+    if runs := [str(each) for each in given if is_open_data(each)]:
+        from nbdask.io.open_data.source import open_runs
+
+        sources.append(open_runs(runs, options))
     if len(sources) > 1:
         sources = list({source.fingerprint: source for source in sources}.values())
     data = Data(tuple(sources), cuts)

@@ -36,6 +36,8 @@ class ReadOptions:
     sft_window: str | None = None
     #: The flags of GWOSC's quality mask that must pass. Default: data present, and category 1.
     quality: Sequence[str] = ()
+    #: The server of ``gwosc:RUN``. Default: GWOSC's own.
+    gwosc_host: str | None = None
 
     @cached_property
     def cuts(self) -> TimeCuts:

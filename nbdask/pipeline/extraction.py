@@ -94,6 +94,12 @@ def extract(
     if not pairs:
         raise InputError("there is no source to extract a band for. Give --par, or --ra and --dec.")
     bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
+    if data.needs_download:
+        from nbdask.io.open_data.source import fetch_bands
+
+        (data,) = fetch_bands([(data, bands)], workers)
+        # The files' quality flags may have moved the start and the end of the data.
+        bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
     folder = Location.of(out).url
     targets = {
         band: Target.claim(f"{folder}/{name}.zarr", with_margin(band), data.fingerprint, _provenance(band))

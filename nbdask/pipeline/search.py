@@ -13,6 +13,7 @@ from nbdask.cluster.schedulers import open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.line_lists import LineFiles, read_line_lists
 from nbdask.io.sources.data import Data
+from nbdask.pipeline.downloading import with_downloads
 from nbdask.pipeline.glitches import cut_at_glitches
 from nbdask.pipeline.result import Result
 from nbdask.pipeline.steps import run_search
@@ -63,12 +64,13 @@ class Search:
 
         A chunk is searched, on Dask's current scheduler, when it is needed.
         """
-        problem = self._problem
+        problem = self._problem = with_downloads(self._problem)
         layout = problem.layouts[grid_number(grid, self.grids)]
         return make_scan(problem.data, layout, problem.statistic).dataset()
 
     def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
         """The statistic at these points by the paper's direct sums: slow, and independent of the kernel."""
+        self._problem = with_downloads(self._problem)
         problem, phase_model = self._problem, self._problem.band.phase_model
         if not isinstance(statistic := problem.statistic, Coherent):
             raise InputError("The direct sums are those of a coherent search for a continuous signal.")
@@ -109,6 +111,7 @@ class Search:
         ``split_at_glitches`` searches the stretches between glitches separately, each in a subfolder.
         """
         lists = read_line_lists(lines)
+        self._problem = with_downloads(self._problem, workers)
         if split_at_glitches and (split := cut_at_glitches(self._problem)):
             from nbdask.pipeline.splitting import search_segments
 

@@ -79,30 +79,35 @@ def plan(
     chosen = Settings(**settings)
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more.")
+    schedule = download = None
     if data is None:
         cuts = TimeCuts.read(start, None, segments, exclude)
         schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
-        times = intervals.union(schedule.segments.values())
-        statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends)
-        exposure = schedule.exposure(band)
-        timed = (
-            read_simulated_slice(schedule, slice_at(layouts, sample_frequencies(band, 1)[0])[1].band)
-            if cost
-            else None
-        )
-    elif all(each is None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
-        times = intervals.union(map(data.segments, data.detectors))
-        statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
-        exposure, timed = _measure_slices(data, band, layouts)
-    else:
+    elif any(each is not None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
         raise InputError(
             "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
             "data. To use a part of the data, open them with --start, --end, --segments or --exclude."
         )
+    elif data.needs_download:
+        from nbdask.planning.open_data import preview
+
+        band = define_grids(pulsar, chosen, data.start, data.end, data)[1]
+        data, schedule, download = preview(data, band, workers)
+    if schedule:
+        times = intervals.union(schedule.segments.values())
+        statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends, data)
+        exposure = schedule.exposure(band)
+        middle = slice_at(layouts, sample_frequencies(band, 1)[0])[1]
+        timed = read_simulated_slice(schedule, middle.band) if cost else None
+    else:
+        assert data is not None
+        times = intervals.union(map(data.segments, data.detectors))
+        statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
+        exposure, timed = _measure_slices(data, band, layouts)
     if not isinstance(statistic, Coherent):
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
     content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
-    content["cost"] = None
+    content["cost"], content["download"] = None, download
     if cost and timed:
         options = RunOptions(scheduler, workers, quick)
         content["cost"] = asdict(estimate_cost(layouts, statistic, timed, data, options))

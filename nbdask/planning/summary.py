@@ -29,6 +29,7 @@ def summarise(plan: Mapping[str, Any]) -> str:
         "in Gaussian noise",
         **_sensitivity(plan),
         **_cost(plan),
+        **_download(plan),
     }
     lines = [f"Plan for {plan['pulsar']['name']}.", *(f"  {key:<10} {text}" for key, text in rows.items())]
     return "\n".join(lines + [f"Too large to run. {plan['too_large']}"] * bool(plan["too_large"]))
@@ -70,6 +71,15 @@ def _cost(plan: Mapping[str, Any]) -> dict[str, str]:
         "memory": f"about {_in_units(cost['memory_bytes'], _SIZE_UNITS)}",
         "disk": f"about {_in_units(cost['disk_bytes'], _SIZE_UNITS)}, keeping {kept}",
     }
+
+
+def _download(plan: Mapping[str, Any]) -> dict[str, str]:
+    if (download := plan.get("download")) is None:
+        return {}
+    if not download["files"]:
+        return {"download": "nothing more"}
+    size, kept = (_in_units(download[key], _SIZE_UNITS) for key in ("bytes", "kept_bytes"))
+    return {"download": f"{download['files']:,} more files, about {size}, of which {kept} are kept"}
 
 
 def _in_units(value: float, units: Mapping[str, float]) -> str:

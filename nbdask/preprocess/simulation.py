@@ -171,6 +171,10 @@ def add_signal(data: Data, signal: Signal, band: float | None = None) -> Data:
         )
     wanted = _requested_band(signal, band)
     held_part = replace(wanted, low=max(low, wanted.low), high=min(high, wanted.high))
+    if data.needs_download:
+        from nbdask.io.open_data.source import fetch_bands
+
+        (data,) = fetch_bands([(data, [held_part])])
     return Data.from_series(inject(series, signal) for series in data.read(held_part))
 
 

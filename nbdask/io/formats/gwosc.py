@@ -42,7 +42,7 @@ def open_files(files: Sequence[File], options: ReadOptions) -> Source:
     from nbdask.io.wideband.strain_source import StrainSource
 
     in_full = checking_stride(files, DIGESTED_BYTES) == 1
-    strains = options.read_each(files, lambda file: _describe(file, options, in_full))
+    strains = options.read_each(files, lambda file: describe(file, options, in_full))
     return StrainSource(strains, options.cuts, options.skip_bad_files)
 
 
@@ -58,7 +58,7 @@ def required_bits(wanted: Sequence[str], path: str, names: Sequence[str] = _USUA
     return 1 | sum({1 << names.index(name.upper()) for name in wanted})
 
 
-def _describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
+def describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
     with open_hdf5(file.path, "strain") as content:
         dataset = _dataset(content, _STRAIN, "f")
         if dataset.ndim != 1:

@@ -102,6 +102,11 @@ class Data:
         """Whether a search first writes its band into its results folder, as it does for strain."""
         return any(source.needs_extraction for source in self.sources)
 
+    @property
+    def needs_download(self) -> bool:
+        """Whether some of the data are open data, whose band a search first downloads."""
+        return any(source.needs_download for source in self.sources)
+
     def segments(self, detector: str) -> Any:
         """The times for which a detector has data.
 

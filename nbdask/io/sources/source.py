@@ -70,6 +70,8 @@ class Source:
     series: Sequence[Series] = ()
     #: Whether reading is so slow that a search first writes its band into its results folder.
     needs_extraction = False
+    #: Whether the data are on a server, so that a band must be downloaded before it is read.
+    needs_download = False
 
     @property
     def coverage(self) -> tuple[Coverage, ...]:

@@ -31,7 +31,7 @@ from nbdask.io.wideband.strain import Part, Strain, TimeGrid, lay_on_grids
 #: Hertz, in one band.
 MAX_WIDTH = 200.0
 #: Hertz from zero and from the Nyquist frequency that cannot be searched.
-_RIM = 0.5
+RIM = 0.5
 #: A warning is given above this fraction of the Nyquist frequency, for strain sampled at this rate or more.
 #: The anti-aliasing filter of GWOSC's 4 kHz files starts at 80%, and leaves 0.79 of the amplitude at 83%.
 _ROLL_OFF, _DETECTOR_RATE = 0.83, 4096
@@ -63,7 +63,7 @@ class StrainSource(Source):
         for (detector, rate), group in groups.items():
             if len(segments := intervals.union(each.segments for each in group)):
                 middle = FixedFrequency(rate / 4, group[0].start)
-                found.append(Coverage(detector, segments, middle, rate / 4 - _RIM))
+                found.append(Coverage(detector, segments, middle, rate / 4 - RIM))
         return tuple(found)
 
     @cached_property
@@ -94,7 +94,7 @@ class StrainSource(Source):
         """The tasks that write what the stores lack. Each file is read once for all of them."""
         ranges, tasks = {target: self._frequencies(target.band) for target in targets}, []
         for grid in self._grids:
-            tunings = {target: tuning for target in targets if (tuning := _tune(grid, *ranges[target]))}
+            tunings = {target: tuning for target in targets if (tuning := tune(grid, *ranges[target]))}
             splits = self._splits(grid, [each for target, each in tunings.items() if not target.is_finished])
             for job in self._jobs(grid):
                 if lacking := tuple((each.url, tunings[each]) for each in tunings if each.lacks(job.name)):
@@ -131,26 +131,17 @@ class StrainSource(Source):
         ]
 
     def _frequencies(self, band: Band) -> tuple[float, float]:
-        """The range that the band ever takes at the detectors, rounded outwards to millihertz."""
-        ends = [
-            offset + each.half_band + _RIM
+        cut = (
+            replace(each, segments=intervals.intersect(each.segments, self._cuts.allowed(each.detector)))
             for each in self.coverage
-            if len(segments := intervals.intersect(each.segments, self._cuts.allowed(each.detector)))
-            for offset in replace(each, segments=segments).offsets(band)
-        ] or [band.low, band.high]
-        low, high = math.floor(1e3 * min(ends)) / 1e3, math.ceil(1e3 * max(ends)) / 1e3
-        if high - low > MAX_WIDTH:
-            raise InputError(
-                f"the band from {low:g} to {high:g} Hz is over the limit of {MAX_WIDTH:g} Hz for strain. "
-                "Take it in parts."
-            )
-        return low, high
+        )
+        return received_range([each for each in cut if len(each.segments)], band)
 
     def _extract_now(self, low: float, high: float) -> list[Series]:
         """Extract without Dask, because the caller may itself be a task."""
         found, left_out = [], []
         for grid, batches in self._grids.items():
-            if tuning := _tune(grid, low, high):
+            if tuning := tune(grid, low, high):
                 splits: dict[int, Split] = {}
                 for job in self._jobs(grid):
                     splits = {
@@ -167,8 +158,21 @@ class StrainSource(Source):
         return StrainSource, (self._strains, self._cuts, self._skip_bad_files)
 
 
-def _tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:
-    low, high = max(low, _RIM), min(high, grid.rate / 2 - _RIM)
+def received_range(coverage: Sequence[Coverage], band: Band) -> tuple[float, float]:
+    """The range that the band ever takes at the detectors, rounded outwards to millihertz."""
+    ends = [offset + each.half_band + RIM for each in coverage for offset in each.offsets(band)]
+    ends = ends or [band.low, band.high]
+    low, high = math.floor(1e3 * min(ends)) / 1e3, math.ceil(1e3 * max(ends)) / 1e3
+    if high - low > MAX_WIDTH:
+        raise InputError(
+            f"the band from {low:g} to {high:g} Hz is over the limit of {MAX_WIDTH:g} Hz for strain. "
+            "Take it in parts."
+        )
+    return low, high
+
+
+def tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:
+    low, high = max(low, RIM), min(high, grid.rate / 2 - RIM)
     if low >= high:
         return None
     if grid.rate >= _DETECTOR_RATE and high > _ROLL_OFF * grid.rate / 2:

@@ -1,0 +1,241 @@
+"""Open data as a source. Opening them only lists the files. `fetch_bands` downloads them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.errors import InputError, InputWarning
+from nbdask.io import intervals
+from nbdask.io.bands.filling import MARGIN, Target, save_piece, warn_of_left_out, with_margin
+from nbdask.io.open_data.cache import digest
+from nbdask.io.open_data.fetching import Work, fetch
+from nbdask.io.open_data.listing import HIGH_RATE, USUAL_RATE, find_run, list_files
+from nbdask.io.open_data.names import split_name
+from nbdask.io.open_data.selection import FileRecord, PieceRecipe, Portion, Selection
+from nbdask.io.open_data.server import Server, choose_host
+from nbdask.io.options import ReadOptions
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.channels import read_band, to_channels
+from nbdask.io.sources.data import STAGED, Data
+from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.memory import combine_digests
+from nbdask.io.sources.series import Series
+from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.wideband.narrowing import Tuning
+from nbdask.io.wideband.strain_source import RIM, received_range, tune
+
+#: GWOSC's 4 kHz files are low-pass filtered from 80% of their Nyquist frequency. Higher bands, in Hz, are
+#: taken from the 16 kHz files.
+HIGHEST_AT_USUAL_RATE = 0.8 * USUAL_RATE / 2
+#: A kept band is reused if it lacks no more than this of each margin, in Hz.
+_MARGIN_TOLERANCE = MARGIN / 2
+
+
+@dataclass(frozen=True, eq=False)
+class OpenData(Source):
+    """Runs of open data. A file counts as full of usable data until it has been read."""
+
+    selections: tuple[Selection, ...]
+    #: Whether the files have been read, so that `coverage` follows their quality flags.
+    is_fetched: bool = False
+    #: Why files were left out.
+    left_out: tuple[str, ...] = ()
+
+    needs_extraction = needs_download = True
+
+    @property
+    def host(self) -> str:
+        return self.selections[0].listing.host
+
+    @cached_property
+    def coverage(self) -> tuple[Coverage, ...]:
+        if not self.is_fetched:
+            return tuple(_coverage(each, HIGH_RATE, each.listed_times) for each in self.selections)
+        groups: dict[tuple[str, float], tuple[Selection, list[Floats]]] = {}
+        for selection, portion, record in self._records:
+            segments = np.reshape(record.segments, (-1, 2)) if record else np.array(portion.spans)
+            rate = record.rate if record else selection.grid.rate
+            groups.setdefault((selection.grid.detector, rate), (selection, []))[1].append(segments)
+        found = (_coverage(each, rate, intervals.union(rows)) for (_, rate), (each, rows) in groups.items())
+        return tuple(each for each in found if len(each.segments))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        if self.is_fetched:
+            return combine_digests(
+                digest(each.key, record and record.digest) for _, each, record in self._records
+            )
+        return combine_digests(
+            digest(self.host, each.key) for own in self.selections for each in own.portions
+        )
+
+    @cached_property
+    def _records(self) -> list[tuple[Selection, Portion, FileRecord | None]]:
+        return [
+            (selection, portion, portion.record())
+            for selection in self.selections
+            for portion in selection.portions
+            if portion.file.url not in selection.left_out
+        ]
+
+    def read(self, band: Band) -> list[Series]:
+        pieces = (piece.read(tuning) for piece, tuning in self._pieces(band, with_margins=False))
+        return read_band([to_channels(series) for series in pieces if len(series.gps)], band)
+
+    def stage(self, band: Band, url: str) -> Source:
+        band = with_margin(band)
+        provenance = {STAGED: self.fingerprint, "frequencies": self.frequencies(band)}
+        target = Target.claim(url, band, self.fingerprint, provenance)
+        self.tasks([target])
+        return target.finish()
+
+    def tasks(self, targets: Sequence[Target]) -> list[Any]:
+        """Copy the bands now, and leave no tasks: workers may not see this machine's cache."""
+        for target in targets:
+            for number, (piece, tuning) in enumerate(self._pieces(target.band, with_margins=True)):
+                if target.lacks(name := f"{piece.name}-{digest(tuning, piece.folder.name)[:8]}"):
+                    save_piece(target.url, name, [piece.read(tuning)], () if number else self.left_out)
+        return []
+
+    def frequencies(self, band: Band) -> tuple[float, float]:
+        """The range that the band takes at the detectors, in Hz, over all the times of the listed files."""
+        listed = [_coverage(each, each.grid.rate, each.listed_times) for each in self.selections]
+        return received_range(listed, band)
+
+    def tunings(self, band: Band) -> list[tuple[Selection, Tuning]]:
+        """For each selection, the band to extract, or a wider one that is in the cache already.
+
+        ``band`` includes its margins.
+        """
+        low, high = self.frequencies(band)
+        chosen = []
+        for selection in self.selections:
+            if (exact := tune(selection.grid, low, high)) is None:
+                raise InputError(
+                    f"gwosc:{selection.listing.run} has no files of {selection.grid.detector} that hold "
+                    f"{band.low:g} Hz. Search a lower frequency."
+                )
+            nearly = max(RIM, low + _MARGIN_TOLERANCE), high - _MARGIN_TOLERANCE
+            complete = (
+                each for each in (exact, *selection.kept_tunings(*nearly)) if not selection.missing(each)
+            )
+            chosen.append((selection, next(complete, exact)))
+        return chosen
+
+    def for_bands(self, bands: Sequence[Band]) -> "OpenData":
+        """The same runs, from the 16 kHz files if a band needs them and the server has them."""
+        if self.is_fetched or max(self.frequencies(each)[1] for each in bands) <= HIGHEST_AT_USUAL_RATE:
+            return self
+        selections = []
+        with Server(self.host) as server:
+            for usual in self.selections:
+                run, detector, cuts = usual.listing.run, usual.listing.detector, usual.cuts
+                listing = list_files(server, run, detector, HIGH_RATE, cuts.start, cuts.end)
+                high = Selection.of(listing, usual.quality, cuts, usual.skip_bad_files)
+                selections.append(high if high.portions else usual)
+        return replace(self, selections=tuple(selections))
+
+    def fetched(self, left_out: dict[str, str]) -> "OpenData":
+        own = {
+            each.file.url for selection in self.selections for each in selection.portions
+        } & left_out.keys()
+        selections = tuple(
+            replace(each, left_out=each.left_out | own) if own else each for each in self.selections
+        )
+        return OpenData(selections, True, (*self.left_out, *(left_out[url] for url in sorted(own))))
+
+    def _pieces(self, band: Band, *, with_margins: bool) -> Iterator[tuple[PieceRecipe, Tuning]]:
+        """The kept pieces that hold the band. Nothing is downloaded: the caller may be a worker."""
+        wide = band if with_margins else with_margin(band)
+        low, high = self.frequencies(replace(wide, low=wide.low + MARGIN, high=wide.high - MARGIN))
+        for selection, preferred in self.tunings(wide):
+            tunings = (preferred, *selection.kept_tunings(low, high))
+            if (tuning := next((each for each in tunings if not selection.missing(each)), None)) is None:
+                raise InputError(
+                    f"{selection.folder}: the band from {low:g} to {high:g} Hz has not been downloaded, or "
+                    "this machine cannot see it. Write it with nbdask extract, and give that as the data."
+                )
+            yield from ((piece, tuning) for piece in selection.pieces)
+
+
+def open_runs(names: Sequence[str], options: ReadOptions) -> OpenData:
+    """List the files of the runs with these names, such as ``H1:gwosc:O3a``, within the time cuts."""
+    cuts, selections = options.cuts, dict[tuple[str, str], Selection]()
+    with Server(choose_host(options.gwosc_host)) as server:
+        for name in names:
+            detector, asked = split_name(name)
+            run, detectors = find_run(server, asked, detector)
+            for each in detectors:
+                listing = list_files(server, run, each, USUAL_RATE, cuts.start, cuts.end)
+                selections[run, each] = Selection.of(listing, options.quality, cuts, options.skip_bad_files)
+    if not (usable := tuple(selections[key] for key in sorted(selections) if selections[key].portions)):
+        raise InputError(
+            f"{', '.join(names)}: there are no files at the times that --start, --end, --segments and "
+            "--exclude leave. Check that these GPS times lie within the run."
+        )
+    for run, detector in (key for key, each in selections.items() if not each.portions):
+        warnings.warn(f"gwosc:{run} has no files of {detector} at these times.", InputWarning, stacklevel=3)
+    return OpenData(usable)
+
+
+def fetch_bands(requests: Sequence[tuple[Data, Sequence[Band]]], workers: int | None = None) -> list[Data]:
+    """Download what these bands of these data need, each file once. Returns the data, ready to be read."""
+    fetched = fetch_sources(requests, workers)
+    return [with_sources(data, fetched) for data, _ in requests]
+
+
+def fetch_sources(
+    requests: Sequence[tuple[Data, Sequence[Band]]], workers: int | None
+) -> dict[Source, Source]:
+    """The downloading step of `fetch_bands`. Returns the source that replaces each source of open data."""
+    sources = {
+        source: (source.for_bands(wide), wide)
+        for data, bands in requests
+        if (wide := [with_margin(each) for each in bands])
+        for source in data.sources
+        if isinstance(source, OpenData)
+    }
+    left_out: dict[str, str] = {}
+    for host in {source.host for source in sources}:
+
+        def find_work(host: str = host) -> Work:
+            own = [
+                (source, band) for source, bands in sources.values() for band in bands if source.host == host
+            ]
+            return Work(each for source, band in own for each in source.tunings(band))
+
+        left_out |= fetch(host, find_work, workers)
+    return {old: source.fetched(left_out) for old, (source, _) in sources.items()}
+
+
+def check_width(data: Data, band: Band) -> None:
+    """Refuse a band that is too wide to be extracted, before it can stop the download of others."""
+    for source in data.sources:
+        if isinstance(source, OpenData):
+            source.frequencies(with_margin(band))
+
+
+def with_sources(listed: Data, fetched: dict[Source, Source]) -> Data:
+    """The data with their downloaded sources, if these have any usable times."""
+    data = Data(tuple(fetched.get(source, source) for source in listed.sources), listed.cuts)
+    reasons = [each for source in data.sources if isinstance(source, OpenData) for each in source.left_out]
+    if not data.coverage:
+        cause = (
+            reasons[0] if reasons else "No time passes the quality flags: choose other times, or --quality."
+        )
+        raise InputError(f"the open data have no usable samples at these times. {cause}")
+    warn_of_left_out(reasons)
+    for detector in sorted(set(listed.detectors) - set(data.detectors)):
+        message = f"no time of {detector} in the open data is readable and passes the quality flags."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return data
+
+
+def _coverage(selection: Selection, rate: float, segments: Floats) -> Coverage:
+    grid = selection.grid
+    return Coverage(grid.detector, segments, FixedFrequency(rate / 4, grid.epoch), rate / 4 - RIM)
