@@ -216,4 +216,4 @@ def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite
     if isinstance(earlier, dict) and earlier.get("format") == FORMAT:
         refuse_newer(folder / SUMMARY, earlier.get("format_version"), FORMAT_VERSION)
     else:
-        folder.refuse_strangers((SUMMARY, CSV, LATEX, PAGE, BANDS))
+        folder.refuse_existing((SUMMARY, CSV, LATEX, PAGE, BANDS))

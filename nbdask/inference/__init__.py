@@ -1,1 +1,1 @@
-"""From the grid to a verdict (paper V, VII, VIII): thresholds, candidates, parameters and limits."""
+"""Upper limits and sensitivity estimates (Astone et al. (2014), Secs. VII, VIII)."""

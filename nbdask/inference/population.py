@@ -1,4 +1,4 @@
-"""The least amplitude that a search detects in a given share of a population of signals (paper VIII)."""
+"""The amplitude at which a given fraction of signals is detected (Astone et al. (2014), Sec. VIII)."""
 
 import math
 from dataclasses import dataclass
@@ -12,31 +12,44 @@ from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
 from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import detection_probability, scales_and_noncentralities
 
+#: The population is averaged over this many quasi-random points. tests/inference/test_sensitivity.py compares
+#: the result with a Monte Carlo estimate.
 _LATTICE_POINTS = 4096
-#: Steps of a Kronecker sequence, which fills a cube far more evenly than random points do.
+#: The steps of a Kronecker sequence, which fills a cube more uniformly than random points do.
 _LATTICE_STEPS = np.sqrt([2, 3, 5, 7, 11]) % 1
+#: The number of Monte Carlo draws that are in memory at once.
 _BATCH = 4096
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The least detectable amplitude, as LALSuite's ``h0`` and as the paper's ``H0``."""
+    """The smallest detectable strain amplitude.
+
+    Attributes
+    ----------
+    h0 : float
+        The amplitude h₀, in LALSuite's convention.
+    H0 : float
+        The amplitude H₀ of Astone et al. (2014), Sec. II.
+    h0_error, H0_error : float
+        The standard errors of a Monte Carlo estimate. They are zero for an analytic estimate, which is
+        accurate to about 0.5%.
+    """
 
     h0: float
     H0: float
-    #: The standard errors of a Monte Carlo. The analytic values have none, and are good to about 0.5%.
     h0_error: float = 0.0
     H0_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
-    """What a search makes of signals at one frequency and sky position."""
+class SourceLocation:
+    """The response and threshold of a search for signals at one frequency and sky position."""
 
-    #: Σ ∫ A·Aᵀ/Sₙ dt over the detectors. A wave of complex amplitudes c has the squared SNR c†·exposure·c.
+    #: Σ ∫ A·Aᵀ/Sₙ dt over the detectors. A signal of complex amplitudes c has the squared SNR c†·exposure·c.
     exposure: Floats
     threshold: float
-    #: The share of its amplitude that a signal keeps in the data.
+    #: The fraction of its amplitude that a signal keeps in the data.
     gain: float = 1.0
 
 
@@ -47,35 +60,35 @@ class _Signals(NamedTuple):
     scales: Floats
     noncentralities: Floats
     H0: Floats
-    #: The amplitude that each template catches.
+    #: The fraction of the amplitude that each template recovers.
     overlaps: Complexes
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Signals spread evenly over the places and the grid's cell. An angle that is None is isotropic."""
+    """Signals distributed uniformly over the locations and the cell. An angle that is None is isotropic."""
 
     statistic: Coherent
-    places: tuple[Place, ...]
+    locations: tuple[SourceLocation, ...]
     cell: Cell
     cos_iota: float | None = None
     psi: float | None = None
 
     def analytic(self, confidence: float) -> Sensitivity:
-        """From the mean of `detection_probability` at the nearest template."""
+        """Return the sensitivity from the mean `detection_probability` at the nearest template."""
         from scipy.optimize import brentq
 
         numbers = np.arange(_LATTICE_POINTS)[:, None] + 0.5
         lattice = np.hstack([numbers / _LATTICE_POINTS, numbers * _LATTICE_STEPS % 1])
         signals = self._signals(lattice, self.cell.templates(neighbours=False))
-        caught = signals.noncentralities * np.abs(signals.overlaps) ** 2
+        recovered = signals.noncentralities * np.abs(signals.overlaps) ** 2
 
         def solve(betas: Floats) -> float:
             # Without noise, each signal would reach the threshold at this amplitude.
             usual = np.sqrt(2 * signals.thresholds / np.sum(signals.scales * betas, axis=1))
 
             def excess(amplitude: float) -> float:
-                # Those that are 8 standard deviations above the threshold are all detected.
+                # A signal 8 standard deviations above the threshold is missed with a probability under 1e-15.
                 near = (amplitude / usual - 1) * np.sqrt(2 * signals.thresholds / signals.scales[:, 0]) < 8
                 arguments = signals.thresholds[near], signals.scales[near], amplitude**2 * betas[near]
                 return 1 - confidence - float(np.sum(1 - detection_probability(*arguments))) / len(usual)
@@ -85,12 +98,16 @@ class Population:
                 high *= 1.5
             return float(brentq(excess, 0, high, xtol=1e-5 * high))
 
-        return Sensitivity(solve(caught), solve(caught / signals.H0[:, None] ** 2))
+        return Sensitivity(solve(recovered), solve(recovered / signals.H0[:, None] ** 2))
 
     def monte_carlo(self, confidence: float, draws: int, seed: int, *, neighbours: bool) -> Sensitivity:
-        """From random signals in random noise. With ``neighbours``, any template nearby may detect one."""
+        """Return the sensitivity from random signals in random noise.
+
+        With ``neighbours``, any nearby template may detect a signal. Otherwise only the nearest may.
+        """
         rng, templates = np.random.default_rng(seed), self.cell.templates(neighbours=neighbours)
-        # Templates that overlap share their noise, which so has only a few independent parts.
+        # Overlapping templates have correlated noise, with few independent components. A component with a
+        # singular value under 0.01 has under 1e-4 of the variance, and is dropped.
         _, sizes, mixtures = np.linalg.svd(templates, full_matrices=False)
         mixtures = (sizes[:, None] * mixtures)[sizes > 1e-2]
         h0, H0 = np.empty((2, draws))
@@ -106,19 +123,19 @@ class Population:
         return Sensitivity(h0_min, H0_min, h0_error, H0_error)
 
     def _signals(self, points: Floats, templates: Complexes) -> _Signals:
-        """The signals at these points of a cube with six sides of length one."""
-        # Neither the sense of rotation nor a quarter turn of ψ changes the statistic.
+        """Return the signals at these points of the six-dimensional unit cube."""
+        # Neither the sense of rotation nor adding π/2 to ψ changes the statistic.
         cos_iota = points[:, 1] if self.cos_iota is None else np.full(len(points), self.cos_iota)
         psi = points[:, 2] * np.pi / 2 if self.psi is None else self.psi
         amplitudes = complex_amplitudes(1.0, cos_iota, psi, 0.0)
-        numbers = (points[:, 0] * len(self.places)).astype(int)
+        numbers = (points[:, 0] * len(self.locations)).astype(int)
         scales, betas = np.empty((2, len(points), 2))
-        for number, place in enumerate(self.places):
+        for number, location in enumerate(self.locations):
             here = numbers == number
             scales[here], betas[here] = scales_and_noncentralities(
-                self.statistic, place.exposure, place.gain * amplitudes[:, here]
+                self.statistic, location.exposure, location.gain * amplitudes[:, here]
             )
-        thresholds = np.array([place.threshold for place in self.places])[numbers]
+        thresholds = np.array([location.threshold for location in self.locations])[numbers]
         overlaps = self.cell.signals(points[:, 3:]) @ templates
         return _Signals(thresholds, scales, betas, to_ellipse(cos_iota, 1.0)[1], overlaps)
 
@@ -133,8 +150,8 @@ def _crossing_amplitudes(signals: _Signals, noise: Complexes) -> Floats:
         return np.where(lacking > 0, lacking / (b + np.sqrt(b * b + a * lacking)), 0).min(axis=1)
 
 
-def _quantile(values: Floats, share: float) -> tuple[float, float]:
-    """The quantile and its standard error, from the counting error of the share."""
-    error = math.sqrt(share * (1 - share) / len(values))
-    low, middle, high = np.quantile(values, np.clip(share + error * np.array([-2, 0, 2]), 0, 1))
+def _quantile(values: Floats, fraction: float) -> tuple[float, float]:
+    """Return the quantile and its standard error, which follows from the binomial error of the fraction."""
+    error = math.sqrt(fraction * (1 - fraction) / len(values))
+    low, middle, high = np.quantile(values, np.clip(fraction + error * np.array([-2, 0, 2]), 0, 1))
     return float(middle), float(high - low) / 4

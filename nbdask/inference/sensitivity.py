@@ -1,4 +1,4 @@
-"""h_min and the coefficient C for a number of templates (paper VIII)."""
+"""The smallest detectable amplitude for a given number of templates (Astone et al. (2014), Sec. VIII)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.inference.grid_loss import TIME_BINS, Cell
-from nbdask.inference.population import Place, Population, Sensitivity
+from nbdask.inference.population import Population, Sensitivity, SourceLocation
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import five_vectors
 from nbdask.preprocess.simulation import DEFAULT_START
@@ -20,7 +20,9 @@ from nbdask.statistics.noise import noise_threshold
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
+#: The sky average is a midpoint rule in sin δ. With 256 points instead, the result changes by under 0.1%.
 _DECLINATIONS = 32
+#: Each draw keeps two float64 amplitudes, so this many take 1.6 GB.
 _MOST_DRAWS = 100_000_000
 
 
@@ -40,12 +42,42 @@ def sensitivity(
     draws: int | None = None,
     seed: int = 0,
 ) -> Sensitivity:
-    """The amplitude that is detected with the probability ``confidence`` among independent ``templates``.
+    """Estimate the strain amplitude that a search detects with a given probability.
 
-    Each detector observes for ``seconds``, of whole sidereal days, with the ``noise`` √Sₙ. With both left at
-    1, the result is the paper's coefficient C in h_min = C·√(Sₙ/T). The declination, cos ι and ψ are
-    isotropic unless they are given. With a ``grid``, the signal lies anywhere between its points and is seen
-    by the nearest. The result is analytic, or with ``draws`` a Monte Carlo of so many signals.
+    With the default ``noise`` and ``seconds``, the result is the coefficient C in h_min = C·√(Sₙ/T) of Astone
+    et al. (2014), Sec. VIII. The data are assumed to cover all sidereal times equally.
+
+    Parameters
+    ----------
+    templates : float, default 1
+        The number of independent templates.
+    detectors : str or sequence of str, default "V1"
+        The detectors, which are combined coherently.
+    noise : float or mapping of str to float, default 1
+        The amplitude spectral density √Sₙ in 1/√Hz, for all detectors or for each.
+    seconds : float, default 1
+        The observing time T of each detector, in seconds.
+    statistic : {"S", "2F"}, default "S"
+        The detection statistic.
+    grid : {"fine", "paper"}, optional
+        If given, the signal lies anywhere between the points of this grid, and the nearest template must
+        detect it. By default it lies exactly on a template.
+    p_threshold : float, default 0.01
+        The false-alarm probability of all the templates together.
+    confidence : float, default 0.95
+        The probability of detection.
+    dec, cos_iota, psi : float, optional
+        The declination in radians, the cosine of the inclination, and the polarisation angle in radians.
+        Each is drawn isotropically unless it is given.
+    draws : int, optional
+        The number of signals in a Monte Carlo estimate. By default the estimate is analytic.
+    seed : int, default 0
+        The seed of the Monte Carlo estimate.
+
+    Returns
+    -------
+    Sensitivity
+        The amplitude as ``h0`` and as ``H0``.
     """
     settings = Settings(statistic=statistic, p_threshold=p_threshold, grid=grid or "fine")
     names = [detectors] if isinstance(detectors, str) else list(detectors)
@@ -63,15 +95,17 @@ def sensitivity(
     if broken := [rule for rule, holds in rules.items() if not holds]:
         raise InputError(f"For a sensitivity, {'; '.join(broken)}.")
 
-    # The two hemispheres are alike.
+    # The two hemispheres give the same result.
     declinations = np.arcsin((np.arange(_DECLINATIONS) + 0.5) / _DECLINATIONS) if dec is None else [dec]
-    places = []
+    locations = []
     for declination in declinations:
         exposure = sum(seconds * _daily_mean(name, declination) / level**2 for name, level in levels.items())
         scales = COHERENT[statistic].scales(np.asarray(exposure))
-        places.append(Place(np.asarray(exposure), noise_threshold(p_threshold, scales, templates)))
+        locations.append(
+            SourceLocation(np.asarray(exposure), noise_threshold(p_threshold, scales, templates))
+        )
     population = Population(
-        COHERENT[statistic], tuple(places), _usual_cell(settings) if grid else Cell(), cos_iota, psi
+        COHERENT[statistic], tuple(locations), _usual_cell(settings) if grid else Cell(), cos_iota, psi
     )
     if draws is None:
         return population.analytic(confidence)
@@ -79,12 +113,15 @@ def sensitivity(
 
 
 def _daily_mean(detector: str, dec: float) -> Floats:
-    """A·Aᵀ over a sidereal day: the 5-vectors' products with each other."""
+    """Return the mean of A·Aᵀ over a sidereal day, which is the matrix of products of the 5-vectors."""
     vectors = five_vectors(detector, 0.0, dec)
     return (vectors @ vectors.conj().T).real
 
 
 def _usual_cell(settings: Settings) -> Cell:
-    """The cell of a search with many frequencies and spin-downs, and no gaps. It is the same in all such."""
+    """Return the cell of a search with many frequencies and spin-downs and no gaps.
+
+    In cycles it is the same for all such searches, so the band and span here are arbitrary.
+    """
     band = Band(PhaseModel(Pulsar.directed(0, 0), DEFAULT_START), 100.0, 100.001, (-1e-14, 1e-14))
     return Cell.of(make_grids(band, 1e7, settings)[0], band, np.ones(TIME_BINS))

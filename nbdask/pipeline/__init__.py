@@ -1,1 +1,1 @@
-"""The steps of a search in order, and the classes that users hold."""
+"""The steps of a search, and the public classes `Search` and `Result`. Start reading at ``steps.py``."""

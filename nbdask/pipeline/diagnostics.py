@@ -1,4 +1,4 @@
-"""The tasks that take the report's evidence from the data, while they are still at hand."""
+"""The tasks that compute the report's diagnostics while the data are still in memory."""
 
 import platform
 import re
@@ -29,7 +29,7 @@ from nbdask.timing.template import Template
 _TIME_BINS, _SPECTRUM_POINTS = 360, 320
 #: A point of the noise spectrum is the mean of at least this many independent frequencies.
 _LEAST_AVERAGED = 16
-#: Templates on each side of the loudest event.
+#: The number of templates that are shown on each side of the loudest event.
 _NEAR_FREQUENCIES, _NEAR_LAMBDAS = 20, 12
 _LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "finufft", "pyerfa")
 
@@ -37,7 +37,7 @@ _LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "finufft", "pyerfa")
 def gather_evidence(
     scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: Verdict, limits: Delayed | None
 ) -> Delayed:
-    """The `Evidence`, lazily, so that it shares one reading of the data with the limits."""
+    """Return the `Evidence` lazily, so that the data are read only once for it and for the limits."""
     sub_bands, loudest = verdict.sub_bands, verdict.loudest.template
     phase_model = scans[0].layout.grid.phase_model
     row = int(np.searchsorted(sub_bands.high[:-1], loudest.frequency))
@@ -70,7 +70,7 @@ def _table(sub_bands: SubBands, phase_model: PhaseModel, limits: Limits | None) 
 
 
 def _close_up(observation: Observation, grid: Grid, statistic: Statistic, loudest: Template) -> CloseUp:
-    """Scanned afresh, since the store may hold only peaks."""
+    """Scan the templates around the loudest event again, because the store may hold only the peaks."""
     sidelobes = max(_NEAR_FREQUENCIES, round(4.5 * SIDEREAL_FREQUENCY / grid.frequency.step))
     near = replace(
         grid,
@@ -100,7 +100,7 @@ def _cell_edges(axis: Axis) -> Floats:
 
 
 def _noise_in_time(observation: Observation) -> NoiseInTime:
-    """The noise that the weights stand for: the harmonic mean of Sₙ = 2·step·variance."""
+    """Return the noise that the weights imply in each time bin: the harmonic mean of Sₙ = 2·step·variance."""
     weighted = [stream.weighted for stream in observation.streams]
     detectors = sorted({each.series.detector for each in weighted})
     times = np.concatenate([np.r_[each.series.gps[[0, -1]], each.removed_gps] for each in weighted])
@@ -118,7 +118,7 @@ def _noise_in_time(observation: Observation) -> NoiseInTime:
 
 
 def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, dict[str, Floats]]:
-    """Each detector's weighted periodogram on the source's clock, with the response undone."""
+    """Return each detector's weighted periodogram in the source's time τ, corrected for the response."""
     axis = grid.frequency
     bins = int(len(axis) * axis.step * grid.span)
     points = min(most, bins // _LEAST_AVERAGED)
@@ -154,7 +154,7 @@ def _noise_in_frequency(parts: list[tuple[Floats, dict[str, Floats]]]) -> NoiseI
 
 
 def _provenance(phase_model: PhaseModel) -> Provenance:
-    # Reports get passed around, so a password in a URL stays out of them.
+    # Reports are shared with other people, so a password in a URL is hidden.
     command = [re.sub(r"(?<=://)[^/@]*@", "***@", word) for word in COMMAND.get()]
     versions = [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in _LIBRARIES)]
     return Provenance(

@@ -124,7 +124,7 @@ def _band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
 
 
 def _store_names(bands: list[Band]) -> dict[Band, str]:
-    """Names that are safe in any file system, and differ even where case is ignored."""
+    """Return names that are safe in any file system, and that differ even if case is ignored."""
     names = {}
     for band in bands:
         name = re.sub(r"[^A-Za-z0-9+-]+", "_", band.phase_model.pulsar.name).lstrip("_-")[:80] or "source"

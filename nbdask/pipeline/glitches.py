@@ -1,4 +1,4 @@
-"""A search cut at the pulsar's glitches, where the wave's phase may jump, and its results put together."""
+"""Split a search at the pulsar's glitches, where the signal's phase may jump, and combine the results."""
 
 import itertools
 import warnings
@@ -18,15 +18,17 @@ from nbdask.store.folder import segment_folder
 from nbdask.store.schema import Chunks, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
 
-#: A stretch needs this much data, summed over the detectors, to measure its noise and tell A⁺ from A×.
+#: A segment needs this much data, summed over the detectors, to measure its noise and to tell A⁺ from A×.
 LEAST_SECONDS = 6 * 3600
-# A star's own time is within this of the detector's, however wide its orbit.
+# Emission and arrival times differ by less than this many seconds, for any orbit.
 _GREATEST_DELAY = 86_400
 _MOVED = ("frequency", "spindown", "second_spindown", "lambda", "phase", "gamma0")
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
+    """A search that is divided into the segments between glitches."""
+
     whole: Problem
     #: The search of each segment by the name of its folder, in order of time.
     segments: dict[str, Problem]
@@ -34,7 +36,7 @@ class Split:
     skipped: tuple[tuple[float, float], ...]
 
     def combine(self, records: Mapping[str, SearchRecord]) -> SearchRecord:
-        """The record of the whole. What describes one search alone is taken from the loudest segment."""
+        """Return the record of the whole search. Values that cannot be combined are the loudest segment's."""
         parts, loudest = records.values(), {name: each.verdict.loudest for name, each in records.items()}
         if detected := [name for name in records if records[name].verdict.detected]:
             chosen = max(detected, key=lambda name: loudest[name].statistic)
@@ -50,7 +52,8 @@ class Split:
             contaminated=tuple(ends for each in parts for ends in each.verdict.contaminated),
             unexamined=tuple(ends for each in parts for ends in each.verdict.unexamined),
         )
-        # The segment is chosen without a look at the limits: the lowest would hold less often than it claims.
+        # The segment is chosen by its amount of data. The lowest of several limits would have less than its
+        # stated confidence.
         fullest = max(records, key=lambda name: _seconds(self.segments[name].data))
         limit = None if detected else records[fullest].upper_limit
         grid = replace(
@@ -89,12 +92,12 @@ class Split:
 
 
 def cut_at_glitches(whole: Problem) -> Split | None:
-    """None if no glitch falls within the data."""
+    """Split the search at the glitches within its data. Return None if there are none."""
     data, phase_model = whole.data, whole.band.phase_model
     edges = [gps for gps in _arrivals(phase_model, data) if data.start < gps < data.end]
     if not edges:
         message = (
-            f"{phase_model.pulsar.name} has no glitch within the data, so they are searched as one stretch."
+            f"{phase_model.pulsar.name} has no glitch within the data, so they are searched as one segment."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
         return None
@@ -108,7 +111,7 @@ def cut_at_glitches(whole: Problem) -> Split | None:
             skipped.append((part.start, part.end))
     least = f"{LEAST_SECONDS / 3600:g} hours of data"
     if not kept:
-        raise InputError(f"No stretch between glitches has {least}. Leave out --split-at-glitches.")
+        raise InputError(f"No segment between glitches has {least}. Leave out --split-at-glitches.")
     for start, end in skipped:
         message = f"GPS {start:.0f} to {end:.0f}, beside a glitch, has under {least} and is not searched."
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -122,7 +125,10 @@ def cut_at_glitches(whole: Problem) -> Split | None:
 def carry(
     frequency: float, spindown: float, phase_model: PhaseModel, other: PhaseModel
 ) -> tuple[float, float]:
-    """A wave's f and ḟ at another reference time, if f over the star's frequency changes at a steady rate."""
+    """Return a signal's f and ḟ at another reference time.
+
+    The ratio of the signal's frequency to the star's is assumed to change at a constant rate.
+    """
     ratio = frequency / phase_model.frequency
     drift = (spindown - ratio * phase_model.spindown) / phase_model.frequency
     ratio += drift * (other.reference_gps - phase_model.reference_gps)
@@ -130,7 +136,11 @@ def carry(
 
 
 def _settings(whole: Problem, part: Data, count: int) -> Settings:
-    """An equal share of the false alarms. Absolute ranges are carried from the middle of all the data."""
+    """Return the settings of one of ``count`` segments.
+
+    The false-alarm probability is divided equally. The segments have no data in common, so their trials are
+    independent. Absolute ranges are moved from the middle of all the data to the middle of the segment.
+    """
     settings, band = whole.settings, whole.band
     phase_model, other = band.phase_model, PhaseModel(band.phase_model.pulsar, (part.start + part.end) / 2)
     corners = [
@@ -151,14 +161,17 @@ def _settings(whole: Problem, part: Data, count: int) -> Settings:
 
 
 def _arrivals(phase_model: PhaseModel, data: Data) -> list[float]:
-    """When the glitches near the data reach the detectors, which differ by far less than a sample."""
+    """Return the GPS times at which nearby glitches reach the first detector.
+
+    The times at the other detectors differ by far less than one sample.
+    """
     near = [
         gps
         for gps in phase_model.pulsar.glitch_gps
         if data.start - _GREATEST_DELAY < gps < data.end + _GREATEST_DELAY
     ]
     arrival = phase_model.arrival_times(np.array(near), data.detectors[0])
-    # Whole seconds come out the same on every machine, so the search can be resumed on another.
+    # Rounded times are the same on every machine, so the search can be resumed on another one.
     return [float(round(each)) for each in arrival]
 
 

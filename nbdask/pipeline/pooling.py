@@ -1,4 +1,4 @@
-"""A picture of a grid of any size: a lazy reduction that keeps the loudest template of each pixel."""
+"""The map of a grid of any size: a lazy reduction that keeps the loudest template of each pixel."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _Patch = tuple[Integers, Integers, Floats]
 
 
 def grid_map(datasets: Sequence[xr.Dataset]) -> Delayed:
-    """The `GridMap` of a search's grids."""
+    """Return the `GridMap` of a search's grids, lazily."""
     edges = [
         _edges([each["sub_band"].values for each in datasets], datasets[0].frequency_step, _PIXELS[0]),
         _edges([each["lambda_"].values for each in datasets], datasets[0].lambda_step, _PIXELS[1]),
@@ -36,7 +36,7 @@ def grid_map(datasets: Sequence[xr.Dataset]) -> Delayed:
 
 
 def _edges(centres: list[Floats], lone_step: float, most: int) -> Floats:
-    """Pixels that are each a whole number of the coarsest steps wide, so that none is empty."""
+    """Return the edges of the pixels. Each is a whole number of the coarsest steps, so none is empty."""
     step = max((each[1] - each[0] for each in centres if len(each) > 1), default=lone_step)
     low, high = min(each[0] for each in centres), max(each[-1] for each in centres)
     cells = 1 + round((high - low) / step)
@@ -58,6 +58,6 @@ def _pool(block: Floats, rows: Integers, columns: Integers) -> _Patch:
 def _assemble(patches: list[_Patch], frequency_edges: Floats, lambda_edges: Floats) -> GridMap:
     image = np.full((len(frequency_edges) - 1, len(lambda_edges) - 1), np.nan, np.float32)
     for rows, columns, patch in patches:
-        place = np.ix_(rows, columns)
-        image[place] = np.fmax(image[place], patch)
+        pixels = np.ix_(rows, columns)
+        image[pixels] = np.fmax(image[pixels], patch)
     return GridMap(frequency_edges, lambda_edges, image)

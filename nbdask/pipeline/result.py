@@ -1,4 +1,4 @@
-"""What a search found, in memory or read back from its folder."""
+"""The result of a search, in memory or read from its folder."""
 
 import json
 import os
@@ -20,7 +20,14 @@ from nbdask.version import refuse_newer
 
 
 class Result(Content):
-    """The keys of ``result.json``, as a read-only mapping, and the searched grid."""
+    """The result of a search: a read-only mapping with the keys of ``result.json``.
+
+    `Search.run` and `open_result` return it. The main keys are ``detected``, ``loudest``, ``candidates``,
+    ``threshold`` and ``upper_limit``. Frequencies are in Hz and spin-downs in Hz/s, both at the time
+    ``reference_gps``. Angles are in radians. docs/results.md describes every key.
+
+    The result of a search that was split at glitches also has the method ``stretches()``.
+    """
 
     def __init__(
         self,
@@ -40,16 +47,38 @@ class Result(Content):
         return summarise_in_html(self._content)
 
     def dataset(self, grid: int | None = None) -> xr.Dataset:
-        """The searched grid, lazily. A wide search has several (the key ``grids``), counted from 0."""
+        """Return the searched grid as a lazy Dataset.
+
+        Parameters
+        ----------
+        grid : int, optional
+            The number of the grid, counted from 0. It is required only if the search has several grids.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same variables as `Search.dataset`, but read from the result instead of computed.
+        """
         grid = grid_number(grid, self["grids"])
         if self._grids is not None:
-            held = self._grids[grid]
-            return held.open() if isinstance(held, GridStore) else held
+            kept = self._grids[grid]
+            return kept.open() if isinstance(kept, GridStore) else kept
         assert self._folder is not None
         return open_grid(self._folder / STORE, grid)
 
     def sub_bands(self) -> xr.Dataset:
-        """Each sub-band's loudest template and upper limits: the columns of ``sub_bands.csv``."""
+        """Return the loudest template and the upper limits of each sub-band.
+
+        Returns
+        -------
+        xarray.Dataset
+            The columns of ``sub_bands.csv``, along the coordinate ``sub_band``, which is in Hz.
+
+        Raises
+        ------
+        InputError
+            If the search was run with ``quick``.
+        """
         from nbdask.report.tables import sub_band_columns
 
         evidence = self._stored_evidence()
@@ -60,16 +89,27 @@ class Result(Content):
         return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
 
     def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
-        """Write the report, tables and plots, by default in the search's folder. Returns the page's path."""
+        """Write the report, with its tables and plots. The data are not needed.
+
+        Parameters
+        ----------
+        out : path or URL, optional
+            The folder to write to. Default: the search's results folder.
+
+        Returns
+        -------
+        str
+            The path or URL of ``report.html``.
+        """
         folder = self._folder if out is None else ResultsFolder.at(out)
         if folder is None:
             raise InputError("This search has no results folder. Give a folder for its report.")
-        with folder.locked() as held:
+        with folder.locked() as locked:
             if folder != self._folder:
-                held.refuse_strangers((RESULT,))
-            elif not held.exists(RESULT) or json.loads(held.read(RESULT)) != self._content:
+                locked.refuse_existing((RESULT,))
+            elif not locked.exists(RESULT) or json.loads(locked.read(RESULT)) != self._content:
                 raise InputError(f"{folder.url} no longer holds this result. Open it again.")
-            self._write_report(held)
+            self._write_report(locked)
         return folder / REPORT
 
     def _write_report(self, folder: ResultsFolder) -> None:
@@ -88,7 +128,7 @@ class Result(Content):
 
 
 class SplitResult(Result):
-    """The result of all the stretches together."""
+    """The combined result of a search that was split at glitches."""
 
     def __init__(
         self, content: dict[str, Any], parts: Sequence[Result] | None, folder: ResultsFolder | None
@@ -103,7 +143,13 @@ class SplitResult(Result):
         return "\n".join([super().__repr__(), *(rows(**each) for each in self["stretches"])])
 
     def stretches(self) -> Sequence[Result]:
-        """Each stretch's own result, in order of time."""
+        """Return the result of each segment between glitches.
+
+        Returns
+        -------
+        sequence of Result
+            In order of time. The p-values in each count only the trials of that segment.
+        """
         if self._parts is not None:
             return self._parts
         assert self._folder is not None
@@ -112,12 +158,12 @@ class SplitResult(Result):
         ]
 
     def dataset(self, grid: int | None = None) -> xr.Dataset:
-        """The grid of the stretch with the loudest candidate."""
-        return self._stretch(self["loudest"]["stretch"]).dataset(grid)
+        """Return the grid of the segment with the loudest candidate. See `Result.dataset`."""
+        return self._segment(self["loudest"]["stretch"]).dataset(grid)
 
     def sub_bands(self) -> xr.Dataset:
-        """Those of the stretch that gives the upper limit, or else of the one with the loudest candidate."""
-        return self._stretch((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
+        """Return the sub-bands of the segment that gives the upper limit, or else the loudest candidate."""
+        return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
 
     def _write_report(self, folder: ResultsFolder) -> None:
         """Write the report of each segment, and the page that links to them."""
@@ -127,7 +173,7 @@ class SplitResult(Result):
             part.write_report(folder / segment_folder(number))
         write_index(folder, self)
 
-    def _stretch(self, name: str) -> Result:
+    def _segment(self, name: str) -> Result:
         return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
 
 
@@ -137,7 +183,7 @@ def save_result(
     evidence: Evidence | None,
     folder: ResultsFolder | None,
 ) -> Result:
-    """The result, saved in place of any other if there is a folder. A quick search has no ``evidence``."""
+    """Return the `Result`, and write it if there is a ``folder``. A quick search has no ``evidence``."""
     result = Result(record.to_json(), grids, folder, evidence)
     if folder:
         # result.json is removed first and written last. If it exists, the other files are complete.
@@ -153,7 +199,22 @@ def save_result(
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
-    """The result in a folder that a search wrote."""
+    """Read the result of a finished search from its folder.
+
+    Parameters
+    ----------
+    path : path or URL
+        The folder that was given as ``out``, or as ``--out``.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the search is unfinished, or ``result.json`` is damaged or has a newer format.
+    """
     folder = ResultsFolder.at(path)
     if not folder.exists(RESULT):
         cure = (

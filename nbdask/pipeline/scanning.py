@@ -23,13 +23,13 @@ from nbdask.store.schema import Chunks
 
 #: Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
 KEPT_SLICES = 4
-#: What a worker makes of a finished chunk for whoever watches the search. See `Monitor.preview`.
+#: The function that reduces a finished chunk for the dashboard, on a worker. See `Monitor.preview`.
 Preview = Callable[[Chunk, Layout, ChunkIndex], Any] | None
 
 
 @dataclass(frozen=True)
 class _Write:
-    """What a task does with the chunk that it has scanned. It returns the new templates and a preview."""
+    """Write a scanned chunk to the store, and return its number of templates and its preview."""
 
     store: GridStore
     preview: Preview
@@ -40,7 +40,7 @@ class _Write:
 
 
 def read_slices(problem: Problem, data: Data) -> list[Scan]:
-    """Each grid's tasks. If the slices are few, their data are read now and kept in memory."""
+    """Return the `Scan` of each grid. If there are few slices, their data are read now and kept in memory."""
     scans = [make_scan(data, layout, problem.statistic) for layout in problem.layouts]
     if sum(len(scan.observations) for scan in scans) > KEPT_SLICES:
         return scans
@@ -75,7 +75,7 @@ def scan_grids(
 def chunk_tasks(
     scan: Scan, store: GridStore, unfinished: Sequence[ChunkIndex], preview: Preview
 ) -> list[Delayed]:
-    """A task to search each unfinished chunk and, with a ``preview``, one to read each finished chunk."""
+    """Return a task to search each unfinished chunk and, with a ``preview``, to read each finished one."""
     name, graph = scan.tasks(_Write(store, preview), unfinished)
     tasks = [Delayed((name, *index), graph, layer=name) for index in unfinished]
     finished = set(scan.layout.chunk_indices()).difference(unfinished)

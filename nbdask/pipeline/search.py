@@ -1,4 +1,4 @@
-"""`Search`: one friendly class over the pipeline."""
+"""`Search`, the public interface of the pipeline."""
 
 import os
 from functools import partial
@@ -30,11 +30,56 @@ from nbdask.timing.template import Template, central_lambda, central_mu
 
 
 class Search:
-    """A narrow-band search of ``data`` for ``pulsar``. Making one checks the input and computes nothing.
+    """A narrow-band search of data for a continuous signal from a pulsar.
 
-    ``settings`` are the options of ``nbdask search``: ``band``, ``delta``, ``frequency``, ``spindown``,
-    ``second_spindown``, ``harmonic``, ``grid``, ``mismatch``, ``statistic``, ``p_threshold``, ``keep``,
-    ``sub_band``, ``confidence`` and ``distance``.
+    Creating it checks the input and lays out the grid. Nothing is searched until `run` is called. Frequencies
+    and spin-downs are those of the signal at the reference time, which is the middle of the data.
+
+    Parameters
+    ----------
+    data : Data
+        The data, from `open_data`, `simulate`, `from_strain` or `from_heterodyned`.
+    pulsar : Pulsar
+        The source, from `read_par` or `Pulsar.directed`.
+    **settings
+        The keyword arguments below. They are the options of ``nbdask search``.
+
+    Other Parameters
+    ----------------
+    band : float, optional
+        The full width of the search around the par file's frequency, in Hz. Default: 0.02, or what the
+        data hold if that is less.
+    delta : float, optional
+        The relative half-width δ of Astone et al. (2014), instead of ``band``.
+    frequency : (float, float), optional
+        The lowest and highest frequency in Hz, instead of ``band``.
+    spindown : (float, float), optional
+        The range of ḟ, in Hz/s. Default: 2·|ḟ₀|·δ wide, around the par file's value ḟ₀.
+    second_spindown : (float, float), optional
+        The range of f̈, in Hz/s². Default: 2·|f̈₀|·δ wide, around the par file's value f̈₀.
+    harmonic : float, default 2
+        The signal frequency divided by the rotation frequency.
+    grid : {"fine", "paper"}, default "fine"
+        ``"paper"`` uses the steps of Astone et al. (2014).
+    mismatch : float, default 0.05
+        On the fine grid, the largest fraction of a signal's power that each spin-down axis may lose.
+    statistic : {"S", "2F"}, default "S"
+        The 5-vector statistic or the F-statistic.
+    p_threshold : float, default 0.01
+        The false-alarm probability of the whole search.
+    keep : {"auto", "grid", "peaks"}, default "auto"
+        Store the statistic at every template, or only its peaks. ``"auto"`` keeps a grid of up to 2 GB.
+    sub_band : float, default 1e-4
+        The width in Hz over which each peak is the maximum.
+    confidence : float, default 0.95
+        The confidence of the upper limit.
+    distance : float, optional
+        The distance to the star, in kpc. Default: from the par file's ``DIST`` or ``PX``.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid, the data do not cover the band, or the search is too large.
     """
 
     def __init__(self, data: Data, pulsar: Pulsar, **settings: Any) -> None:
@@ -51,25 +96,54 @@ class Search:
 
     @property
     def templates(self) -> int:
-        """The size of the grid."""
+        """The number of templates in the search."""
         return sum(layout.grid.templates for layout in self._problem.layouts)
 
     @property
     def grids(self) -> int:
-        """One, unless the band is so wide that it is cut into grids with λ steps of their own."""
+        """The number of grids. A very wide band is divided into several, each with its own λ step."""
         return len(self._problem.layouts)
 
     def dataset(self, grid: int | None = None) -> xr.Dataset:
-        """The grid, or the one with this number, as a lazy Dataset.
+        """Return the grid as a lazy Dataset, without running the search.
 
-        A chunk is searched, on Dask's current scheduler, when it is needed.
+        A chunk is searched, on Dask's current scheduler, when one of its values is needed.
+
+        Parameters
+        ----------
+        grid : int, optional
+            The number of the grid, counted from 0. It is required only if the search has several grids.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``peak`` is the largest statistic in each ``sub_band`` (Hz) at each ``lambda_`` (1/s), and
+            ``peak_frequency`` is its frequency in Hz. If the whole grid is kept, ``statistic`` has the value
+            at each ``frequency`` (Hz). If several μ values are searched, there is an axis ``mu`` (1/s²).
         """
         problem = self._problem = with_downloads(self._problem)
         layout = problem.layouts[grid_number(grid, self.grids)]
         return make_scan(problem.data, layout, problem.statistic).dataset()
 
     def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
-        """The statistic at these points by the paper's direct sums: slow, and independent of the kernel."""
+        """Compute the statistic by the direct sums of Astone et al. (2014), Sec. IV.
+
+        This is slow, and independent of the fast code. The arguments are broadcast against each other.
+
+        Parameters
+        ----------
+        frequency : array_like
+            Frequencies within the search's band, in Hz.
+        lambda_ : array_like
+            Values of λ = ḟ/(2f), in 1/s.
+        mu : array_like, optional
+            Values of μ = f̈/(6f), in 1/s². Default: the par file's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The statistic at each point.
+        """
         self._problem = with_downloads(self._problem)
         problem, phase_model = self._problem, self._problem.band.phase_model
         if not isinstance(statistic := problem.statistic, Coherent):
@@ -104,11 +178,31 @@ class Search:
         lines: LineFiles = None,
         split_at_glitches: bool = False,
     ) -> Result:
-        """Search, and give the verdict. With ``out``, write or resume a results folder.
+        """Run the search, follow up its candidates, and set an upper limit if no signal is detected.
 
-        ``scheduler`` is as ``--scheduler``; the default is Dask's current one. ``lines`` are line lists, each
-        a path or ``H1:PATH``. They change only the vetoes, so a finished grid is used again.
-        ``split_at_glitches`` searches the stretches between glitches separately, each in a subfolder.
+        Parameters
+        ----------
+        out : path or URL, optional
+            The results folder. If it holds the same search, that is resumed. By default nothing is written.
+        scheduler : str, optional
+            ``"local"``, ``"threads"``, a scheduler's address or a cluster file. Default: Dask's current one.
+        workers : int, optional
+            The largest number of cores to use. Default: no limit.
+        quick : bool, default False
+            Skip the upper limit and the report.
+        overwrite : bool, default False
+            Replace any search that is in ``out``.
+        progress : bool, default False
+            Show progress on standard error.
+        lines : path or sequence of paths, optional
+            Lists of known lines. ``H1:PATH`` is for one detector. They affect only the vetoes, so a
+            finished grid is reused.
+        split_at_glitches : bool, default False
+            Search the segments between the pulsar's glitches separately, each in a subfolder.
+
+        Returns
+        -------
+        Result
         """
         lists = read_line_lists(lines)
         self._problem = with_downloads(self._problem, workers)

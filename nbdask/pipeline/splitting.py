@@ -1,4 +1,4 @@
-"""``--split-at-glitches``: search each stretch in a folder of its own, and record the whole above them."""
+"""``--split-at-glitches``: search each segment in its own subfolder, and write the combined result."""
 
 import contextlib
 import json
@@ -23,7 +23,7 @@ def search_segments(
     overwrite: bool,
     progress: bool,
 ) -> SplitResult:
-    """``run`` searches one stretch. ``cluster`` is entered only once every folder has been reserved."""
+    """Search each segment with ``run``. ``cluster`` is started only after every folder has been reserved."""
     with contextlib.ExitStack() as stack:
         top = None if out is None else stack.enter_context(ResultsFolder.at(out).locked())
         folders = {
@@ -31,10 +31,10 @@ def search_segments(
             for name, problem in split.segments.items()
         }
         if top:
-            top.spare_data(split.whole)
+            top.protect_data(split.whole)
             resumes = all(folder and folder.resumes for folder in folders.values())
             if not overwrite:
-                top.refuse_strangers((STORE,) if resumes or _is_split(top) else (STORE, *OUTPUTS))
+                top.refuse_existing((STORE,) if resumes or _is_split(top) else (STORE, *OUTPUTS))
         scheduler = stack.enter_context(cluster)
         scheduler.show_dashboard(progress)
         if top:
@@ -53,7 +53,7 @@ def search_segments(
 
 
 def _is_split(folder: ResultsFolder) -> bool:
-    """Such a result only sums up its stretches' folders, and each of those guards itself."""
+    """Return whether the folder holds a combined result, which can be remade from its subfolders."""
     try:
         return isinstance(open_result(folder.url), SplitResult)
     except InputError:

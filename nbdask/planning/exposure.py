@@ -20,7 +20,7 @@ FREQUENCIES, _TIMES = 32, 64
 
 @dataclass(frozen=True, eq=False)
 class BandExposure:
-    """The first axis of ``exposures`` and ``gains`` runs evenly across the band. See `Place`."""
+    """The first axis of ``exposures`` and ``gains`` runs evenly across the band. See `SourceLocation`."""
 
     exposures: Floats
     gains: Floats

@@ -13,7 +13,7 @@ from nbdask.candidates.thresholds import Background, decide
 from nbdask.errors import InputError
 from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
-from nbdask.inference.population import Place, Population
+from nbdask.inference.population import Population, SourceLocation
 from nbdask.io.sources.band import Band
 from nbdask.planning.exposure import BandExposure
 from nbdask.search.layout import Layout, refuse_oversized
@@ -34,7 +34,7 @@ def forecast(
     settings: Settings,
     exposure: BandExposure,
     segments: Floats,
-) -> tuple[dict[str, Any], Place]:
+) -> tuple[dict[str, Any], SourceLocation]:
     """Return these as JSON, and the injection point in mid-band. ``segments`` are all detectors' times."""
     scales = np.array([statistic.scales(each) for each in exposure.exposures])
     trials = statistic.trials([layout.grid for layout in layouts], segments)
@@ -44,7 +44,8 @@ def forecast(
     threshold = decide(gaussian, None, settings.p_threshold)[1]
     level = threshold.value
     points = tuple(
-        Place(each, level, gain) for each, gain in zip(exposure.exposures, exposure.gains, strict=True)
+        SourceLocation(each, level, gain)
+        for each, gain in zip(exposure.exposures, exposure.gains, strict=True)
     )
     cell = Cell.of(layouts[-1].grid, band, exposure.weights)
     population = Population(statistic, points, cell)

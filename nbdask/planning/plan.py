@@ -7,7 +7,7 @@ from typing import Any
 from nbdask.arrays import Floats
 from nbdask.content import Content
 from nbdask.errors import InputError
-from nbdask.inference.population import Place
+from nbdask.inference.population import SourceLocation
 from nbdask.io import intervals
 from nbdask.io.noise_curve import Noise
 from nbdask.io.segments import SegmentLists, TimeCuts
@@ -34,7 +34,7 @@ _SLICES = 4
 class Plan(Content):
     """The keys of ``nbdask plan --json``, as a read-only mapping."""
 
-    def __init__(self, content: dict[str, Any], statistic: Coherent, typical: Place) -> None:
+    def __init__(self, content: dict[str, Any], statistic: Coherent, typical: SourceLocation) -> None:
         super().__init__(content)
         self._statistic, self._typical = statistic, typical
 

@@ -1,4 +1,4 @@
-"""The look that the plots share. It uses no pyplot, layout engine or mathtext, which are what is slow."""
+"""The common style of the plots. It avoids pyplot, layout engines and mathtext, because they are slow."""
 
 import contextlib
 import io
@@ -40,7 +40,7 @@ _STYLE: dict[Any, Any] = {
     "savefig.dpi": 300,
     "svg.hashsalt": "nbdask",
 }
-# Matplotlib's settings are global, and searches may finish side by side.
+# Matplotlib's settings are global, and searches may finish at the same time.
 _LOCK = threading.Lock()
 
 
@@ -58,7 +58,7 @@ class Scale:
 
 @contextlib.contextmanager
 def house_style() -> Iterator[None]:
-    """Matplotlib's defaults with ours on top, whatever the user's own settings are."""
+    """Use Matplotlib's default settings and ours, and ignore the user's own."""
     with _LOCK, matplotlib.rc_context():
         defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
         matplotlib.rcParams.update(defaults | _STYLE)
@@ -72,7 +72,7 @@ def one_panel(height: float, width: float = 6.1) -> tuple[Figure, Axes]:
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    """At this place, in inches."""
+    """Add axes with this position and size, in inches."""
     tall = figure.get_figheight()
     axes = figure.add_axes((left / WIDTH, bottom / tall, width / WIDTH, height / tall))
     axes.xaxis.set_major_locator(MaxNLocator(max(3, round(1.4 * width)), steps=[1, 2, 5, 10]))
@@ -81,7 +81,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
 
 
 def label(axes: Axes, x: str, y: str) -> None:
-    """At fixed distances, which saves measuring every tick."""
+    """Label the axes at fixed distances, so that Matplotlib need not measure every tick label."""
     width, height = axes.get_position().size * axes.figure.get_size_inches()  # type: ignore[union-attr]
     axes.set(xlabel=x, ylabel=y)
     axes.xaxis.set_label_coords(0.5, -0.27 / height)
@@ -109,7 +109,7 @@ def fit_y(axes: Axes, low: float, high: float, *, logarithmic: bool | None = Non
 
 
 def round_values(low: float, high: float) -> list[float]:
-    """Ticks for a logarithmic axis."""
+    """Return the ticks of a logarithmic axis."""
     decades = math.log10(high / low)
     exponents = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1, 1 + int(decades / 7))
     digits = (1, 2, 5) if decades < 2.2 else (1, 3) if decades < 3.2 else (1,)
@@ -136,7 +136,7 @@ def frequency_scale(low: float, high: float, origin: float | None = None) -> Sca
 
 
 def offset_scale(edges: Floats, name: str, unit: str) -> Scale:
-    """Around the middle of the edges, in a power of ten of ``unit``."""
+    """Return a scale that is centred on the middle of the edges, in a power of ten of ``unit``."""
     exponent = math.floor(math.log10(np.ptp(edges) / 4))
     origin = round((edges[0] + edges[-1]) / 2 / 10.0**exponent) * 10.0**exponent
     if abs(origin) < 3 * np.ptp(edges):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nbdask.report.canvas import house_style, render
-from nbdask.report.index import stretches_page
+from nbdask.report.index import segments_page
 from nbdask.report.page import write_page
 from nbdask.report.plots import figures
 from nbdask.report.tables import candidates_csv, sub_bands_csv
@@ -13,7 +13,7 @@ from nbdask.store.folder import CANDIDATES, PLOTS, REPORT, SUB_BANDS, ResultsFol
 
 
 def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evidence) -> None:
-    """The tables, the plots and the page."""
+    """Write the tables, the plots and the page."""
     with house_style():
         drawn = figures(result, evidence)
         plots = {(name, kind): render(figure, kind) for name, figure in drawn for kind in ("pdf", "svg")}
@@ -27,6 +27,6 @@ def write_report(folder: ResultsFolder, result: Mapping[str, Any], evidence: Evi
 
 
 def write_index(folder: ResultsFolder, result: Mapping[str, Any]) -> None:
-    """The table of a search that was split at glitches, and the page that leads to each stretch."""
+    """Write the table of a search that was split at glitches, and the page that links to each segment."""
     folder.write(CANDIDATES, candidates_csv(result))
-    folder.write(REPORT, stretches_page(result))
+    folder.write(REPORT, segments_page(result))

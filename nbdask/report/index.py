@@ -1,4 +1,4 @@
-"""A page with one table, whose rows lead to the reports of several searches."""
+"""A page with one table, whose rows link to the reports of several searches."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,14 +27,14 @@ footer { margin-top: 2rem; opacity: .7; }
 class IndexRow:
     #: If there are fewer cells than columns, the last one fills the rest.
     cells: Sequence[str]
-    #: Where the first cell leads, from the page's folder.
+    #: The link of the first cell, relative to the page's folder.
     link: str | None = None
     #: ``detected``, ``failed`` or nothing.
     mark: str = ""
 
 
 def index_page(title: str, headings: Sequence[str], rows: Sequence[IndexRow], notes: Sequence[str]) -> bytes:
-    """One self-contained file. The first note stands above the table and the rest below."""
+    """Return a self-contained HTML file. The first note is above the table, and the others are below it."""
     head = "".join(f'<th scope="col">{escape(each)}</th>' for each in headings)
     first, *others = (f"<p>{escape(note)}</p>" for note in notes)
     lines = [
@@ -50,9 +50,9 @@ def index_page(title: str, headings: Sequence[str], rows: Sequence[IndexRow], no
     return "\n".join(lines).encode(errors="replace")
 
 
-def stretches_page(result: Mapping[str, Any]) -> bytes:
+def segments_page(result: Mapping[str, Any]) -> bytes:
     """The ``report.html`` of a search that was split at glitches."""
-    stretches, limit = result["stretches"], result["upper_limit"]
+    segments, limit = result["stretches"], result["upper_limit"]
     rows = [
         IndexRow(
             [
@@ -68,15 +68,15 @@ def stretches_page(result: Mapping[str, Any]) -> bytes:
             f"{each['folder']}/report.html",
             "detected" * each["detected"],
         )
-        for each in stretches
+        for each in segments
     ]
     statistic = result["settings"]["statistic"]
-    headings = ["Stretch", "GPS", "Days", "Templates", f"Loudest {statistic}", "Threshold", "p", "h₀ limit"]
+    headings = ["Segment", "GPS", "Days", "Templates", f"Loudest {statistic}", "Threshold", "p", "h₀ limit"]
     notes = [
-        "The wave's phase may jump at a glitch, so the stretches between glitches were searched separately.",
-        f"Thresholds and p-values here count the trials of all {len(stretches)} stretches, for an overall "
+        "The signal's phase may jump at a glitch, so the segments between glitches were searched separately.",
+        f"Thresholds and p-values here count the trials of all {len(segments)} segments, for an overall "
         f"false-alarm probability of {result['settings']['p_threshold']:g}. "
-        "The p-values in a stretch's own report count only its own.",
+        "The p-values in a segment's own report count only its own trials.",
         *(
             f"GPS {start:.0f} to {end:.0f} was not searched: it holds too little data."
             for start, end in result["skipped_stretches"]

@@ -1,4 +1,4 @@
-"""``report.html``: one file, with no scripts, that needs nothing else."""
+"""``report.html``: one self-contained file without scripts."""
 
 import base64
 import math
@@ -28,7 +28,7 @@ _PARAMETERS = {
 
 
 def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[str, bytes]) -> bytes:
-    """``pictures`` are the figures, as SVG."""
+    """Return the page. ``pictures`` are the figures, as SVG."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -50,7 +50,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         events=events(result),
         detectors=_detectors(result, evidence),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
-        all_spoilt=evidence.sub_bands and evidence.sub_bands.spoilt.all(),
+        all_contaminated=evidence.sub_bands and evidence.sub_bands.spoilt.all(),
         medians=_medians(result, evidence),
         provenance=provenance,
         command=provenance and shlex.join(provenance.command.tolist()),
@@ -59,7 +59,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
 
 
 def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, Any]]:
-    """What each detector gave: as read, and after cleaning if that is known."""
+    """Return a row for each detector: its data as read and, if known, after cleaning."""
     noise, rows = evidence.noise_in_time, []
     for name in result["data"]["detectors"]:
         bands = [each for each in result["data"]["bands"] if each["detector"] == name]
@@ -74,16 +74,16 @@ def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, 
 
 
 def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
-    """Of each column, over the sub-bands that the band's limit holds for."""
+    """Return the median of each column, over the sub-bands that the whole band's limit includes."""
     table, limit = evidence.sub_bands, result["upper_limit"]
     if not (table and limit):
         return {}
-    held, columns = table.statistic <= limit["loudest_statistic"], sub_band_columns(result, table)
-    return {name: float(np.median(values[held])) for name, values in columns.items() if name != "spoilt"}
+    included, columns = table.statistic <= limit["loudest_statistic"], sub_band_columns(result, table)
+    return {name: float(np.median(values[included])) for name, values in columns.items() if name != "spoilt"}
 
 
 def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
-    """Each name, value and interval, with the digits that the interval warrants."""
+    """Return each parameter's name, value and interval, with as many digits as the interval justifies."""
     rows = []
     for key, (symbol, unit) in _PARAMETERS.items():
         value, interval = event[key], event["intervals"].get(key)

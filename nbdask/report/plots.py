@@ -100,8 +100,8 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
         lambdas = up([each["lambda"] for each in events[:_NUMBERED]])
         axes.plot(at[:_NUMBERED], lambdas, "o", ms=10, mfc="none", mec="white", mew=0.8)
     for number, each in enumerate(result["candidates"][:_NUMBERED], 1):
-        place = float(across(each["frequency"])), each["statistic"]
-        top.annotate(str(number), place, (3, 2), textcoords="offset points", fontsize=7.5)
+        position = float(across(each["frequency"])), each["statistic"]
+        top.annotate(str(number), position, (3, 2), textcoords="offset points", fontsize=7.5)
     fit_y(top, np.nanmin(maxima), max(np.nanmax(maxima), result["threshold"]))
     top.set_xlim(edges[0], edges[-1])
     top.tick_params(labelbottom=False)
@@ -157,11 +157,11 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
     _scatter(axes, across(middles[~table.spoilt]), scale(table.h0[~table.spoilt]))
     if table.spoilt.any():
         frequency, h0 = _thinned(middles[table.spoilt], table.h0[table.spoilt])
-        axes.plot(across(frequency), scale(h0), "X", ms=4.5, mew=0, color=RED, label="spoilt sub-band")
+        axes.plot(across(frequency), scale(h0), "X", ms=4.5, mew=0, color=RED, label="contaminated sub-band")
     axes.axhline(scale(limit["h0"]), color=INK, label="whole band")
     axes.axhspan(*scale(limit["h0"] + np.array([-1, 1]) * limit["h0_error"]), color=GREY, alpha=0.35, lw=0)
     shown = [table.h0.min(), table.h0.max(), limit["h0"]]
-    # Far from the limits, it would only squash them.
+    # A spin-down limit far from the upper limits is not shown, because it would compress the axis.
     if limit["spindown_limit"] and min(shown) / 3 < limit["spindown_limit"] < 3 * max(shown):
         axes.axhline(scale(limit["spindown_limit"]), color=GREEN, ls="--", label="spin-down limit")
         shown.append(limit["spindown_limit"])
@@ -173,7 +173,7 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
 
 
 def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Result) -> None:
-    """An image of the statistic, with its colour bar."""
+    """Draw an image of the statistic, with its colour bar."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     loud = high > 4 * result["threshold"]
     norm = LogNorm(max(low, 2, high / 1e6), high) if loud else Normalize(low, max(high, low + 1e-3))
@@ -182,9 +182,9 @@ def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Resul
         values.T, norm=norm, extent=extent, origin="lower", aspect="auto", interpolation="none"
     )
     axes.autoscale(False)
-    place = axes.get_position()
-    bar_axes = axes.figure.add_axes((place.x1 + 0.012, place.y0, 0.016, place.height))
-    # An image of its own is far quicker to draw than Matplotlib's colour bar.
+    position = axes.get_position()
+    bar_axes = axes.figure.add_axes((position.x1 + 0.012, position.y0, 0.016, position.height))
+    # An image is much quicker to draw than Matplotlib's colour bar.
     ramp = np.linspace(0, 1, 128)[:, None]
     bar_axes.imshow(
         ramp, image.cmap, extent=(0, 1, 0, 1), origin="lower", aspect="auto", interpolation="none"
@@ -200,7 +200,7 @@ def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Resul
 
 
 def _scatter(axes: Axes, x: Floats, y: Floats) -> None:
-    """The sub-bands as dots or, if they are too many, as the median and the range of groups of them."""
+    """Draw the sub-bands as dots. If there are too many, draw the median and range of groups of them."""
     if len(x) > 2 * _POINTS:
         groups = [np.array_split(each, _POINTS // 4) for each in (x, y)]
         middles = [each.mean() for each in groups[0]]
@@ -216,7 +216,7 @@ def _mark_threshold(axes: Axes, result: _Result) -> None:
 
 
 def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest point of each group, in order."""
+    """Shorten a long curve to the lowest and the highest point of each group of its points."""
     if len(x) <= 2 * _POINTS:
         return x, y
     size = -(-len(x) // _POINTS)

@@ -14,7 +14,7 @@ _PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phas
 
 
 def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """The candidates, and after them the loudest surviving event if it is not one of them."""
+    """Return the candidates, followed by the loudest event if it is not one of them."""
     return [*result["candidates"], *[result["loudest"]] * (result["loudest"] not in result["candidates"])]
 
 
@@ -38,7 +38,7 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
 
 
 def sub_band_columns(result: Mapping[str, Any], table: SubBandTable) -> dict[str, Any]:
-    """The table, with what each limit says of the star if its distance is known."""
+    """Return the table's columns, with the limits on ε and Q₂₂ if the star's distance is known."""
     columns, limit = dict(vars(table)), result["upper_limit"]
     if limit and limit["distance_kpc"] is not None:
         implied = Star(limit["distance_kpc"], limit["spindown_limit"]).implications(table.h0, table.low)
@@ -58,7 +58,7 @@ def _formatted(values: Any, form: str) -> Iterable[str]:
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Prefix an apostrophe to a cell that starts like a formula, so that a spreadsheet does not run it."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 

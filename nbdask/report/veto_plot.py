@@ -1,4 +1,4 @@
-"""The loudest candidates against two of the vetoes: growth with time, and agreement between detectors."""
+"""A plot of two vetoes for the loudest candidates: growth with time, and consistency between detectors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ Tested = tuple[str, Mapping[str, Any], Mapping[str, Any]]
 
 
 def tested(result: Mapping[str, Any]) -> list[Tested]:
-    """The loudest candidates that have a growth curve, those that survive first."""
+    """Return the loudest candidates that have a growth curve, with the surviving ones first."""
     found = []
     for number, each in sorted(enumerate(result["candidates"], 1), key=lambda pair: bool(pair[1]["vetoes"])):
         numbers = {check["name"]: check["numbers"] for check in each["checks"]}
@@ -27,10 +27,10 @@ def tested(result: Mapping[str, Any]) -> list[Tested]:
 def draw(candidates: list[Tested]) -> Figure:
     compared = any(detectors for *_, detectors in candidates)
     figure, growth = canvas.one_panel(2.1, 2.6 if compared else 6.1)
-    panels = {growth: ("share of the data's weight so far", "share of the final 2F")}
+    panels = {growth: ("cumulative fraction of the data's weight", "fraction of the final 2F")}
     if compared:
-        shares = canvas.add_axes(figure, 4.22, 0.5, 2.6, 2.1)
-        panels[shares] = ("detector's expected share of 2F", "its actual share")
+        by_detector = canvas.add_axes(figure, 4.22, 0.5, 2.6, 2.1)
+        panels[by_detector] = ("detector's expected fraction of 2F", "measured fraction")
     for axes, names in panels.items():
         axes.plot([0, 1], [0, 1], color="#c9cfd8", lw=2.5)
         canvas.label(axes, *names)
@@ -39,14 +39,14 @@ def draw(candidates: list[Tested]) -> Figure:
         style = ".--" if "vetoed" in name else ".-"
         growth.plot(np.r_[0, grown["exposure"]], curve, style, ms=3.5, color=colour, label=name)
         for detector in detectors.get("twoF", ()):
-            due, seen = (
+            expected, measured = (
                 each[detector] / (sum(each.values()) or 1)
                 for each in (detectors["expected_twoF"], detectors["twoF"])
             )
-            shares.plot(due, seen, "o", ms=4.5, mew=0, color=colour)
+            by_detector.plot(expected, measured, "o", ms=4.5, mew=0, color=colour)
             offset = (5, -7) if detector == min(detectors["twoF"]) else (-14, 2)
-            shares.annotate(
-                detector, (due, seen), offset, textcoords="offset points", fontsize=7, color=colour
+            by_detector.annotate(
+                detector, (expected, measured), offset, textcoords="offset points", fontsize=7, color=colour
             )
     canvas.legend_above(growth)
     return figure

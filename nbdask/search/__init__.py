@@ -1,1 +1,1 @@
-"""The (frequency, λ) grid and its statistic (paper IV, VII): kernel, slow reference, task graph, store."""
+"""The grid of templates, and the tasks that scan it (Astone et al. (2014), Secs. III, VI)."""

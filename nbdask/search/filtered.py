@@ -1,4 +1,4 @@
-"""The two series that every chunk of a slice resamples."""
+"""The data multiplied by the antenna patterns: the two time series that each chunk of a slice resamples."""
 
 import math
 from dataclasses import dataclass
@@ -16,16 +16,17 @@ from nbdask.search.observation import Observation
 from nbdask.timing.template import Template
 
 _NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
-# `Merged.cut` may spread a sample by this share of the span. That takes a taper of so many bins of 1/T.
+# `Merged.cut` may spread a sample in time by this fraction of the span. To stay within that, its taper must
+# be this many bins of 1/T wide.
 _SPREAD, _TAPER_BINS = 0.004, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """Two series whose Fourier transforms in τ give the statistic as the sum of their squared moduli.
+    """Two time series. The statistic is the sum of the squared moduli of their Fourier transforms in τ.
 
-    They are w·A⁺·x and w·A×·x of all detectors together, mixed as the statistic asks. The 5-vector product
-    X·A is linear in the data, so it is the transform of such a series.
+    They are w·A⁺·x and w·A×·x of all detectors together, multiplied by the statistic's 2×2 matrix. The
+    5-vector product X·A is linear in the data, so it is the Fourier transform of such a series.
     """
 
     #: The frequency, in τ, that has been taken out.
@@ -34,12 +35,13 @@ class Filtered:
     series: Complexes
 
     def spectra(self, shape: Template, first: float, step: float, count: int) -> Complexes:
-        """Both transforms in the time that ``shape`` gives, on ``count`` frequencies from ``first``.
+        """Return both transforms, in the time of template ``shape``, at ``count`` frequencies.
 
-        This is the paper's resampling, as a non-uniform FFT, which takes gaps and uneven times as they are.
+        This is the resampling of Astone et al. (2014), Sec. III. It is done as a non-uniform FFT, which needs
+        no interpolation across gaps or irregular sample times.
         """
         middle = first + count // 2 * step
-        # Float32 could not tell a million frequencies apart.
+        # Float32 cannot resolve a million frequencies, so the transform is in float64.
         angles, shifted = np.empty(len(self.tau)), np.empty(self.series.shape, np.complex128)
         for part in pieces(len(self.tau)):
             tau = self.tau[part]
@@ -65,9 +67,9 @@ def apply_filter(observation: Observation, mixing: Floats) -> Filtered:
 
 @dataclass(frozen=True, eq=False)
 class Merged:
-    """A slice's two transforms, on as few frequencies as determine them.
+    """The two transforms of a slice, at the fewest frequencies that determine them.
 
-    Making this merges the detectors and drops the Doppler wings, once for all the slice's chunks.
+    The detectors are merged and the Doppler wings are dropped once, for all the chunks of the slice.
     """
 
     #: The frequency of the middle bin.
@@ -78,7 +80,7 @@ class Merged:
     spectra: Complexes
 
     def cut(self, band: Band) -> Filtered:
-        """The fewest evenly spaced samples that have these transforms within ``band``."""
+        """Return the fewest evenly spaced samples that have these transforms within ``band``."""
         count = scipy.fft.next_fast_len(_bins_needed(band, self.start, self.period))
         shift = round((band.centre - self.centre) * self.period)
         bins = np.arange(count) - count // 2
@@ -95,6 +97,7 @@ class Merged:
 
 
 def merge(filtered: Filtered, band: Band) -> Merged:
+    """Transform the series to the frequencies that the templates of ``band`` need."""
     first, span = float(filtered.tau.min()), max(float(np.ptp(filtered.tau)), 1.0)
     start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
     centre, count = band.centre, _bins_needed(band, start, period)
@@ -103,7 +106,7 @@ def merge(filtered: Filtered, band: Band) -> Merged:
 
 
 def _bins_needed(band: Band, start: float, period: float) -> int:
-    """For the band, the sweep of its spin-downs, and a taper on each side."""
+    """Return the number of bins that cover the band, its spin-down drift, and a taper on each side."""
     reach = max(abs(start), abs(start + period))
     drift = 2 * reach * max(map(abs, band.lambda_offsets)) + 3 * reach**2 * max(map(abs, band.mu_offsets))
     return math.ceil((band.high - band.low + 2 * drift * band.high) * period) + 2 * _TAPER_BINS

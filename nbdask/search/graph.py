@@ -41,7 +41,7 @@ _Shared: TypeAlias = tuple[Callable[..., Any], Layout, Scanner]
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """One grid's search, not yet run."""
+    """The tasks of the search of one grid, before they are run."""
 
     layout: Layout
     statistic: Scanner
@@ -49,12 +49,12 @@ class Scan:
     observations: Sequence[Delayed]
 
     def noise_scales(self) -> da.Array:
-        """For each slice, the means of the exponentials that the statistic sums in noise."""
+        """Return, for each slice, the means of the exponential variables that the statistic sums in noise."""
         shape = (self.layout.noise_terms,)
         return da.stack([da.from_delayed(each, shape, float) for each in self.noise_levels()])
 
     def noise_levels(self) -> list[Delayed]:
-        """The rows of `noise_scales`."""
+        """Return a task for each row of `noise_scales`."""
         scales = delayed(self.statistic.noise_scales, name="noise-level", pure=True)
         return [
             scales(each, dask_key_name=f"noise-level-{tokenize(each.key, self.statistic)}")
@@ -64,9 +64,10 @@ class Scan:
     def tasks(
         self, work: Callable[[Chunk, Layout, ChunkIndex], Any], indices: Iterable[ChunkIndex]
     ) -> tuple[str, HighLevelGraph]:
-        """A task ``(name, *index)`` for each chunk, which scans it and returns what ``work`` makes of it.
+        """Return the name and graph of one task, ``(name, *index)``, for each chunk.
 
-        The tasks share one layer, which keeps a large graph quick to build.
+        Each task scans its chunk and returns the result of ``work`` on it. All tasks are in one layer, so
+        that a large graph is quick to build.
         """
         token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
@@ -92,7 +93,7 @@ class Scan:
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
     def dataset(self) -> xr.Dataset:
-        """The grid, lazily and without a store: a chunk is searched when one of its values is needed."""
+        """Return the grid as a lazy Dataset. A chunk is searched when one of its values is needed."""
         name, graph = self.tasks(_keep, self.layout.chunk_indices())
         chunks = da.Array(
             graph, name, tuple((1,) * n for n in self.layout.chunk_counts), meta=np.empty((0, 0, 0))
@@ -102,9 +103,11 @@ class Scan:
 
 
 def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
+    """Return the `Scan` of a grid, with a task that reads and weights the data of each slice."""
     source = delayed(data, name=f"data-{tokenize(data.fingerprint, data)}", traverse=False)
     token = tokenize(source.key, layout.grid, layout.slice_bins)
-    # With the data as their only input these count as root tasks, which Dask starts only as memory is freed.
+    # The data are the only input of these tasks, so they are root tasks. Dask starts those only when memory
+    # is free.
     observations = [
         delayed(partial(observe, band=part.band))(source, dask_key_name=f"read-and-weigh-{token}-{number}")
         for number, part in enumerate(layout.slices)
@@ -113,7 +116,7 @@ def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
 
 
 def each_slice(scans: Sequence[Scan]) -> Iterator[tuple[Layout, Grid, Delayed, slice]]:
-    """Each slice's layout, grid and data, and its rows among all the sub-bands of the search."""
+    """Yield each slice's layout, grid and data, and its rows among all the sub-bands of the search."""
     stop = 0
     for scan in scans:
         for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
@@ -122,7 +125,7 @@ def each_slice(scans: Sequence[Scan]) -> Iterator[tuple[Layout, Grid, Delayed, s
 
 
 def whole(value: Any, name: str) -> Delayed:
-    """A task's argument that Dask is neither to hash nor to take apart, as it would a dataclass."""
+    """Wrap the argument of a task, so that Dask neither hashes it nor splits it into its fields."""
     return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
 
 

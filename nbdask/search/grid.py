@@ -1,4 +1,4 @@
-"""The templates: evenly spaced frequencies, λ values and, if need be, μ values (paper VII)."""
+"""The grid of templates: evenly spaced values of frequency, λ and μ (Astone et al. (2014), Sec. VI)."""
 
 import itertools
 import math
@@ -14,15 +14,15 @@ from nbdask.search.region import band_between
 from nbdask.search.settings import Settings
 from nbdask.timing.phase_model import PhaseModel
 
-#: One λ step must suit the highest frequency and its range the lowest, so a large search is cut into grids
-#: whose ends are at most this ratio apart.
+#: The λ step is set by the highest frequency, and the λ range by the lowest. So a search with more than
+#: `_LARGE` templates is divided into grids whose highest and lowest frequencies have at most this ratio.
 _WIDEST_RATIO = 1.1
 _LARGE = 5e8
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The values ``origin + step·i`` for each i in ``indices``. A part keeps its parent's values exactly."""
+    """The values ``origin + step·i`` for each i in ``indices``. Slicing keeps the values exactly."""
 
     origin: float
     step: float
@@ -36,7 +36,7 @@ class Axis:
 
     @property
     def count(self) -> int:
-        """The length, which unlike `len` may be of any size."""
+        """The length of the axis. Unlike `len`, it may exceed 2⁶³."""
         return self.indices.stop - self.indices.start
 
     @property
@@ -65,10 +65,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
-    """Every `Template` with these frequencies and these offsets from the clock's own λ₀ and μ₀."""
+    """Every `Template` with these frequencies and these offsets from the phase model's λ₀ and μ₀."""
 
     phase_model: PhaseModel
-    #: The paper's T: seconds from the start of the data to their end.
+    #: The observation span T, in seconds from the start of the data to their end.
     span: float
     frequency: Axis
     lambda_offset: Axis
@@ -86,7 +86,10 @@ class Grid:
 
 
 def paper_grid(band: Band, span: float) -> Grid:
-    """δf = 1/T, δḟ = 1/(2T²) and δf̈ = 1/T³, with the nearest whole number of each."""
+    """Return the grid of Astone et al. (2014): δf = 1/T, δḟ = 1/(2T²) and δf̈ = 1/T³.
+
+    The number of values on each axis is rounded to the nearest integer.
+    """
 
     def axis(ends: tuple[float, float], step: float) -> Axis:
         count = max(1, round((ends[1] - ends[0]) / step))
@@ -102,9 +105,10 @@ def paper_grid(band: Band, span: float) -> Grid:
 
 
 def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
-    """δf = 1/(2T), and spin-down steps that lose at most ``mismatch``, with cells that cover the band.
+    """Return a grid with δf = 1/(2T), and spin-down steps that each lose at most ``mismatch``.
 
-    About the middle of the data, an error e in ḟ loses π²e²T⁴/180 of the power, and one in f̈ π²e²T⁶/4032.
+    Its cells cover the whole band. With the reference time in the middle of the data, an error e in ḟ loses
+    the fraction π²e²T⁴/180 of the power, and an error e in f̈ loses π²e²T⁶/4032.
     """
 
     def axis(ends: tuple[float, float], step: float, *, on_centre: bool) -> Axis:
@@ -129,7 +133,7 @@ def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
 
 
 def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
-    """The grid of a search. A wide and large one becomes several, each with its own λ step and range."""
+    """Return the grids of a search. A wide, large search has several, each with its own λ step and range."""
     if settings.grid == "paper":
         return (paper_grid(band, span),)
     whole = fine_grid(band, span, settings.mismatch)
@@ -151,7 +155,10 @@ def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
 
 
 def grid_number(asked: int | None, count: int) -> int:
-    """A part of a search must not pass for the whole, so one of several grids has to be named."""
+    """Return the index of the grid to use.
+
+    If there are several, the user must name one, so that a part of a search is not mistaken for the whole.
+    """
     if (asked is None and count > 1) or not 0 <= (asked or 0) < count:
         raise InputError(f"This search has {count} grid(s). Give the number of one, from 0 to {count - 1}.")
     return asked or 0

@@ -22,6 +22,7 @@ class Field:
 
 
 def fields(layout: Layout) -> list[Field]:
+    """Return the arrays that the search of this layout produces."""
     grid = layout.grid
     rest, rest_chunks = (len(grid.lambda_offset), len(grid.mu_offset)), (layout.chunk_lambdas, 1)
     peaks = (layout.sub_bands, *rest), (layout.chunk_bins // layout.sub_band, *rest_chunks)
@@ -34,7 +35,7 @@ def fields(layout: Layout) -> list[Field]:
 
 
 def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
-    """Give names to the `fields` and ``noise_scales``. The μ axis is dropped if it has one value."""
+    """Return the `fields` and ``noise_scales`` as a Dataset. The μ axis is dropped if it has one value."""
     grid, phase_model = layout.grid, layout.grid.phase_model
     starts = np.arange(layout.sub_bands) * layout.sub_band
     middles = (starts + np.minimum(starts + layout.sub_band, len(grid.frequency)) - 1) / 2

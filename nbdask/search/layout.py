@@ -1,8 +1,8 @@
-"""How a grid is cut up.
+"""How a grid is divided into sub-bands, slices and chunks.
 
-A *sub-band* is the run of frequencies over which a peak is the maximum. A *slice* is the run whose data are
-read and weighted together; it depends only on the grid, so no result depends on the chunks. A *chunk* is
-one task: a part of a slice, some λ values and one μ value.
+A *sub-band* is a range of frequencies for which one maximum, the peak, is stored at each λ and μ. A *slice*
+is a range of frequencies whose data are read and weighted together. It depends only on the grid, so no result
+depends on the chunks. A *chunk* is the work of one task: a part of a slice, some λ values and one μ value.
 """
 
 import itertools
@@ -15,23 +15,25 @@ from nbdask.errors import InputError
 from nbdask.search.grid import Grid
 from nbdask.search.settings import Settings
 
-#: A chunk's place along frequency, λ and μ.
+#: The indices of a chunk along frequency, λ and μ.
 ChunkIndex: TypeAlias = tuple[int, int, int]
 
 MOST_TEMPLATES = 1e15
 AUTO_GRID_BYTES = 2e9
 GRID_BYTES, PEAK_BYTES = 4, 12
-# A slice's data must fit in a worker, and its detectors' relative noise must be about even.
+# The data of a slice must fit in a worker's memory, and the ratio of the detectors' noise levels must be
+# nearly constant across it.
 _SLICE_BINS, _SLICE_HZ = 2**21, 0.25
 _LEAST_CHUNK_BINS = 8192
 # One resampling serves 512 λ values of the default grid.
 _CHUNK_LAMBDAS = 512
-# The allocator reuses blocks of the smaller size, and fresh memory costs more than filling it.
+# The memory allocator reuses blocks up to the first size. Getting new memory from the system takes longer
+# than filling it.
 _CHUNK_BYTES, _MOST_CHUNK_BYTES = 30e6, 250e6
-#: Chunks grow so as to stay below this number, and so the graph stays small.
+#: Chunks are enlarged to keep their number below this, so that the task graph stays small.
 _CHUNKS = 20_000
-#: Past this many templates a search gets both more tasks and longer ones, so that one scheduler can feed more
-#: workers. With 1e13, about 2,500 tasks take several seconds each.
+#: Above this many templates, both the number and the length of the tasks grow, so that one scheduler can keep
+#: more workers busy. With 1e13 templates there are about 2,500 tasks of several seconds each.
 _HUGE, _LONG_TASKS = 1e11, 1250
 _MOST_CHUNKS = 1_000_000
 # The axes, and a row for each sub-band, are held in the memory of the process that runs the search.
@@ -57,7 +59,7 @@ class Layout:
 
     @property
     def slice_count(self) -> int:
-        """The length of `slices`, which may be too many to make."""
+        """The length of `slices`, computed without making that list, which may be very long."""
         return math.ceil(self.grid.frequency.count / self.slice_bins)
 
     @property
@@ -76,7 +78,7 @@ class Layout:
 
     @property
     def merges_slices(self) -> bool:
-        """Whether several chunks share a slice, which is then worth merging first."""
+        """Whether each slice has several chunks. If so, it is faster to merge its detectors first."""
         return math.prod(self.chunk_counts) > self.slice_count
 
     @property
@@ -99,6 +101,7 @@ class Layout:
 
 
 def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
+    """Divide the grids into slices and chunks, and decide whether to store every value or only the peaks."""
     templates = sum(grid.templates for grid in grids)
     is_small = (
         GRID_BYTES * templates <= AUTO_GRID_BYTES and grids[0].frequency.count <= _MOST_AUTO_FREQUENCIES
@@ -110,6 +113,7 @@ def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
 
 
 def refuse_oversized(layouts: Sequence[Layout]) -> None:
+    """Raise `InputError` if the search exceeds a limit on its size."""
     templates = sum(layout.grid.templates for layout in layouts)
     chunks = sum(math.prod(layout.chunk_counts) for layout in layouts)
     if templates > MOST_TEMPLATES or chunks > _MOST_CHUNKS:
@@ -137,7 +141,7 @@ def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates
     bins, lambdas = grid.frequency.count, grid.lambda_offset.count
     sub_band = min(bins, max(1, round(sub_band_width / grid.frequency.step)))
     slices = math.ceil(bins / min(_SLICE_BINS, max(1024, _SLICE_HZ / grid.frequency.step)))
-    # A slice halves into chunks of whole sub-bands.
+    # A slice can be halved repeatedly into chunks that hold whole sub-bands.
     parts = 2 ** int(math.log2(max(1, bins / slices / max(_LEAST_CHUNK_BINS, 4 * sub_band))))
     slice_bins = _round_up(bins / slices, parts * sub_band)
 
@@ -147,7 +151,7 @@ def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates
     while chunk_bins * min(lambdas, _CHUNK_LAMBDAS) > room and chunk_bins * parts > slice_bins:
         chunk_bins //= 2
     most = min(max(1, int(room / chunk_bins)), _round_up(least_templates / chunk_bins, _CHUNK_LAMBDAS))
-    # Even shares, in whole SIMD vectors.
+    # Divide the λ values equally among the chunks, in multiples of the SIMD vector length.
     chunk_lambdas = min(lambdas, most, _round_up(lambdas / math.ceil(lambdas / most), 16))
     return Layout(grid, keep_grid, sub_band, slice_bins, chunk_bins, chunk_lambdas)
 

@@ -1,4 +1,4 @@
-"""One slice's data, weighted and put on the pulsar's clock: all that any filter needs."""
+"""The data of one slice, weighted by their noise and with their times given by the phase model."""
 
 import warnings
 from dataclasses import dataclass
@@ -20,10 +20,11 @@ from nbdask.timing.template import Template
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """One series, divided by its noise.
+    """One time series, divided by the standard deviation of its noise.
 
-    A wave Re[(c·A)·exp(iΦ)] appears in ``samples`` as ½·(c·patterns)/unit · exp(iΦ − 2πi·centre·τ) times
-    ``weighted.response``, where ``unit`` and ``centre`` are the observation's. The noise has unit variance.
+    A signal Re[(c·A)·exp(iΦ)] appears in ``samples`` as ½·(c·patterns)/unit · exp(iΦ − 2πi·centre·τ) times
+    ``weighted.response``, where ``unit`` and ``centre`` are those of the `Observation`. The noise has unit
+    variance.
     """
 
     weighted: WeightedSeries
@@ -44,7 +45,10 @@ class Stream:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """The projections X·A = Σ patterns·samples·exp(−i·phase) have the covariance `matrix` in noise."""
+    """The data of one slice from all detectors.
+
+    In noise, the projections X·A = Σ patterns·samples·exp(−i·phase) have the covariance `matrix`.
+    """
 
     phase_model: PhaseModel
     #: The frequency, in τ, that has been taken out of the samples.
@@ -67,8 +71,7 @@ class Observation:
         series = stream.weighted.series
         gps = series.gps[samples]
         received = template.frequency_at(stream.tau[samples]) * self.phase_model.rate(gps, series.detector)
-        # With the series' own ends, a pulsar's heterodyne reuses the phase model that it has already
-        # computed.
+        # Including the first and last times lets a pulsar's heterodyne reuse its cached phase model.
         removed = series.heterodyne.frequency_at(np.r_[series.gps[0], gps, series.gps[-1]], series.detector)
         return stream.weighted.response(received - removed[1:-1])
 
@@ -88,7 +91,7 @@ def observe(data: Data, band: Band) -> Observation:
 
 
 def on_phase_model(weighted: list[WeightedSeries], phase_model: PhaseModel, centre: float) -> Observation:
-    """Put back each series' own heterodyne, and take out the frequency ``centre`` on the pulsar's clock."""
+    """Undo each series' own heterodyne, and heterodyne it at the frequency ``centre`` in τ."""
     unit = float(np.sqrt(min(each.variance.min() for each in weighted)))
     return Observation(
         phase_model, centre, unit, tuple(_stream(each, phase_model, centre, unit) for each in weighted)

@@ -1,4 +1,4 @@
-"""The ranges of frequency and spin-down that the settings ask for (paper VI), and that the data must hold."""
+"""The ranges of frequency and spin-down to search (Astone et al. (2014), Sec. VI)."""
 
 import warnings
 
@@ -10,19 +10,20 @@ from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import central_lambda, central_mu
 
 DEFAULT_BAND = 0.02
-# The time change must stay close to the identity, or it could not be inverted.
+# The largest fractional change of frequency. The resampled time must stay close to τ, or it cannot be
+# inverted.
 _GREATEST_DRIFT = 0.05
 
 
 def is_directed(phase_model: PhaseModel) -> bool:
-    """Whether the source is a sky position alone, whose clock ticks once a second."""
+    """Return whether the source is only a sky position. Its phase model then has f = 1 Hz and ḟ = 0."""
     return phase_model.frequency == 1 and phase_model.spindown == 0
 
 
 def requested_band(
     phase_model: PhaseModel, settings: Settings, span: float, data: Data | None = None
 ) -> Band:
-    """The region to search over ``span`` seconds. With ``data``, one that they hold."""
+    """Return the region to search over ``span`` seconds. If ``data`` are given, they must cover it."""
     band = band_between(phase_model, settings, *_frequencies(phase_model, settings))
     drift = max(map(abs, band.lambda_offsets)) * span + max(map(abs, band.mu_offsets)) * span**2
     if drift > _GREATEST_DRIFT:
@@ -43,7 +44,7 @@ def requested_band(
 
 
 def band_between(phase_model: PhaseModel, settings: Settings, low: float, high: float) -> Band:
-    """The spin-down ranges that go with the frequencies from ``low`` to ``high``."""
+    """Return the band from ``low`` to ``high`` Hz, with the spin-down ranges that the settings imply."""
 
     def offsets(absolute: tuple[float, float] | None, factor: int, central: float) -> tuple[float, float]:
         if absolute is None:

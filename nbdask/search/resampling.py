@@ -1,4 +1,4 @@
-"""The work of one task: resample the filtered data, and scan a chunk of the grid (paper III and IV)."""
+"""One task: resample the data and scan a chunk of the grid (Astone et al. (2014), Secs. III, IV)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class Chunk:
 
 
 def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:
-    """The statistic on ``grid``, which has one μ value, with a peak for each ``sub_band`` frequencies."""
+    """Compute the statistic on ``grid``, which has one μ value, with a peak per ``sub_band`` frequencies."""
     frequency, lambdas = grid.frequency, grid.lambda_offset
     ends = np.array([filtered.tau.min(), filtered.tau.max()])
     corners = [Template(0, end, grid.mu_offset.first).time(ends) for end in (lambdas.first, lambdas.last)]
@@ -45,13 +45,13 @@ def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid
             grid=None if statistic is None else statistic[:, part, 0],
         )
         chunk.peak[:, part, 0] = scanned.peaks
-        indices = scanned.places.astype(np.int64) + frequency.indices.start
+        indices = scanned.indices.astype(np.int64) + frequency.indices.start
         chunk.peak_frequency[:, part, 0] = frequency.origin + frequency.step * indices
     return chunk
 
 
 def _undo(shape: Template, time: Floats, half_span: float) -> Floats:
-    """The τ at which ``shape`` gives ``time``. It need be right only within the data."""
+    """Return the τ at which ``shape`` has the resampled ``time``. It is accurate only within the data."""
     tau = time
     for _ in range(12):
         within = np.clip(tau, -2.1 * half_span, 2.1 * half_span)

@@ -1,4 +1,4 @@
-"""What to search for: the options of ``nbdask search`` that decide its numbers."""
+"""The settings of a search: the options of ``nbdask search`` that decide its results."""
 
 import math
 from dataclasses import dataclass
@@ -23,22 +23,22 @@ _RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Frequencies and their derivatives are those of the wave at the reference time, in Hz and seconds."""
+    """The settings, in Hz and seconds. Frequencies and spin-downs are the signal's, at the reference time."""
 
     #: Full width around the par file's frequency. Default: 0.02, or what the data hold if that is less.
     band: float | None = None
-    #: The paper's δ, in place of ``band``.
+    #: δ of Astone et al. (2014), instead of ``band``.
     delta: float | None = None
-    #: An absolute range, in place of ``band``.
+    #: An absolute range, instead of ``band``.
     frequency: tuple[float, float] | None = None
-    #: An absolute range of ḟ, covered at every frequency. Default: the paper's 2·|ḟ₀|·δ wide.
+    #: An absolute range of ḟ, covered at every frequency. The default is 2·|ḟ₀|·δ wide.
     spindown: tuple[float, float] | None = None
     #: The same for f̈.
     second_spindown: tuple[float, float] | None = None
-    #: Wave frequency over rotation frequency.
+    #: The signal frequency divided by the rotation frequency.
     harmonic: float = 2.0
     grid: Literal["fine", "paper"] = "fine"
-    #: On the fine grid, the greatest share of a signal's power that each spin-down axis may lose.
+    #: On the fine grid, the largest fraction of a signal's power that each spin-down axis may lose.
     mismatch: float = 0.05
     #: ``S`` or ``2F``. Developers may pass a `Statistic` of their own.
     statistic: Any = "S"
@@ -49,7 +49,7 @@ class Settings:
     sub_band: float = 1e-4
     #: The upper limit's confidence.
     confidence: float = 0.95
-    #: The star's distance in kpc, in place of the par file's.
+    #: The distance to the star in kpc, instead of the par file's.
     distance: float | None = None
 
     def __post_init__(self) -> None:
@@ -74,7 +74,7 @@ class Settings:
 
 
 def flag(name: str) -> str:
-    """A setting's name on the command line."""
+    """Return the command-line option of a setting."""
     return "--" + name.replace("_", "-")
 
 

@@ -17,11 +17,12 @@ from nbdask.search.observation import Observation, Stream
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 
-#: A template 32/T away turns by 1/64 cycle within one of this many bins, which loses 0.08% of the power.
+#: The phase of a template 32/T away changes by 1/64 cycle within one of this many bins, which loses 0.08% of
+#: the power.
 TIME_BINS = 2048
-#: In a few seconds of one detector's data the two polarisations look alike, and M has one direction only. An
-#: eigenvalue below this fraction of the greater one is the rounding error of the antenna patterns
-#: (1e-7²·100).
+#: In a few seconds of one detector's data the two polarisations cannot be told apart, and M has rank one. An
+#: eigenvalue below this fraction of the larger one is only the rounding error of the antenna patterns:
+#: 100·(1e-7)².
 SINGULAR = 1e-12
 
 
@@ -75,7 +76,7 @@ class Atoms:
 
     @property
     def complex_amplitudes(self) -> Complexes:
-        """The paper's estimators Ĥ₊ and Ĥ×, in a form that gaps and uneven noise do not bias."""
+        """The estimators Ĥ₊ and Ĥ× of Astone et al. (2014), Sec. IV, unbiased by gaps or varying noise."""
         return 2 * self.unit * np.linalg.pinv(self.responses.sum(axis=(0, 1)), SINGULAR) @ self.projection
 
     def parts(self, starts: Sequence[int] | Integers) -> tuple[Complexes, Floats, Floats]:
@@ -111,6 +112,7 @@ def whitening(matrix: Floats) -> Floats:
 
 
 def two_f(projection: Complexes, matrix: Floats) -> float:
+    """Return 2F = 2·(X·A)†·M⁻¹·(X·A)."""
     return float(np.sum(np.abs(whitening(matrix) @ projection) ** 2))
 
 

@@ -59,7 +59,7 @@ class Coherent(Statistic):
         return self.scales(observation.matrix)
 
     def scales(self, matrix: Floats) -> Floats:
-        """The eigenvalues of B·M·Bᵀ, which replace the paper's σ²|A⁺|² and σ²|A×|² when data have gaps."""
+        """Return the eigenvalues of B·M·Bᵀ. For data with gaps they replace σ²|A⁺|² and σ²|A×|²."""
         mixture = self.mixing(matrix)
         return np.maximum(np.linalg.eigvalsh(mixture @ matrix @ mixture.T)[::-1], 0)
 

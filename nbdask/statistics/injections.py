@@ -1,7 +1,7 @@
-"""Injections that need no new search.
+"""Injections that do not need the search to be run again.
 
-The search is linear. A signal of amplitude h adds h·s to a template's two mixed projections n, and the
-statistic becomes |n + h·s|². So the amplitude at which it passes any level is the root of a quadratic.
+The search is linear. A signal of amplitude h adds h·s to the two projections n of a template, and the
+statistic becomes |n + h·s|². So the amplitude at which it reaches any level is the root of a quadratic.
 """
 
 from dataclasses import dataclass
@@ -19,16 +19,18 @@ from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.template import Template
 
-#: Signals at each place.
+#: The number of signals at each injection point.
 ORIENTATIONS = 16
-#: Of the templates around a signal and its sidelobes, those that hold the most of it may find it.
+#: The number of templates that may find a signal: those near it or its sidelobes with the most signal power.
 _TEMPLATES = 32
-#: One with less than this share of the best one's power would be loud by noise alone, and does not count.
-_LEAST_SHARE = 0.1
+#: A template with less than this fraction of the best one's signal power is not counted, because only noise
+#: could make it loud.
+_LEAST_FRACTION = 0.1
 _NEIGHBOURS = np.arange(-3, 4)
 #: The antenna patterns' products hold the sidereal harmonics up to the fourth.
 _SIDELOBES = np.arange(-4, 5)
-#: The phase of a near miss is constant over each of this many stretches, and a sidelobe's over these seconds.
+#: The phase error of a nearby template is taken as constant in each of this many time bins, and the phase of
+#: a sidelobe over this many seconds.
 _TIME_BINS, _SIDELOBE_SECONDS = 128, 600.0
 _RESPONSE_TIMES = 64
 
@@ -37,7 +39,7 @@ _RESPONSE_TIMES = 64
 class Injections:
     """The statistic is ``noise + 2·cross·a + power·a²``, where a is h₀ times the response, in data units.
 
-    The axes are place, template and orientation.
+    The axes are injection point, template and orientation. An injection point is a value of (f, λ, μ).
     """
 
     #: Each template's index along the slice's frequencies.
@@ -46,14 +48,14 @@ class Injections:
     noise: Floats
     cross: Floats
     power: Floats
-    #: H₀/h₀ of each place and orientation.
+    #: H₀/h₀ for each injection point and orientation.
     H0_ratio: Floats
 
     def crossings(self, level: float, allowed: Flags) -> Floats:
-        """For each place and orientation, the a above which an ``allowed`` template is louder than ``level``.
+        """Return, for each point and orientation, the a at which an ``allowed`` template reaches ``level``.
 
-        If ``level`` is the loudest event, no noise is louder. Noise that is, because it comes from another
-        sub-band, is scaled down to it.
+        ``level`` is the loudest event, so noise alone cannot exceed it. Noise from another sub-band that does
+        exceed it is scaled down to it.
         """
         counted = self.counted & allowed
         loudest = np.max(self.noise, axis=1, where=counted, initial=1e-30, keepdims=True)
@@ -65,11 +67,11 @@ class Injections:
 
 
 def inject(
-    observation: Observation, grid: Grid, mixing: Floats, places: Template, rng: np.random.Generator
+    observation: Observation, grid: Grid, mixing: Floats, points: Template, rng: np.random.Generator
 ) -> Injections:
-    """Isotropically oriented signals at each place, seen by the templates of ``grid``, which is one slice."""
+    """Inject isotropically oriented signals at each of the ``points`` into the slice ``grid``."""
     axis, rows = grid.frequency, _rows(grid)
-    nearest = axis.nearest(places.frequency)
+    nearest = axis.nearest(points.frequency)
     sidelobes = np.rint(_SIDELOBES * SIDEREAL_FREQUENCY / axis.step).astype(int)
     shifts = np.unique(sidelobes[:, None] + _NEIGHBOURS)
     bins = np.tile(nearest[:, None] + shifts, rows)
@@ -77,21 +79,21 @@ def inject(
 
     tau, matrices = _shifted_matrices(observation, shifts * axis.step)
     matrices = (mixing @ matrices / 2).astype(np.complex64)
-    misses = phasor(_phase_errors(grid, places, rows, tau)).reshape(-1, len(tau))
-    transfer = (misses @ matrices.reshape(len(tau), -1)).reshape(*bins.shape, 4)
+    phase_factors = phasor(_phase_errors(grid, points, rows, tau)).reshape(-1, len(tau))
+    transfer = (phase_factors @ matrices.reshape(len(tau), -1)).reshape(*bins.shape, 4)
 
-    held = np.einsum("ptk,ptk->pt", transfer.view(np.float32), transfer.view(np.float32))
-    held[(bins < 0) | (bins >= len(axis))] = 0
-    best = np.argsort(-held, axis=1)[:, :_TEMPLATES]
+    power = np.einsum("ptk,ptk->pt", transfer.view(np.float32), transfer.view(np.float32))
+    power[(bins < 0) | (bins >= len(axis))] = 0
+    best = np.argsort(-power, axis=1)[:, :_TEMPLATES]
     chosen = np.arange(len(bins))[:, None], best
-    bins, held = np.clip(bins[chosen], 0, len(axis) - 1), held[chosen]
+    bins, power = np.clip(bins[chosen], 0, len(axis) - 1), power[chosen]
     noise = _real_projections(observation, grid, mixing, rng)[columns[best], :, bins]
 
     cos_iota, amplitudes = _orientations(len(bins), rng)
     signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
     return Injections(
         bins,
-        held >= _LEAST_SHARE * held[:, :1],
+        power >= _LEAST_FRACTION * power[:, :1],
         np.sum(np.abs(noise) ** 2, axis=2, dtype=float),
         np.sum((noise.conj()[..., None] * signal).real, axis=2),
         np.maximum(np.sum(signal.real**2 + signal.imag**2, axis=2), 1e-20),
@@ -111,29 +113,29 @@ def mean_response(observation: Observation, signals: Template) -> Floats:
 
 
 def _rows(grid: Grid) -> int:
-    """How many λ values a signal is looked for in: those within about 1.6/T² of its ḟ, and at least three."""
+    """Return how many λ values may find a signal: those within about 1.6/T² of its ḟ, and at least three."""
     spindown_step = 2 * grid.frequency.last * grid.lambda_offset.step * grid.span**2
     return min(len(grid.lambda_offset), 1 + 2 * int(np.clip(round(1.6 / spindown_step), 1, 3)))
 
 
-def _phase_errors(grid: Grid, places: Template, rows: int, tau: Floats) -> Floats:
-    """Each signal's phase less that of the templates at its nearest f and μ and its nearest λ values."""
+def _phase_errors(grid: Grid, points: Template, rows: int, tau: Floats) -> Floats:
+    """Return the phase of each signal minus that of the templates at its nearest f, μ and λ values."""
 
     def error(axis: Axis, values: Floats) -> Floats:
         return values - axis.first - axis.step * axis.nearest(values)
 
-    lambdas, frequency = grid.lambda_offset, places.frequency[:, None, None]
-    first = np.clip(lambdas.nearest(places.lambda_offset) - rows // 2, 0, len(lambdas) - rows)
+    lambdas, frequency = grid.lambda_offset, points.frequency[:, None, None]
+    first = np.clip(lambdas.nearest(points.lambda_offset) - rows // 2, 0, len(lambdas) - rows)
     in_lambda = (
-        places.lambda_offset[:, None] - lambdas.first - lambdas.step * (first[:, None] + np.arange(rows))
+        points.lambda_offset[:, None] - lambdas.first - lambdas.step * (first[:, None] + np.arange(rows))
     )
-    in_frequency = error(grid.frequency, places.frequency)[:, None, None]
-    in_mu = error(grid.mu_offset, places.mu_offset)[:, None, None]
+    in_frequency = error(grid.frequency, points.frequency)[:, None, None]
+    in_mu = error(grid.mu_offset, points.mu_offset)[:, None, None]
     return tau * (in_frequency + frequency * tau * (in_lambda[..., None] + in_mu * tau))
 
 
 def _shifted_matrices(observation: Observation, shifts: Floats) -> tuple[Floats, Complexes]:
-    """The middle of each stretch, and its Σ w·A·Aᵀ·exp(−2πi·shift·τ), of shape (stretch, shift, 2, 2)."""
+    """Return the middle of each time bin, and its Σ w·A·Aᵀ·exp(−2πi·shift·τ), of shape (bin, shift, 2, 2)."""
     count = _TIME_BINS * (1 + int(np.ptp(observation.ends) / _TIME_BINS / _SIDELOBE_SECONDS))
     atoms = compute_atoms(observation, Template(observation.centre), count)
     tau, sums = atoms.tau.reshape(_TIME_BINS, -1), atoms.matrices.sum(axis=0).astype(np.complex64)
@@ -144,9 +146,9 @@ def _shifted_matrices(observation: Observation, shifts: Floats) -> tuple[Floats,
 def _real_projections(
     observation: Observation, grid: Grid, mixing: Floats, rng: np.random.Generator
 ) -> Complexes:
-    """The mixed projections at every frequency, on a few neighbouring λ values: shape (λ, 2, frequency).
+    """Return the data's projections at every frequency and a few adjacent λ, of shape (λ, 2, frequency).
 
-    Noise is alike at all λ, so one such run serves every injection, whatever its own λ.
+    The noise has the same distribution at all λ, so these serve for every injection.
     """
     filtered, axis, rows = apply_filter(observation, mixing), grid.frequency, _rows(grid)
     start, mu = rng.integers(len(grid.lambda_offset) - rows + 1), rng.choice(grid.mu_offset.values)
@@ -156,9 +158,9 @@ def _real_projections(
     )
 
 
-def _orientations(places: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
-    """cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. Each place gets an even spread of cos ι."""
-    spread, psi, phase = rng.random((3, places, ORIENTATIONS))
+def _orientations(points: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
+    """Return cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. cos ι is stratified at each point."""
+    spread, psi, phase = rng.random((3, points, ORIENTATIONS))
     cos_iota = 2 * (np.arange(ORIENTATIONS) + spread) / ORIENTATIONS - 1
     amplitudes = complex_amplitudes(1.0, cos_iota, np.pi * psi, 2 * np.pi * phase)
     return cos_iota, amplitudes.swapaxes(0, 1).astype(np.complex64)

@@ -1,7 +1,7 @@
-"""The statistic in Gaussian noise, and its threshold with trials (paper V and VII).
+"""The statistic in Gaussian noise, and its threshold for many trials (Astone et al. (2014), Secs. V, VII).
 
-Both S and 2F are sums of two independent exponentials. Their means are the ``scales`` of this module, along
-the last axis and with the greater first. For 2F both are 2.
+Both S and 2F are sums of two independent exponential variables. Their means are the ``scales`` in this
+module. They lie along the last axis, with the larger first. For 2F both are 2.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from nbdask.arrays import Floats
 
 
 def _parts(value: ArrayLike, scales: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """x/μ₁, μ₂, and (1 − exp(−d))/d for d = x/μ₂ − x/μ₁: the paper's quotients with no division by zero."""
+    """Return x/μ₁, μ₂, and (1 − exp(−d))/d for d = x/μ₂ − x/μ₁. These stay finite when μ₁ = μ₂."""
     value, scales = np.maximum(value, 0.0), np.asarray(scales, float)
     greater = scales[..., 0]
     lesser = np.maximum(scales[..., 1], 1e-30 * greater)
@@ -22,19 +22,51 @@ def _parts(value: ArrayLike, scales: ArrayLike) -> tuple[Floats, Floats, Floats]
 
 
 def noise_density(value: ArrayLike, scales: ArrayLike) -> Floats:
-    """The paper's f(S) for noise alone."""
+    """Return the probability density of the statistic in Gaussian noise.
+
+    It is f(S) = (exp(−S/μ₁) − exp(−S/μ₂))/(μ₁ − μ₂) of Astone et al. (2014), Sec. V.
+
+    Parameters
+    ----------
+    value : array_like
+        The statistic, which has no unit.
+    scales : array_like
+        The means μ of the two terms in noise, along the last axis and with the larger first. For a search
+        they are ``dataset["noise_scales"]``. For 2F they are (2, 2).
+
+    Returns
+    -------
+    numpy.ndarray
+        The density at each value.
+    """
     ratio, lesser, quotient = _parts(value, scales)
     return np.exp(-ratio) * ratio * quotient / lesser
 
 
 def log_p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
-    """The logarithm of the paper's P(S > value), which does not underflow for a loud signal."""
+    """Return the logarithm of `p_value`, which does not underflow for a loud signal."""
     ratio, _, quotient = _parts(value, scales)
     return np.minimum(np.log1p(ratio * quotient) - ratio, 0.0)
 
 
 def p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
-    """The probability that noise exceeds ``value`` at one template."""
+    """Return the probability that Gaussian noise exceeds a value of the statistic at one template.
+
+    It is P = (μ₁·exp(−S/μ₁) − μ₂·exp(−S/μ₂))/(μ₁ − μ₂) of Astone et al. (2014), Sec. V.
+
+    Parameters
+    ----------
+    value : array_like
+        The statistic, which has no unit.
+    scales : array_like
+        The means μ of the two terms in noise, along the last axis and with the larger first. For a search
+        they are ``dataset["noise_scales"]``. For 2F they are (2, 2).
+
+    Returns
+    -------
+    numpy.ndarray
+        The single-trial p-value of each value.
+    """
     return np.exp(log_p_value(value, scales))
 
 
@@ -58,12 +90,15 @@ def overall_p(value: float, scales: ArrayLike, trials: ArrayLike, single: Callab
 
 
 def noise_threshold(p: float, scales: ArrayLike, trials: ArrayLike, single: Callable = p_value) -> float:
-    """The value whose `overall_p` is ``p``."""
+    """Return the value of the statistic whose `overall_p` is ``p``."""
     return falls_to(lambda value: overall_p(value, scales, trials, single), p, float(np.max(scales)))
 
 
 def falls_to(function: Callable[[float], float], level: float, scale: float) -> float:
-    """Where a falling function of a positive number reaches ``level``, by bisection from about ``scale``."""
+    """Return the positive x at which a decreasing function equals ``level``. ``scale`` is a first guess.
+
+    This is a bisection. Importing SciPy's root finders would slow the start of every search.
+    """
     low, high = 0.0, scale
     while function(high) > level:
         low, high = high, 2 * high

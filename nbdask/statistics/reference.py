@@ -1,4 +1,4 @@
-"""The statistic as the paper writes it, one template at a time. The fast path is tested against this."""
+"""The statistic as Astone et al. (2014) write it, one template at a time. It tests the fast code."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from nbdask.timing.template import Template
 def reference_statistic(
     data: list[WeightedSeries], phase_model: PhaseModel, templates: list[Template], statistic: Coherent
 ) -> Floats:
-    """The statistic at each template, by direct sums."""
+    """Return the statistic at each template, computed by direct sums."""
     projections = np.zeros((len(templates), 2), complex)
     matrix = np.zeros((2, 2))
     for weighted in data:
@@ -27,9 +27,9 @@ def reference_statistic(
         strain = series.samples * _rotation(series.heterodyne.turns(series.gps, series.detector))
         tau = phase_model.tau(series.gps, series.detector)
         for index, template in enumerate(templates):
-            # Rescale time, so that the signal has one frequency (paper III).
+            # Rescale time, so that the signal has one frequency (Sec. III).
             rescaled = tau + template.lambda_offset * tau**2 + template.mu_offset * tau**3
-            # The data's 5-vector X: its Fourier components at ω₀ + kΩ (paper IV).
+            # The data's 5-vector X: its Fourier components at ω₀ + kΩ (Sec. IV).
             data_vector = harmonics.conj() @ (weights * strain * _rotation(-template.frequency * rescaled))
             # The two matched filters, X·A⁺ and X·A×.
             projections[index] += signal_vectors.conj() @ data_vector

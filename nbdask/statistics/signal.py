@@ -1,4 +1,4 @@
-"""The estimators and the statistic when Gaussian noise holds a signal (paper VIII and appendix).
+"""The distributions for a signal in Gaussian noise (Astone et al. (2014), Sec. VIII and appendix).
 
 The statistic is y₁ + y₂, where 2·yₖ/μₖ is a χ² with two degrees of freedom and the non-centrality βₖ. The
 ``scales`` μ are those of `nbdask.statistics.noise`, and the ``noncentralities`` β add up to the squared SNR.
@@ -21,9 +21,21 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
 def estimator_density(power: ArrayLike, variance: ArrayLike, amplitude: ArrayLike = 0.0) -> Floats:
-    """The density of |Ĥ|², for a complex estimator Ĥ with the mean ``amplitude`` and this ``variance``.
+    """Return the probability density of |Ĥ|², where Ĥ is the estimator of one complex amplitude.
 
-    In the paper's terms the amplitude is H₀·H₊ or H₀·H×, and the variance σ_X²/|A|².
+    Parameters
+    ----------
+    power : array_like
+        The values of |Ĥ|², in units of strain squared.
+    variance : array_like
+        The variance of Ĥ, in the same unit. In Astone et al. (2014) it is σ_X²/|A|².
+    amplitude : array_like, default 0
+        The mean of Ĥ, a strain: H₀·H₊ or H₀·H×. Zero gives the density for noise alone.
+
+    Returns
+    -------
+    numpy.ndarray
+        The density at each value of ``power``.
     """
     variances = np.asarray(variance, float)
     if not np.all(variances > 0):
@@ -33,7 +45,24 @@ def estimator_density(power: ArrayLike, variance: ArrayLike, amplitude: ArrayLik
 
 
 def signal_density(value: ArrayLike, scales: ArrayLike, noncentralities: ArrayLike) -> Floats:
-    """The paper's f(S) with a signal: the convolution of the densities of y₊ and y×."""
+    """Return the probability density of the statistic at the template of a signal.
+
+    It is the convolution of the densities of the statistic's two terms.
+
+    Parameters
+    ----------
+    value : array_like
+        The statistic, which has no unit.
+    scales : array_like
+        The means μ of the two terms in noise, along the last axis. For 2F they are (2, 2).
+    noncentralities : array_like
+        The non-centralities β of the two terms, along the last axis. Their sum is the squared SNR.
+
+    Returns
+    -------
+    numpy.ndarray
+        The density at each value.
+    """
 
     def density(rest: Floats, scale: Floats, noncentrality: Floats) -> Floats:
         return 2 * _chi_square_density(2 * rest / scale, noncentrality) / scale
@@ -42,7 +71,24 @@ def signal_density(value: ArrayLike, scales: ArrayLike, noncentralities: ArrayLi
 
 
 def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentralities: ArrayLike) -> Floats:
-    """P(S > threshold) at the signal's own template, to about 1e-9. For noise alone, use `p_value`."""
+    """Return the probability that the statistic exceeds a threshold at the template of a signal.
+
+    Its absolute error is about 1e-9. For the small probabilities of noise alone, use `p_value`.
+
+    Parameters
+    ----------
+    threshold : array_like
+        The threshold on the statistic, which has no unit.
+    scales : array_like
+        The means μ of the two terms in noise, along the last axis. For 2F they are (2, 2).
+    noncentralities : array_like
+        The non-centralities β of the two terms, along the last axis. Their sum is the squared SNR.
+
+    Returns
+    -------
+    numpy.ndarray
+        P(S > threshold).
+    """
 
     def below(rest: Floats, scale: Floats, noncentrality: Floats) -> Floats:
         return chndtr(2 * rest / scale, 2, noncentrality)
@@ -57,10 +103,10 @@ def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentraliti
 def scales_and_noncentralities(
     statistic: Coherent, exposure: Floats, amplitudes: Complexes
 ) -> tuple[Floats, Floats]:
-    """μ and β for waves whose (c₊, c×) lie along the first axis of ``amplitudes``.
+    """Return μ and β for signals whose (c₊, c×) lie along the first axis of ``amplitudes``.
 
     ``exposure`` is Σ ∫ A·Aᵀ/Sₙ dt over the detectors. Its eigenvectors are the two polarisations whose noise
-    is independent; without gaps they are the paper's + and ×.
+    is independent. For data without gaps they are + and ×.
     """
     values, vectors = np.linalg.eigh(exposure)
     root = vectors * np.sqrt(np.maximum(values, 0))

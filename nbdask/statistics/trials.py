@@ -1,10 +1,12 @@
-"""How many independent templates a grid is worth.
+"""The effective number of independent templates in a grid.
 
-Around a high peak of the noise the statistic falls as exp(−x·m) in probability, where x is the peak's height
-in units of the noise scale and m is the mismatch. The share of that bell which lies in the peak's own cell,
-erf(√(x·m)) with m at half a step, is what each further value of an axis adds to the trials. A coarse axis
-then counts in full, as in the paper, and a fine one tends to Rice's formula for a continuous scan.
-Correlations between the axes are left out, which errs towards too many trials.
+Near a high peak of the noise, the probability falls as exp(−x·m), where x is the height of the peak in units
+of the noise scale and m is the mismatch. Each further value on an axis adds erf(√(x·m)) trials, with m taken
+at half a step. That is the fraction of the Gaussian curve that lies in the peak's own cell.
+
+So every value of a coarse axis counts as a trial, as in Astone et al. (2014), Sec. VII, and a fine axis tends
+to Rice's formula for a continuous scan. Correlations between the axes are ignored, which overestimates the
+number of trials.
 """
 
 from collections.abc import Sequence
@@ -29,7 +31,7 @@ class Trials:
 
     @classmethod
     def of(cls, grids: Sequence[Grid], segments: Floats | None = None, degrees_of_freedom: float = 4) -> Self:
-        """``segments`` are all detectors' rows of GPS start and end. Without them there are no gaps."""
+        """Describe ``grids`` for data in ``segments``, rows of GPS start and end. None means no gaps."""
         axes = [(grid.frequency, grid.lambda_offset, grid.mu_offset) for grid in grids]
         cycles = np.array([[axis.step / 2 for axis in each] for each in axes])
         cycles[:, 1:] *= [[grid.frequency.centre] for grid in grids]
@@ -39,15 +41,14 @@ class Trials:
     def at(self, height: ArrayLike) -> Floats:
         """The effective trials of each grid, for peaks of ``height`` times the greater noise scale."""
         heights = np.asarray(height)[..., None]
-        # The next term of the Euler characteristic of a χ² field (Worsley 1994) lowers the height by this
-        # much.
+        # The next term in the Euler characteristic of a χ² field (Worsley 1994) acts as a lower height.
         lowered = heights - (self.degrees_of_freedom - 1.5)
-        shares = erf(np.sqrt(np.maximum(lowered, heights / 3) * self.mismatches))
-        return np.prod(1 + (self.counts - 1) * shares, axis=-1)
+        fractions = erf(np.sqrt(np.maximum(lowered, heights / 3) * self.mismatches))
+        return np.prod(1 + (self.counts - 1) * fractions, axis=-1)
 
 
 def _variances(grid: Grid, segments: Floats | None) -> Floats:
-    """Of τ, τ² and τ³ over the data."""
+    """Return the variances of τ, τ² and τ³ over the data."""
     half = grid.span / 2
     ends = np.array([[-1.0, 1.0]]) if segments is None else (segments - grid.phase_model.reference_gps) / half
     powers = np.arange(1, 8)

@@ -26,13 +26,14 @@ class GridMap:
 
 @dataclass(frozen=True, eq=False)
 class SubBandTable:
-    """Each sub-band's ends, its loudest template, and its limits, which are NaN after a detection."""
+    """Each sub-band's ends, loudest template and upper limits. The limits are NaN after a detection."""
 
     low: Floats
     high: Floats
     statistic: Floats
     frequency: Floats
     spindown: Floats
+    #: Whether vetoed outliers contaminate the sub-band.
     spoilt: Flags
     h0: Floats
     H0: Floats
@@ -40,7 +41,7 @@ class SubBandTable:
 
 @dataclass(frozen=True, eq=False)
 class CloseUp:
-    """The statistic at the templates around the loudest event, and along its λ out to its sidelobes."""
+    """The statistic around the loudest event, and its profile in frequency out to the sidelobes."""
 
     frequency_edges: Floats
     spindown_edges: Floats
@@ -51,7 +52,7 @@ class CloseUp:
 
 @dataclass(frozen=True, eq=False)
 class NoiseInTime:
-    """For each detector and stretch: the noise in 1/√Hz, and the seconds of data used and removed."""
+    """For each detector and time bin: the noise in 1/√Hz, and the seconds of data used and removed."""
 
     detectors: Any
     gps_edges: Floats
@@ -62,7 +63,7 @@ class NoiseInTime:
 
 @dataclass(frozen=True, eq=False)
 class NoiseInFrequency:
-    """For each detector and frequency: the noise in 1/√Hz that a wave of that frequency meets."""
+    """For each detector and signal frequency: the noise in 1/√Hz."""
 
     detectors: Any
     frequency: Floats
@@ -71,7 +72,7 @@ class NoiseInFrequency:
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """Arrays of text. The command is empty for a search that was called from Python."""
+    """How the search was run, as arrays of text. The command is empty for a search from Python."""
 
     command: Any
     par_lines: Any
@@ -80,7 +81,7 @@ class Provenance:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A ``--quick`` search has none of it, though its map can still be made from its store."""
+    """The data of the report. A ``--quick`` search has none, but its map can be made from its store."""
 
     map: GridMap | None = None
     sub_bands: SubBandTable | None = None
@@ -103,6 +104,7 @@ _SECTIONS = {name: get_args(kind)[0] for name, kind in get_type_hints(Evidence).
 
 
 def read_evidence(content: bytes, url: str) -> Evidence:
+    """Read the content of an ``evidence.npz``. ``url`` names the file in messages."""
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as arrays:
             refuse_newer(url, arrays["format_version"].item(), FORMAT_VERSION)

@@ -1,4 +1,4 @@
-"""The results folder, which holds one search and never loses it to another."""
+"""The results folder. It holds one search, which another search never replaces without ``--overwrite``."""
 
 import contextlib
 import os
@@ -36,7 +36,7 @@ OUTPUTS = (RESULT, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
 _MAX_BYTES = 1_000_000_000
 _DESCRIPTIONS = {
     "source": "the par file or sky position",
-    "data": "the data, or the stretches of them that are used",
+    "data": "the data, or the segments of them that are used",
     "span": "the span of the data",
     "chunks": "the chunks",
 }
@@ -44,12 +44,12 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class ResultsFolder:
-    """A local path or an fsspec URL."""
+    """A results folder, at a local path or an fsspec URL."""
 
     url: str
     #: Set while a run holds the folder.
     lock: Lock | None = field(default=None, compare=False)
-    #: Whether the search that reserved the folder has been begun in it before.
+    #: Whether the folder already holds the search that reserved it.
     resumes: bool = field(default=False, compare=False)
 
     @classmethod
@@ -78,7 +78,7 @@ class ResultsFolder:
         return content
 
     def write(self, name: str, content: bytes) -> None:
-        """Replace a file whole, or not at all."""
+        """Write a file atomically."""
         if self.lock:
             self.lock.confirm()
         self.location.write(name, content)
@@ -88,7 +88,7 @@ class ResultsFolder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[Self]:
-        """Keep other runs out."""
+        """Lock the folder against other runs."""
         if os.path.isfile(self.url):
             raise InputError(f"{self.url} is a file. Give a folder as --out.")
         with Lock(self.location) as lock:
@@ -96,28 +96,28 @@ class ResultsFolder:
 
     @contextlib.contextmanager
     def reserve(self, problem: Problem, *, overwrite: bool) -> Iterator[Self]:
-        """Lock the folder, and refuse unless the search may use it and fits. Only `begin` changes it."""
+        """Lock the folder, and check that the search may use it and fits. Only `begin` changes results."""
         with self.locked() as folder:
-            self.spare_data(problem)
+            self.protect_data(problem)
             resumes = not overwrite and self._holds(problem)
             self._refuse_too_large(problem)
             if resumes:
-                # They take room that the rest of the search may need.
-                folder.sweep()
+                # Temporary files take space that the rest of the search may need.
+                folder.remove_drafts()
             yield replace(folder, resumes=resumes)
-            folder.sweep()
+            folder.remove_drafts()
 
     def begin(self, problem: Problem) -> list[GridStore]:
-        """Make the reserved folder's store, or mend the one that is there."""
+        """Create the store of the reserved folder, or repair the existing one."""
         if not self.resumes:
             self.clear()
         elif problem.data.is_in_memory:
             # Copying these again is as quick as checking the copy.
             self.remove(STAGED)
-        return create_store(self / STORE, *_definition(problem), mend=self.resumes)
+        return create_store(self / STORE, *_definition(problem), repair=self.resumes)
 
-    def sweep(self) -> None:
-        """Remove the drafts that killed runs and workers left. A remote store has none."""
+    def remove_drafts(self) -> None:
+        """Remove the temporary files that killed runs and workers left. A remote store has none."""
         if not self.location.is_remote:
             within = (f"{name}/{key}" for name in (STORE, PLOTS) for key in (self.location / name).sizes())
             for key in filter(is_draft, [*self.location.names(drafts=True), *within]):
@@ -125,7 +125,7 @@ class ResultsFolder:
                     self.remove(key)
 
     def clear(self) -> None:
-        """Remove a search's files, and nothing else. An empty store stays in the old one's place."""
+        """Remove the files of a search, and no others. An empty store replaces the old one."""
         for name in self._present(OUTPUTS):
             self.remove(name)
         if os.path.isfile(self / STORE):
@@ -134,7 +134,8 @@ class ResultsFolder:
             empty_store(self / STORE)
         self.remove(STAGED)
 
-    def refuse_strangers(self, names: tuple[str, ...]) -> None:
+    def refuse_existing(self, names: tuple[str, ...]) -> None:
+        """Raise `InputError` if any of these files exists, since writing would replace it."""
         for name in self._present(names):
             if name != STORE or (self.location / name).names():
                 raise InputError(
@@ -143,25 +144,25 @@ class ResultsFolder:
                 )
 
     def _present(self, names: tuple[str, ...]) -> list[str]:
-        """One listing rules out most, which spares a remote store a request for each."""
+        """Return the names that exist. The folder is listed first, which saves requests to a remote store."""
         listed = self.location.names()
         return [name for name in names if name.partition("/")[0] in listed and self.exists(name)]
 
     def _holds(self, problem: Problem) -> bool:
-        """True if this search is there, and False if nothing there would be lost."""
+        """Return whether the folder holds this search. Raise `InputError` if it holds other results."""
         stored = read_attributes(self / STORE)
         if stored is None:
             # The store may have lost only its root's metadata.
             if grid_stores(self / STORE, *_definition(problem))[0].exists():
                 return True
-            self.refuse_strangers((STORE, *OUTPUTS))
+            self.refuse_existing((STORE, *OUTPUTS))
             return False
         identity = stored.get("identity")
         if identity == problem.identity() and stored.get("nbdask_version") == __version__:
             return True
         if isinstance(identity, dict) and (self.exists(RESULT) or has_finished_chunks(self / STORE)):
             self._refuse_changes(stored, problem.identity())
-        self.refuse_strangers(OUTPUTS)
+        self.refuse_existing(OUTPUTS)
         return False
 
     def _refuse_changes(self, attributes: Mapping[str, Any], wanted: dict[str, Any]) -> None:
@@ -183,24 +184,24 @@ class ResultsFolder:
             "Give another --out, or --overwrite to replace it."
         )
 
-    def spare_data(self, problem: Problem) -> None:
-        """Not even ``--overwrite`` may remove what could be the only copy of some data."""
+    def protect_data(self, problem: Problem) -> None:
+        """Refuse to write where input data may be. Even ``--overwrite`` must not remove their only copy."""
         for data in problem.data.stores:
             if self.location.is_within(data):
                 raise InputError(f"{self.url} is within the data, {data.url}. Give another --out.")
             if any(data.is_within(self.location / name) for name in (STORE, STAGED)):
                 raise InputError(f"The data, {data.url}, are where the search writes. Give another --out.")
-        strays = [
+        foreign = [
             f"{STORE}/{name}"
             for name in (self.location / STORE).names()
             if "." in name.lstrip(".") and name not in ("zarr.json", STORE)
         ]
         root = self.location.read(f"{STAGED}/zarr.json", _MAX_BYTES) or b""
         if os.path.isfile(self / STAGED) or (root.endswith(b"}") and STAGED_FROM.encode() not in root):
-            strays.append(STAGED)
-        if strays:
+            foreign.append(STAGED)
+        if foreign:
             raise InputError(
-                f"{self / strays[0]} is where the search writes, and may be data. "
+                f"{self / foreign[0]} is where the search writes, and may be data. "
                 "Move or remove it, or give another --out."
             )
 
@@ -208,7 +209,8 @@ class ResultsFolder:
         needed = sum(store.full_bytes() for store in grid_stores(self / STORE, *_definition(problem)))
         store = self.location / STORE
         free = store.free_bytes()
-        # What is there now is either kept or cleared away. Counting it is slow, so it waits until it matters.
+        # The present store is either reused or removed, so its size is available. Measuring it is slow, so
+        # that is done only if the free space is too small.
         if needed > free and (more := needed - sum(store.sizes().values())) > free:
             templates = sum(layout.grid.templates for layout in problem.layouts)
             smaller = "--keep peaks" if problem.layouts[0].keep_grid else "a wider --sub-band"
@@ -222,7 +224,7 @@ class ResultsFolder:
 def reserved(
     out: str | os.PathLike[str] | None, problem: Problem, overwrite: bool
 ) -> contextlib.AbstractContextManager[ResultsFolder | None]:
-    """The folder at ``out``, reserved for the search, or None if it is to write nothing."""
+    """Reserve the folder ``out`` for the search. The context gives None if nothing is to be written."""
     if out is not None:
         return ResultsFolder.at(out).reserve(problem, overwrite=overwrite)
     needed, memory = sum(layout.stored_bytes for layout in problem.layouts), psutil.virtual_memory().total
@@ -235,7 +237,7 @@ def reserved(
 
 
 def segment_folder(index: int) -> str:
-    """The subfolder of one segment, counted from 0, of a search that was split at glitches."""
+    """Return the subfolder of one segment, counted from 0, of a search that was split at glitches."""
     return f"stretch-{index + 1}"
 
 

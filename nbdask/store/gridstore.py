@@ -1,8 +1,8 @@
 """One grid in ``search.zarr``: its chunks, and which of them are finished.
 
-A chunk is a file in each of the `fields`, and a mark in ``progress/finished`` that is written last. The mark
-is a digest of the search, the chunk's place and the files' checksums. So a file that is lost, cut, corrupt,
-misplaced or from another search leaves its chunk unfinished.
+A chunk is one file in each of the `fields`, and a marker in ``progress/finished`` that is written last. The
+marker is a digest of the search, the chunk's index and the checksums of its files. So a chunk counts as
+unfinished if one of its files is missing, truncated, corrupt, misplaced or from another search.
 """
 
 import hashlib
@@ -30,7 +30,7 @@ from nbdask.store.zarr_files import METADATA, chunk_file, chunk_key, file_bytes,
 
 MARKS, _SCALES = "progress/finished", "noise_scales"
 _COORDINATE_CHUNK = 2**20
-#: A task that checks finished chunks takes this many.
+#: The number of finished chunks that one task verifies.
 _CHECKED_TOGETHER = 16
 
 
@@ -39,25 +39,25 @@ class GridStore:
     """One grid's group in the store."""
 
     location: Location
-    #: A digest of all that decides the numbers.
+    #: A digest of everything that decides the results.
     token: str
     layout: Layout
     #: The statistic's name.
     statistic: str
 
     def unfinished(self) -> list[ChunkIndex]:
-        """The chunks to search. Those with a mark are read and checked, on Dask's current scheduler."""
+        """Return the chunks to search. Those with a marker are verified, on Dask's current scheduler."""
         found, indices = (self.location / MARKS).sizes(), list(self.layout.chunk_indices())
         marked = [index for index in indices if chunk_key("", index)[1:] in found]
         store = whole(self, "store")
-        check = delayed(GridStore._sound, name="check-finished-chunks")
+        check = delayed(GridStore._intact, name="check-finished-chunks")
         starts = range(0, len(marked), _CHECKED_TOGETHER)
         checks = [check(store, np.array(marked[start : start + _CHECKED_TOGETHER])) for start in starts]
-        finished = {index for sound in dask.compute(*checks) for index in sound}
+        finished = {index for intact in dask.compute(*checks) for index in intact}
         return [index for index in indices if index not in finished]
 
     def read_peaks(self, index: ChunkIndex) -> Chunk:
-        """A finished chunk, without its grid."""
+        """Read the peaks of a finished chunk."""
         blocks = (_read_block(self.location, self._stored(each), index) for each in fields(self.layout)[:2])
         peak, frequency = map(np.atleast_3d, blocks)
         return Chunk(peak, frequency, None)
@@ -77,12 +77,12 @@ class GridStore:
         self.location.write(chunk_key(_SCALES, (0, 0)), *chunk_file(scales.astype(float), scales.shape))
 
     def exists(self) -> bool:
-        """Whether the store at this place was made for this very search."""
+        """Return whether the store at this location was made for exactly this search."""
         expected = metadata_file(zarr_files.group_metadata({"token": self.token}))
         return self.location.read(f"progress/{METADATA}", len(expected)) == expected
 
     def confirm(self) -> None:
-        """Stop a worker that has another disk, or that outlived its run, from writing."""
+        """Raise `InputError` if the store is not there. A worker may see another disk, or outlive its run."""
         if not self.exists():
             raise InputError(
                 f"{self.location.url}: a worker does not find this search's store there. It was removed or "
@@ -90,9 +90,9 @@ class GridStore:
             )
 
     def open(self, *, peaks_only: bool = False) -> xr.Dataset:
-        """The finished grid, lazily. Reading a chunk that was damaged since raises `InputError`.
+        """Open the finished grid lazily. Reading a chunk that has since been damaged raises `InputError`.
 
-        ``peaks_only`` spares the frequency axis, which may be long.
+        ``peaks_only`` omits the full grid and its frequency axis, which may be long.
         """
         layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
         shape = (layout.slice_count, layout.noise_terms)
@@ -100,14 +100,14 @@ class GridStore:
         return label(layout, self.statistic, {field.name: self._lazy(field) for field in stored})
 
     def full_bytes(self) -> int:
-        """The size of the finished group, counting 4 kB more for each file."""
+        """Return the size of the finished group, with 4 kB of overhead for each file."""
         layout, axis = self.layout, self.layout.grid.frequency
         chunk = sum(file_bytes(field.dtype, field.chunks) + 4096 for field in fields(layout)) + 4096
         coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.lambda_offset.count
         return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
 
     def describe(self) -> tuple[xr.Dataset, dict[str, Any]]:
-        """The grid's labels, and the Zarr metadata of all that its group holds."""
+        """Return the grid's Dataset, and the Zarr metadata of every member of its group."""
         blank, chunks = self.open(), {field.name: field.chunks for field in fields(self.layout)}
         members = {}
         for name, variable in blank.variables.items():
@@ -124,26 +124,27 @@ class GridStore:
         return blank, members
 
     def _key(self, name: str, index: Sequence[int]) -> str:
-        """The μ axis is dropped if it has one value."""
+        """Return the key of a chunk's file. The μ axis is dropped if it has one value."""
         return chunk_key(name, index if self.layout.grid.mu_offset.count > 1 else index[:2])
 
     def _mark(self, index: ChunkIndex, checksums: Sequence[bytes]) -> bytes:
         digest = hashlib.sha256(chunk_key(self.token, index).encode() + b"".join(checksums)).digest()
         return b"".join(chunk_file(np.frombuffer(digest, "<u8", 1), (1,)))
 
-    def _sound(self, indices: np.ndarray) -> list[ChunkIndex]:
-        sound = []
+    def _intact(self, indices: np.ndarray) -> list[ChunkIndex]:
+        """Return those of the chunks whose files match their marker."""
+        intact = []
         for index in map(tuple, indices.tolist()):
             checksums = [
-                zarr_files.sound_checksum(
+                zarr_files.verified_checksum(
                     self.location, self._key(field.name, index), file_bytes(field.dtype, field.chunks)
                 )
                 for field in fields(self.layout)
             ]
             mark = self._mark(index, [each or b"" for each in checksums])
             if self.location.read(chunk_key(MARKS, index), len(mark)) == mark:
-                sound.append(index)
-        return sound
+                intact.append(index)
+        return intact
 
     def _stored(self, field: Field) -> Field:
         """Return the field as it is stored: without its μ axis, if that has one value."""
@@ -165,6 +166,6 @@ def _read_block(location: Location, field: Field, block_id: Sequence[int] = ()) 
     values = zarr_files.read_chunk(location, key, field.dtype, field.chunks)
     if values is None:
         raise InputError(
-            f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to mend it."
+            f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to repair it."
         )
     return values[tuple(map(slice, np.subtract(field.shape, np.multiply(index, field.chunks))))].copy()

@@ -18,13 +18,13 @@ FORMAT, FORMAT_VERSION = "nbdask result", 1
 @dataclass(frozen=True)
 class Chunks:
     total: int
-    #: Those that an interrupted run had finished.
+    #: The number of chunks that an earlier run had finished.
     reused: int
 
 
 @dataclass(frozen=True)
 class GridSummary:
-    """The size of a search. Of several grids, the λ axis is the longest one."""
+    """The size of a search. If there are several grids, the λ axis is that of the one with most λ values."""
 
     reference_gps: float
     span: float
@@ -80,13 +80,15 @@ class SegmentRow:
 
 @dataclass(frozen=True, eq=False)
 class SearchRecord:
+    """Everything that ``result.json`` says about a search."""
+
     problem: Problem
     verdict: Verdict
     upper_limit: UpperLimit | None
     grid: GridSummary
     chunks: Chunks
     quick: bool
-    #: Of a search that was split at glitches: its segments, and the GPS ends of those that were too short.
+    #: For a search that was split at glitches: its segments, and the GPS start and end of the skipped ones.
     segments: tuple[SegmentRow, ...] = ()
     skipped_segments: tuple[tuple[float, float], ...] = ()
 
@@ -107,5 +109,5 @@ class SearchRecord:
         if self.segments:
             content["stretches"] = list(map(asdict, self.segments))
             content["skipped_stretches"] = self.skipped_segments
-        # By way of text, so that a new result equals one that is read back.
+        # The round trip through text makes a new result equal to one that is read from its file.
         return dict(json.loads(json.dumps(content, allow_nan=False)))

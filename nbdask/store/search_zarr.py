@@ -1,4 +1,4 @@
-"""``search.zarr`` as a whole: making it, knowing whose it is, and opening it."""
+"""Create, identify and open the store ``search.zarr``."""
 
 import hashlib
 import json
@@ -22,7 +22,7 @@ _MAX_METADATA_BYTES = 50_000_000
 def grid_stores(
     url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any]
 ) -> list[GridStore]:
-    """A lone grid is the store's root. Several are its groups ``grid_000``, ``grid_001`` and so on."""
+    """Return the store of each grid. One grid is in the root. Several are in ``grid_000`` and so on."""
     search = json.dumps([identity, __version__], sort_keys=True)
     return [
         GridStore(
@@ -36,18 +36,18 @@ def grid_stores(
 
 
 def create_store(
-    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any], *, mend: bool = False
+    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any], *, repair: bool = False
 ) -> list[GridStore]:
-    """Write all of a store but its chunks. With ``mend``, write only what is missing or damaged."""
+    """Write all of a store except its chunks. With ``repair``, write only what is missing or damaged."""
     location, stores = Location.of(url), grid_stores(url, layouts, statistic, identity)
     for key, content in _fixed_files(stores, identity):
-        if not mend or location.read(key, len(content)) != content:
+        if not repair or location.read(key, len(content)) != content:
             location.write(key, content)
     return stores
 
 
 def empty_store(url: str) -> None:
-    """Remove all that a store holds. It is first marked as holding no search, in case this is cut short."""
+    """Remove the content of a store. It is first marked as empty, in case this is interrupted."""
     location = Location.of(url)
     location.write(METADATA, metadata_file(zarr_files.group_metadata(_about(None))))
     for name in location.names(drafts=True):
@@ -66,23 +66,23 @@ def has_finished_chunks(url: str) -> bool:
 
 
 def open_grid(url: str, grid: int = 0) -> xr.Dataset:
-    """A grid of the store at ``url``, through xarray and Zarr."""
+    """Open one grid of the store at ``url``, with xarray and Zarr."""
     attributes = read_attributes(url)
     if attributes is None:
         raise InputError(f"{url} is missing or damaged. Restore it, or search again with --overwrite.")
     count = attributes.get("grids", 0)
     if not isinstance(count, int) or not 0 <= grid < count:
         raise InputError(f"{url} holds {count} grid(s), counted from 0, and so none numbered {grid}.")
-    place = Location.of(url) / _group(grid, count)
+    location = Location.of(url) / _group(grid, count)
     # Zarr would run any codec that the file names, and one of those is pickle.
-    if not zarr_files.is_plain(_read_root(place.url)):
-        raise InputError(f"{place.url}: {METADATA} is damaged. Run the same search again to mend it.")
-    dataset: xr.Dataset = xr.open_zarr(place.url, consolidated=True, zarr_format=3)
+    if not zarr_files.is_plain(_read_root(location.url)):
+        raise InputError(f"{location.url}: {METADATA} is damaged. Run the same search again to repair it.")
+    dataset: xr.Dataset = xr.open_zarr(location.url, consolidated=True, zarr_format=3)
     return dataset
 
 
 def read_attributes(url: str) -> dict[str, Any] | None:
-    """The attributes of the search at ``url``, or None if there is none."""
+    """Return the attributes of the search at ``url``, or None if there is none."""
     attributes = _read_root(url).get("attributes", {})
     if attributes.get("format") != FORMAT:
         return None
@@ -91,7 +91,7 @@ def read_attributes(url: str) -> dict[str, Any] | None:
 
 
 def _read_root(url: str) -> dict[str, Any]:
-    """Empty if the group's metadata are missing or damaged."""
+    """Return the metadata of a group, or an empty dictionary if they are missing or damaged."""
     try:
         root = json.loads(Location.of(url).read(METADATA, _MAX_METADATA_BYTES) or b"{}")
     except (json.JSONDecodeError, UnicodeError, RecursionError):
@@ -109,7 +109,7 @@ def _about(identity: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _fixed_files(stores: Sequence[GridStore], identity: Mapping[str, Any]) -> Iterator[tuple[str, bytes]]:
-    """The root's metadata come first: they say whose store this is, however little else gets written."""
+    """Yield every file except the chunks. The root's metadata come first, since they identify the search."""
     groups = {_group(number, len(stores)): store.describe() for number, store in enumerate(stores)}
     nodes = {}
     for group, (blank, members) in groups.items():

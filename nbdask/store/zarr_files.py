@@ -112,7 +112,7 @@ def read_chunk(location: Location, key: str, dtype: str, chunks: Sequence[int]) 
     return np.frombuffer(content, np.dtype(dtype).newbyteorder("<"), math.prod(chunks)).reshape(chunks)
 
 
-def sound_checksum(location: Location, key: str, size: int) -> bytes | None:
+def verified_checksum(location: Location, key: str, size: int) -> bytes | None:
     """Verify a chunk's file. Return its checksum, or None if it is missing, truncated or corrupt."""
     crc, length, tail = 0, 0, b""
     for block in location.blocks(key, size):

@@ -44,10 +44,10 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
     assert len(part.lambda_offset) == injections._rows(part) > 1
     observation, rng, level = observe(problem.data, part.band), np.random.default_rng(0), 200.0
     spread = rng.uniform(band.low + 1e-4, band.high - 1e-4, 4), rng.uniform(*band.lambda_offsets, 4)
-    places, angles = Template(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
+    points, angles = Template(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
     same = np.broadcast_to(complex_amplitudes(1.0, *angles)[:, None], (4, 2, ORIENTATIONS))
     monkeypatch.setattr(injections, "_orientations", lambda *_: (np.zeros((4, 1)), same.astype("c8")))
-    made = problem.statistic.inject(observation, part, places, rng)
+    made = problem.statistic.inject(observation, part, points, rng)
     sizes = observation.unit * made.crossings(level, True)[:, 0]
     for h0, frequency, offset in zip(sizes, *spread, strict=True):
         spindown = 2 * frequency * (central_lambda(band.phase_model) + offset)
@@ -120,7 +120,7 @@ def test_the_star_follows_the_papers_formulae(result):
     assert limit["spindown_ratio"] == pytest.approx(limit["h0"] / spindown_limit, rel=0.005, abs=0)
 
 
-def test_no_ellipticity_is_given_for_a_wave_at_the_rotation_frequency():
+def test_no_ellipticity_is_given_for_a_signal_at_the_rotation_frequency():
     data = nbdask.simulate(pulsar(F0=14.8, F1=-1.85e-10), days=2, band=0.003, seed=0)
     limit = nbdask.Search(data, pulsar(), band=0.001, harmonic=1, distance=2).run()["upper_limit"]
     assert limit["h0"] > 0

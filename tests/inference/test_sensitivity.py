@@ -65,7 +65,7 @@ def test_grid_losses_are_those_of_the_closed_forms():
 
     assert losses(Spacing(-0.5, 0.5, 1))[0] == pytest.approx(1 - np.sinc(0.5) ** 2, abs=1e-3)
     assert losses(Spacing(-0.25, 0.25, 0.5))[0] == pytest.approx(1 - np.sinc(0.25) ** 2, abs=1e-3)
-    # An error e in ḟ is e·T²/2 turns, and loses π²e²T⁴/180.
+    # An error e in ḟ is e·T²/2 cycles, and loses π²e²T⁴/180.
     assert losses(Spacing(), Spacing(-0.1, 0.1, 0.2)) == pytest.approx(
         np.pi**2 * 0.04 / 180 / np.array([1, 3]), rel=0.01
     )
@@ -75,8 +75,8 @@ def test_data_at_the_ends_of_the_span_lose_more_between_frequencies():
     axes, ends = (Spacing(-0.25, 0.25, 0.5), Spacing(), Spacing()), np.zeros(TIME_BINS)
     ends[[0, -1]] = 1
     cell = Cell(axes, ends)
-    caught = abs((cell.signals(np.ones((1, 3))) @ cell.templates(neighbours=False)).item())
-    assert caught == pytest.approx(np.cos(np.pi / 4 * (1 - 1 / TIME_BINS)))
+    recovered = abs((cell.signals(np.ones((1, 3))) @ cell.templates(neighbours=False)).item())
+    assert recovered == pytest.approx(np.cos(np.pi / 4 * (1 - 1 / TIME_BINS)))
 
 
 @pytest.mark.parametrize(

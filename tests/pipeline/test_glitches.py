@@ -9,12 +9,12 @@ from nbdask.timing.phase_model import PhaseModel
 from tests.sources import START, par_text, pulsar
 
 DAY = 86_400
-#: 3 and 8 days after the start. The par file knows the steps in frequency, but not the wave's jump in phase.
+#: 3 and 8 days after the start. The par file knows the steps in frequency, but not the jump in phase.
 GLITCH = {"GLEP_1": 58577.625, "GLF0_1": 2e-5, "GLF1_1": -1e-12}
 SECOND = {"GLEP_2": 58582.625, "GLF0_2": 1e-5}
 
 
-def wave(h0, **keys):
+def make_signal(h0, **keys):
     star = pulsar(**keys)
     phase_model = PhaseModel(star, START + 4 * DAY)
     frequency, spindown = 2 * phase_model.frequency + 4e-4, 2 * phase_model.spindown
@@ -30,13 +30,13 @@ def simulate(signal, days=8):
 @pytest.fixture
 def line(tmp_path):
     (tmp_path / "a.par").write_text(par_text(**GLITCH))
-    simulate(wave(0, **GLITCH)).save(tmp_path / "data.zarr")
+    simulate(make_signal(0, **GLITCH)).save(tmp_path / "data.zarr")
     paths = ["--par", tmp_path / "a.par", "--data", tmp_path / "data.zarr", "--out", tmp_path / "out"]
     return ["search", *map(str, paths), "--scheduler", "threads", "--band", "0.002"]
 
 
-def test_a_wave_whose_phase_jumps_is_found_whole_in_each_stretch():
-    signal = wave(2e-24, **GLITCH, GLPH_1=0.25)
+def test_a_signal_whose_phase_jumps_is_recovered_in_each_segment():
+    signal = make_signal(2e-24, **GLITCH, GLPH_1=0.25)
     frequency = (signal.frequency - 2e-4, signal.frequency + 2e-4)
     search = nbdask.Search(simulate(signal), pulsar(**GLITCH), frequency=frequency)
     result = search.run(quick=True, split_at_glitches=True)
@@ -58,7 +58,7 @@ def test_a_wave_whose_phase_jumps_is_found_whole_in_each_stretch():
 
 
 def test_the_cut_is_where_the_glitch_reaches_the_detector():
-    signal = wave(0, **GLITCH)
+    signal = make_signal(0, **GLITCH)
     first, second = cut_at_glitches(nbdask.Search(simulate(signal), signal.pulsar)._problem).segments.values()
     cut, (epoch,) = first.data.end, signal.pulsar.glitch_gps
     assert cut == second.data.start
@@ -67,8 +67,8 @@ def test_the_cut_is_where_the_glitch_reaches_the_detector():
     assert after - before == pytest.approx(GLITCH["GLF0_1"], rel=0.01)
 
 
-def test_the_false_alarm_probability_is_over_all_stretches():
-    signal = wave(0, **GLITCH, **SECOND)
+def test_the_false_alarm_probability_is_over_all_segments():
+    signal = make_signal(0, **GLITCH, **SECOND)
     search = nbdask.Search(simulate(signal, 10), signal.pulsar, band=0.002, p_threshold=0.1)
     result = search.run(quick=True, split_at_glitches=True)
     parts = result.stretches()
@@ -79,10 +79,10 @@ def test_the_false_alarm_probability_is_over_all_stretches():
     assert result["templates"] == sum(each["templates"] for each in parts)
 
 
-def test_the_folder_has_one_result_and_a_page_that_leads_to_each_stretch(line, tmp_path, browser_page):
+def test_the_folder_has_one_result_and_a_page_that_links_to_each_segment(line, tmp_path, browser_page):
     assert main([*line, "--split-at-glitches"]) == 0
     out = tmp_path / "out"
-    result, longer = (json.loads((place / "result.json").read_text()) for place in (out, out / "stretch-2"))
+    result, longer = (json.loads((folder / "result.json").read_text()) for folder in (out, out / "stretch-2"))
     assert result.keys() >= longer.keys()
     assert result["upper_limit"] == longer["upper_limit"] | {"stretch": "stretch-2"}
     assert nbdask.open_result(out).dataset().attrs["reference_gps"] == result["reference_gps"]
@@ -105,13 +105,13 @@ def test_a_split_and_a_whole_search_replace_each_other_only_with_overwrite(line,
 
 
 def test_a_sliver_beside_a_glitch_is_left_out_and_said_to_be():
-    signal = wave(0, **GLITCH)
+    signal = make_signal(0, **GLITCH)
     with pytest.warns(nbdask.InputWarning, match="is not searched"):
         result = nbdask.Search(simulate(signal, 3.05), signal.pulsar).run(quick=True, split_at_glitches=True)
     assert (len(result["stretches"]), len(result["skipped_stretches"])) == (1, 1)
 
 
 def test_without_a_glitch_in_the_data_the_search_is_an_ordinary_one():
-    search = nbdask.Search(simulate(wave(0, **GLITCH), 2), pulsar(**GLITCH))
+    search = nbdask.Search(simulate(make_signal(0, **GLITCH), 2), pulsar(**GLITCH))
     with pytest.warns(nbdask.InputWarning, match="no glitch"):
         assert dict(search.run(quick=True, split_at_glitches=True)) == dict(search.run(quick=True))

@@ -25,10 +25,10 @@ NOT_CALLED = ("Pulsar", "Data", "Result", "Plan", "Sensitivity", "InputError", "
 
 
 def arguments(name, function):
-    """A line for each argument, with its place or its keyword, so that a new one changes no line."""
+    """A line for each argument, with its position or its keyword, so that a new one changes no line."""
     parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
-    for place, each in enumerate(parameters):
-        kind = place if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.name.lower()
+    for position, each in enumerate(parameters):
+        kind = position if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.name.lower()
         yield f"{name}({kind}: {each.name}{'' if each.default is each.empty else f' = {each.default!r}'})"
 
 

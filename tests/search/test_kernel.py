@@ -63,9 +63,9 @@ def test_a_chunk_equals_direct_sums_at_its_edges_and_within(
 
     maxima = np.maximum.reduceat(chunk.statistic, np.arange(0, bins, sub_band))
     np.testing.assert_array_equal(chunk.peak, maxima)
-    places = np.rint((chunk.peak_frequency - grid.frequency.first) / grid.frequency.step).astype(int)
-    np.testing.assert_array_equal(np.take_along_axis(chunk.statistic, places, 0), maxima)
-    assert np.all(places // sub_band == np.arange(len(places))[:, None, None])
+    indices = np.rint((chunk.peak_frequency - grid.frequency.first) / grid.frequency.step).astype(int)
+    np.testing.assert_array_equal(np.take_along_axis(chunk.statistic, indices, 0), maxima)
+    assert np.all(indices // sub_band == np.arange(len(indices))[:, None, None])
 
 
 @pytest.mark.parametrize("lanes", [4, 8, 16])

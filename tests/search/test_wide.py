@@ -17,10 +17,10 @@ DAY = 86_400
 
 
 @given(
-    low=st.floats(10, 200), width=st.floats(20, 90), most=st.floats(1e-9, 1e-8), share=st.floats(-0.2, 0.8)
+    low=st.floats(10, 200), width=st.floats(20, 90), most=st.floats(1e-9, 1e-8), fraction=st.floats(-0.2, 0.8)
 )
-def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, width, most, share):
-    settings = Settings(frequency=(low, low + width), spindown=(-most, -share * most))
+def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, width, most, fraction):
+    settings = Settings(frequency=(low, low + width), spindown=(-most, -fraction * most))
     *_, layouts = define_grids(SOURCE, settings, START, START + 30 * DAY)
     parts = [layout.grid for layout in layouts]
     for lower, upper in itertools.pairwise(parts):
@@ -33,17 +33,17 @@ def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, wid
         assert (np.pi * part.frequency.last * axis.step * part.span**2) ** 2 / 180 <= 0.05 * 1.0001
         for frequency in (part.frequency.first, part.frequency.last):
             assert 2 * frequency * (axis.first - 0.501 * axis.step) <= -most
-            assert 2 * frequency * (axis.last + 0.501 * axis.step) >= -share * most
+            assert 2 * frequency * (axis.last + 0.501 * axis.step) >= -fraction * most
 
 
-def test_a_wave_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(tmp_path, monkeypatch):
+def test_a_signal_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(tmp_path, monkeypatch):
     # So that a search small enough for a test is cut as a large one is.
     monkeypatch.setattr(grids, "_LARGE", 1e6)
     span, settings = DAY / 4, {"frequency": (40, 60), "spindown": (-4e-8, 0), "sub_band": 0.01}
     *_, layouts = define_grids(SOURCE, Settings(**settings), START, START + span)
     edge = layouts[2].grid.frequency.first - layouts[2].grid.frequency.step / 2
-    wave = nbdask.Signal(SOURCE, nbdask.Amplitude(3e-24, 0.8, 0.2, 1), edge, -3.8e-8, START + span / 2)
-    data = nbdask.simulate(wave, start=START, days=0.25, band=27, seed=0)
+    signal = nbdask.Signal(SOURCE, nbdask.Amplitude(3e-24, 0.8, 0.2, 1), edge, -3.8e-8, START + span / 2)
+    data = nbdask.simulate(signal, start=START, days=0.25, band=27, seed=0)
     search = nbdask.Search(data, SOURCE, **settings)
     result = search.run(tmp_path, quick=True)
     assert (result["grids"], result["detected"], len(result["candidates"])) == (5, True, 1)

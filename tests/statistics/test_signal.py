@@ -9,7 +9,7 @@ from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.signal import scales_and_noncentralities
 
 SNRS = st.floats(0, 1) | st.floats(0, 30) | st.floats(0, 1000)
-SHARES = st.floats(0, 1)
+FRACTIONS = st.floats(0, 1)
 
 
 def around_the_mean(scales, betas, count):
@@ -20,9 +20,9 @@ def around_the_mean(scales, betas, count):
     return np.linspace(max(0, mean - 9 * width), mean + 20 * width, count), mean, width
 
 
-@given(SNRS, SHARES)
-def test_with_all_but_equal_scales_the_statistic_is_scipys_noncentral_chi_square(snr, share):
-    scales, betas = (2 + 1e-10, 2), snr**2 * np.array([share, 1 - share])
+@given(SNRS, FRACTIONS)
+def test_with_all_but_equal_scales_the_statistic_is_scipys_noncentral_chi_square(snr, fraction):
+    scales, betas = (2 + 1e-10, 2), snr**2 * np.array([fraction, 1 - fraction])
     values = around_the_mean(scales, betas, 12)[0]
     oracle = stats.ncx2(4, betas.sum()) if betas.sum() > 1e-12 else stats.chi2(4)
     assert nbdask.signal_density(values, scales, betas) == pytest.approx(
@@ -34,9 +34,9 @@ def test_with_all_but_equal_scales_the_statistic_is_scipys_noncentral_chi_square
         )
 
 
-@given(SNRS, SHARES, st.floats(0.02, 1))
-def test_the_density_has_unit_area_and_the_right_mean_and_width(snr, share, ratio):
-    scales, betas = (3, 3 * ratio), snr**2 * np.array([share, 1 - share])
+@given(SNRS, FRACTIONS, st.floats(0.02, 1))
+def test_the_density_has_unit_area_and_the_right_mean_and_width(snr, fraction, ratio):
+    scales, betas = (3, 3 * ratio), snr**2 * np.array([fraction, 1 - fraction])
     values, mean, width = around_the_mean(scales, betas, 4001)
     density = nbdask.signal_density(values, scales, betas)
     moments = [
@@ -59,19 +59,19 @@ def test_without_a_signal_the_noise_formulae_come_back(scales):
 @pytest.mark.parametrize("snr", [0.5, 8, 1000])
 @pytest.mark.parametrize("statistic", ["S", "2F"])
 def test_detection_probability_matches_correlated_projections_drawn_at_random(snr, statistic):
-    rng, exposure, wave = (
+    rng, exposure, amplitudes = (
         np.random.default_rng(0),
         np.array([[3.0, 1.2], [1.2, 1.0]]),
         np.array([1 + 0.3j, -0.8j]),
     )
-    wave *= snr / np.sqrt((wave.conj() @ exposure @ wave).real)
+    amplitudes *= snr / np.sqrt((amplitudes.conj() @ exposure @ amplitudes).real)
     noise = np.linalg.cholesky(exposure) @ rng.standard_normal((2, 200_000)).view(complex)
-    projections = (exposure @ wave)[:, None] + noise
+    projections = (exposure @ amplitudes)[:, None] + noise
     if statistic == "S":
         values = 2 * np.sum(np.abs(projections) ** 2, axis=0) / np.trace(exposure)
     else:
         values = np.sum(projections.conj() * np.linalg.solve(exposure, projections), axis=0).real
-    scales, betas = scales_and_noncentralities(COHERENT[statistic], exposure, wave)
+    scales, betas = scales_and_noncentralities(COHERENT[statistic], exposure, amplitudes)
     assert betas.sum() == pytest.approx(snr**2)
     above = nbdask.detection_probability(np.quantile(values, [0.05, 0.5, 0.9]), scales, betas)
     assert above == pytest.approx([0.95, 0.5, 0.1], abs=0.006)

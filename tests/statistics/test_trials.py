@@ -11,7 +11,7 @@ from nbdask.timing.phase_model import PhaseModel
 from tests.sources import START, pulsar
 
 SPAN = 1e7
-CLOCK = PhaseModel(pulsar(), START + SPAN / 2)
+PHASE_MODEL = PhaseModel(pulsar(), START + SPAN / 2)
 ONE = Axis(0.0, 1e-20, range(1))
 
 
@@ -23,12 +23,12 @@ def effective_trials(*grids):
 
 
 def test_one_template_is_one_trial():
-    assert effective_trials(fine_grid(Band(CLOCK, 60, 60), SPAN, 0.05)) == 1
+    assert effective_trials(fine_grid(Band(PHASE_MODEL, 60, 60), SPAN, 0.05)) == 1
 
 
 def test_the_papers_frequencies_count_in_full_and_its_spindowns_do_not():
-    assert effective_trials(paper_grid(Band(CLOCK, 60, 60.02), SPAN)) == pytest.approx(2e5, rel=1e-3)
-    grid = paper_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN)
+    assert effective_trials(paper_grid(Band(PHASE_MODEL, 60, 60.02), SPAN)) == pytest.approx(2e5, rel=1e-3)
+    grid = paper_grid(Band(PHASE_MODEL, 60, 60.02, (-1e-15, 1e-15)), SPAN)
     assert 0.25 < effective_trials(grid) / grid.templates / TRIALS_MARGIN < 0.35
 
 
@@ -41,12 +41,12 @@ def test_a_finely_sampled_region_has_the_peaks_of_a_continuous_chi_squared_field
     along_frequency, along_lambda = 2 * np.pi * 1000 / 12**0.5, 2 * np.pi * 1000 / 180**0.5
     line = along_frequency * (2 * np.pi) ** -0.5 * level**1.5 * np.exp(-level / 2) / 2
     plane = along_frequency * along_lambda / (2 * np.pi) * level * (level - 3) * np.exp(-level / 2) / 2
-    grids = [Grid(CLOCK, SPAN, frequencies, axis, ONE) for axis in (ONE, lambdas)]
+    grids = [Grid(PHASE_MODEL, SPAN, frequencies, axis, ONE) for axis in (ONE, lambdas)]
     assert Trials.of(grids).at(level / 2) * chi2.sf(level, 4) == pytest.approx([line, plane], rel=0.03)
 
 
 def test_grids_add():
-    grid = fine_grid(Band(CLOCK, 60, 60.02, (-1e-15, 1e-15)), SPAN, 0.05)
+    grid = fine_grid(Band(PHASE_MODEL, 60, 60.02, (-1e-15, 1e-15)), SPAN, 0.05)
     assert effective_trials(grid, grid) == pytest.approx(2 * effective_trials(grid), rel=0.01)
 
 
@@ -56,7 +56,7 @@ def test_an_oversampled_spectrum_of_white_noise_has_as_many_peaks_as_predicted(f
     used = round(samples * filled)
     noise = np.random.default_rng(0).standard_normal((4000, 2, 2 * used), np.float32).view(np.complex64)
     loudest = (np.abs(np.fft.fft(noise, padding * samples)) ** 2).sum(axis=1).max(axis=1) / used
-    grid = Grid(CLOCK, SPAN, Axis(60, 1 / (padding * SPAN), range(padding * samples)), ONE, ONE)
+    grid = Grid(PHASE_MODEL, SPAN, Axis(60, 1 / (padding * SPAN), range(padding * samples)), ONE, ONE)
     trials = Trials.of([grid], np.array([[START, START + filled * SPAN]])).at(level / 2)[0]
     assert trials < 0.5 * grid.templates
     assert -np.log(np.mean(loudest < level)) == pytest.approx(trials * chi2.sf(level, 4), rel=0.15)

@@ -65,7 +65,7 @@ def test_sound_chunks_of_another_search_are_not_reused(case, finished, tmp_path)
     assert case.reused(finished) == 0
 
 
-def test_damaged_labels_and_metadata_are_mended_at_no_cost(case, finished):
+def test_damaged_labels_and_metadata_are_repaired_at_no_cost(case, finished):
     for key in ("zarr.json", "peak/zarr.json", "frequency/c/0", "noise_scales/c/0/0", "../result.json"):
         DAMAGE["cut"](finished / "search.zarr" / key)
     shutil.rmtree(finished / "search.zarr/lambda_")
@@ -123,10 +123,10 @@ def test_zarr_reads_the_grid_that_was_searched_with_all_three_axes(case, tmp_pat
 @given(shape=st.tuples(*[st.integers(1, 5)] * 2), padding=st.tuples(*[st.integers(0, 3)] * 2))
 def test_zarr_reads_a_chunk_of_any_shape(tmp_path, shape, padding):
     values, chunks = np.random.default_rng(0).random(shape, np.float32), np.add(shape, padding).tolist()
-    metadata, place = (
+    metadata, location = (
         zarr_files.array_metadata(xr.Variable(("a", "b"), values), chunks),
         Location.of(tmp_path),
     )
-    place.write("zarr.json", zarr_files.metadata_file(metadata))
-    place.write("c/0/0", *zarr_files.chunk_file(np.asfortranarray(values), chunks))
+    location.write("zarr.json", zarr_files.metadata_file(metadata))
+    location.write("c/0/0", *zarr_files.chunk_file(np.asfortranarray(values), chunks))
     assert np.array_equal(zarr.open_array(tmp_path, mode="r")[...], values)

@@ -79,7 +79,7 @@ def test_not_even_overwrite_touches_the_data(case, tmp_path, contents, name, sta
     assert contents(data) == before
 
 
-def test_a_search_that_finished_no_chunk_gives_way_to_the_mended_command(case, tmp_path):
+def test_a_search_that_finished_no_chunk_gives_way_to_the_corrected_command(case, tmp_path):
     silence = nbdask.simulate(nbdask.read_par(case.par), days=3, band=0.03, noise=0, seed=0)
     with pytest.raises(nbdask.InputError):
         nbdask.Search(silence, nbdask.read_par(case.par)).run(tmp_path, quick=True)

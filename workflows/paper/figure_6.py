@@ -99,9 +99,9 @@ def run(study):
     names = [f"{snr:g}" for snr in SNRS[:-1]] + ["no noise"]
     with study.figure("figure-6", 2, xlabel="SNR", xticks=range(4), xticklabels=names) as panels:
         for index, (axes, name) in enumerate(zip(panels, ("frequency", "spin-down"), strict=True)):
-            places = np.arange(4)[:, None] + np.linspace(-0.3, 0, count)
+            positions = np.arange(4)[:, None] + np.linspace(-0.3, 0, count)
             axes.plot(
-                places.ravel(), errors[..., index].ravel(), ".", ms=3, color=MEASURED, label="each signal"
+                positions.ravel(), errors[..., index].ravel(), ".", ms=3, color=MEASURED, label="each signal"
             )
             bars = np.arange(4) + 0.15, means[:, index], deviations[:, index]
             axes.errorbar(*bars, fmt="o", ms=4, capsize=3, color=THEORY, label="mean and deviation, if found")

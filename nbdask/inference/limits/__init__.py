@@ -1,1 +1,1 @@
-"""Upper limits (paper VII and VIII), by injections into the data's own projections."""
+"""Upper limits from injections into the data's projections (Astone et al. (2014), Secs. VII, VIII)."""

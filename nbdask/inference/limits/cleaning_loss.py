@@ -1,8 +1,9 @@
-"""The one step of a search that is not linear: the weights are measured with the signal in the data.
+"""The loss of signal in the only nonlinear step of a search, the estimation of the weights.
 
-They follow it a little, which costs about 1% of its amplitude, and more in a few hundred samples. Injections
-into the projections cannot see that, so it is measured by cleaning noise like the data's with and without a
-wave.
+The weights are measured with the signal in the data, so they are slightly lower where it is strong. This
+costs about 1% of its amplitude, and more if there are only a few hundred samples. Injections into the
+projections do not include this loss. It is measured here by cleaning simulated noise with and without a
+signal.
 """
 
 from dataclasses import replace
@@ -15,15 +16,17 @@ from nbdask.phasor import phasor
 from nbdask.preprocess.cleaning import weigh
 from nbdask.search.observation import Observation
 
-#: So many samples in all give the loss to about 0.2%. Shorter data are drawn several times.
+#: This many samples give the loss to about 1/√150,000 = 0.3%. Shorter data are simulated several times, up to
+#: the second number. workflows/measure_limit_coverage.py checks the limits that result.
 _SAMPLES, _MOST_DRAWS = 150_000, 12
 
 
 def kept_by_cleaning(observation: Observation, level: float, rng: np.random.Generator) -> float:
-    """The share of its amplitude that a wave keeps if its 2F is about ``level``."""
+    """Return the fraction of its amplitude that a signal keeps if its 2F is about ``level``."""
     samples = sum(len(stream.tau) for stream in observation.streams)
+    # The signal is at least as loud as the mean of 2F in noise, which is 4.
     size = np.sqrt(max(level, 4) / 2 / np.trace(observation.matrix))
-    gained = due = 0.0
+    gained = expected = 0.0
     for stream in observation.streams * int(np.clip(_SAMPLES // samples, 1, _MOST_DRAWS)):
         used = slice(1 + len(stream.tau) * _SAMPLES // samples)
         gps, series = stream.weighted.series.gps[used], stream.weighted.series
@@ -35,12 +38,12 @@ def kept_by_cleaning(observation: Observation, level: float, rng: np.random.Gene
             _filtered(replace(series, gps=gps, samples=each.astype(np.complex64)), signal)
             for each in (noise, noise + signal)
         )
-        gained, due = gained + (after - before) * optimal, due + optimal**2
-    return float(np.clip(gained / due, 0.1, 1)) if due else 1.0
+        gained, expected = gained + (after - before) * optimal, expected + optimal**2
+    return float(np.clip(gained / expected, 0.1, 1)) if expected else 1.0
 
 
 def _filtered(series: Series, signal: Complexes) -> tuple[float, float]:
-    """The matched filter's output for ``signal``, and what the wave would add to it with these weights."""
+    """Return the output of the matched filter for ``signal``, and the signal's expected contribution."""
     weighted = weigh(series)
     signal = signal[np.searchsorted(series.gps, weighted.series.gps)]
     optimal = float(np.sqrt(np.sum(np.abs(signal) ** 2 / weighted.variance)))

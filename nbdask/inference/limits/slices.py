@@ -14,17 +14,21 @@ from nbdask.statistics.injections import Injections, mean_response
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.template import Template
 
-#: Enough places for this many to be missed at the limit, but no more than the second number.
-_MISSED_PLACES, _MOST_PLACES = 100, 10_000
-#: A limit is almost linear in the level's square root, so it is worked out at levels this ratio apart.
+#: There are enough injection points for this many to be missed at the limit, but at most the second number.
+#: The missed fraction is then known to 1/√100 = 10%, and the limit to about 10%/`_STEEPNESS`.
+_MISSED_POINTS, _MOST_POINTS = 100, 10_000
+#: A limit is nearly linear in the square root of the level, because the SNR that is needed is √level plus a
+#: constant. So it is computed at levels this ratio apart, and interpolated.
 _LEVEL_RATIO = 1.5
-#: A sub-band's response is a power mean over a few frequencies, since its missed signals go as about h⁻⁸.
+#: Near a 95% limit, the fraction of missed signals falls roughly as h⁻⁸: `sensitivity` at 94% and 96% gives
+#: the exponent 6.2 for one template and 9.3 for 1e7. So the response of a sub-band is the power mean, with
+#: this exponent, of the response at five frequencies in it.
 _PROBES, _STEEPNESS = 5, 8
 
 
 @dataclass(frozen=True)
 class LimitRequest:
-    """What every slice is asked."""
+    """The settings of the limit, which are the same for every slice."""
 
     statistic: Statistic
     confidence: float
@@ -39,7 +43,7 @@ class Slice:
     grid: Grid
     #: Frequencies in a sub-band.
     sub_band: int
-    #: Of each sub-band: its loudest event, and whether the whole band's limit leaves it out.
+    #: The loudest event of each sub-band, and whether the whole band's limit excludes that sub-band.
     levels: Floats
     excluded: Flags
 
@@ -50,33 +54,36 @@ class SliceLimits:
 
     #: The limit of each sub-band.
     sub_bands: Floats
-    #: For some places and their orientations, the amplitude that is just as loud as the band's loudest event.
+    #: For some injection points and orientations, the amplitude at which the statistic equals the band's
+    #: loudest event.
     crossings: Floats
-    #: The hertz that those places were drawn from.
+    #: The total width, in Hz, of the sub-bands from which those points were drawn.
     width: float
 
 
 def limit_slice(observation: Observation, part: Slice, request: LimitRequest, seed: int) -> SliceLimits:
+    """Inject signals into one slice, and return its sub-bands' limits and its part of the band's limit."""
     rng, grid, band = np.random.default_rng(seed), part.grid, request.band
     starts = np.r_[np.arange(len(part.levels)) * part.sub_band, len(grid.frequency)]
     edges = np.clip(grid.frequency.first + grid.frequency.step * (starts - 0.5), band.low, band.high)
-    # With no clean sub-band, the slice's own noise must still serve its sub-bands' limits.
+    # If every sub-band is excluded, inject into all of them, because each still needs its own limit.
     drawn = ~part.excluded | part.excluded.all()
-    count = min(math.ceil(_MISSED_PLACES / (1 - request.confidence)), _MOST_PLACES)
+    count = min(math.ceil(_MISSED_POINTS / (1 - request.confidence)), _MOST_POINTS)
     lambdas = covered(grid.lambda_offset, *band.lambda_offsets)
-    places, homes = _draw(edges, drawn, lambdas, covered(grid.mu_offset, *band.mu_offsets), count, rng)
-    injections = request.statistic.inject(observation, grid, places, rng)
+    points, own_sub_band = _draw(edges, drawn, lambdas, covered(grid.mu_offset, *band.mu_offsets), count, rng)
+    injections = request.statistic.inject(observation, grid, points, rng)
     found_in = injections.bins // part.sub_band
 
     # A signal at the very edge of its sub-band may have its only good template in the next.
-    at_home = found_in == homes[:, None]
-    at_home[:, 0] |= ~(at_home & injections.counted).any(axis=1)
-    sub_bands = _limit_curve(injections, at_home, part.levels, request.confidence)
+    in_own = found_in == own_sub_band[:, None]
+    in_own[:, 0] |= ~(in_own & injections.counted).any(axis=1)
+    sub_bands = _limit_curve(injections, in_own, part.levels, request.confidence)
     sub_bands /= _sub_band_response(observation, edges, lambdas)
 
-    crossings = injections.crossings(request.level, drawn[found_in] | at_home)
-    crossings /= mean_response(observation, places)[:, None]
+    crossings = injections.crossings(request.level, drawn[found_in] | in_own)
+    crossings /= mean_response(observation, points)[:, None]
     unit = observation.unit / kept_by_cleaning(observation, request.level, rng)
+    # The slices together return at least ``count`` points, and each returns at least a twentieth of that.
     kept = max(count // request.slices, count // 20)
     return SliceLimits(
         unit * sub_bands,
@@ -87,7 +94,7 @@ def limit_slice(observation: Observation, part: Slice, request: LimitRequest, se
 
 
 def covered(axis: Axis, low: float, high: float) -> tuple[float, float]:
-    """The part of a range that lies in the cells of ``axis``."""
+    """Return the part of a range that lies in the cells of ``axis``."""
     first, last = np.clip([axis.first - axis.step / 2, axis.last + axis.step / 2], low, high)
     return float(first), float(last)
 
@@ -100,19 +107,19 @@ def _draw(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Template, Integers]:
-    """Places spread evenly over the allowed sub-bands, in random order, and the sub-band of each."""
+    """Draw injection points uniformly over the allowed sub-bands. Also return the sub-band of each."""
     widths = np.diff(edges)
     odds = allowed * (widths + 1e-20)
     spread = (rng.permutation(count) + rng.random(count)) / count
-    homes = np.searchsorted(np.cumsum(odds), spread * np.cumsum(odds)[-1])
-    frequency = edges[homes] + widths[homes] * rng.random(count)
-    return Template(frequency, rng.uniform(*lambdas, count), rng.uniform(*mus, count)), homes
+    own_sub_band = np.searchsorted(np.cumsum(odds), spread * np.cumsum(odds)[-1])
+    frequency = edges[own_sub_band] + widths[own_sub_band] * rng.random(count)
+    return Template(frequency, rng.uniform(*lambdas, count), rng.uniform(*mus, count)), own_sub_band
 
 
 def _limit_curve(injections: Injections, allowed: Flags, levels: Floats, confidence: float) -> Floats:
-    """The limits on h₀ and H₀ that go with each level, at full response and in the data's unit."""
+    """Return the limits on h₀ and H₀ for each level, at full response and in the data's unit."""
     low, high = max(levels.min(), 1e-6), max(levels.max(), 1e-6)
-    # Only the knots on either side of a level are needed: a loud line must not cost a long ladder of them.
+    # Only the knots next to a level are computed, so that one loud line does not add many of them.
     steps = np.log(np.maximum(levels, low) / low) / math.log(_LEVEL_RATIO)
     knots = np.unique(np.minimum(low * _LEVEL_RATIO ** np.union1d(np.floor(steps), np.ceil(steps)), high))
     limits = []

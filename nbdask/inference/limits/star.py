@@ -1,4 +1,4 @@
-"""What a limit on h₀ says of the star (paper II)."""
+"""The limits on a star's deformation that follow from a limit on h₀ (Astone et al. (2014), Sec. II)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,8 @@ from nbdask.io.sources.band import Band
 from nbdask.physics.emission import KILOPARSEC, ellipticity, quadrupole_moment, spindown_limit
 from nbdask.search.region import is_directed
 
-#: The formulae are for a wave at twice the rotation frequency, to within this share.
+#: The formulae hold for a signal at twice the rotation frequency. This relative tolerance is wide enough for
+#: any narrow-band search around it, and excludes other emission, such as r-modes near 4/3 of the rotation.
 _NEAR_TWICE = 0.05
 
 
@@ -19,18 +20,18 @@ class Star:
     #: None if no spin-down is known.
     spindown_limit: float | None
 
-    def implications(self, h0: Any, wave_frequency: Any) -> dict[str, Any]:
-        """Of numbers or arrays."""
+    def implications(self, h0: Any, signal_frequency: Any) -> dict[str, Any]:
+        """Return the limits on ε, Q₂₂ and h₀ over the spin-down limit. The arguments may be arrays."""
         distance = self.distance_kpc * KILOPARSEC
         return {
-            "ellipticity": ellipticity(h0, wave_frequency / 2, distance),
-            "Q22": quadrupole_moment(h0, wave_frequency / 2, distance),
+            "ellipticity": ellipticity(h0, signal_frequency / 2, distance),
+            "Q22": quadrupole_moment(h0, signal_frequency / 2, distance),
             "spindown_ratio": None if self.spindown_limit is None else h0 / self.spindown_limit,
         }
 
 
 def star_of(band: Band, distance_kpc: float | None) -> Star | None:
-    """None without a distance, given here or in the par file, or for a wave not near twice the rotation."""
+    """Return the star, or None if it has no distance or the band is not near twice its rotation frequency."""
     phase_model = band.phase_model
     distance = phase_model.pulsar.distance if distance_kpc is None else distance_kpc * KILOPARSEC
     near_twice = np.allclose([band.low, band.high], 2 * phase_model.frequency, rtol=_NEAR_TWICE, atol=0)

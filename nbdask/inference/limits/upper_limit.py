@@ -21,7 +21,7 @@ _GROUPS = 20
 
 @dataclass(frozen=True)
 class Scope:
-    """What a limit holds for."""
+    """The confidence, level and ranges for which a limit holds."""
 
     confidence: float
     loudest_statistic: float
@@ -65,13 +65,13 @@ class Limits:
 
 
 def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> Delayed:
-    """The `Limits`, lazily. Each slice has its own seed, so they depend on neither scheduler nor chunks."""
+    """Return the `Limits`, lazily. Each slice has its own seed, so scheduler and chunks do not matter."""
     sub_bands, band, confidence = verdict.sub_bands, problem.band, problem.settings.confidence
-    # If every sub-band is contaminated, all that can be said is that no signal is louder than the loudest.
+    # If every sub-band is contaminated, the level is the loudest event of all.
     level = float(sub_bands.statistic[~sub_bands.contaminated | sub_bands.contaminated.all()].max())
     if not verdict.loudest.vetoes:
         level = max(level, verdict.loudest.statistic)
-    # A contaminated sub-band that stays below the level hides no signal that is louder.
+    # A contaminated sub-band below the level cannot hide a louder signal, so it is not excluded.
     excluded = sub_bands.statistic > level
     slices = sum(len(scan.observations) for scan in scans)
     request = whole(LimitRequest(problem.statistic, confidence, band, level, slices), "limit-settings")

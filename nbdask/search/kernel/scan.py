@@ -84,7 +84,7 @@ class Scanned:
     """The maximum of the statistic in each (sub-band, λ), and the frequency index of each maximum."""
 
     peaks: Floats
-    places: Integers
+    indices: Integers
 
 
 def _passes_and_steps(run: Run, lambdas: int, lanes: int) -> tuple[int, int]:
