@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -110,6 +111,13 @@ def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
     Its cells cover the whole band. With the reference time in the middle of the data, an error e in ḟ loses
     the fraction π²e²T⁴/180 of the power, and an error e in f̈ loses π²e²T⁶/4032.
     """
+    spindown_step = 2 * math.sqrt(180 * mismatch) / math.pi / span**2
+    second_step = 2 * math.sqrt(4032 * mismatch) / math.pi / span**3
+    return covering_grid(band, span, 1 / (2 * span), spindown_step, second_step)
+
+
+def covering_grid(band: Band, span: float, step: float, spindown_step: float, second_step: float) -> Grid:
+    """Return a grid whose cells cover the band, with these steps in f, ḟ and f̈ at its highest frequency."""
 
     def axis(ends: tuple[float, float], step: float, *, on_centre: bool) -> Axis:
         count = max(1, math.ceil((ends[1] - ends[0]) / step - 1e-6))
@@ -124,19 +132,19 @@ def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
     return Grid(
         band.phase_model,
         span,
-        axis((band.low, band.high), 1 / (2 * span), on_centre=True),
-        spindown_axis(
-            band.lambda_offsets, 2 * math.sqrt(180 * mismatch) / math.pi / span**2 / (2 * band.high)
-        ),
-        spindown_axis(band.mu_offsets, 2 * math.sqrt(4032 * mismatch) / math.pi / span**3 / (6 * band.high)),
+        axis((band.low, band.high), step, on_centre=True),
+        spindown_axis(band.lambda_offsets, spindown_step / (2 * band.high)),
+        spindown_axis(band.mu_offsets, second_step / (6 * band.high)),
     )
 
 
-def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
+def make_grids(
+    band: Band, span: float, settings: Settings, fine: Callable[[Band, float, float], Grid] = fine_grid
+) -> tuple[Grid, ...]:
     """Return the grids of a search. A wide, large search has several, each with its own λ step and range."""
     if settings.grid == "paper":
         return (paper_grid(band, span),)
-    whole = fine_grid(band, span, settings.mismatch)
+    whole = fine(band, span, settings.mismatch)
     count = math.ceil(math.log(band.high / band.low, _WIDEST_RATIO))
     if count <= 1 or whole.templates < _LARGE or whole.templates == whole.frequency.count:
         return (whole,)
@@ -150,7 +158,7 @@ def make_grids(band: Band, span: float, settings: Settings) -> tuple[Grid, ...]:
             own = replace(own, lambda_offsets=band.lambda_offsets)
         if settings.second_spindown is None:
             own = replace(own, mu_offsets=band.mu_offsets)
-        grids.append(replace(fine_grid(own, span, settings.mismatch), frequency=part))
+        grids.append(replace(fine(own, span, settings.mismatch), frequency=part))
     return tuple(grids)
 
 

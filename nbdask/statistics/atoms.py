@@ -4,7 +4,7 @@ Near that template the phase changes slowly, so a few thousand atoms replace mil
 follow-up is a sum of atoms: over all of them, over a window of time, or without one detector.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -105,10 +105,13 @@ class Atoms:
 
 
 def whitening(matrix: Floats) -> Floats:
-    """The matrix B for which 2F = |B·(X·A)|², given M. A direction that the data miss is a row of zeros."""
+    """The matrix B for which 2F = |B·(X·A)|², given M. A direction that the data miss is a row of zeros.
+
+    ``matrix`` may be a stack of matrices.
+    """
     values, vectors = np.linalg.eigh(matrix)
-    seen = values > SINGULAR * values[-1]
-    return (vectors * np.sqrt(2 * seen / np.where(seen, values, 1))).T
+    seen = values > SINGULAR * values[..., -1:]
+    return vectors.swapaxes(-1, -2) * np.sqrt(2 * seen / np.where(seen, values, 1))[..., None]
 
 
 def two_f(projection: Complexes, matrix: Floats) -> float:
@@ -118,14 +121,22 @@ def two_f(projection: Complexes, matrix: Floats) -> float:
 
 def compute_atoms(observation: Observation, template: Template, bins: int = TIME_BINS) -> Atoms:
     """The atoms in ``bins`` time bins, whose middles run evenly from the first sample to the last."""
-    streams, (first, last) = observation.streams, observation.ends
-    detectors = tuple(sorted({stream.detector for stream in streams}))
+    first, last = observation.ends
     width = max(last - first, 1e-3) / (bins - 1)
+    time_bins = (np.rint((stream.tau - first) / width).astype(np.intp) for stream in observation.streams)
+    return sum_in_bins(observation, template, first + width * np.arange(bins), time_bins)
+
+
+def sum_in_bins(
+    observation: Observation, template: Template, tau: Floats, time_bins: Iterable[Integers]
+) -> Atoms:
+    """The atoms in bins with the middles ``tau``. ``time_bins`` has the bin of each stream's samples."""
+    streams, bins = observation.streams, len(tau)
+    detectors = tuple(sorted({stream.detector for stream in streams}))
     projections = np.zeros((len(detectors), bins, 2), complex)
     matrices, responses = np.zeros((2, len(detectors), bins, 2, 2))
     gps = np.zeros((len(detectors), bins))
-    for stream in streams:
-        time_bin = np.rint((stream.tau - first) / width).astype(np.intp)
+    for stream, time_bin in zip(streams, time_bins, strict=True):
         starts = np.flatnonzero(np.diff(time_bin, prepend=-1))
         index: Any = (detectors.index(stream.detector), time_bin[starts])
         gps[index] = stream.weighted.series.gps[_middles(starts, len(time_bin))]
@@ -134,7 +145,6 @@ def compute_atoms(observation: Observation, template: Template, bins: int = TIME
         matrix = np.add.reduceat(stream.patterns[:, None] * stream.patterns, starts, axis=2, dtype=float).T
         np.add.at(matrices, index, matrix)
         np.add.at(responses, index, matrix * response(observation, stream, template, starts)[:, None, None])
-    tau = first + width * np.arange(bins)
     gps = np.array([np.interp(tau, tau[row > 0], row[row > 0]) for row in gps])
     return Atoms(template, detectors, observation.unit, tau, gps, projections, matrices, responses)
 

@@ -50,6 +50,9 @@ class Injections:
     power: Floats
     #: H₀/h₀ for each injection point and orientation.
     H0_ratio: Floats
+    #: By how much the statistic's mean in noise exceeds that of 2F. A signal supplies only the rest of a
+    #: level.
+    floor: float = 0.0
 
     def crossings(self, level: float, allowed: Flags) -> Floats:
         """Return, for each point and orientation, the a at which an ``allowed`` template reaches ``level``.

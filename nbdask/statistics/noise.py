@@ -1,7 +1,8 @@
 """The statistic in Gaussian noise, and its threshold for many trials (Astone et al. (2014), Secs. V, VII).
 
 Both S and 2F are sums of two independent exponential variables. Their means are the ``scales`` in this
-module. They lie along the last axis, with the larger first. For 2F both are 2.
+module. They lie along the last axis, with the larger first. For 2F both are 2. The p-values and thresholds
+also accept the longer lists of a sum over segments.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 
 from nbdask.arrays import Floats
+from nbdask.statistics import exponential_sums
 
 
 def _parts(value: ArrayLike, scales: ArrayLike) -> tuple[Floats, Floats, Floats]:
@@ -45,6 +47,8 @@ def noise_density(value: ArrayLike, scales: ArrayLike) -> Floats:
 
 def log_p_value(value: ArrayLike, scales: ArrayLike) -> Floats:
     """Return the logarithm of `p_value`, which does not underflow for a loud signal."""
+    if np.shape(scales)[-1] > 2:
+        return exponential_sums.log_p_value(value, scales)
     ratio, _, quotient = _parts(value, scales)
     return np.minimum(np.log1p(ratio * quotient) - ratio, 0.0)
 

@@ -61,6 +61,10 @@ class Statistic(ABC):
         """The probability that Gaussian noise exceeds ``value`` at one template, given `noise_scales`."""
         return noise.p_value(value, scales)
 
+    def peak_height(self, value: ArrayLike, scales: Floats) -> Floats:
+        """The height that `Trials.at` takes for a peak of this ``value``."""
+        return np.divide(value, scales[..., 0])
+
     def trials(self, grids: list[Grid], segments: Floats) -> Trials:
         """The effective number of independent templates in each grid, for data in these GPS ``segments``."""
         return Trials.of(grids, segments, self.degrees_of_freedom)

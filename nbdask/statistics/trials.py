@@ -32,11 +32,16 @@ class Trials:
     @classmethod
     def of(cls, grids: Sequence[Grid], segments: Floats | None = None, degrees_of_freedom: float = 4) -> Self:
         """Describe ``grids`` for data in ``segments``, rows of GPS start and end. None means no gaps."""
+        return cls.with_variances(grids, _variances(grids[0], segments), degrees_of_freedom)
+
+    @classmethod
+    def with_variances(cls, grids: Sequence[Grid], variances: Floats, degrees_of_freedom: float) -> Self:
+        """Describe ``grids``, given the variances of τ, τ² and τ³ over coherently summed data."""
         axes = [(grid.frequency, grid.lambda_offset, grid.mu_offset) for grid in grids]
         cycles = np.array([[axis.step / 2 for axis in each] for each in axes])
         cycles[:, 1:] *= [[grid.frequency.centre] for grid in grids]
         counts = np.array([[axis.count for axis in each] for each in axes], float)
-        return cls(counts, (2 * np.pi * cycles) ** 2 * _variances(grids[0], segments), degrees_of_freedom)
+        return cls(counts, (2 * np.pi * cycles) ** 2 * variances, degrees_of_freedom)
 
     def at(self, height: ArrayLike) -> Floats:
         """The effective trials of each grid, for peaks of ``height`` times the greater noise scale."""

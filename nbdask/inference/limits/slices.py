@@ -82,7 +82,7 @@ def limit_slice(observation: Observation, part: Slice, request: LimitRequest, se
 
     crossings = injections.crossings(request.level, drawn[found_in] | in_own)
     crossings /= mean_response(observation, points)[:, None]
-    unit = observation.unit / kept_by_cleaning(observation, request.level, rng)
+    unit = observation.unit / kept_by_cleaning(observation, request.level - injections.floor, rng)
     # The slices together return at least ``count`` points, and each returns at least a twentieth of that.
     kept = max(count // request.slices, count // 20)
     return SliceLimits(
@@ -118,13 +118,15 @@ def _draw(
 
 def _limit_curve(injections: Injections, allowed: Flags, levels: Floats, confidence: float) -> Floats:
     """Return the limits on h₀ and H₀ for each level, at full response and in the data's unit."""
+    # Below its mean in noise, a sum of many segments is given the limit of that mean.
+    levels = np.maximum(levels - injections.floor, 4.0 if injections.floor else 0.0)
     low, high = max(levels.min(), 1e-6), max(levels.max(), 1e-6)
     # Only the knots next to a level are computed, so that one loud line does not add many of them.
     steps = np.log(np.maximum(levels, low) / low) / math.log(_LEVEL_RATIO)
     knots = np.unique(np.minimum(low * _LEVEL_RATIO ** np.union1d(np.floor(steps), np.ceil(steps)), high))
     limits = []
     for knot in knots:
-        crossings = injections.crossings(knot, allowed)
+        crossings = injections.crossings(knot + injections.floor, allowed)
         limits.append(np.quantile([crossings, crossings * injections.H0_ratio], confidence, axis=(1, 2)))
     return np.stack([np.interp(np.sqrt(levels), np.sqrt(knots), each) for each in np.transpose(limits)])
 
