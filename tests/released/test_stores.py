@@ -5,10 +5,10 @@ Each was made, in its own folder, by these commands, less the report and the plo
     nbdask simulate --par star.par --days 2 --duty-cycle 0.8 --band 0.004 --seed 1 --out narrow.zarr
     nbdask simulate --par star.par --days 0.1 --band 0.2 --h0 1e-23 --seed 2 --out wide.zarr
     nbdask search --par star.par --data narrow.zarr --band 0.004 --out results
+    nbdask run campaign.toml
 """
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +18,9 @@ import xarray as xr
 import nbdask
 from nbdask.cli.main import main
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/star.par"))
-
-
-@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
-def stored(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "stored")
-
 
 def test_this_release_has_left_its_stores():
-    assert nbdask.__version__ in [each.name for each in RELEASES]
+    assert nbdask.__version__ in [path.parent.name for path in Path(__file__).parent.glob("*/star.par")]
 
 
 def test_the_results_open_whole_and_give_their_report_again(stored):
@@ -45,6 +38,20 @@ def test_the_results_open_whole_and_give_their_report_again(stored):
     assert (folder / "sub_bands.csv").read_bytes().startswith(table.splitlines()[0])
 
 
+def test_the_stored_results_have_the_values_that_theory_gives(stored):
+    result = nbdask.open_result(stored / "results")
+    grid, limit = result.dataset(), result["upper_limit"]
+    # Twice the par file's frequency, 54,069.184 s after its epoch, in steps of 1/(2T).
+    assert grid["frequency"].mean() == pytest.approx(62.5 - 8e-10 * 54_069.184, abs=1e-10)
+    np.testing.assert_allclose(np.diff(grid["frequency"]), 1 / (4 * 86_400), rtol=1e-6)
+    assert grid["lambda_"].item() == pytest.approx(-4e-10 / (2 * 31.25), rel=1e-5)
+    # In noise S has the mean 4 and a variance of about 8. There are 0.004·T = 691 independent values.
+    assert grid["statistic"].mean() == pytest.approx(4, abs=4 * (8 / 691) ** 0.5)
+    # The coefficients of Astone et al. (2014), Sec. II.
+    assert limit["spindown_limit"] == pytest.approx(8.06e-19 / 1.5 * (4e-10 / 31.25) ** 0.5, rel=1e-3)
+    assert limit["ellipticity"] == pytest.approx(0.237 * limit["h0"] / 1e-24 * 1.5 / 31.25**2, rel=3e-3)
+
+
 def test_the_narrow_band_store_gives_the_stored_grid(stored):
     search = nbdask.Search(
         nbdask.open_data(stored / "narrow.zarr"), nbdask.read_par(stored / "star.par"), band=0.004
@@ -55,10 +62,15 @@ def test_the_narrow_band_store_gives_the_stored_grid(stored):
 
 def test_the_wide_band_store_gives_back_its_signal(stored):
     data = nbdask.open_data(stored / "wide.zarr")
-    injected = data.summary()["provenance"][0]["signal"]
+    assert data.summary()["provenance"][0]["signal"]["h0"] == 1e-23
     result = nbdask.Search(data, nbdask.read_par(stored / "star.par"), band=0.01).run(quick=True)
     assert result["detected"]
-    assert result["loudest"]["frequency"] == pytest.approx(injected["frequency"], abs=0.2 / result["span"])
+    # Twice the par file's frequency, 28,010.816 s before its epoch.
+    found = result["loudest"]
+    assert found["frequency"] == pytest.approx(62.5 + 8e-10 * 28_010.816, abs=0.2 / 8640)
+    # At an SNR of 18, h₀ has a standard error of 8%, and cos ι and ψ one of 0.015.
+    assert found["h0"] == pytest.approx(1e-23, rel=0.24)
+    assert (found["cos_iota"], found["psi"]) == pytest.approx((0, 0), abs=0.045)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +79,7 @@ def test_the_wide_band_store_gives_back_its_signal(stored):
         ("results/result.json", "inspect results"),
         ("results/search.zarr/zarr.json", "search --par star.par --data narrow.zarr --out results"),
         ("results/evidence.npz", "report results"),
+        ("campaign/campaign.json", "run campaign.toml"),
         ("narrow.zarr/zarr.json", "inspect narrow.zarr"),
     ],
 )
