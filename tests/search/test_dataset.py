@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 import nbdask
 from nbdask.problem import define_problem
 from nbdask.search.graph import make_scan
+from nbdask.search.kernel import chirps
 from nbdask.search.settings import Settings
 from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.noise import p_value
@@ -88,6 +90,15 @@ def test_worker_processes_give_the_threaded_schedulers_result(data, tmp_path):
     assert distributed["chunks"]["total"] > 1
     assert distributed["loudest"] == threaded["loudest"]
     xr.testing.assert_equal(distributed.dataset(), threaded.dataset())
+
+
+def test_the_kernels_cached_fit_does_not_depend_on_the_number_of_threads():
+    """A fit made for a lazy Dataset, with all cores, is reused by later searches in the same process."""
+    fits = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            fits.append(chirps._fit.__wrapped__(512, 30)[1])
+    np.testing.assert_array_equal(*fits)
 
 
 def test_building_the_dataset_and_its_reductions_computes_nothing(data, monkeypatch):

@@ -9,10 +9,12 @@ smooth periodic continuation keeps the margin within a few bins of the chirp's f
 """
 
 import math
+import threading
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from nbdask.arrays import Complexes, Floats, Integers
 
@@ -28,6 +30,9 @@ _SINGULAR_VALUE_CUTOFF = 1e-6
 #: β of the Kaiser window that continues τ². This value gives the narrowest margins for sweeps of 2 to 30
 #: bins. The margins are measured for each chirp, so β affects only the speed.
 _KAISER_BETA = 6.0
+#: The number of threads is set for the whole process, so two fits must not change it at once.
+_ONE_FIT_AT_A_TIME = threading.Lock()
+_thread_pools = cache(ThreadpoolController)
 
 
 @cache
@@ -91,5 +96,7 @@ def _fit(size: int, bins: int) -> tuple[Complexes, Complexes]:
     """Return the harmonics up to ``bins``, and the matrix that fits their amplitudes to given values."""
     harmonics = np.exp(2j * np.pi * np.outer(np.arange(-bins, bins + 1), np.fft.fftfreq(size)))
     # The cutoff keeps the fit of order one outside the data as well.
-    inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_SINGULAR_VALUE_CUTOFF)
+    # LAPACK's rounding depends on its number of threads, and this ill-conditioned inverse magnifies it.
+    with _ONE_FIT_AT_A_TIME, _thread_pools().limit(limits=1, user_api="blas"):
+        inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_SINGULAR_VALUE_CUTOFF)
     return harmonics, np.asarray(inverse, complex)
