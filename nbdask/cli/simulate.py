@@ -121,9 +121,12 @@ def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
 
 
 def _noise_levels(given: list[str], detectors: list[str]) -> dict[str, float]:
+    from nbdask.io.files import split_prefix
+
     levels = {}
     for text in given:
-        detector, _, number = text.upper().rpartition(":")
+        prefix, number = split_prefix(text)
+        detector = prefix[:2].upper()
         if detector not in ("", *detectors):
             raise InputError(f"--noise {text}: {detector} is not simulated. Add --detector {detector}.")
         try:
