@@ -8,6 +8,7 @@ from typing import Any
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
+from nbdask.search.extrapolation import warn_of_extrapolation
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.region import requested_band
 from nbdask.search.settings import Settings
@@ -15,9 +16,6 @@ from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
-
-#: As a share of the time over which a par file was fitted.
-_HARMLESS_EXTRAPOLATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +57,14 @@ def define_grids(
 ) -> tuple[Statistic, Band, tuple[Layout, ...]]:
     """The statistic, region and grids for data from GPS ``start`` to ``end``, referred to their middle."""
     span = float(end - start)
-    _warn_of_extrapolation(pulsar, start, end)
     band = requested_band(PhaseModel(pulsar, float(start + end) / 2), settings, span, data)
-    statistic = COHERENT.get(settings.statistic, settings.statistic)
-    return statistic, band, statistic.layouts(band, span, settings)
-
-
-def _warn_of_extrapolation(pulsar: Pulsar, start: float, end: float) -> None:
-    first, last = pulsar.fitted_gps or (start, end)
-    beyond = max(first - start, end - last)
-    if beyond > _HARMLESS_EXTRAPOLATION * (last - first):
+    warn_of_extrapolation(band, start, end)
+    if pulsar.distance_note and settings.distance is None:
         warnings.warn(
-            f"the data reach {beyond / 86_400:.0f} days outside the START and FINISH of {pulsar.name}'s par "
-            "file. Its timing is extrapolated: see that the ranges searched allow for that.",
+            f"In {pulsar.name}'s par file, {pulsar.distance_note}. For an ellipticity and a spin-down limit, "
+            "give --distance KPC.",
             InputWarning,
             stacklevel=2,
         )
+    statistic = COHERENT.get(settings.statistic, settings.statistic)
+    return statistic, band, statistic.layouts(band, span, settings)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
-from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC
+from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC, SPEED_OF_LIGHT
 from nbdask.timing.angles import DEGREE, format_dec, format_ra
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import check_covered
@@ -22,6 +22,14 @@ from nbdask.timing.tau import cached_tau
 def par_text(values: dict[str, str]) -> str:
     """A par file with one line for each key."""
     return "".join(f"{key:<10} {value}\n" for key, value in values.items())
+
+
+@dataclass(frozen=True)
+class FitErrors:
+    """The 1σ errors of F0, F1, … and of the orbital frequency and its derivatives. Zero means unknown."""
+
+    spin: tuple[float, ...] = ()
+    orbit: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,8 +45,14 @@ class Pulsar(TimingSolution):
         The pulsar's name in the par file, or else the name of the file.
     ra, dec : float
         The ICRS position at the par file's position epoch, in radians.
+    frequency, spindown : float
+        The rotation frequency in hertz, and its derivative in Hz/s, at ``epoch_gps``: ``F0`` and ``F1``.
+    intrinsic_spindown : float or None
+        ``spindown`` without the Shklovskii effect, if the par file has a proper motion and a distance.
+    epoch_gps : float
+        ``PEPOCH``, as barycentric time on the GPS scale.
     distance : float or None
-        The distance in metres, from ``DIST`` or else from a positive ``PX``.
+        The distance in metres, from ``DIST`` or else from a ``PX`` of at least three times its error.
     glitch_gps : tuple of float
         The epochs of the glitches, in the star's own time on the GPS scale.
     text : str
@@ -48,6 +62,9 @@ class Pulsar(TimingSolution):
     distance: float | None = None
     signal: tuple[tuple[str, float], ...] = ()  #: See `extras`.
     fitted_gps: tuple[float, float] | None = field(default=None, compare=False)  #: ``START`` and ``FINISH``.
+    errors: FitErrors = field(default=FitErrors(), compare=False, kw_only=True)
+    #: Why the par file's parallax gives no distance.
+    distance_note: str | None = field(default=None, compare=False, kw_only=True)
     units: str = field(default="TDB", compare=False)  #: The time scale that the par file was written in.
     text: str = field(kw_only=True, compare=False)
 
@@ -90,6 +107,49 @@ class Pulsar(TimingSolution):
     def dec(self) -> float:
         """ICRS declination at the par file's position epoch, in radians."""
         return self.astrometry.dec
+
+    @property
+    def frequency(self) -> float:
+        """The rotation frequency ``F0``, in hertz. The wave's frequency is this times the harmonic."""
+        return float(self.spin.frequencies[0])
+
+    @property
+    def spindown(self) -> float:
+        """The derivative ``F1`` of the rotation frequency, in Hz/s. It is negative if the star slows down."""
+        return float(sum(self.spin.frequencies[1:2]))
+
+    @property
+    def epoch_gps(self) -> float:
+        """``PEPOCH``, the epoch of `frequency` and `spindown`, as barycentric time on the GPS scale."""
+        return float(self.spin.epoch_gps)
+
+    @property
+    def intrinsic_spindown(self) -> float | None:
+        """`spindown` without the Shklovskii effect, in Hz/s. None without a proper motion and a distance.
+
+        Acceleration in the Galaxy or in a globular cluster is not removed.
+        """
+        apparent = self.shklovskii_spindown()
+        return None if apparent is None else self.spindown - apparent
+
+    def shklovskii_spindown(self, distance: float | None = None) -> float | None:
+        """The part of `spindown` that the proper motion μ causes: −F₀·μ²·d/c (Shklovskii 1970).
+
+        Parameters
+        ----------
+        distance : float, optional
+            The distance d in metres. Default: the par file's.
+
+        Returns
+        -------
+        float or None
+            A negative rate in Hz/s, or None without a proper motion and a distance.
+        """
+        distance = self.distance if distance is None else distance
+        motion = math.hypot(self.astrometry.motion_east, self.astrometry.motion_north)
+        if distance is None or not motion:
+            return None
+        return -self.frequency * motion**2 * distance / SPEED_OF_LIGHT
 
     @property
     def extras(self) -> dict[str, float]:
@@ -145,8 +205,10 @@ class Pulsar(TimingSolution):
             "position": f"{format_ra(self.ra)} {format_dec(self.dec)}",
             "proper_motion_mas_per_year": motion,
             "distance_kpc": None if self.distance is None else self.distance / KILOPARSEC,
-            "epoch_gps": float(spin.epoch_gps),
-            "rotation_frequency": float(spin.frequencies[0]),
+            "distance_note": self.distance_note,
+            "epoch_gps": self.epoch_gps,
+            "rotation_frequency": self.frequency,
+            "intrinsic_spindown": self.intrinsic_spindown,
             "frequency_derivatives": [float(value) for value in spin.frequencies[1:]],
             "glitch_gps": list(self.glitch_gps),
             "wave_terms": len(spin.waves),
@@ -159,4 +221,4 @@ class Pulsar(TimingSolution):
         }
 
     def __repr__(self) -> str:
-        return f"<Pulsar {self.name}, {float(self.spin.frequencies[0]):.6f} Hz>"
+        return f"<Pulsar {self.name}, {self.frequency:.6f} Hz>"

@@ -111,9 +111,3 @@ def test_settings_take_astropy_quantities():
 
     given = Settings(band=4 * units.mHz, spindown=[-8.64e-9, 0] * units.Hz / units.day)
     assert (given.band, *given.spindown) == pytest.approx((0.004, -1e-13, 0), rel=1e-12, abs=0)
-
-
-def test_a_par_file_fitted_long_before_the_data_gets_a_warning():
-    with pytest.warns(InputWarning, match="days outside the START and FINISH"):
-        layouts(pulsar(START=57000, FINISH=58000), DAY)
-    assert layouts(pulsar(START=57000, FINISH=58580), DAY)

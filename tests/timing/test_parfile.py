@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 from nbdask import InputError, InputWarning, Pulsar, read_par
 from nbdask.physics.emission import KILOPARSEC
+from nbdask.problem import define_grids
+from nbdask.search.settings import Settings
 from nbdask.timing.parfile import MAX_BYTES, parse_par
 from tests.timing.solutions import ECLIPTIC, EQUATORIAL, ISOLATED, KEPLER, LAPLACE, SOLUTIONS, SPIN, pulsar
 
@@ -152,9 +154,61 @@ def test_of_two_positions_that_agree_the_finer_is_used():
     assert pulsar(ISOLATED + "RAJD 188.74\nDECJD -0.50\n") == pulsar(ISOLATED)
 
 
-@pytest.mark.parametrize(("lines", "kpc"), [("PX 4", 0.25), ("PX 4\nDIST 2", 2), ("PX -1", None), ("", None)])
-def test_distance_is_dist_or_else_from_a_positive_parallax(lines, kpc):
-    assert pulsar(ISOLATED + lines).distance == (kpc and pytest.approx(kpc * KILOPARSEC))
+@pytest.mark.parametrize(
+    ("lines", "kpc"),
+    [
+        ("", None),
+        ("PX 4", 0.25),
+        ("PX -1", None),
+        ("PX 4\nDIST 2", 2),
+        ("PX 4 1", 0.25),
+        ("PX 0.3 1 0.1", 1 / 0.3),
+        ("PX 0.004 0.001 arcsec", 0.25),
+        ("PX 0.02 1 0.9\nDIST 2", 2),
+        ("DIST 2000 pc", 2),
+        ("DIST 2000 ± 500 (pc)", 2),
+        ("DIST 2 KPC", 2),
+        ("DIST 6523.1276 ly", 2),
+    ],
+)
+def test_distance_is_dist_or_else_from_a_significant_parallax(lines, kpc):
+    star = pulsar(ISOLATED + lines)
+    assert star.distance == (kpc and pytest.approx(kpc * KILOPARSEC))
+    assert parse_par(star.text, "store") == star
+
+
+@pytest.mark.parametrize("value", ["2.0 1 0.9", "2.0 0 0.9", "2.0 9.000e-01", "2.0(9)", "2.0 9 abc+18"])
+def test_a_parallax_under_three_sigma_gives_no_distance_and_a_search_says_why(value):
+    star = pulsar(ISOLATED + f"PX {value}")
+    assert star.distance is None
+    assert parse_par(star.text, "store") == star
+    with pytest.warns(InputWarning, match=r"PX 2 ± 0\.9 mas, is under 3σ .* --distance"):
+        define_grids(star, Settings(), GPS[0], GPS[1])
+    define_grids(star, Settings(distance=1), GPS[0], GPS[1])
+
+
+def test_a_distance_outside_the_galaxy_is_questioned_once():
+    with pytest.warns(InputWarning, match="write DIST 2000 pc"):
+        star = pulsar(ISOLATED + "DIST 2000")
+    assert parse_par(star.text, "store").distance == 2000 * KILOPARSEC
+
+
+def test_a_unit_after_a_value_is_obeyed():
+    written = NO_SPIN + "P0 250 ms\nBINARY ELL1\nPB 36 hr\n" + LAPLACE
+    assert pulsar(written) == pulsar(NO_SPIN + "F0 4 Hz\nBINARY ELL1\nPB 1.5 d\n" + LAPLACE)
+
+
+def test_the_intrinsic_spindown_has_no_shklovskii_effect():
+    from astropy import constants, units
+
+    star = pulsar(ISOLATED + "PMRA 30\nPMDEC -40\nPX 4\n")
+    assert (star.frequency, star.spindown) == (211.123456789012345, -1.5e-15)
+    motion = (50 * units.mas / units.yr).to(1 / units.s, units.dimensionless_angles())
+    apparent = -(star.frequency * units.Hz * motion**2 * 250 * units.pc / constants.c).si.value
+    assert star.intrinsic_spindown == pytest.approx(-1.5e-15 - apparent, rel=1e-9, abs=0)
+    assert star.shklovskii_spindown(KILOPARSEC) == pytest.approx(4 * apparent, rel=1e-9, abs=0)
+    assert pulsar(ISOLATED + "PX 4").intrinsic_spindown is None
+    assert pulsar(ISOLATED + "PMRA 4").intrinsic_spindown is None
 
 
 def test_signal_parameters_are_kept():
@@ -189,6 +243,7 @@ REFUSED = [
     (NO_SPIN + "F0 nan", "F0 is 'nan'"),
     (NO_SPIN + "F0 1e999999999", "F0 is"),
     (ISOLATED + "P0 0.00475", "P0 disagrees with F0"),
+    (ISOLATED + "DIST 2 Hz", "DIST is in kpc, but the line says Hz"),
     (ISOLATED + "F2", "F2 has no value"),
     (ISOLATED + "F2,1e-20", "F2,1e-20 is not a key"),
     (ISOLATED + "F5 1.2", "F5 is far too large"),

@@ -7,8 +7,9 @@ from typing import Literal
 
 from nbdask.physics.constants import JULIAN_YEAR, SOLAR_MASS_TIME
 from nbdask.timing.orbit import Orbit, Orientation, Shapiro
-from nbdask.timing.par.entries import DAY, Entries, to_decimal
+from nbdask.timing.par.entries import DAY, Entries
 from nbdask.timing.par.keys import ORBIT
+from nbdask.timing.par.line import to_decimal
 from nbdask.timing.par.position import frame_angle
 from nbdask.timing.par.rotation import read_series, reconcile
 from nbdask.timing.series import scaled_series

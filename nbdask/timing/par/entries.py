@@ -2,17 +2,15 @@
 
 import re
 import warnings
-from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 
 from nbdask.errors import InputError, InputWarning
 from nbdask.timing.par import keys
+from nbdask.timing.par.line import Line, read_line, to_decimal
 
-_NUMBER = re.compile(
-    r"([+-]?(?:\d{1,60}\.\d{0,60}|\.?\d{1,60}))(?:\(\d+\))?(?:[ED]([+-]?\d{1,3}))?", re.ASCII
-)
 _LARGEST = 10**40
+_STORED_KEYS = ("PSRJ", "UNITS", "EPHEM")
 DAY = 86_400
 #: GPS time zero as a modified Julian date in TT, and so in TDB.
 _GPS_ORIGIN_MJD = 44_244 + Fraction("51.184") / DAY
@@ -22,19 +20,6 @@ _TCB_ORIGIN_MJD = Fraction("43144.0003725")
 _TDB_OFFSET = Fraction("-6.55e-5")
 
 
-@dataclass(frozen=True)
-class Line:
-    number: int
-    key: str  #: As written.
-    values: tuple[str, ...]  #: Without the fit flag and the error.
-
-
-def to_decimal(word: str) -> Decimal | None:
-    """A number as timing programs and papers write it: ``1.5e-16``, ``1.5D-16`` or ``1.5(2)e-16``."""
-    match = _NUMBER.fullmatch(word.upper())
-    return Decimal(f"{match[1]}e{match[2] or 0}") if match else None
-
-
 class Entries:
     """The modelled keys of one par file. Other keys are refused, reported or ignored: see `keys`."""
 
@@ -42,6 +27,11 @@ class Entries:
         self.source = source
         self.in_tcb = False
         self.lines: dict[str, Line] = {}
+        #: Whether the text is one that nbdask wrote into a store. See `Pulsar.text`.
+        self.stored = [line[:11] for line in lines[:3]] == [f"{key:<11}" for key in _STORED_KEYS] and all(
+            len(line.split()) <= 3 and line == f"{line.partition(' ')[0]:<10} {' '.join(line.split()[1:])}"
+            for line in lines[:-1]
+        )
         self._cautions: list[str] = []
         unknown: dict[str, int] = {}
         for number, raw in enumerate(lines, 1):
@@ -49,7 +39,10 @@ class Entries:
             if not words or words[0] in ("C", "c") or words[0].startswith(("%", "@")):
                 continue
             key = keys.standard_key(words[0][:100])
-            line = Line(number, words[0][:100], tuple(words[1 : 3 if re.fullmatch(r"WAVE\d+", key) else 2]))
+            try:
+                line = read_line(number, key, words)
+            except ValueError as error:
+                raise self._refusal(Line(number, words[0][:100], ()), str(error)) from None
             if keys.is_modelled(key):
                 self._add(key, line, words)
             elif not self._is_harmless(key, line):
@@ -102,6 +95,10 @@ class Entries:
                 key, f"is {self.word(key)}, outside the range from {span}. Check it and its unit."
             )
         return self.number(key, time_power)
+
+    def error(self, key: str) -> float:
+        """The key's 1σ error in the unit of its value, or zero if the file gives none."""
+        return float(min(self.lines[key].error or 0, _LARGEST)) if key in self.lines else 0.0
 
     def last_digit(self, key: str) -> Fraction:
         """The place value of the last digit written."""

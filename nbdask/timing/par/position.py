@@ -9,7 +9,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
-from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC
+from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR
 from nbdask.timing.angles import DEGREE, parse_dec, parse_ra
 from nbdask.timing.astrometry import Astrometry, sky_angles, sky_axes
 from nbdask.timing.par.entries import Entries
@@ -45,14 +45,6 @@ def read_astrometry(entries: Entries) -> Astrometry:
     epoch_gps = entries.epoch_or_pepoch("POSEPOCH", needed_by="the proper motion") if east or north else 0.0
     parallax = float(entries.within("PX", -1000, 1000, "mas")) * _MILLIARCSECOND
     return Astrometry(position.ra, position.dec, epoch_gps, east, north, parallax)
-
-
-def read_distance(entries: Entries) -> float | None:
-    """The distance in metres, from ``DIST`` or else from a positive parallax."""
-    if distance := float(entries.within("DIST", 0, 1e6, "kpc")):
-        return distance * KILOPARSEC
-    parallax = float(entries.number("PX"))
-    return KILOPARSEC / parallax if parallax > 1e-6 else None
 
 
 def frame_angle(entries: Entries) -> float:

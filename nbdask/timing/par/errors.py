@@ -1,0 +1,29 @@
+"""The errors in a par file of the terms whose effect grows with time."""
+
+from nbdask.timing.par.entries import DAY, Entries
+from nbdask.timing.par.keys import MAX_ORDER
+from nbdask.timing.pulsar import FitErrors
+
+
+def read_errors(entries: Entries, frequency: float, period: float | None) -> FitErrors:
+    """``frequency`` is the star's, and ``period`` its orbit's, in seconds."""
+    spin, orbit = (_series_errors(entries, prefix) for prefix in ("F", "FB"))
+    spin[0] = spin[0] or entries.error("P0") * frequency**2
+    spin[1] = spin[1] or _scaled_like_value(entries, "P1", 1e-15) * frequency**2
+    if period is not None:
+        orbit[0] = orbit[0] or entries.error("PB") * DAY / period**2
+        orbit[1] = orbit[1] or _scaled_like_value(entries, "PBDOT", 1e-12) / period**2
+        if entries.error("OMDOT"):
+            # In a nearly circular orbit, the errors of PB and OMDOT are large but cancel.
+            orbit[0] *= min(abs(float(entries.number("ECC"))), 1)
+    return FitErrors(tuple(spin), tuple(orbit))
+
+
+def _series_errors(entries: Entries, prefix: str) -> list[float]:
+    orders = range(max([1, *entries.indices(prefix, 0, MAX_ORDER)]) + 1)
+    return [entries.error(f"{prefix}{order}") for order in orders]
+
+
+def _scaled_like_value(entries: Entries, key: str, tempo_unit: float) -> float:
+    error = entries.error(key)
+    return error * tempo_unit if error > 1e-7 or (error and abs(entries.number(key)) > 1e-7) else error

@@ -1,0 +1,80 @@
+import warnings
+
+import pytest
+
+import nbdask
+from nbdask import InputWarning
+from nbdask.problem import define_grids
+from nbdask.search.extrapolation import spin_drift
+from nbdask.search.settings import Settings
+from tests.sources import START, pulsar
+
+DAY = 86_400
+O1 = 1_126_051_217
+STALE = {"PEPOCH": 49_800}  # 24 years before START.
+QUIET = STALE | {"F0": 300, "F1": -1e-15}
+ORBIT = {"BINARY": "ELL1", "A1": 2, "TASC": 49_800}
+
+
+def grids(star, days=120, start=START, **settings):
+    return define_grids(star, Settings(**settings), start, start + days * DAY)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (STALE, r"24\.2 years after the PEPOCH .* --band .* --spindown"),
+        (STALE | {"F2": 1.1e-20}, "PEPOCH .* ḟ may be off by 2e-11 Hz/s"),
+        ({"PEPOCH": 60_000}, r"3\.7 years before the PEPOCH"),
+        (QUIET | {"F1": "-1e-15 1 4e-14"}, "PEPOCH .* ḟ may be off by 8e-14 Hz/s"),
+        (QUIET | {"F0": "300.00(1)"}, "PEPOCH .* frequency may be off by 0.02 Hz"),
+        (QUIET | {"F2": 1e-22}, "PEPOCH .* ḟ may be off by 2e-13 Hz/s"),
+        (QUIET | {"GLEP_1": 50_000, "GLF1_1": -1e-13}, "PEPOCH .* ḟ may be off by 2e-13 Hz/s"),
+        (QUIET | ORBIT | {"PB": "1.0 1e-8"}, "PEPOCH .* orbit amount to 0.67 cycles"),
+        (
+            QUIET | {"START": 49_000, "FINISH": 58_000 - 1000},
+            "PEPOCH .* 1695 days outside the START .* no errors",
+        ),
+        ({"START": 57_000, "FINISH": 58_000, "F1": "-3.7e-10 1e-18"}, "PEPOCH .* outside the START .* ḟ"),
+    ],
+)
+def test_a_solution_that_may_have_left_the_region_gets_a_warning(keys, message):
+    with pytest.warns(InputWarning, match=message):
+        grids(pulsar(**keys))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        QUIET,
+        QUIET | ORBIT | {"PB": "1.0 1e-10"},
+        QUIET | {"START": 49_000, "FINISH": 51_000, "F1": "-1e-15 1 1e-20"},
+        STALE | {"START": 49_000, "FINISH": 58_600},
+        STALE | {"GLEP_1": 58_600, "GLF0_1": 1e-6},
+    ],
+)
+def test_a_solution_that_covers_the_data_or_is_stable_gets_none(keys):
+    with warnings.catch_warnings(action="error"):
+        grids(pulsar(**keys))
+
+
+def test_a_region_that_is_wide_enough_gets_none():
+    star = pulsar(**QUIET, F2=1e-22)
+    with warnings.catch_warnings(action="error"):
+        grids(star, spindown=(-2e-12, 2e-12))
+
+
+def test_the_drift_from_f2_is_its_whole_effect_since_the_last_known_time():
+    star = pulsar(F2=1e-20)
+    drift = spin_drift(star, star.epoch_gps + 1e8, star.epoch_gps + 3e8)
+    assert drift == pytest.approx((2e-4, 2e-12), rel=1e-9, abs=0)
+
+
+def test_of_the_real_par_files_only_a_glitching_pulsar_fitted_earlier_is_doubted_in_o1(reference_data):
+    doubted = set()
+    for path in reference_data.glob("*/*.par"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            grids(nbdask.read_par(path), days=129, start=O1)
+        doubted |= {path.stem for each in caught if "PEPOCH" in str(each.message)}
+    assert doubted == {"J0007+7303"}
