@@ -9,6 +9,7 @@ from nbdask.errors import InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY, JULIAN_YEAR
 from nbdask.timing.pulsar import Pulsar
+from nbdask.timing.waves import Wave
 
 #: A fit is trusted for this fraction of its length before ``START`` and after ``FINISH``.
 _TRUSTED_FRACTION = 0.1
@@ -26,11 +27,13 @@ _RESOLVED_FREQUENCY = 0.25
 _RESOLVED_SPINDOWN = 2.0
 #: So does an error of this amplitude, in cycles, at the orbital period: 1 − J₀²(2π·0.1) = 18%.
 _ORBITAL_CYCLES = 0.1
+_HUGE = Fraction(10**30)
 
 
 def warn_of_extrapolation(band: Band, start: float, end: float) -> None:
     """Warn if the data, from GPS ``start`` to ``end``, lie far outside what the band's par file covers."""
     pulsar = band.phase_model.pulsar
+    _warn_of_rounded_orbit(band)
     if (times := _extrapolated(pulsar, float(start), float(end))) is None:
         return
     edge, gps = times
@@ -57,6 +60,19 @@ def warn_of_extrapolation(band: Band, start: float, end: float) -> None:
     )
 
 
+def _warn_of_rounded_orbit(band: Band) -> None:
+    pulsar = band.phase_model.pulsar
+    cycles = band.high * pulsar.orbit.axis[0] * pulsar.errors.orbital_phase if pulsar.orbit else 0.0
+    if cycles > _ORBITAL_CYCLES:
+        warnings.warn(
+            f"T0 and OM in {pulsar.name}'s par file are rounded to their errors, which leaves the signal's "
+            f"phase uncertain by {cycles:.2g} cycles around the orbit. A signal could be missed. Use the "
+            "timing program's own par file, or one with TASC.",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
 def _extrapolated(pulsar: Pulsar, start: float, end: float) -> tuple[float, float] | None:
     """The par file's last known time and the data's farthest from it, or None if it covers the data."""
     if pulsar.fitted_gps:
@@ -65,7 +81,7 @@ def _extrapolated(pulsar: Pulsar, start: float, end: float) -> tuple[float, floa
     elif pulsar.epoch_gps == 0:  # There is no PEPOCH, and so no spin-down.
         return None
     else:
-        known = (pulsar.epoch_gps, *pulsar.glitch_gps)
+        known = (pulsar.epoch_gps, *pulsar.glitch_gps, *pulsar.spin.tabulated_gps)
         first, last = min(known), max(known)
         trusted = first - _ASSUMED_REACH <= (start + end) / 2 <= last + _ASSUMED_REACH
     if trusted:
@@ -96,21 +112,34 @@ def _risks(band: Band, edge: float, gps: float, span: float) -> list[str]:
 def spin_drift(pulsar: Pulsar, edge: float, gps: float) -> tuple[float, float]:
     """How wrong F (Hz) and Ḟ (Hz/s) may be at ``gps``, for a solution that is good up to ``edge``.
 
-    Three parts add in quadrature. The first is the errors of the fit. The second is all that F2 and the
+    Four parts add in quadrature. The first is the errors of the fit. The second is all that F2 and the
     higher terms add after ``edge``: they mostly describe timing noise, which does not go on as it did. The
-    third is another glitch like the largest in the file.
+    third is another glitch like the largest in the file. The fourth is the ``WAVE`` and WaveX terms, which repeat
+    outside the fit although the star does not.
     """
     elapsed, spin = gps - edge, pulsar.spin
     errors = [_propagated(pulsar.errors.spin[order:], gps - pulsar.epoch_gps) for order in (0, 1)]
     if len(spin.frequencies) > 2:
         known, later = spin.series_at(edge), spin.series_at(gps)
         curvature = later[1] - known[1] - known[2] * (Fraction(gps) - Fraction(edge))
-        change = [float(min(abs(each), 10**30)) for each in (curvature, later[2] - known[2])]
+        change = [float(min(max(each, -each), _HUGE)) for each in (curvature, later[2] - known[2])]
     else:
         second = _BRAKING_INDEX * pulsar.spindown**2 / pulsar.frequency
         change = [second * elapsed**2 / 2, second * abs(elapsed)]
     steps = [max((abs(glitch.steps[order]) for glitch in spin.glitches), default=0.0) for order in (0, 1)]
-    return math.hypot(errors[0], change[0], steps[0]), math.hypot(errors[1], change[1], steps[1])
+    waves = [(term, 1.0) for term in spin.waves if isinstance(term, Wave)]
+    waves += [(term, pulsar.frequency) for term in pulsar.wave_delays]
+    noise = [
+        math.hypot(
+            *(
+                scale * math.hypot(term.sine, term.cosine) * term.angular_frequency**order
+                for term, scale in waves
+            )
+        )
+        for order in (1, 2)
+    ]
+    frequency, spindown = map(math.hypot, errors, change, steps, noise)
+    return frequency, spindown
 
 
 def _propagated(errors: Sequence[float], elapsed: float) -> float:

@@ -8,7 +8,7 @@ from nbdask.errors import InputError
 
 _FIELD = r"(\d{1,3}(?:\.\d{0,40})?)"
 _SEXAGESIMAL = re.compile(
-    rf"([+-]?)(\d{{1,3}})[:hd° ] ?{_FIELD}(?:[:m'′ ] ?{_FIELD}[s\"″]?|[m'′]?)", re.ASCII
+    rf"([+-]?)(\d{{1,3}}(?:\.\d{{0,40}}(?=:))?)[:hd° ] ?{_FIELD}(?:[:m'′ ] ?{_FIELD}[s\"″]?|[m'′]?)", re.ASCII
 )
 _DEGREES = re.compile(r"([+-]?(?:\d{1,3}\.?\d{0,60}|\.\d{1,60})(?:e[+-]?\d{1,3})?) ?(?:deg|d|°)?", re.ASCII)
 DEGREE = Fraction(math.pi) / 180
@@ -54,7 +54,7 @@ def _degrees(word: str, sexagesimal_unit: int) -> Fraction | None:
         return None
     whole, minutes, seconds = (Fraction(field or 0) for field in match.groups()[1:])
     # Timing programs round 59.9999 up to 60 without carrying.
-    if minutes > 60 or seconds > 60 or (match[4] and "." in match[3]):
+    if minutes > 60 or seconds > 60:
         return None
     # The sign is read apart from the number, which in -00:30:00 is zero.
     return (-1 if match[1] == "-" else 1) * sexagesimal_unit * (whole + minutes / 60 + seconds / 3600)

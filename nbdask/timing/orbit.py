@@ -2,7 +2,10 @@
 
 Three formulae cover the models of par files: Blandford and Teukolsky 1976 (BT), Damour and Deruelle 1986 (DD)
 and Lange et al. 2001 (ELL1). DDS, DDH and ELL1H only name the Shapiro delay's parameters differently, and DDK
-adds Kopeikin's terms. Times are in seconds, lengths in light-seconds and angles in radians.
+adds Kopeikin's terms. ELL1k keeps the mean delay that ELL1 drops, which changes as the periastron advances.
+MSS is DD with an axis that changes with the true anomaly.
+
+Times are in seconds, lengths in light-seconds and angles in radians.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +16,8 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.timing.astrometry import Astrometry, sky_axes
 from nbdask.timing.series import sum_series
+
+Formula = Literal["BT", "DD", "MSS", "ELL1", "ELL1k"]
 
 
 @dataclass(frozen=True)
@@ -48,18 +53,19 @@ class _Ellipse:
     eccentricity: Floats
     periastron: Floats
     anomaly: Floats
+    secular_time: Floats  #: The time since the epoch, as the advance of the periastron counts it.
 
 
 @dataclass(frozen=True)
 class Orbit:
     """A binary orbit. A pair is a value at the epoch and its rate of change."""
 
-    formula: Literal["BT", "DD", "ELL1"]
+    formula: Formula
     epoch_gps: float  #: Periastron, or for ELL1 the ascending node.
     revolutions: tuple[float, ...]  #: Since the epoch, as a scaled series.
     axis: tuple[float, ...]  #: x = a·sin i, as a scaled series.
-    eccentricity: tuple[float, float] = (0.0, 0.0)
-    periastron: tuple[float, float] = (0.0, 0.0)  #: ω
+    eccentricity: tuple[float, float] = (0.0, 0.0)  #: ELL1 uses only the rate.
+    periastron: tuple[float, float] = (0.0, 0.0)  #: ω. ELL1 uses only the rate.
     eps1: tuple[float, float] = (0.0, 0.0)  #: e·sin ω, for ELL1.
     eps2: tuple[float, float] = (0.0, 0.0)  #: e·cos ω, for ELL1.
     gamma: float = 0.0
@@ -75,7 +81,8 @@ class Orbit:
         """Barycentric time minus the star's own. ``observer`` is the detector's barycentric position."""
         elapsed = barycentric_gps - self.epoch_gps
         ellipse = self._ellipse(elapsed)
-        axis, sin_inclination = sum_series(self.axis, elapsed), np.full_like(elapsed, self.shapiro.shape)
+        axis = sum_series(self.axis, ellipse.secular_time if self.formula == "MSS" else elapsed)
+        sin_inclination = np.full_like(elapsed, self.shapiro.shape)
         if self.orientation is not None:
             tilt, twist = self.orientation.changes(star, elapsed, observer)
             sin_inclination = np.sin(self.orientation.inclination + tilt)
@@ -88,17 +95,19 @@ class Orbit:
         revolutions = sum_series(self.revolutions, elapsed)
         whole = np.rint(revolutions)
         phase = 2 * np.pi * (revolutions - whole)
-        if self.formula == "ELL1":
+        if self.formula in ("ELL1", "ELL1k"):
             # ELL1 is the expansion in e of a Kepler ellipse, whose mean anomaly is Φ − ω.
             eps1, eps2 = (value + rate * elapsed for value, rate in (self.eps1, self.eps2))
-            eccentricity, periastron = np.hypot(eps1, eps2), np.arctan2(eps1, eps2)
-            return _Ellipse(eccentricity, periastron, eccentric_anomaly(phase - periastron, eccentricity))
+            eccentricity = np.hypot(eps1, eps2) + self.eccentricity[1] * elapsed
+            periastron = np.arctan2(eps1, eps2) + self.periastron[1] * elapsed
+            anomaly = eccentric_anomaly(phase - periastron, eccentricity)
+            return _Ellipse(eccentricity, periastron, anomaly, elapsed)
         eccentricity = self.eccentricity[0] + self.eccentricity[1] * elapsed
         anomaly = eccentric_anomaly(phase, eccentricity)
-        if self.formula == "DD":
+        if self.formula != "BT":
             # Here the periastron advances with the true anomaly, not evenly in time.
             elapsed = self.period * (whole + true_anomaly(anomaly, eccentricity) / (2 * np.pi))
-        return _Ellipse(eccentricity, self.periastron[0] + self.periastron[1] * elapsed, anomaly)
+        return _Ellipse(eccentricity, self.periastron[0] + self.periastron[1] * elapsed, anomaly, elapsed)
 
     def _roemer_einstein(self, ellipse: _Ellipse, axis: Floats, motion: Floats) -> Floats:
         """α·(cos E − e_r) + (β + γ)·sin E, moved from the time of arrival to the time of emission."""
@@ -123,7 +132,7 @@ class Orbit:
         if not (self.shapiro.range or self.shapiro.harmonics):
             return 0.0
         e, anomaly, periastron = ellipse.eccentricity, ellipse.anomaly, ellipse.periastron
-        if self.formula == "ELL1":
+        if self.formula in ("ELL1", "ELL1k"):
             # ELL1 computes the Shapiro delay for a circular orbit.
             e, anomaly = np.zeros_like(e), anomaly - e * np.sin(anomaly)
         angle = anomaly + periastron - np.pi / 2  # From superior conjunction.

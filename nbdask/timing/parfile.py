@@ -7,11 +7,12 @@ from pathlib import PurePath
 from nbdask.errors import InputError
 from nbdask.textfile import read_text
 from nbdask.timing.ephemeris import EPHEMERIDES
-from nbdask.timing.par.binary import read_orbit
+from nbdask.timing.par.binary import read_orbits
 from nbdask.timing.par.distance import read_distance, weak_parallax
 from nbdask.timing.par.entries import Entries
 from nbdask.timing.par.errors import read_errors
 from nbdask.timing.par.keys import NAMES, SIGNAL
+from nbdask.timing.par.noise import read_wave_delays
 from nbdask.timing.par.position import read_astrometry
 from nbdask.timing.par.rotation import read_spin
 from nbdask.timing.pulsar import Pulsar, par_text
@@ -64,17 +65,22 @@ def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
     units = _time_scale(entries, units)
     entries.in_tcb = units == "TCB"
     settled = {"PSRJ": _pulsar_name(entries), "UNITS": units, "EPHEM": _ephemeris(entries)}
-    spin, astrometry, orbit = read_spin(entries), read_astrometry(entries), read_orbit(entries)
+    spin, astrometry, orbits = read_spin(entries), read_astrometry(entries), read_orbits(entries)
+    orbit = orbits[0] if orbits else None
     pulsar = Pulsar(
         name=settled["PSRJ"],
         spin=spin,
         astrometry=astrometry,
         orbit=orbit,
+        outer_orbits=orbits[1:],
+        nested="BINARY2" in entries,
+        wave_delays=read_wave_delays(entries),
         ephemeris=settled["EPHEM"],
         distance=read_distance(entries),
         signal=tuple((key, float(entries.number(key))) for key in SIGNAL if key in entries),
         fitted_gps=_fitted_span(entries),
         errors=read_errors(entries, float(spin.frequencies[0]), orbit.period if orbit else None),
+        other_amplitudes=tuple(entries.other_amplitudes),
         distance_note=weak_parallax(entries),
         units=units,
         text=_plain_text(entries, settled),
@@ -132,8 +138,6 @@ def _fitted_span(entries: Entries) -> tuple[float, float] | None:
 def _plain_text(entries: Entries, settled: dict[str, str]) -> str:
     """The lines that were used, with every assumption written out."""
     left_out = {*settled, *NAMES}
-    if entries.word("BINARY").upper().startswith("BT"):
-        left_out |= {"M2", "SINI"}
     used = {key: " ".join(line.values) for key, line in entries.lines.items() if key not in left_out}
     if weak_parallax(entries):
         used["PX"] += f" {entries.error('PX'):.17e}"

@@ -17,6 +17,7 @@ from nbdask.timing.ephemeris import check_covered
 from nbdask.timing.solution import TimingSolution
 from nbdask.timing.spin import Spin
 from nbdask.timing.tau import cached_tau
+from nbdask.timing.waves import Wave
 
 
 def par_text(values: dict[str, str]) -> str:
@@ -30,6 +31,7 @@ class FitErrors:
 
     spin: tuple[float, ...] = ()
     orbit: tuple[float, ...] = ()
+    orbital_phase: float = 0.0  #: In radians, from the rounding of ``T0`` and ``OM``.
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +65,8 @@ class Pulsar(TimingSolution):
     signal: tuple[tuple[str, float], ...] = ()  #: See `extras`.
     fitted_gps: tuple[float, float] | None = field(default=None, compare=False)  #: ``START`` and ``FINISH``.
     errors: FitErrors = field(default=FitErrors(), compare=False, kw_only=True)
+    #: The keys that give a signal's amplitude in a way that `extras` does not hold.
+    other_amplitudes: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
     #: Why the par file's parallax gives no distance.
     distance_note: str | None = field(default=None, compare=False, kw_only=True)
     units: str = field(default="TDB", compare=False)  #: The time scale that the par file was written in.
@@ -211,9 +215,11 @@ class Pulsar(TimingSolution):
             "intrinsic_spindown": self.intrinsic_spindown,
             "frequency_derivatives": [float(value) for value in spin.frequencies[1:]],
             "glitch_gps": list(self.glitch_gps),
-            "wave_terms": len(spin.waves),
+            "wave_terms": sum(isinstance(term, Wave) for term in (*spin.waves, *self.wave_delays)),
+            "ifunc_points": len(spin.tabulated_gps),
             "orbit": orbit
             and {"formula": orbit.formula, "period": orbit.period, "light_seconds": orbit.axis[0]},
+            "outer_orbit_periods": [each.period for each in self.outer_orbits],
             "units": self.units,
             "ephemeris": self.ephemeris,
             "fitted_gps": self.fitted_gps and list(self.fitted_gps),

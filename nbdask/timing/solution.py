@@ -1,6 +1,6 @@
 """The terms of a par file that set the star's phase, and the delay from the star to a detector."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
@@ -12,6 +12,7 @@ from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS
 from nbdask.timing.orbit import Orbit
 from nbdask.timing.solar_system import Observer, barycentric_delay
 from nbdask.timing.spin import Spin
+from nbdask.timing.waves import Wave
 
 #: Each iteration multiplies the error by v/c: 1e-4 for an isolated star, and at most 0.05 in an orbit. Six
 #: leave 0.05⁶ = 2e-8 of the delay at worst.
@@ -27,13 +28,24 @@ class TimingSolution:
     spin: Spin
     orbit: Orbit | None
     ephemeris: str
+    outer_orbits: tuple[Orbit, ...] = field(default=(), kw_only=True)  #: Planets, or a third star.
+    #: Whether the inner orbit is timed after the outer delays are removed, as in PINT. TEMPO and TEMPO2 time
+    #: every orbit at the barycentre.
+    nested: bool = field(default=False, kw_only=True)
+    wave_delays: tuple[Wave, ...] = field(default=(), kw_only=True)  #: PINT's WaveX.
 
     def delay(self, gps: Floats, detector: str) -> Floats:
         """The star's own time minus the detector's, in seconds, computed without interpolation."""
         observer = Observer.at(gps, detector, self.ephemeris)
         delay = barycentric_delay(observer, self.astrometry)
-        if self.orbit is not None:
-            delay -= self.orbit.delay(gps + delay, self.astrometry, observer.position)
+        barycentric = gps + delay
+        for orbit in (*self.outer_orbits, self.orbit) if self.orbit else ():
+            delay -= orbit.delay(
+                gps + delay if self.nested else barycentric, self.astrometry, observer.position
+            )
+        if self.wave_delays:
+            emitted = gps + delay
+            delay -= sum(wave.cycles(emitted) for wave in self.wave_delays)
         return delay
 
     def arrival_times(self, emitted_gps: Floats, detector: str) -> Floats:

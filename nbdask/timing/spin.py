@@ -7,8 +7,11 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.timing.glitch import Glitch
+from nbdask.timing.ifunc import LinearOffsets, SincOffsets
 from nbdask.timing.series import shift_series
 from nbdask.timing.waves import Wave
+
+TimingNoise = Wave | LinearOffsets | SincOffsets
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,12 @@ class Spin:
     epoch_gps: Fraction
     frequencies: tuple[Fraction, ...]  #: F0, F1, … in TDB.
     glitches: tuple[Glitch, ...] = ()
-    waves: tuple[Wave, ...] = ()
+    waves: tuple[TimingNoise, ...] = ()  #: The ``WAVE`` terms and the ``IFUNC`` table.
+
+    @property
+    def tabulated_gps(self) -> tuple[float, ...]:
+        """The epochs of the ``IFUNC`` table."""
+        return tuple(gps for term in self.waves if not isinstance(term, Wave) for gps in term.epochs_gps)
 
     def series_at(self, gps: float) -> list[Fraction]:
         """The Taylor series' N and its derivatives, at least three, about another epoch."""
@@ -27,7 +35,7 @@ class Spin:
 
     def irregular_cycles(self, gps: Floats, derivative: int = 0) -> Floats:
         """What glitches and timing noise add to N, or to a derivative of it, without the phase jumps."""
-        terms: tuple[Glitch | Wave, ...] = (*self.glitches, *self.waves)
+        terms: tuple[Glitch | TimingNoise, ...] = (*self.glitches, *self.waves)
         return sum((term.cycles(gps, derivative) for term in terms), np.zeros_like(gps))
 
     def jumped_cycles(self, gps: float) -> float:

@@ -42,7 +42,8 @@ class Tau:
         cycles[1] -= frequency
         self._series = scaled_series([value / frequency for value in cycles])
 
-        width = _WIDEST_CELL if orbit is None else min(_WIDEST_CELL, orbit.period / _CELLS_PER_ORBIT)
+        periods = [each.period for each in (orbit, *solution.outer_orbits) if each is not None]
+        width = min([_WIDEST_CELL, *(period / _CELLS_PER_ORBIT for period in periods)])
         self._interpolant = Interpolant(self.correction, 2.0 ** math.floor(math.log2(width)))
 
         jumping = [glitch for glitch in spin.glitches if glitch.phase_jump]

@@ -9,7 +9,7 @@ from nbdask.arrays import Floats
 
 @dataclass(frozen=True)
 class Wave:
-    """One term of the series. Its amplitudes are in cycles."""
+    """One term of the series. Its amplitudes are in cycles, or in seconds if it is a delay (WaveX)."""
 
     epoch_gps: float
     angular_frequency: float

@@ -30,6 +30,7 @@ def grids(star, days=120, start=START, **settings):
         (QUIET | {"F0": "300.00(1)"}, "PEPOCH .* frequency may be off by 0.02 Hz"),
         (QUIET | {"F2": 1e-22}, "PEPOCH .* ḟ may be off by 2e-13 Hz/s"),
         (QUIET | {"GLEP_1": 50_000, "GLF1_1": -1e-13}, "PEPOCH .* ḟ may be off by 2e-13 Hz/s"),
+        (QUIET | {"WAVE_OM": 0.00864, "WAVE1": "0.03 0.04"}, "PEPOCH .* ḟ may be off by 3e-13 Hz/s"),
         (QUIET | ORBIT | {"PB": "1.0 1e-8"}, "PEPOCH .* orbit amount to 0.67 cycles"),
         (
             QUIET | {"START": 49_000, "FINISH": 58_000 - 1000},
@@ -57,6 +58,14 @@ def test_a_solution_that_may_have_left_the_region_gets_a_warning(keys, message):
 def test_a_solution_that_covers_the_data_or_is_stable_gets_none(keys):
     with warnings.catch_warnings(action="error"):
         grids(pulsar(**keys))
+
+
+def test_an_orbit_whose_angles_are_rounded_as_in_a_catalogue_gets_a_warning():
+    orbit = {"F0": 300, "F1": -1e-15, "BINARY": "DD", "A1": 2, "PB": 2, "ECC": 3e-4}
+    with pytest.warns(InputWarning, match="T0 and OM .* 0.61 cycles"):
+        grids(pulsar(**orbit, T0="58600.7900 0.0008", OM="218.6 0.1"))
+    with warnings.catch_warnings(action="error"):
+        grids(pulsar(**orbit, T0="58600.79003172 0.0008", OM="218.612345 0.1"))
 
 
 def test_a_region_that_is_wide_enough_gets_none():

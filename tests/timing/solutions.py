@@ -18,6 +18,16 @@ GLEP_10 57500\nGLPH_10 -0.2\nGLF0_10 1e-6\nGLF0D_10 5e-6\nGLTD_10 0.01
 """
 WAVES = "WAVEEPOCH 56500\nWAVE_OM 0.003\nWAVE1 0.2 -0.05\nWAVE2 -0.06 0.12\nWAVE3 0.01 0.03\n"
 
+POINTS = {57300: 0.01, 57380: -0.02, 57460: 0.015, 57540: 0.004, 57620: -0.003}
+IFUNC = "".join(f"IFUNC{k} {mjd} {offset} 0\n" for k, (mjd, offset) in enumerate(POINTS.items(), 1))
+WAVEX = """WXEPOCH 57000\nWXFREQ_0001 0.002\nWXSIN_0001 0.3\nWXCOS_0001 -0.2
+WXFREQ_0002 0.0071\nWXSIN_0002 -0.01\nWXCOS_0002 0.04
+"""
+MASSES = "A1 1.415\nPB 0.10225\nT0 55990.1\nECC 0.0878\nOM 87\nMTOT 2.587\nM2 1.26\n"
+#: The square of this eccentricity hardly shows. TEMPO2's ELL1 and both programs' ELL1k leave it out.
+ROUND = "PB 0.43\nA1 1.9\nTASC 55990.123\nEPS1 5e-5\nEPS2 -8e-5\n"
+OUTER = "A1_2 6.4\nPB_2 327.3\nT0_2 56100.5\nECC_2 0.13\nOM_2 283\n"
+
 SOLUTIONS = {
     "isolated": ISOLATED + "F2 1e-24\nF3 -2e-32\nF4 1e-40\n",
     "proper motion and parallax": MOVING,
@@ -45,6 +55,11 @@ SOLUTIONS = {
     "T2 as DD": ISOLATED + "BINARY T2\n" + KEPLER + SECULAR + "M2 1.3\nSINI 0.99\n",
     "T2 as ELL1": ISOLATED + "BINARY T2\nPB 1.53\n" + LAPLACE,
     "T2 as DDK": MOVING + "BINARY T2\n" + KOPEIKIN + "SINI KIN\n",
+    "IFUNC": ISOLATED + "SIFUNC 2 0\n" + IFUNC,
+    "WaveX": ISOLATED.replace("-1.5e-15", "-1e-10") + "BINARY DD\n" + KEPLER + WAVEX,
+    "DDGR": ISOLATED + "BINARY DDGR\n" + MASSES + "XOMDOT 0.01\nXPBDOT 2e-13\n",
+    "ELL1k": ISOLATED + "BINARY ELL1k\n" + ROUND + "OMDOT 12\nLNEDOT 0.05\n",
+    "hierarchical triple": ISOLATED + "BINARY DD\nBINARY2 DD\n" + KEPLER + OUTER,
     "TCB": (MOVING + "BINARY DD\n" + KEPLER + SECULAR + GLITCHES).replace("TDB", "TCB"),
 }
 

@@ -9,21 +9,33 @@ from nbdask.timing.angles import format_dec, format_ra, parse_dec, parse_ra
 
 
 @pytest.mark.parametrize(
-    "text", ["05:30:36", "5:30.6", "5h30m36s", " 05 30 36.0 ", "82.65", "82.65deg", "82d39m"]
+    "text",
+    [
+        "05:30:36",
+        "5:30.6",
+        "5h30m36s",
+        " 05 30 36.0 ",
+        "82.65",
+        "82.65deg",
+        "82d39m",
+        "5.000:30.000:36.0",
+        "5.5:0.5:6",
+    ],
 )
 def test_right_ascension_is_hours_when_sexagesimal_and_degrees_otherwise(text):
     assert parse_ra(text) == pytest.approx(math.radians(82.65), abs=1e-15)
 
 
 @pytest.mark.parametrize(
-    "text", ["-00:30:00", "-0:30", "-0d30m00s", "−0°30′00″", "-0.5", "-5e-1", "-00:29:60.0"]
+    "text",
+    ["-00:30:00", "-0:30", "-0d30m00s", "−0°30′00″", "-0.5", "-5e-1", "-00:29:60.0", "-0.00:30.00:0.0"],
 )
 def test_a_declination_just_south_of_the_equator_is_southern(text):
     assert parse_dec(text) == pytest.approx(math.radians(-0.5), abs=1e-15)
 
 
 @pytest.mark.parametrize(
-    "text", ["", "nan", "25:00:00", "-1", "361", "05:61:00", "05:30:61", "5:3.5:1", "1e999"]
+    "text", ["", "nan", "25:00:00", "-1", "361", "05:61:00", "05:30:61", "5.5 30", "1e999"]
 )
 def test_an_impossible_right_ascension_is_refused(text):
     with pytest.raises(InputError, match="not a right ascension"):

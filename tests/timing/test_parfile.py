@@ -16,7 +16,17 @@ from nbdask.physics.emission import KILOPARSEC
 from nbdask.problem import define_grids
 from nbdask.search.settings import Settings
 from nbdask.timing.parfile import MAX_BYTES, parse_par
-from tests.timing.solutions import ECLIPTIC, EQUATORIAL, ISOLATED, KEPLER, LAPLACE, SOLUTIONS, SPIN, pulsar
+from tests.timing.solutions import (
+    ECLIPTIC,
+    EQUATORIAL,
+    IFUNC,
+    ISOLATED,
+    KEPLER,
+    LAPLACE,
+    SOLUTIONS,
+    SPIN,
+    pulsar,
+)
 
 GPS = 1_126_000_000 + 2.5e6 * np.arange(13)
 NO_UNITS = ISOLATED.replace("UNITS TDB\n", "")
@@ -149,7 +159,55 @@ def test_an_ephemeris_that_is_not_shipped_becomes_the_nearest_with_a_warning(ask
         assert pulsar(ISOLATED.replace("DE440", asked)).ephemeris == used
 
 
-def test_of_two_positions_that_agree_the_finer_is_used():
+#: EQUATORIAL in the ecliptic of IAU1976, which is 0.04 arcseconds from the default one.
+CONVERTED = "ELONG 188.222721690889131\nELAT 3.004254692369956\n"
+SHORTER = "ELONG 188.222721691\nELAT 3.004254692\n"
+
+
+def flagged(lines, after):
+    return lines.replace("\n", f" {after}\n")
+
+
+@pytest.mark.parametrize(
+    ("lines", "fitted"),
+    [
+        (EQUATORIAL + CONVERTED, EQUATORIAL),
+        (flagged(EQUATORIAL, "1 1e-6") + flagged(SHORTER, "1e-9"), EQUATORIAL),
+        (EQUATORIAL + flagged(CONVERTED, "1"), CONVERTED),
+        (EQUATORIAL + flagged(SHORTER, "1e-9"), SHORTER),
+        (EQUATORIAL + SHORTER + "PMELONG 3", SHORTER + "PMELONG 3"),
+        ("RAJ 12:34:57 2.0\nDECJ -00:30 60.0\nELONG 188.23\nELAT 3.01", "RAJ 12:34:57\nDECJ -00:30"),
+    ],
+)
+def test_the_fitted_position_is_preferred_to_a_derived_one(lines, fitted):
+    star = pulsar(SPIN + lines)
+    assert star == pulsar(SPIN + fitted) == parse_par(star.text, "store")
+
+
+def test_a_text_stored_by_the_first_release_keeps_the_position_that_its_data_were_heterodyned_with():
+    stored = pulsar(ISOLATED).text + "".join(
+        f"{line[:5]:<11}{line[5:].strip()}\n" for line in CONVERTED.splitlines()
+    )
+    assert pulsar(stored) == pulsar(SPIN + CONVERTED) != pulsar(ISOLATED)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (NO_UNITS + "EPHVER TEMPO2", NO_UNITS + "UNITS TCB"),
+        (DD + "EDOT -4.5e+33", DD),
+        (DD + "ECCDOT 2e-14\nEDOT 4.5e+38", DD + "EDOT 2e-14"),
+        (DD + "PBDOT 0.38E-12\nFB1 -5E-24", DD + "PBDOT 0.38E-12"),
+        (DD + "PBDOT 5.15e-22\nFB1 -5.0E-23", DD + "FB1 -5.0E-23"),
+        (ISOLATED + "P1 3e-20\nPX *", ISOLATED),
+        (ISOLATED.replace("12:34:", "12.000:34.000:").replace("-00:30:", "-0.000:30.000:"), ISOLATED),
+    ],
+)
+def test_a_file_as_other_programs_write_it_is_read(written, meant):
+    assert pulsar(written) == pulsar(meant)
+
+
+def test_of_two_positions_with_no_sign_of_a_fit_a_coarse_one_is_passed_over():
     assert pulsar(ECLIPTIC + "RAJ 17:13:49.5\nDECJ 07:47:37\n") == pulsar(ECLIPTIC)
     assert pulsar(ISOLATED + "RAJD 188.74\nDECJD -0.50\n") == pulsar(ISOLATED)
 
@@ -267,20 +325,25 @@ REFUSED = [
     (ISOLATED + "GLEP_1001 57000", "GLEP_1001 is past the limit"),
     (ISOLATED + "WAVE1 0.1 0.2", "WAVE1 needs WAVE_OM"),
     (ISOLATED + "WAVE_OM 0.01\nWAVE1 0.1", "WAVE1 needs two numbers"),
-    (ISOLATED + KEPLER, "A1 needs BINARY"),
-    (ISOLATED + "BINARY DD", "BINARY needs T0"),
-    (DD.replace("DD", "DDGR"), "BINARY DDGR is not modelled"),
+    (ISOLATED + "A1 3\nT0 55000", "A1 needs PB or FB0, which is missing"),
+    (ISOLATED + "BINARY DD", "BINARY needs A1, and PB or FB0, and T0 or TASC, which are missing"),
+    (DD.replace("DD", "DDGR"), "BINARY needs MTOT"),
+    (DD.replace("DD", "DDGR") + "MTOT 2.7", "MTOT needs M2"),
+    (DD.replace("DD", "DDGR") + "MTOT 2.7\nM2 2.8", "M2 and the total mass"),
+    (DD.replace("DD", "DDGR") + "MTOT 2.7\nM2 0.1", "M2 is too small for A1"),
+    (DD.replace("DD", "DDSTG"), "BINARY DDSTG is not modelled"),
     (DD.replace("ECC 0.31", "ECC 1.2"), "ECC is 1.2"),
     (DD.replace("OM 123.4", ""), "ECC needs OM"),
     (DD.replace("PB 3.21", "PB 0.001"), "A1 and the period give a speed"),
     (DD + "SINI 1.1", "SINI is 1.1"),
-    (DD + "KOM 30", "KOM is not modelled in this BINARY DD"),
+    (DD + "PBDOT 3.8e-12\nFB1 -4.0e-23", "FB1 disagrees with PBDOT"),
     (DD + "FB0 1e-5", "FB0 disagrees with PB"),
-    (ELL1 + "OMDOT 0.1", "OMDOT is not modelled in this BINARY ELL1"),
-    (DD + "PB_2 300", "PB_2 describes a second orbit"),
+    (DD + "PB_2 300", "needs A1_2, and T0_2 or TASC_2"),
     (DD + "ORBWAVEC0 0.1", "ORBWAVEC0 describes"),
-    (ISOLATED + "IFUNC1 55000 0.1 0", "IFUNC1 describes"),
-    (ISOLATED + "WXSIN_0001 1e-3", "WXSIN_0001 describes"),
+    (ISOLATED + "IFUNC1 55000 0.1 0", "IFUNC1 needs SIFUNC"),
+    (ISOLATED + "SIFUNC 0\n" + IFUNC, "SIFUNC is 0"),
+    (ISOLATED + "SIFUNC 2\nIFUNC1 55000 0.1\nIFUNC2 55000 0.2", "IFUNC2 is within a minute of IFUNC1"),
+    (ISOLATED + "WXSIN_0001 1e-3", "WXSIN_0001 needs WXFREQ_0001"),
     (ISOLATED + "PWF0_1 1e-7", "PWF0_1 describes"),
     (ISOLATED + "CGW 0.9", "CGW describes"),
     (ISOLATED + "DM 1\n" * 50_000, "over the limit of 50000 lines"),
@@ -304,7 +367,8 @@ def test_a_missing_or_oversized_file_is_refused(tmp_path):
 
 
 KEYS = sorted(
-    {line.split()[0] for text in SOLUTIONS.values() for line in text.splitlines()} | {"P0", "P1", "DIST"}
+    {line.split()[0] for text in SOLUTIONS.values() for line in text.splitlines()}
+    | {"P0", "P1", "DIST", "FB1", "SIFUNC"}
 )
 VALUES = st.one_of(
     st.sampled_from(["0", "1", "-1", "1e39", "1e-999", "KIN", "T2", "ELL1H", "0.9999", "1:2:3", "", "0 0"]),

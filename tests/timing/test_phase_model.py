@@ -14,7 +14,7 @@ from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.solar_system import Observer
 from nbdask.timing.tau import cached_tau
-from tests.timing.solutions import GLITCHES, ISOLATED, MOVING, SOLUTIONS, WAVES, pulsar
+from tests.timing.solutions import GLITCHES, IFUNC, ISOLATED, MOVING, SOLUTIONS, WAVES, pulsar
 
 REFERENCE = 1_136_600_000.0
 ELEVEN_MINUTES = ISOLATED + "BINARY ELL1\nPB 0.0079\nA1 0.01\nTASC 57400\n"
@@ -164,3 +164,12 @@ def test_timing_imports_no_heavy_library():
         "print(sorted({'astropy', 'scipy', 'lal', 'solar_system_ephemerides'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-W", "error", "-c", program], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("kind", [1, 2])
+def test_the_spin_at_the_reference_time_includes_the_derivatives_of_the_ifunc_terms(kind):
+    (table,) = pulsar(ISOLATED + f"SIFUNC {kind}\n" + IFUNC).spin.waves
+    gps = table.epochs_gps[1] + np.array([-2e7, -1e6, 1e4, 3e6, 4e7])
+    for order in (1, 2, 3):
+        slope = (table.cycles(gps + 100, order - 1) - table.cycles(gps - 100, order - 1)) / 200
+        np.testing.assert_allclose(table.cycles(gps, order), slope, rtol=1e-5, atol=0)

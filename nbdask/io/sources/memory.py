@@ -142,6 +142,8 @@ def _digest(series: Series) -> str:
     else:
         star = heterodyne.pulsar
         model = f"{float(heterodyne.harmonic)} {star.astrometry} {star.spin} {star.orbit} {star.ephemeris}"
+        if star.outer_orbits or star.wave_delays:
+            model += f" {star.outer_orbits} {star.nested} {star.wave_delays}"
     facts = (series.detector, float(series.step), float(series.half_band), bool(series.averaged), model)
     digest = hashlib.sha256(repr(facts).encode())
     for array in (np.column_stack(series.runs()), series.samples):

@@ -1,7 +1,9 @@
 """A par file's lines, sorted by key, and their values as exact numbers in TDB."""
 
+import copy
 import re
 import warnings
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -10,6 +12,8 @@ from nbdask.timing.par import keys
 from nbdask.timing.par.line import Line, read_line, to_decimal
 
 _LARGEST = 10**40
+#: No eccentricity changes by this much a second, even in units of 1e-12.
+_LEAST_LUMINOSITY = 10**15
 _STORED_KEYS = ("PSRJ", "UNITS", "EPHEM")
 DAY = 86_400
 #: GPS time zero as a modified Julian date in TT, and so in TDB.
@@ -32,6 +36,7 @@ class Entries:
             len(line.split()) <= 3 and line == f"{line.partition(' ')[0]:<10} {' '.join(line.split()[1:])}"
             for line in lines[:-1]
         )
+        self.other_amplitudes: list[str] = []
         self._cautions: list[str] = []
         unknown: dict[str, int] = {}
         for number, raw in enumerate(lines, 1):
@@ -43,6 +48,8 @@ class Entries:
                 line = read_line(number, key, words)
             except ValueError as error:
                 raise self._refusal(Line(number, words[0][:100], ()), str(error)) from None
+            if _says_nothing(line):
+                continue
             if keys.is_modelled(key):
                 self._add(key, line, words)
             elif not self._is_harmless(key, line):
@@ -57,11 +64,12 @@ class Entries:
 
     @property
     def from_tempo2(self) -> bool:
-        return self.number("EPHVER") == 5
+        version = self.word("EPHVER").upper()
+        return version in ("TEMPO2", "T2") or to_decimal(version) == 5
 
     def refusal(self, key: str, problem: str) -> InputError:
         """An error about one key. The message is the key's name followed by ``problem``."""
-        if key not in self.lines:
+        if key not in self.lines or not self.lines[key].number:
             return InputError(f"{self.source}: {key} {problem}")
         return self._refusal(self.lines[key], problem)
 
@@ -72,6 +80,21 @@ class Entries:
     def warn(self) -> None:
         for message in self._cautions:
             warnings.warn(message, InputWarning, stacklevel=4)
+
+    def drop(self, *keys: str) -> None:
+        """Forget keys that are not used, so that they are not in the pulsar's text."""
+        for key in keys:
+            self.lines.pop(key, None)
+
+    def put(self, key: str, word: str) -> None:
+        """Write out an assumption, so that it is in the pulsar's text."""
+        self.lines[key] = replace(self.lines.get(key, Line(0, key, ())), values=(word,))
+
+    def part(self, lines: dict[str, Line]) -> "Entries":
+        """Some of the lines, under other keys. Warnings go to the whole file."""
+        part = copy.copy(self)
+        part.lines = lines
+        return part
 
     def require(self, key: str, needed_by: str) -> None:
         if key not in self.lines:
@@ -157,6 +180,8 @@ class Entries:
                 return True
             problem = f"describes {effect}, which changes the phase and is not modelled. Refit without it."
             raise self._refusal(line, problem)
+        if keys.OTHER_AMPLITUDES.fullmatch(key) and not _has_no_effect(key, line):
+            self.other_amplitudes.append(key)
         if keys.HARMLESS.fullmatch(key):
             return True
         start = re.match(r"\W*(\w+)", key, re.ASCII)
@@ -172,8 +197,16 @@ def _meaning(line: Line) -> list[Decimal | str]:
     return [word.upper() if (value := to_decimal(word)) is None else value for word in line.values]
 
 
+def _says_nothing(line: Line) -> bool:
+    """Whether this is the ATNF catalogue's mark for no value, or its spin-down luminosity, in erg/s."""
+    if line.values[:1] == ("*",):
+        return True
+    value = to_decimal(line.values[0]) if line.values and line.key.upper() == "EDOT" else None
+    return value is not None and abs(value) > _LEAST_LUMINOSITY
+
+
 def _has_no_effect(key: str, line: Line) -> bool:
     """Timing programs write out terms that they did not use, as zeros."""
-    if key.startswith(("IFUNC", "ORBIFUNC")):  # Their first value is a date.
+    if key.startswith("ORBIFUNC"):  # Its first value is a date.
         return False
     return _meaning(line) == [1 if key == "CGW" else 0]

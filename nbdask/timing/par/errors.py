@@ -1,8 +1,13 @@
 """The errors in a par file of the terms whose effect grows with time."""
 
+import math
+
 from nbdask.timing.par.entries import DAY, Entries
 from nbdask.timing.par.keys import MAX_ORDER
 from nbdask.timing.pulsar import FitErrors
+
+#: A value counts as rounded to its error if the error has at most two digits, as in papers and catalogues.
+_ROUNDED = 100
 
 
 def read_errors(entries: Entries, frequency: float, period: float | None) -> FitErrors:
@@ -16,7 +21,7 @@ def read_errors(entries: Entries, frequency: float, period: float | None) -> Fit
         if entries.error("OMDOT"):
             # In a nearly circular orbit, the errors of PB and OMDOT are large but cancel.
             orbit[0] *= min(abs(float(entries.number("ECC"))), 1)
-    return FitErrors(tuple(spin), tuple(orbit))
+    return FitErrors(tuple(spin), tuple(orbit), _orbit_rounding(entries, period) if period else 0.0)
 
 
 def _series_errors(entries: Entries, prefix: str) -> list[float]:
@@ -27,3 +32,18 @@ def _series_errors(entries: Entries, prefix: str) -> list[float]:
 def _scaled_like_value(entries: Entries, key: str, tempo_unit: float) -> float:
     error = entries.error(key)
     return error * tempo_unit if error > 1e-7 or (error and abs(entries.number(key)) > 1e-7) else error
+
+
+def _orbit_rounding(entries: Entries, period: float) -> float:
+    """The rms error of the orbital phase, in radians, from rounding T0 and OM separately.
+
+    In a nearly circular orbit, the fit fixes OM − 2π·T0/PB far better than either term. Their errors cancel
+    only if both keep their digits.
+    """
+    units = {"T0": 2 * math.pi * DAY / period, "OM": math.radians(1)}
+    digits = [
+        float(min(entries.last_digit(key), 1)) * unit
+        for key, unit in units.items()
+        if entries.error(key) and entries.error(key) < _ROUNDED * entries.last_digit(key)
+    ]
+    return math.hypot(*digits) / math.sqrt(12)

@@ -22,7 +22,7 @@ _UNITS = (
 _STANDARD_UNITS = {
     "kpc": "DIST",
     "s": "P0|GAMMA|H3|H4",
-    "d": r"PB|GLTD\d?_\d+",
+    "d": r"PB(?:_\d)?|GLTD\d?_\d+",
     "Hz": r"F0|FB0|GLF0(?:D\d?)?_\d+",
     "mas": "PX",
     "deg": "ELONG|ELAT|RAJD|DECJD|OM|KIN|KOM",

@@ -29,6 +29,9 @@ _OBLIQUITIES = {
 # (0.042 arcseconds). The rounding counts for at most 0.01°, which is the ATNF catalogue's.
 _COARSEST_ROUNDING = math.radians(0.01)
 _FRAME_SLACK = 0.05 * ARCSECOND
+#: No position is measured to better than 0.1 µas. More digits than that come from printing a float64.
+_FINEST_MEASURED = 1e-7 * ARCSECOND
+_PAIRS = {"RAJ": "DECJ", "ELONG": "ELAT", "RAJD": "DECJD"}
 
 
 @dataclass(frozen=True)
@@ -54,24 +57,46 @@ def frame_angle(entries: Entries) -> float:
 
 
 def _best_position(entries: Entries) -> _Position:
-    """The most precise of the positions given, which must all agree."""
+    """The fitted one of the positions given, which must all agree. The others are dropped."""
     positions = []
-    for first, second in (("RAJ", "DECJ"), ("ELONG", "ELAT"), ("RAJD", "DECJD")):
+    for first, second in _PAIRS.items():
         if first in entries or second in entries:
             entries.require(first, needed_by=second)
             entries.require(second, needed_by=first)
             positions.append(_sexagesimal(entries) if first == "RAJ" else _in_degrees(entries, first, second))
     if not positions:
         raise entries.refusal("RAJ", "and DECJ (or ELONG and ELAT) are missing. Add the star's position.")
-    best = min(positions, key=lambda position: position.rounding)
+    if entries.stored:
+        # Only release 1.0.0 stored several, and it heterodyned the stored data with the one of most digits.
+        best = min(positions, key=lambda position: position.rounding)
+    else:
+        best = max(positions, key=lambda position: _signs_of_a_fit(entries, position))
     for other in positions:
         apart = erfa.seps(best.ra, best.dec, other.ra, other.dec)
-        if apart > min(2 * other.rounding, _COARSEST_ROUNDING) + _FRAME_SLACK:
+        if apart > min(2 * max(other.rounding, best.rounding), _COARSEST_ROUNDING) + _FRAME_SLACK:
             raise entries.refusal(
                 other.key,
                 f"and {best.key} give positions {apart / ARCSECOND:.3g} arcseconds apart. Delete one pair.",
             )
+        if other is not best:
+            entries.drop(other.key, _PAIRS[other.key])
     return best
+
+
+def _signs_of_a_fit(entries: Entries, position: _Position) -> tuple[bool | float, ...]:
+    """The evidence that this pair was fitted and not derived, strongest first.
+
+    It matters because the program that derived the other pair may have used another ecliptic.
+    """
+    lines = [entries.lines[key] for key in (position.key, _PAIRS[position.key])]
+    motion = "PMELONG" if position.key == "ELONG" else "PMRA"
+    return (
+        any(line.fitted for line in lines),
+        any(line.error or "(" in line.values[0] for line in lines),
+        -max(position.rounding, _FRAME_SLACK),
+        position.rounding >= _FINEST_MEASURED,
+        motion in entries,
+    )
 
 
 def _sexagesimal(entries: Entries) -> _Position:
@@ -84,7 +109,9 @@ def _sexagesimal(entries: Entries) -> _Position:
             angles.append(parse(word))
         except InputError as error:
             raise entries.refusal(key, f"is unreadable: {error}") from None
-        last_digit = math.radians(unit) / 60 ** word.count(":") / 10 ** len(word.partition(".")[2])
+        last_digit = (
+            math.radians(unit) / 60 ** word.count(":") / 10 ** len(word.rpartition(":")[2].partition(".")[2])
+        )
         rounding = max(rounding, last_digit)
     return _Position("RAJ", angles[0], angles[1], rounding)
 

@@ -6,8 +6,8 @@ from math import factorial
 from nbdask.timing.glitch import Glitch, Recovery
 from nbdask.timing.par.entries import DAY, Entries
 from nbdask.timing.par.keys import GLITCH, MAX_ORDER, MAX_TERMS
+from nbdask.timing.par.noise import read_timing_noise
 from nbdask.timing.spin import Spin
-from nbdask.timing.waves import Wave
 
 _FASTEST = 1e5  # Hz
 _SLOWEST = 1e-6
@@ -25,7 +25,7 @@ def read_spin(entries: Entries) -> Spin:
         entries.require("PEPOCH", needed_by=derivative)
     # For a star without spin-down, the epoch only says where the phase is zero.
     epoch_gps = next((entries.epoch(key) for key in ("PEPOCH", "POSEPOCH") if key in entries), Fraction(0))
-    return Spin(epoch_gps, tuple(frequencies), tuple(glitches), _waves(entries, frequencies[0]))
+    return Spin(epoch_gps, tuple(frequencies), tuple(glitches), read_timing_noise(entries, frequencies[0]))
 
 
 def read_series(entries: Entries, prefix: str) -> list[Fraction]:
@@ -41,14 +41,21 @@ def read_series(entries: Entries, prefix: str) -> list[Fraction]:
 def reconcile(entries: Entries, values: dict[str, Fraction]) -> Fraction:
     """The most precise of several keys' values for one quantity. They must agree to the digits written."""
     given = {key: value for key, value in values.items() if key in entries}
-    rounding = {key: _relative_rounding(entries, key) for key in given}
-    finest = min(given, key=rounding.__getitem__)
+    finest = min(given, key=lambda key: _relative_rounding(entries, key))
     for key, value in given.items():
-        # The floor is for values that went through float64; the ceiling for those written with few digits.
-        slack = min(max(rounding[key] + rounding[finest], 1e-14), 0.01)
-        if abs(value - given[finest]) > abs(given[finest]) * Fraction(slack):
+        if not agree(entries, {finest: given[finest], key: value}):
             raise entries.refusal(key, f"disagrees with {finest}. Delete one of the two.")
     return given[finest]
+
+
+def agree(entries: Entries, values: dict[str, Fraction]) -> bool:
+    """Whether these values, each proportional to its key's or to the inverse, differ only by rounding."""
+    digits = sum(abs(value) * Fraction(_relative_rounding(entries, key)) for key, value in values.items())
+    size = max(map(abs, values.values()))
+    # Rounding moves a value by half a digit. Some programs cut instead, which is allowed for up to 1%. The
+    # floor is for values that went through float64.
+    slack = max(digits / 2, min(digits, size / 100), size / 10**14)
+    return max(values.values()) - min(values.values()) <= slack
 
 
 def _relative_rounding(entries: Entries, key: str) -> float:
@@ -91,17 +98,3 @@ def _glitch(entries: Entries, index: int) -> Glitch:
     jump = float(entries.within(f"GLPH_{index}", -1e9, 1e9, "cycles"))
     epoch_gps = float(entries.epoch(f"GLEP_{index}"))
     return Glitch(epoch_gps, jump, (frequency, spindown, second), tuple(recoveries))
-
-
-def _waves(entries: Entries, frequency: Fraction) -> tuple[Wave, ...]:
-    harmonics = entries.indices("WAVE", 1, MAX_TERMS)
-    if not harmonics:
-        return ()
-    entries.require("WAVE_OM", needed_by=f"WAVE{harmonics[0]}")
-    epoch_gps = entries.epoch_or_pepoch("WAVEEPOCH", needed_by="WAVE_OM")
-    fundamental = entries.within("WAVE_OM", 1e-9, 100, "radians a day", time_power=-1) / DAY
-    waves = []
-    for harmonic in harmonics:
-        sine, cosine = (float(frequency * entries.number(f"WAVE{harmonic}", 1, column)) for column in (0, 1))
-        waves.append(Wave(epoch_gps, float(harmonic * fundamental), sine, cosine))
-    return tuple(waves)
