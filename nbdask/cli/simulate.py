@@ -2,7 +2,7 @@
 
 import argparse
 import secrets
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from nbdask.cli import options
@@ -24,10 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="STORE", help="a new folder or URL for the data")
     options.add_source(parser)
     add = parser.add_argument_group("the signal").add_argument
-    add("--h0", type=float, default=0.0, help="strain amplitude (default: 0, which gives only noise)")
-    add("--cos-iota", type=float, default=0.0, metavar="X", help="cosine of the inclination (default: 0)")
-    add("--psi", type=float, default=0.0, metavar="RAD", help="polarisation angle (default: 0)")
-    add("--phase", type=float, default=0.0, metavar="RAD", help="phase at the reference time (default: 0)")
+    add(
+        "--h0", type=float, help="strain amplitude (default: the par file's H0, or 0, which gives only noise)"
+    )
+    add("--cos-iota", type=float, metavar="X", help="cosine of the inclination (default: COSIOTA, or 0)")
+    add("--psi", type=float, metavar="RAD", help="polarisation angle (default: PSI, or 0)")
+    add("--phase", type=float, metavar="RAD", help="phase at the reference time (default: from PHI0, or 0)")
     add("--frequency", type=float, metavar="HZ", help="at the reference time (default: from the par file)")
     add("--spindown", type=float, metavar="HZ/S", help="(default: the par file's, scaled to --frequency)")
     add("--harmonic", type=float, default=2.0, metavar="K", help="frequency / spin frequency (default: 2)")
@@ -67,14 +69,16 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
-    from nbdask.physics.polarisation import Amplitude
     from nbdask.preprocess.simulation import Signal
+    from nbdask.timing.injection import par_amplitude
     from nbdask.timing.phase_model import PhaseModel
 
     model = PhaseModel(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
     frequency = args.harmonic * model.frequency if args.frequency is None else args.frequency
     spindown = model.spindown * frequency / model.frequency if args.spindown is None else args.spindown
-    amplitude = Amplitude(args.h0, args.cos_iota, args.psi, args.phase)
+    given = {name: getattr(args, name) for name in ("h0", "cos_iota", "psi", "phase")}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    amplitude = replace(par_amplitude(model, args.harmonic), **chosen)
     return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps)
 
 

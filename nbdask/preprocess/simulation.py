@@ -22,6 +22,7 @@ from nbdask.physics.detectors import get_detector
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
 from nbdask.timing.ephemeris import check_covered
+from nbdask.timing.injection import par_amplitude
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda
@@ -73,6 +74,28 @@ class Signal:
             raise InputError(
                 "a signal needs a frequency from 0 to 100,000 Hz, and a finite spin-down, ψ and phase."
             )
+
+    @classmethod
+    def from_par(cls, pulsar: Pulsar, reference_gps: float, harmonic: float = 2.0) -> "Signal":
+        """The signal that LALSuite simulates from a par file's ``H0``, ``COSIOTA``, ``PSI`` and ``PHI0``.
+
+        Parameters
+        ----------
+        pulsar : Pulsar
+            The source. An amplitude key that its par file lacks is zero.
+        reference_gps : float
+            The time, in GPS seconds, at which the signal's frequency, spin-down and phase are given.
+        harmonic : float, default 2
+            The signal's frequency divided by the rotation frequency.
+
+        Returns
+        -------
+        Signal
+            A signal that follows the timing solution exactly.
+        """
+        model = PhaseModel(pulsar, reference_gps)
+        amplitude = par_amplitude(model, harmonic)
+        return cls(pulsar, amplitude, harmonic * model.frequency, harmonic * model.spindown, reference_gps)
 
     @property
     def phase_model(self) -> PhaseModel:

@@ -114,8 +114,8 @@ def spin_drift(pulsar: Pulsar, edge: float, gps: float) -> tuple[float, float]:
 
     Four parts add in quadrature. The first is the errors of the fit. The second is all that F2 and the
     higher terms add after ``edge``: they mostly describe timing noise, which does not go on as it did. The
-    third is another glitch like the largest in the file. The fourth is the ``WAVE`` and WaveX terms, which repeat
-    outside the fit although the star does not.
+    third is another glitch like the largest in the file. The fourth is the ``WAVE`` and WaveX terms,
+    which repeat outside the fit although the star does not.
     """
     elapsed, spin = gps - edge, pulsar.spin
     errors = [_propagated(pulsar.errors.spin[order:], gps - pulsar.epoch_gps) for order in (0, 1)]

@@ -42,17 +42,16 @@ def run_tempo2(folder, text, gps, *options):
     # A radio frequency of 1e9 MHz has no dispersion, like a gravitational wave.
     rows = [f"gw 1e9 {np.format_float_positional(mjd, 16)} 1 lho\n" for mjd in utc]
     (folder / "star.tim").write_text("FORMAT 1\n" + "".join(rows))
-    (folder / "star.par").write_text(text)
+    (folder / "star.par").write_text(text + "CLK TT(TAI)\nCORRECT_TROPOSPHERE N\nPLANET_SHAPIRO N\nDM 0\n")
     program = find_tempo2()
     environment = dict(os.environ, TEMPO2=str(_runtime(folder, program)))
-    command = [program, "-f", "star.par", "star.tim", "-nofit", "-nobs", "1000", "-npsr", "1", *options]
+    command = [program, "-f", "star.par", "star.tim", "-nobs", "1000", "-npsr", "1", *options]
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True).stdout
 
 
 def tempo2_rotations(folder, text, gps, frequency):
     """The rotations since the first time, from the pulse number and the residual."""
-    settings = "CLK TT(TAI)\nCORRECT_TROPOSPHERE N\nPLANET_SHAPIRO N\nDM 0\n"
-    output = run_tempo2(folder, text + settings, gps, "-output", "general2", "-s", "row {npulse} {pre}\n")
+    output = run_tempo2(folder, text, gps, "-nofit", "-output", "general2", "-s", "row {npulse} {pre}\n")
     rows = np.array(re.findall(r"(?m)^row (\S+) (\S+)$", output), dtype=float)
     assert len(rows) == len(gps), output
     return (rows[:, 0] - rows[0, 0]) + frequency * (rows[:, 1] - rows[0, 1])

@@ -67,6 +67,6 @@ def test_omdot_and_edot_in_ell1_are_the_rates_of_eps1_and_eps2_that_they_imply(t
     "name", ["DDGR", "IFUNC, sinc", "ELL1k", "ELL1H with STIG", "BTX", "ecliptic", "TCB"]
 )
 def test_the_par_file_that_tempo2_writes_gives_the_same_phase(tmp_path, name):
-    run_tempo2(tmp_path, CASES[name] + "CLK TT(TAI)\nDM 0\n", GPS, "-outpar", "written.par")
+    run_tempo2(tmp_path, CASES[name], GPS, "-outpar", "written.par")
     written = pulsar((tmp_path / "written.par").read_text())
     assert np.abs(written.rotations(GPS, "H1") - pulsar(CASES[name]).rotations(GPS, "H1")).max() / 211 < 5e-7

@@ -336,7 +336,7 @@ REFUSED = [
     (DD.replace("OM 123.4", ""), "ECC needs OM"),
     (DD.replace("PB 3.21", "PB 0.001"), "A1 and the period give a speed"),
     (DD + "SINI 1.1", "SINI is 1.1"),
-    (DD + "PBDOT 3.8e-12\nFB1 -4.0e-23", "FB1 disagrees with PBDOT"),
+    (DD + "PBDOT 3.8e-12\nFB1 -4.0e-23", "PBDOT disagrees with FB1"),
     (DD + "FB0 1e-5", "FB0 disagrees with PB"),
     (DD + "PB_2 300", "needs A1_2, and T0_2 or TASC_2"),
     (DD + "ORBWAVEC0 0.1", "ORBWAVEC0 describes"),

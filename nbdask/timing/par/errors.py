@@ -1,6 +1,7 @@
 """The errors in a par file of the terms whose effect grows with time."""
 
 import math
+from fractions import Fraction
 
 from nbdask.timing.par.entries import DAY, Entries
 from nbdask.timing.par.keys import MAX_ORDER
@@ -42,7 +43,7 @@ def _orbit_rounding(entries: Entries, period: float) -> float:
     """
     units = {"T0": 2 * math.pi * DAY / period, "OM": math.radians(1)}
     digits = [
-        float(min(entries.last_digit(key), 1)) * unit
+        float(min(entries.last_digit(key), Fraction(1))) * unit
         for key, unit in units.items()
         if entries.error(key) and entries.error(key) < _ROUNDED * entries.last_digit(key)
     ]
