@@ -7,21 +7,21 @@ import subprocess
 import sys
 from pathlib import Path
 
-import h5py
 import pytest
 
 import nbdask
-from tests.io.wideband.makers import white, write_hdf5
+from tests.io.open_data.stand_in import StandIn, write_file
+from tests.io.wideband.makers import white
 from workflows import manual
 from workflows.paper.page import page_text
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"(<!-- (?:download|set-up) -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(<!-- set-up -->\n)?```(sh|python)\n(.*?)```", re.DOTALL)
 PAGES = manual.pages()
 
 
 def blocks(page):
-    """Not the download, and not the set-up, which `.ci/run` does."""
+    """Not the set-up, which `.ci/run` does."""
     found = BLOCK.findall((ROOT / page).read_text("utf-8"))
     return [(language, code) for is_marked, language, code in found if not is_marked]
 
@@ -37,15 +37,17 @@ def run(language, code, folder):
 
 
 @pytest.fixture
-def folder(tmp_path):
-    """With simulated strain in place of the tutorial's download."""
+def folder(tmp_path, monkeypatch):
+    """With simulated strain in the folder ``strain``, which a stand-in serves in place of GWOSC."""
     (tmp_path / "strain").mkdir()
     for seed, detector in enumerate(["H1", "L1"]):
-        path = tmp_path / "strain" / f"{detector}.hdf5"
-        write_hdf5(path, white(5 * 4096, 256, seed), 256, 1_127_001_600, compression=None)
-        with h5py.File(path, "a") as file:
-            file["meta/Detector"][()] = detector
-    return tmp_path
+        for number, strain in enumerate(white(5 * 4096, 256, seed).reshape(5, -1)):
+            write_file(tmp_path / "strain", detector, 1_127_002_112 + 4096 * number, strain, 256, run="O1")
+    with StandIn(tmp_path / "strain") as server:
+        monkeypatch.setenv("GWOSC_SERVER_URL", server.url)
+        monkeypatch.setenv("NBDASK_OPEN_DATA", str(tmp_path / "open-data"))
+        yield tmp_path
+    assert server.downloads == dict.fromkeys(server.files, 1)
 
 
 def test_the_tutorial_reaches_a_limit_and_finds_its_injection(folder):
@@ -58,7 +60,8 @@ def test_the_tutorial_reaches_a_limit_and_finds_its_injection(folder):
 
 def test_the_readmes_search_runs_from_the_shell_and_from_python(folder):
     run(*blocks("docs/tutorial.md")[0], folder)
-    shell, python = (run(*block, folder) for block in blocks("README.md"))
+    open_data, shell, python = (run(*block, folder) for block in blocks("README.md"))
+    assert open_data.startswith("No signal")
     assert shell.startswith("No signal from J0534+2200")
     assert python.startswith(shell.splitlines()[0])
 

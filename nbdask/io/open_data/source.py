@@ -121,10 +121,12 @@ class OpenData(Source):
                     f"{band.low:g} Hz. Search a lower frequency."
                 )
             nearly = max(RIM, low + _MARGIN_TOLERANCE), high - _MARGIN_TOLERANCE
-            complete = (
-                each for each in (exact, *selection.kept_tunings(*nearly)) if not selection.missing(each)
-            )
-            chosen.append((selection, next(complete, exact)))
+            # A wider band takes more room, so it is completed only if that saves half of the download.
+            least, tuning = len(selection.missing(exact)) / 2, exact
+            for kept in selection.kept_tunings(*nearly):
+                if (count := len(selection.missing(kept))) < least:
+                    least, tuning = count, kept
+            chosen.append((selection, tuning))
         return chosen
 
     def for_bands(self, bands: Sequence[Band]) -> "OpenData":

@@ -1,23 +1,14 @@
-import h5py
 import numpy as np
 import pytest
 
 from nbdask.io.open_data import server as client
-from tests.io.open_data.stand_in import StandIn, file_name
-from tests.io.wideband.makers import tone, white, write_hdf5
+from tests.io.open_data.stand_in import StandIn, file_name, write_file
+from tests.io.wideband.makers import tone, white
 
 #: The files claim 4 kHz, as GWOSC's do, but are sampled slowly so that they are small.
 RATE, SECONDS, FIRST = 32, 4096, 1_238_167_552
 #: The numbers of each detector's files. H1 has a gap.
 NUMBERS = {"H1": [0, 1, 2, 4, 5], "L1": [1, 2, 3, 4]}
-
-
-def write_file(folder, detector, start, strain, rate=RATE, mask=None, run="O3a", kilohertz=4):
-    path = folder / file_name(detector, run, start, len(strain) // rate, kilohertz)
-    write_hdf5(path, strain, rate, start, mask)
-    with h5py.File(path, "a") as file:
-        file["meta/Detector"][()] = detector
-    return path
 
 
 def name_of(detector, number):
@@ -39,7 +30,7 @@ def archive(tmp_path_factory):
         for number in numbers:
             mask = np.full(SECONDS, 127, np.uint32)
             mask[failing.get((detector, number), slice(0))] = 1
-            write_file(folder, detector, FIRST + number * SECONDS, whole.reshape(6, -1)[number], mask=mask)
+            write_file(folder, detector, FIRST + number * SECONDS, whole.reshape(6, -1)[number], RATE, mask)
     return folder
 
 

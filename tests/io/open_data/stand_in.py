@@ -10,12 +10,23 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
+import h5py
+
+from tests.io.wideband.makers import write_hdf5
+
 NAME = re.compile(r"\w-(\w\d)_GWOSC_(\w+)_(\d+)KHZ_R1-(\d+)-(\d+)\.hdf5")
 PAGE = 3
 
 
 def file_name(detector, run, start, seconds, kilohertz=4):
     return f"{detector[0]}-{detector}_GWOSC_{run}_{kilohertz}KHZ_R1-{start}-{seconds}.hdf5"
+
+
+def write_file(folder, detector, start, strain, rate, mask=None, run="O3a", kilohertz=4):
+    path = folder / file_name(detector, run, start, len(strain) // rate, kilohertz)
+    write_hdf5(path, strain, rate, start, mask)
+    with h5py.File(path, "a") as file:
+        file["meta/Detector"][()] = detector
 
 
 class StandIn(ThreadingHTTPServer):

@@ -11,8 +11,8 @@ import pytest
 import nbdask
 from nbdask.cli.main import main
 from nbdask.io.open_data.fetching import CONNECTIONS, FILES_ON_DISK
-from tests.io.open_data.conftest import FIRST, SECONDS, name_of, write_file
-from tests.io.open_data.stand_in import StandIn
+from tests.io.open_data.conftest import FIRST, SECONDS, name_of
+from tests.io.open_data.stand_in import StandIn, write_file
 from tests.io.wideband.makers import SKY, white
 
 QUICK = ["--quick", "--scheduler", "threads"]
@@ -141,6 +141,13 @@ def test_extract_cuts_all_bands_from_one_download_and_narrower_searches_reuse_th
         > 0.95
     )
     assert server.downloads == dict.fromkeys(server.files, 1)
+
+
+def test_a_later_start_within_a_kept_band_needs_only_the_files_around_it(server, pars):
+    statistic(opened(server, "H1:gwosc:O3a"), pars[0], band=0.3)
+    server.downloads.clear()
+    statistic(opened(server, "H1:gwosc:O3a", start=FIRST + 1000), pars[0])
+    assert set(server.downloads) == {name_of("H1", 0), name_of("H1", 1)}
 
 
 def test_a_campaign_downloads_each_file_once_even_for_pulsars_with_other_times(
