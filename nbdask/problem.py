@@ -5,7 +5,11 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
+from nbdask.io import intervals
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.search.extrapolation import warn_of_extrapolation
@@ -53,9 +57,18 @@ def define_problem(data: Data, pulsar: Pulsar, settings: Settings) -> Problem:
 
 
 def define_grids(
-    pulsar: Pulsar, settings: Settings, start: float, end: float, data: Data | None = None
+    pulsar: Pulsar,
+    settings: Settings,
+    start: float,
+    end: float,
+    data: Data | None = None,
+    *,
+    segments: Floats | None = None,
 ) -> tuple[Statistic, Band, tuple[Layout, ...]]:
-    """The statistic, region and grids for data from GPS ``start`` to ``end``, referred to their middle."""
+    """The statistic, region and grids for data from GPS ``start`` to ``end``, referred to their middle.
+
+    ``segments`` are the times at which any detector has data. The default is those of ``data``, or no gaps.
+    """
     span = float(end - start)
     band = requested_band(PhaseModel(pulsar, float(start + end) / 2), settings, span, data)
     warn_of_extrapolation(band, start, end)
@@ -66,5 +79,12 @@ def define_grids(
             InputWarning,
             stacklevel=2,
         )
-    statistic = COHERENT.get(settings.statistic, settings.statistic)
+    if segments is None:
+        segments = intervals.union(map(data.segments, data.detectors) if data else [np.array([[start, end]])])
+    statistic = _choose_statistic(settings, band, segments)
     return statistic, band, statistic.layouts(band, span, settings)
+
+
+def _choose_statistic(settings: Settings, band: Band, segments: Floats) -> Statistic:
+    """The statistic of the signal model that the settings ask for."""
+    return COHERENT.get(settings.statistic, settings.statistic)

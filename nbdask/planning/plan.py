@@ -95,7 +95,7 @@ def plan(
         data, schedule, download = preview(data, band, workers)
     if schedule:
         times = intervals.union(schedule.segments.values())
-        statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends, data)
+        statistic, band, layouts = define_grids(pulsar, chosen, *schedule.ends, data, segments=times)
         exposure = schedule.exposure(band)
         middle = slice_at(layouts, sample_frequencies(band, 1)[0])[1]
         timed = read_simulated_slice(schedule, middle.band) if cost else None

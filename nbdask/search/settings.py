@@ -1,6 +1,7 @@
 """The settings of a search: the options of ``nbdask search`` that decide its results."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,6 +20,11 @@ _BOUNDS = {
     "distance": (0, 1e6),
 }
 _RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1)}
+#: The settings of the other signal models. They are stored only if they are given, so that the stored
+#: identity of a continuous search is the same as in release 1.0.0.
+_MODEL_SETTINGS: tuple[str, ...] = ()
+_TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+_LENGTH_OF_TIME = re.compile(r"([-+.\de]{1,30}?) ?(?:(s|min|m|h|d)(?:ec|econd|ute|our|r|ay)?s?)?")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,12 +76,32 @@ class Settings:
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(each) if isinstance(each, tuple) else each for name, each in vars(self).items()}
+        plain = {name: each for name, each in plain.items() if each or name not in _MODEL_SETTINGS}
         return plain | {"statistic": getattr(self.statistic, "name", self.statistic)}
 
 
 def flag(name: str) -> str:
     """Return the command-line option of a setting."""
     return "--" + name.replace("_", "-")
+
+
+def length_of_time(name: str, value: object) -> float:
+    """Return a setting in seconds. It is a number of seconds, an Astropy quantity, or a text such as 12h."""
+    try:
+        if hasattr(value, "to_value"):
+            seconds = float(value.to_value("s"))
+        elif isinstance(value, str) and not value.endswith("ms"):
+            match = _LENGTH_OF_TIME.fullmatch(value.strip().lower())
+            seconds = float(match[1]) * _TIME_UNITS[match[2] or ""] if match else math.nan
+        else:
+            seconds = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise InputError(
+            f"{flag(name)} is {value}. Give a length of time in seconds or with a unit: 3600, 12h or 5d."
+        )
+    return seconds
 
 
 def _number(name: str, value: object, bounds: tuple[float, float]) -> float:

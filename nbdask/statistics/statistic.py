@@ -25,6 +25,8 @@ class Statistic(ABC):
 
     #: The name in results and on plots.
     name: ClassVar[str]
+    #: What kind of signal it looks for: ``signal_model`` in results.
+    signal_model: ClassVar[str] = "continuous"
     #: The vetoes that apply, by the names of their modules in ``candidates/vetoes``.
     vetoes: ClassVar[tuple[str, ...]]
 
