@@ -23,6 +23,7 @@ COLUMNS, ROWS = 320, 128
 _LISTED = 8
 #: The speed is the mean over about this long, so that it follows workers that come and go.
 _RATE_SECONDS = 120.0
+_Event = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,41 +33,42 @@ class Preview:
     #: Where ``pixels`` go in the map, which has frequency along its first axis.
     place: tuple[slice, slice]
     pixels: Floats
-    #: The loudest template in each column of the map: statistic, frequency and λ offset, by column.
-    events: dict[int, tuple[float, float, float]]
+    #: The loudest template in each column of the map: statistic, frequency, row and λ offset, by column.
+    events: dict[int, _Event]
 
 
 @dataclass(frozen=True)
 class Canvas:
-    """The frequencies and λ offsets at the edges of the map."""
+    """The values at the edges of the map. Its rows are the `Grid.columns`, which are usually λ offsets."""
 
     frequency: tuple[float, float]
-    lambda_offset: tuple[float, float]
+    rows: tuple[float, float]
 
     @classmethod
     def covering(cls, grids: Sequence[Grid]) -> "Canvas":
         def ends(axes: list[Axis]) -> tuple[float, float]:
             return min(a.first - a.step / 2 for a in axes), max(a.last + a.step / 2 for a in axes)
 
-        return cls(ends([grid.frequency for grid in grids]), ends([grid.lambda_offset for grid in grids]))
+        return cls(ends([grid.frequency for grid in grids]), ends([grid.columns for grid in grids]))
 
     def preview(self, scanned: Chunk, layout: Layout, index: ChunkIndex) -> Preview:
         """Reduce the peaks of a chunk to the pixels of the map, by taking maxima."""
         chunk, sub_band = layout.chunk(index), layout.sub_band
         peak, peak_frequency = scanned.peak[..., 0], scanned.peak_frequency[..., 0]
         columns, sub_bands = _pixels(chunk.frequency, sub_band, self.frequency, COLUMNS)
-        rows, lambdas = _pixels(chunk.lambda_offset, 1, self.lambda_offset, ROWS)
+        rows, lambdas = _pixels(chunk.columns, 1, self.rows, ROWS)
         pixels = np.maximum.reduceat(np.maximum.reduceat(peak, lambdas, axis=1), sub_bands, axis=0)
 
         best = np.arange(len(peak)), peak.argmax(axis=1)
-        values, frequencies, offsets = peak[best], peak_frequency[best], chunk.lambda_offset.values[best[1]]
+        values, frequencies = peak[best], peak_frequency[best]
+        heights, offsets = chunk.columns.values[best[1]], chunk.lambda_offsets_of(scanned)[best]
         low, high = self.frequency
         # Louder events come later, and so replace the others in their column.
         order = np.argsort(values)
         places = np.clip((frequencies[order] - low) / (high - low) * COLUMNS, 0, COLUMNS - 1).astype(int)
         loudest = dict(zip(places.tolist(), order.tolist(), strict=True))
         events = {
-            column: (float(values[row]), float(frequencies[row]), float(offsets[row]))
+            column: (float(values[row]), float(frequencies[row]), float(heights[row]), float(offsets[row]))
             for column, row in loudest.items()
         }
         return Preview((columns, rows), pixels, events)
@@ -90,7 +92,7 @@ class Board:
     ) -> None:
         """``reused`` is the number of templates that an earlier run searched."""
         grids = [layout.grid for layout in layouts]
-        self.canvas = Canvas.covering(grids)
+        self.canvas, self._row_name = Canvas.covering(grids), grids[0].column_name
         self._phase_model, self._statistic, self._p_threshold = grids[0].phase_model, statistic, p_threshold
         self._trials = np.array([part.templates for layout in layouts for part in layout.slices], float)
         self._scales = np.full((len(self._trials), layouts[0].noise_terms), np.nan)
@@ -98,7 +100,7 @@ class Board:
         self._total, self._reused = sum(grid.templates for grid in grids), reused
         self.is_unfinished = reused < self._total
         self._map = np.full((COLUMNS, ROWS), np.nan, np.float32)
-        self._events: dict[int, tuple[float, float, float]] = {}
+        self._events: dict[int, _Event] = {}
         #: Times, and the templates done by each: at most one entry a second, and the newest.
         self._history = deque([(time.monotonic(), reused)])
         self._lock = threading.Lock()
@@ -136,7 +138,8 @@ class Board:
             "threshold": self._threshold(scales),
             "p_threshold": self._p_threshold,
             "frequency": self.canvas.frequency,
-            "lambda_offset": self.canvas.lambda_offset,
+            "rows": self.canvas.rows,
+            "row_name": self._row_name,
             "central_lambda": central_lambda(self._phase_model),
             "map": _encode(picture),
             "events": list(events.values()),
@@ -144,10 +147,10 @@ class Board:
                 {
                     "statistic": value,
                     "frequency": frequency,
-                    "lambda_offset": offset,
+                    "row": row,
                     "spindown": Template(frequency, offset).spindown(self._phase_model),
                 }
-                for value, frequency, offset in self._distinct(list(events.values()))
+                for value, frequency, row, offset in self._distinct(list(events.values()))
             ],
         }
 
@@ -159,7 +162,7 @@ class Board:
         scales[~known] = scales[known].mean(axis=0)
         return noise_threshold(self._p_threshold, scales, self._trials, self._statistic.p_value)
 
-    def _distinct(self, events: list[tuple[float, float, float]]) -> list[tuple[float, float, float]]:
+    def _distinct(self, events: list[_Event]) -> list[_Event]:
         """The loudest events that have no louder one beside them, so that sidelobes do not fill the list."""
         reach = 3 * max(self._sub_band, float(np.ptp(self.canvas.frequency)) / COLUMNS)
         events.sort(reverse=True)

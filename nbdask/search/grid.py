@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,6 +75,18 @@ class Grid:
     frequency: Axis
     lambda_offset: Axis
     mu_offset: Axis
+
+    #: What `columns` holds, as an axis label, if it is not δλ.
+    column_name: ClassVar[str | None] = None
+
+    @property
+    def columns(self) -> Axis:
+        """The second axis of the peaks, after the sub-bands."""
+        return self.lambda_offset
+
+    def lambda_offsets_of(self, chunk: Any) -> Floats:
+        """Return δλ of the peak in each sub-band and column of this grid's `Chunk`."""
+        return np.broadcast_to(self.lambda_offset.values, chunk.peak.shape[:2])
 
     @property
     def templates(self) -> int:

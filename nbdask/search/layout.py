@@ -9,10 +9,11 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from nbdask.errors import InputError
 from nbdask.search.grid import Grid
+from nbdask.search.resampling import Chunk
 from nbdask.search.settings import Settings
 
 #: The indices of a chunk along frequency, λ and μ.
@@ -53,6 +54,9 @@ class Layout:
     #: The length of the statistic's `noise_scales` for one slice.
     noise_terms: int = 2
 
+    #: The class of a task's result. Any arrays that it adds to those of `Chunk` are float64 peaks.
+    chunk_type: ClassVar[type[Chunk]] = Chunk
+
     @property
     def sub_bands(self) -> int:
         return math.ceil(self.grid.frequency.count / self.sub_band)
@@ -72,7 +76,7 @@ class Layout:
     def chunk_counts(self) -> ChunkIndex:
         return (
             math.ceil(self.grid.frequency.count / self.chunk_bins),
-            math.ceil(self.grid.lambda_offset.count / self.chunk_lambdas),
+            math.ceil(self.grid.columns.count / self.chunk_lambdas),
             self.grid.mu_offset.count,
         )
 
@@ -84,7 +88,7 @@ class Layout:
     @property
     def stored_bytes(self) -> int:
         grid = self.grid
-        peaks = PEAK_BYTES * self.sub_bands * grid.lambda_offset.count * grid.mu_offset.count
+        peaks = PEAK_BYTES * self.sub_bands * grid.columns.count * self.chunk_counts[2]
         return peaks + self.keep_grid * (GRID_BYTES * grid.templates + 8 * grid.frequency.count)
 
     def chunk_indices(self) -> Iterator[ChunkIndex]:
@@ -124,7 +128,7 @@ def refuse_oversized(layouts: Sequence[Layout]) -> None:
         )
     sub_bands = sum(layout.sub_bands for layout in layouts)
     frequencies = sum(layout.keep_grid * layout.grid.frequency.count for layout in layouts)
-    lambdas = sum(layout.grid.lambda_offset.count for layout in layouts)
+    lambdas = sum(layout.grid.columns.count for layout in layouts)
     for count, what, limit, cure in (
         (sub_bands, "sub-bands", _MOST_SUB_BANDS, "Give a wider --sub-band, or a narrower frequency range."),
         (frequencies, "frequencies to store", _MOST_ON_AXIS, "Give --keep peaks."),

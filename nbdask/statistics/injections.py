@@ -92,7 +92,7 @@ def inject(
     bins, power = np.clip(bins[chosen], 0, len(axis) - 1), power[chosen]
     noise = _real_projections(observation, grid, mixing, rng)[columns[best], :, bins]
 
-    cos_iota, amplitudes = _orientations(len(bins), rng)
+    cos_iota, amplitudes = orientations(len(bins), rng)
     signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
     return Injections(
         bins,
@@ -161,7 +161,7 @@ def _real_projections(
     )
 
 
-def _orientations(points: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
+def orientations(points: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
     """Return cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. cos ι is stratified at each point."""
     spread, psi, phase = rng.random((3, points, ORIENTATIONS))
     cos_iota = 2 * (np.arange(ORIENTATIONS) + spread) / ORIENTATIONS - 1

@@ -58,9 +58,11 @@ class GridStore:
 
     def read_peaks(self, index: ChunkIndex) -> Chunk:
         """Read the peaks of a finished chunk."""
-        blocks = (_read_block(self.location, self._stored(each), index) for each in fields(self.layout)[:2])
-        peak, frequency = map(np.atleast_3d, blocks)
-        return Chunk(peak, frequency, None)
+        peaks = fields(replace(self.layout, keep_grid=False))
+        blocks = {each.name: _read_block(self.location, self._stored(each), index) for each in peaks}
+        return self.layout.chunk_type(
+            statistic=None, **{name: np.atleast_3d(each) for name, each in blocks.items()}
+        )
 
     def write(self, chunk: Chunk, index: ChunkIndex) -> None:
         """Store a chunk, and only then mark it as finished."""
@@ -103,7 +105,7 @@ class GridStore:
         """Return the size of the finished group, with 4 kB of overhead for each file."""
         layout, axis = self.layout, self.layout.grid.frequency
         chunk = sum(file_bytes(field.dtype, field.chunks) + 4096 for field in fields(layout)) + 4096
-        coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.lambda_offset.count
+        coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.columns.count
         return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
 
     def describe(self) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -125,7 +127,7 @@ class GridStore:
 
     def _key(self, name: str, index: Sequence[int]) -> str:
         """Return the key of a chunk's file. The μ axis is dropped if it has one value."""
-        return chunk_key(name, index if self.layout.grid.mu_offset.count > 1 else index[:2])
+        return chunk_key(name, index if self.layout.chunk_counts[2] > 1 else index[:2])
 
     def _mark(self, index: ChunkIndex, checksums: Sequence[bytes]) -> bytes:
         digest = hashlib.sha256(chunk_key(self.token, index).encode() + b"".join(checksums)).digest()

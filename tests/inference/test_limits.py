@@ -46,7 +46,7 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
     spread = rng.uniform(band.low + 1e-4, band.high - 1e-4, 4), rng.uniform(*band.lambda_offsets, 4)
     points, angles = Template(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
     same = np.broadcast_to(complex_amplitudes(1.0, *angles)[:, None], (4, 2, ORIENTATIONS))
-    monkeypatch.setattr(injections, "_orientations", lambda *_: (np.zeros((4, 1)), same.astype("c8")))
+    monkeypatch.setattr(injections, "orientations", lambda *_: (np.zeros((4, 1)), same.astype("c8")))
     made = problem.statistic.inject(observation, part, points, rng)
     sizes = observation.unit * made.crossings(level, True)[:, 0]
     for h0, frequency, offset in zip(sizes, *spread, strict=True):
