@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import nbdask
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
+from nbdask.inference.limits.slices import SliceLimits
+from nbdask.inference.limits.upper_limit import Scope, _combine
 from nbdask.physics.polarisation import complex_amplitudes
 from nbdask.preprocess.simulation import inject
 from nbdask.search.observation import observe, on_phase_model
@@ -110,6 +112,17 @@ def test_the_error_bar_is_the_scatter_between_sets_of_injections(data, result, m
         monkeypatch.setattr(upper_limit, "limit_slice", lambda *given, seed=seed: real(*given[:3], seed))
         limits.append(nbdask.Search(data, pulsar(), **REGION, statistic="2F").run()["upper_limit"]["h0"])
     assert 0.3 < np.std(limits, ddof=1) / result["upper_limit"]["h0_error"] < 2
+
+
+def test_each_slice_counts_in_the_limit_by_its_width():
+    """The loud slice has a tenth of the band, so it sets a 95% limit but not an 85% one."""
+    slices = [
+        SliceLimits(np.ones((2, 1)), np.full((2, 20, 4), crossing), width)
+        for crossing, width in ((1.0, 0.9), (5.0, 0.1))
+    ]
+    for confidence, expected in ((0.85, 1), (0.95, 5)):
+        scope = Scope(confidence, 30.0, (60, 61), (0, 0), [], 0.0)
+        assert _combine(slices, scope, None, 60, np.zeros(2, bool)).whole_band.h0 == expected
 
 
 def test_the_star_follows_the_papers_formulae(result):

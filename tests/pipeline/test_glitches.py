@@ -67,6 +67,18 @@ def test_the_cut_is_where_the_glitch_reaches_the_detector():
     assert after - before == pytest.approx(GLITCH["GLF0_1"], rel=0.01)
 
 
+def test_absolute_ranges_follow_the_signal_to_the_middle_of_each_segment():
+    star, middle = pulsar(F1=0, F3=1e-25, GLEP_1=58577.625), START + 4 * DAY
+    data = nbdask.simulate(star, start=START, days=8, band=0.01, seed=0)
+    ranges = {"frequency": (59.2, 59.201), "spindown": (-1e-9, -1e-9), "second_spindown": (0, 1e-19)}
+    segments = cut_at_glitches(nbdask.Search(data, star, **ranges)._problem).segments
+    assert len(segments) == 2
+    for problem in segments.values():
+        elapsed, settings = (problem.data.start + problem.data.end) / 2 - middle, problem.settings
+        assert settings.frequency[0] - 59.2 == pytest.approx(-1e-9 * elapsed, rel=1e-3)
+        assert settings.second_spindown[0] == pytest.approx(2 * 1e-25 * elapsed, rel=1e-3)
+
+
 def test_the_false_alarm_probability_is_over_all_segments():
     signal = make_signal(0, **GLITCH, **SECOND)
     search = nbdask.Search(simulate(signal, 10), signal.pulsar, band=0.002, p_threshold=0.1)

@@ -106,6 +106,22 @@ def test_bad_settings_are_named(settings, named):
         layouts(pulsar(), DAY, **settings)
 
 
+@pytest.mark.parametrize(("name", "order"), [("lambda_offset", 2), ("mu_offset", 3)])
+def test_half_a_step_of_the_fine_grid_loses_the_mismatch(name, order):
+    grid = layouts(centred(YEAR), YEAR, mismatch=0.01)[0].grid
+    time = np.linspace(-YEAR / 2, YEAR / 2, 10_001)
+    cycles = grid.frequency.last * getattr(grid, name).step / 2 * time**order
+    assert 1 - abs(np.exp(2j * np.pi * cycles).mean()) ** 2 == pytest.approx(0.01, rel=0.02)
+
+
+def test_an_absolute_range_of_the_second_spindown_is_covered_and_no_more():
+    (layout,) = layouts(centred(YEAR, F1=0), YEAR, band=0.001, second_spindown=(1e-20, 3e-20))
+    # The phase f·μ·t³ is f̈·t³/6.
+    second_spindowns = 6 * 59.2 * layout.grid.mu_offset.values
+    half_step = np.diff(second_spindowns).mean() / 2
+    assert second_spindowns[[0, -1]] == pytest.approx([1e-20, 3e-20], abs=half_step)
+
+
 def test_settings_take_astropy_quantities():
     from astropy import units
 
