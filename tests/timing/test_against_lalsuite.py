@@ -7,11 +7,23 @@ import pytest
 
 from nbdask.physics.detectors import DETECTORS
 from nbdask.timing.astrometry import sky_angles
+from nbdask.timing.par.lalsuite import as_lalsuite_reads
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.solar_system import Observer
 from tests.timing.lal_oracle import lal_delay, lal_ephemeris, lal_time_corrections
-from tests.timing.solutions import GLITCHES, ISOLATED, KEPLER, WAVES, pulsar
+from tests.timing.solutions import (
+    GLITCHES,
+    IFUNC,
+    ISOLATED,
+    KEPLER,
+    MASSES,
+    OUTER,
+    ROUND,
+    WAVES,
+    WAVEX,
+    pulsar,
+)
 
 SKY = [(1.46, 0.38), (2.25, -0.79), (0.0, np.pi / 2), (3.0, -np.pi / 2), (1.5 * np.pi, 1.1617)]
 YEAR = 80_021.0 * np.arange(395)
@@ -78,11 +90,29 @@ def lal_phase(folder, text, gps, units):
 @pytest.mark.parametrize("units", ["TDB", "TCB"])
 @pytest.mark.parametrize(
     "terms",
-    ["", GLITCHES.replace("_10", "_3"), WAVES, "BINARY DD\n" + KEPLER],
-    ids=["spin", "glitches", "waves", "orbit"],
+    ["", GLITCHES.replace("_10", "_3"), WAVES, "BINARY DD\n" + KEPLER, "BINARY ELL1\nOMDOT 12\n" + ROUND],
+    ids=["spin", "glitches", "waves", "orbit", "ELL1 with OMDOT"],
 )
 def test_the_phase_itself_is_the_one_that_lalsuite_heterodynes_with(tmp_path, units, terms):
     text = ISOLATED.replace("TDB", units).replace("211.123456789012345", "29.625") + terms
     gps = O1 + YEAR
     error = PhaseModel(pulsar(text), O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, units)
+    assert np.abs(error - np.rint(error)).max() / (2 * 29.625) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "SIFUNC 2\n" + IFUNC + WAVEX + GLITCHES.replace("_10", "_3"),
+        "BINARY T2\n" + MASSES,
+        "BINARY T2\n" + KEPLER + OUTER,
+        "BINARY ELL1\n" + ROUND + "H3 3e-6\nSTIG 0.8\n",
+        KEPLER,
+    ],
+    ids=["timing noise", "MTOT", "outer orbit", "H3", "no BINARY"],
+)
+def test_the_terms_that_lalsuite_passes_over_are_left_out_of_its_heterodyne(tmp_path, terms):
+    text, gps = ISOLATED.replace("211.123456789012345", "29.625") + terms, O1 + YEAR[::4]
+    star = pulsar(as_lalsuite_reads(text, "test.par"))
+    error = PhaseModel(star, O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, "TDB")
     assert np.abs(error - np.rint(error)).max() / (2 * 29.625) < 1e-6

@@ -55,7 +55,7 @@ def test_linear_ifunc_terms_agree_but_for_the_time_at_which_they_are_read(tmp_pa
 
 
 def test_omdot_and_edot_in_ell1_are_the_rates_of_eps1_and_eps2_that_they_imply(tmp_path):
-    """Only TEMPO has these keys in ELL1. To first order, ε̇₁ = ε₂·ω̇ + ε₁·ė/e and ε̇₂ = −ε₁·ω̇ + ε₂·ė/e."""
+    """TEMPO2 lacks these keys in ELL1. To first order, ε̇₁ = ε₂·ω̇ + ε₁·ė/e and ε̇₂ = −ε₁·ω̇ + ε₂·ė/e."""
     orbit = ISOLATED + "BINARY ELL1\n" + ROUND.replace("A1 1.9", "A1 3")
     advance, growth = np.radians(0.3) / 31_557_600, 1e-14 / np.hypot(5e-5, 8e-5)
     rates = f"EPS1DOT {-8e-5 * advance + 5e-5 * growth}\nEPS2DOT {-5e-5 * advance - 8e-5 * growth}\n"

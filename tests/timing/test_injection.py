@@ -61,7 +61,7 @@ def test_the_injected_signal_is_lalsuites(tmp_path, capsys, text):
     )
     found = series.samples * np.exp(2j * np.pi * cycles)
     expected = lal_signal(tmp_path / "star.par", series.gps, pulsar(text).units)
-    assert np.abs(found - expected).max() < 1e-3 * np.abs(expected).max()
+    assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
 
 
 def test_an_option_replaces_only_its_own_key(tmp_path, capsys):
