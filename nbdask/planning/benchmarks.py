@@ -1,8 +1,7 @@
-"""Benchmarks: small runs of the real code, whose time and memory are scaled up to a whole search."""
+"""Benchmarks: small runs of the real code, whose times are scaled up to a whole search."""
 
 import math
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +10,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import psutil
 
 from nbdask.errors import InputWarning
 from nbdask.io import intervals
@@ -114,12 +112,10 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> U
     prepared = statistic.cut(prepared, shared) if shared else prepared
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
         (store,) = create_store(folder, [small], statistic.name, {})
-        usage = _measure(
+        seconds = _seconds(
             lambda: store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
         )
-    return Usage(
-        usage.seconds / fraction * whole.lambda_offset.count / len(lambdas), usage.memory_bytes / fraction
-    )
+    return Usage(seconds / fraction * whole.lambda_offset.count / len(lambdas))
 
 
 def benchmark_atoms(timed: TimedSlice) -> float:
@@ -147,23 +143,15 @@ def benchmark_search(scheduler: str, workers: int | None, *, quick: bool) -> Usa
         start = time.perf_counter()
         search.run(folder, scheduler=scheduler, workers=workers, quick=quick)
         seconds = time.perf_counter() - start
-        return Usage(seconds, psutil.Process().memory_info().rss, _folder_bytes(Path(folder)))
+        return Usage(seconds, disk_bytes=_folder_bytes(Path(folder)))
 
 
-def _measure(work: Callable[[], object]) -> Usage:
-    """Tracing slows the work down, so it is done twice."""
-    was_tracing = tracemalloc.is_tracing()
-    tracemalloc.start()
-    try:
-        tracemalloc.reset_peak()
-        work()
-        held, peak = tracemalloc.get_traced_memory()
-    finally:
-        if not was_tracing:
-            tracemalloc.stop()
+def _seconds(work: Callable[[], object]) -> float:
+    """The time of the second of two runs. The first loads code and takes fresh memory."""
+    work()
     start = time.perf_counter()
     work()
-    return Usage(time.perf_counter() - start, peak - held)
+    return time.perf_counter() - start
 
 
 def _folder_bytes(folder: Path) -> int:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from dask.system import CPU_COUNT
 
-from nbdask.io.sources.data import Data
 from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning.benchmarks import (
     TimedSlice,
@@ -17,17 +16,16 @@ from nbdask.planning.benchmarks import (
     benchmark_search,
 )
 from nbdask.planning.exposure import slice_at
+from nbdask.planning.memory import DataSize, peak_memory
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
 from nbdask.statistics.coherent import Coherent
 
-#: Bytes of a sample as it is stored, while it is weighted, and while its slice is searched.
-_STORED, _WEIGHED, _SEARCHED = 8, 130, 72
+#: Bytes of a stored sample.
+_STORED = 8
 #: The follow-up of the loudest candidate costs this many sums over a slice. The upper limit and the spectrum
 #: of a slice cost this many resamplings of it.
 _FOLLOW_UP_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
-#: Dask holds about this many more slices than it has threads.
-_QUEUED_SLICES = 2
 
 
 @dataclass(frozen=True)
@@ -48,10 +46,10 @@ class RunOptions:
 
 
 def estimate_cost(
-    layouts: Sequence[Layout], statistic: Coherent, timed: TimedSlice, data: Data | None, options: RunOptions
+    layouts: Sequence[Layout], statistic: Coherent, timed: TimedSlice, size: DataSize, options: RunOptions
 ) -> Cost:
     """Estimate the cost of a search. ``timed`` holds the data of a typical slice."""
-    cores, extracts = options.workers or CPU_COUNT, bool(data and data.needs_extraction)
+    cores, extracts = options.workers or CPU_COUNT, size.needs_extraction
     # A plan joins no cluster and submits no job.
     scheduler = "local" if options.scheduler == "local" else "threads"
     fixed = benchmark_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
@@ -74,14 +72,12 @@ def estimate_cost(
         (limit * slices, slices),
     ]
 
-    held = min(slices, cores + _QUEUED_SLICES) * _SEARCHED * timed.samples
-    weighing = min(slices, cores) * (_WEIGHED - _SEARCHED) * timed.samples
-    copied = (data.samples_in_memory if data else 0) + extracts * slices * timed.samples
+    copied = size.opened_samples + extracts * slices * timed.samples
     return Cost(
         seconds=fixed.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
         core_seconds=sum(work for work, _ in stages),
         workers=cores,
-        memory_bytes=round(fixed.memory_bytes + held + weighing + min(chunks, cores) * chunk.memory_bytes),
+        memory_bytes=round(peak_memory(layouts, statistic, size, cores, options.quick)),
         disk_bytes=round(fixed.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
     )
 

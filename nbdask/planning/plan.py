@@ -18,6 +18,7 @@ from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_sl
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import forecast
+from nbdask.planning.memory import data_size
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
 from nbdask.problem import define_grids
@@ -110,7 +111,8 @@ def plan(
     content["cost"], content["download"] = None, download
     if cost and timed:
         options = RunOptions(scheduler, workers, quick)
-        content["cost"] = asdict(estimate_cost(layouts, statistic, timed, data, options))
+        size = data_size(data, schedule, timed.observation, band, layouts)
+        content["cost"] = asdict(estimate_cost(layouts, statistic, timed, size, options))
     return Plan(content, statistic, typical)
 
 

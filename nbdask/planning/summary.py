@@ -1,5 +1,6 @@
 """A plan in a few lines of text."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -68,7 +69,7 @@ def _cost(plan: Mapping[str, Any]) -> dict[str, str]:
     kept = "every value" if plan["kept"] == "grid" else "the peaks"
     return {
         "time": f"about {time} with --workers {cost['workers']}; the tasks take {work} of one core",
-        "memory": f"about {_in_units(cost['memory_bytes'], _SIZE_UNITS)}",
+        "memory": f"at most {_in_units(_rounded_up(cost['memory_bytes']), _SIZE_UNITS)}",
         "disk": f"about {_in_units(cost['disk_bytes'], _SIZE_UNITS)}, keeping {kept}",
     }
 
@@ -80,6 +81,12 @@ def _download(plan: Mapping[str, Any]) -> dict[str, str]:
         return {"download": "nothing more"}
     size, kept = (_in_units(download[key], _SIZE_UNITS) for key in ("bytes", "kept_bytes"))
     return {"download": f"{download['files']:,} more files, about {size}, of which {kept} are kept"}
+
+
+def _rounded_up(value: float) -> float:
+    """To two figures, so that the printed number is a bound too."""
+    unit = 10 ** (math.floor(math.log10(value)) - 1)
+    return math.ceil(value / unit) * unit
 
 
 def _in_units(value: float, units: Mapping[str, float]) -> str:

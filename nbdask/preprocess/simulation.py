@@ -258,7 +258,7 @@ def simulate(
     for detector, times in spans.items():
         # Each detector has its own stream, so its noise does not depend on which others are simulated.
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(detector.encode())))
-        sampling = _sampling(detector, times, wanted)
+        sampling = sampling_for(detector, times, wanted)
         times = intervals.intersect(times, random_segments(times[0, 0], times[-1, 1], duty_cycle, rng))
         series = gaussian_noise(sampling, times, levels[detector], rng)
         made.append(inject(series, signal) if signal.amplitude.h0 else series)
@@ -305,7 +305,7 @@ def _requested_band(signal: Signal, band: float | None) -> Band:
     return signal.band(width)
 
 
-def _sampling(detector: str, segments: Floats, band: Band) -> Sampling:
+def sampling_for(detector: str, segments: Floats, band: Band) -> Sampling:
     """A fixed heterodyne and a round step that hold the band, with a fifth to spare for other spin-downs."""
     epoch = float(np.floor(segments[0, 0]))
     low, high = Coverage(detector, segments, FixedFrequency(0.0, epoch), np.inf).offsets(band)

@@ -15,7 +15,8 @@ from nbdask.phasor import phasor
 from nbdask.search.observation import Observation
 from nbdask.timing.template import Template
 
-_NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
+# Sorted samples are spread in small batches. Unsorted, FINUFFT would copy all of them and the whole spectrum.
+_NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 1}
 # `Merged.cut` may spread a sample in time by this fraction of the span. To stay within that, its taper must
 # be this many bins of 1/T wide.
 _SPREAD, _TAPER_BINS = 0.004, 2000
@@ -81,13 +82,13 @@ class Merged:
 
     def cut(self, band: Band) -> Filtered:
         """Return the fewest evenly spaced samples that have these transforms within ``band``."""
-        count = scipy.fft.next_fast_len(_bins_needed(band, self.start, self.period))
+        count = scipy.fft.next_fast_len(bins_needed(band, self.start, self.period))
         shift = round((band.centre - self.centre) * self.period)
         bins = np.arange(count) - count // 2
         # Any bin past the ends is deep in the taper.
         spectra = self.spectra.take(bins + shift + self.spectra.shape[1] // 2, axis=1, mode="clip")
         # An error function's transform is a Gaussian, so no sample spreads past the ends of the period.
-        inward = np.abs(bins) - (_bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
+        inward = np.abs(bins) - (bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
         edges = inward > -_TAPER_BINS / 2
         spectra[:, edges] *= erfc(inward[edges] * (7 / _TAPER_BINS)) / 2
         spectra *= phasor(bins * (self.start / self.period))
@@ -100,12 +101,12 @@ def merge(filtered: Filtered, band: Band) -> Merged:
     """Transform the series to the frequencies that the templates of ``band`` need."""
     first, span = float(filtered.tau.min()), max(float(np.ptp(filtered.tau)), 1.0)
     start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
-    centre, count = band.centre, _bins_needed(band, start, period)
+    centre, count = band.centre, bins_needed(band, start, period)
     spectra = filtered.spectra(Template(centre), centre - count // 2 / period, 1 / period, count)
     return Merged(centre, start, period, spectra.astype(np.complex64))
 
 
-def _bins_needed(band: Band, start: float, period: float) -> int:
+def bins_needed(band: Band, start: float, period: float) -> int:
     """Return the number of bins that cover the band, its spin-down drift, and a taper on each side."""
     reach = max(abs(start), abs(start + period))
     drift = 2 * reach * max(map(abs, band.lambda_offsets)) + 3 * reach**2 * max(map(abs, band.mu_offsets))

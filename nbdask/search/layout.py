@@ -73,6 +73,11 @@ class Layout:
         return [replace(self.grid, frequency=axis[start : start + self.slice_bins]) for start in starts]
 
     @property
+    def first_slice(self) -> Grid:
+        """No other slice is larger."""
+        return replace(self.grid, frequency=self.grid.frequency[: self.slice_bins])
+
+    @property
     def chunk_counts(self) -> ChunkIndex:
         return (
             math.ceil(self.grid.frequency.count / self.chunk_bins),

@@ -16,6 +16,7 @@ from nbdask.search.settings import Settings
 from nbdask.statistics import noise
 from nbdask.statistics.atoms import Atoms
 from nbdask.statistics.injections import Injections
+from nbdask.statistics.memory import TaskMemory, coherent_memory
 from nbdask.statistics.trials import Trials
 from nbdask.timing.template import Template
 
@@ -50,6 +51,10 @@ class Statistic(ABC):
     @abstractmethod
     def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:
         """The statistic on one chunk, with its maximum in each run of ``sub_band`` frequencies."""
+
+    def memory(self, layout: Layout, samples: float) -> TaskMemory:
+        """Upper bounds on the bytes that its tasks take, for slices of this many samples."""
+        return coherent_memory(layout, samples)
 
     @abstractmethod
     def from_atoms(self, atoms: Atoms) -> float:

@@ -1,0 +1,148 @@
+"""An upper bound on the memory of a search that runs in one process.
+
+Each step of the search holds some slices of the data, and runs as many tasks at once as there are workers.
+The bound is that of the worst step, if its largest tasks all reach their peaks together.
+``workflows.measure_memory`` compares it with real searches.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.io import intervals
+from nbdask.io.bands.filling import with_margin
+from nbdask.io.sources.band import Band
+from nbdask.io.sources.data import Data
+from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.source import Coverage
+from nbdask.pipeline.scanning import KEPT_SLICES
+from nbdask.planning.schedule import Schedule
+from nbdask.preprocess.simulation import sampling_for
+from nbdask.search.layout import Layout
+from nbdask.search.observation import Observation
+from nbdask.statistics.memory import FILTERED_BYTES, resampling_bytes
+from nbdask.statistics.statistic import Statistic
+
+#: Python with the libraries, Dask's scheduler and the compiled kernel, and what the report adds to that.
+#: These are measured on Linux.
+_PROGRAM_BYTES, _REPORT_BYTES = 250e6, 140e6
+#: Bytes for each sample of an `Observation`: its GPS time, τ, variance, antenna patterns, and its value
+#: before and after weighting.
+OBSERVATION_BYTES = 48
+#: Measured bytes for each sample, beyond those: of all detectors, and of the detector with the most.
+READING_BYTES, FOLLOW_UP_BYTES, SPECTRUM_BYTES = (0, 30), (40, 100), (0, 100)
+#: Measured bytes for each row of the table of sub-bands, and for each chunk in Dask's graph and scheduler.
+_SUB_BAND_BYTES, _CHUNK_BYTES = 400, 20_000
+#: A stored grid's frequencies, with the copy from which they are written.
+_AXIS_BYTES = 16
+#: A sample that is held in memory from the start, with the copy from which it is staged.
+_OPENED_BYTES = 32
+#: A task that extracts a band from strain, SFTs or SFDBs.
+_EXTRACTION_BYTES = 60e6
+#: The allocator keeps freed blocks for reuse. That adds up to this fraction of a thread's arrays, and at most
+#: so many bytes for each thread.
+_KEPT_FRACTION, _MOST_KEPT_BYTES = 0.2, 60e6
+#: A slice that is cut from a wider band has about this many times the samples that its own width needs. It
+#: is cut only if that halves them. Extracted strain keeps at least this many samples a second.
+_CUT_EXCESS, _LEAST_EXTRACTED_RATE = 1.2, 0.12
+#: Hertz. An extracted band is rounded outwards to multiples of 1/28 Hz, and has tapers of twice that.
+_EXTRACTED_EXCESS = 4 / 28
+
+
+@dataclass(frozen=True)
+class DataSize:
+    """The numbers of samples that decide a search's memory."""
+
+    #: Those of the largest slice, for each detector.
+    slice_samples: Mapping[str, float]
+    #: Those that are held in memory from the start.
+    opened_samples: float = 0.0
+    needs_extraction: bool = False
+
+
+def peak_memory(
+    layouts: Sequence[Layout], statistic: Statistic, size: DataSize, workers: int, quick: bool
+) -> float:
+    """The most bytes that a search with this many threads holds at once."""
+    steps = step_memory(layouts, statistic, size, workers, quick)
+    tables = sum(
+        _SUB_BAND_BYTES * each.sub_bands
+        + _CHUNK_BYTES * math.prod(each.chunk_counts)
+        + _AXIS_BYTES * each.keep_grid * each.grid.frequency.count
+        for each in layouts
+    )
+    return _PROGRAM_BYTES + tables + _OPENED_BYTES * size.opened_samples + max(steps.values())
+
+
+def step_memory(
+    layouts: Sequence[Layout], statistic: Statistic, size: DataSize, workers: int, quick: bool
+) -> dict[str, float]:
+    """The bytes of the data and the tasks in each step of the search."""
+    samples, most = sum(size.slice_samples.values()), max(size.slice_samples.values())
+    reading, follow_up, spectrum = (
+        each * samples + own * most for each, own in (READING_BYTES, FOLLOW_UP_BYTES, SPECTRUM_BYTES)
+    )
+    slices = sum(each.slice_count for each in layouts)
+    # Dask reads a slice ahead, unless the slices are so few that all are kept.
+    held = slices if slices <= KEPT_SLICES else min(slices, workers + 1)
+    active = min(slices, workers)
+
+    def total(tasks: list[float], waiting: float = 0.0) -> float:
+        running = sorted(tasks, reverse=True)[:workers]
+        kept = sum(min(_KEPT_FRACTION * each, _MOST_KEPT_BYTES) for each in running)
+        return held * OBSERVATION_BYTES * samples + waiting + sum(running) + kept
+
+    steps = {"extraction": size.needs_extraction * workers * _EXTRACTION_BYTES}
+    steps["follow-up"] = total([follow_up] * active)
+    # The layouts of a wide band differ little, and the last has the most templates in a slice.
+    layout = layouts[-1]
+    task = statistic.memory(layout, samples)
+    per_slice = math.ceil(math.prod(layout.chunk_counts) / layout.slice_count)
+
+    def scan(unprepared: int) -> float:
+        """While this many slices are read and prepared, the chunks of the others are scanned."""
+        scanning = [task.scanning] * min(workers, (slices - unprepared) * per_slice)
+        prepared = (held - unprepared) * task.prepared
+        return total([max(reading, task.preparing)] * unprepared + scanning, prepared)
+
+    steps["scan"] = max(map(scan, range(active + 1)))
+    if not quick:
+        close_up = FILTERED_BYTES * samples + resampling_bytes(samples, 0)
+        spectrum += resampling_bytes(0, len(layout.first_slice.frequency) / 2)
+        steps["limit"] = total([task.injecting, spectrum] * active + [close_up])
+        steps["report"] = total([_REPORT_BYTES])
+    return steps
+
+
+def data_size(
+    data: Data | None, schedule: Schedule | None, observed: Observation, band: Band, layouts: Sequence[Layout]
+) -> DataSize:
+    """The size of the data, from the slice that was ``observed`` if there is no ``schedule``."""
+    part = layouts[-1].first_slice.band
+    if data is None:
+        assert schedule is not None
+        counts = {name: _samples(name, times, band, part, False) for name, times in schedule.segments.items()}
+        return DataSize({name: schedule.duty_cycle * count for name, count in counts.items()})
+    counts = dict.fromkeys(data.detectors, 0.0)
+    if schedule is None:
+        for stream in observed.streams:
+            counts[stream.detector] += len(stream.tau) + len(stream.weighted.removed_gps)
+    # A plan extracts only the slice. A search extracts the whole band, and cuts the slice from that.
+    if data.needs_extraction and (schedule or sum(each.slice_count for each in layouts) > 1):
+        counts = {name: _samples(name, data.segments(name), band, part, True) for name in counts}
+    return DataSize(counts, data.samples_in_memory, data.needs_extraction)
+
+
+def _samples(detector: str, times: Floats, band: Band, part: Band, is_extracted: bool) -> float:
+    """The samples of the slice ``part``, in data that were extracted or simulated for ``band``."""
+    coverage = Coverage(detector, times, FixedFrequency(0.0, times[0, 0]), np.inf)
+    needed = _CUT_EXCESS * float(np.ptp(coverage.offsets(part)))
+    if is_extracted:
+        stored = 1.1 * float(np.ptp(coverage.offsets(with_margin(band)))) + _EXTRACTED_EXCESS
+        needed = max(needed, _LEAST_EXTRACTED_RATE)
+    else:
+        stored = 1 / sampling_for(detector, times, band).step
+    return intervals.duration(times) * (needed if 2 * needed <= stored else stored)

@@ -1,0 +1,63 @@
+"""The memory that a statistic's tasks take, counted from their arrays. `plan` adds it up for a search."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.search.filtered import bins_needed
+from nbdask.search.labels import fields
+from nbdask.search.layout import Layout
+
+#: Bytes for each sample of a `Filtered`: its τ and two complex64 values.
+FILTERED_BYTES = 24
+#: Bytes that `Filtered.spectra` takes for each sample: its angle, two complex128 values and FINUFFT's index.
+#: For each frequency: two complex128 results, and FINUFFT's grid, FFT and deconvolution, as measured.
+_RESAMPLING_BYTES = 48, 70
+#: The kernel's tables and workspace.
+_KERNEL_BYTES = 10e6
+#: The limit's 2,000 injection points on up to 440 templates each, and the samples that it cleans again.
+_INJECTION_BYTES = 60e6
+
+
+@dataclass(frozen=True)
+class TaskMemory:
+    """The peak bytes of each kind of task on the largest slice, apart from that slice's `Observation`."""
+
+    #: `Statistic.prepare` while it runs, and its result.
+    preparing: float
+    prepared: float
+    #: `Statistic.cut` and `Statistic.scan` of one chunk, with the chunk itself.
+    scanning: float
+    #: `Statistic.inject`.
+    injecting: float
+
+
+def resampling_bytes(samples: float, frequencies: float) -> float:
+    """The peak bytes of `Filtered.spectra`, with its result."""
+    return _RESAMPLING_BYTES[0] * samples + _RESAMPLING_BYTES[1] * frequencies
+
+
+def chunk_bytes(layout: Layout) -> float:
+    """The bytes of a chunk's results. Those of a chunk at the edge of the grid are copied when written."""
+    size = sum(math.prod(each.chunks) * np.dtype(each.dtype).itemsize for each in fields(layout))
+    return size * (2 if any(each.shape[1] % each.chunks[1] for each in fields(layout)) else 1)
+
+
+def coherent_memory(layout: Layout, samples: float) -> TaskMemory:
+    """The memory of a statistic that resamples a whole slice of this many samples."""
+    grid = layout.grid
+    chunk, part = layout.chunk((0, 0, 0)), layout.first_slice
+    # The kernel's spectra have two bins for each 1/T, whatever the grid's step.
+    bins = len(chunk.frequency) * max(1.0, 2 * grid.span * grid.frequency.step)
+    # Its maxima take 16 bytes for each peak before they are copied into the chunk.
+    results = chunk_bytes(layout) + 16 * chunk.templates / layout.sub_band + _KERNEL_BYTES
+    filtered = FILTERED_BYTES * samples
+    # The spectra of two more λ values are kept, as complex64.
+    injecting = filtered + resampling_bytes(samples, len(part.frequency)) + 32 * len(part.frequency)
+    injecting += _INJECTION_BYTES
+    if not layout.merges_slices:
+        return TaskMemory(filtered, filtered, resampling_bytes(samples, bins) + results, injecting)
+    merged, cut = (bins_needed(each.band, -grid.span / 2, grid.span) for each in (part, chunk))
+    scanning = FILTERED_BYTES * cut + resampling_bytes(cut, bins) + results
+    return TaskMemory(filtered + resampling_bytes(samples, merged), 16 * merged, scanning, injecting)

@@ -1,0 +1,118 @@
+"""Compare the memory that `nbdask plan` gives with the peak resident memory of real searches.
+
+    python -m workflows.measure_memory
+
+It needs Linux, 4 GB of memory and 2 GB of temporary disk, and takes about ten minutes of one core. It exits
+with 1 unless every estimate is from 1 to 1.5 times the measurement.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from nbdask.cli.main import main as nbdask
+from workflows.manual import publish, table
+from workflows.measuring import hardware, measure
+
+SOURCE = f"--par {Path(__file__).parent / 'paper' / 'pulsars' / 'crab.par'}"
+START = 990_000_000
+#: Memory hardly depends on the number of chunks, so most cases have few spin-downs, to save time.
+FEW = "--spindown -7.42e-10 -7.4199e-10"
+LOUD = "--h0 2e-24"
+
+
+@dataclass(frozen=True)
+class Case:
+    days: float
+    band: float
+    detectors: str
+    workers: int
+    options: str = ""
+    signal: str = ""
+
+
+CASES = {
+    "least": Case(10, 0.02, "H1", 1, "--quick --scheduler threads"),
+    "default": Case(90, 0.02, "H1 L1", 2),
+    "default-signal": Case(90, 0.02, "H1 L1", 2, signal=LOUD),
+    "one-detector": Case(120, 0.1, "H1", 1, f"--quick {FEW}"),
+    "one-detector-signal": Case(120, 0.1, "H1", 1, f"--quick {FEW}", LOUD),
+    "one-slice": Case(120, 0.1, "H1 L1", 4, FEW),
+    "three-detectors": Case(360, 0.02, "H1 L1 V1", 2, f"--statistic 2F {FEW}"),
+    "kept-grid": Case(120, 0.1, "H1 L1", 4, "--quick --keep grid --spindown -7.425e-10 -7.415e-10"),
+    "paper-grid": Case(120, 0.1, "H1 L1", 2, f"--grid paper {FEW}"),
+    "many-slices": Case(60, 2, "H1 L1", 2, f"--quick {FEW}"),
+    "many-workers": Case(30, 2, "H1 L1", 8, FEW),
+    "many-sub-bands": Case(2, 20, "H1 L1", 2, FEW),
+    "year": Case(360, 0.1, "H1 L1", 2, f"--keep peaks {FEW}"),
+}
+
+
+def output_of(command):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        if nbdask([*command.split(), "--json"]):
+            raise RuntimeError(f"nbdask {command} failed")
+    return json.loads(output.getvalue())
+
+
+def compare(case, work):
+    times = f"--days {case.days} --start {START} --duty-cycle 0.8 --detector {case.detectors}"
+    data, out = work / "data", work / "out"
+    output_of(f"simulate {SOURCE} {times} --band {case.band + 0.002} --seed 0 {case.signal} --out {data}")
+    search = f"{SOURCE} --band {case.band} --workers {case.workers} {case.options}"
+    plans = [output_of(f"plan {search} {given}") for given in (f"--data {data}", times)]
+    real = measure([sys.executable, "-m", "nbdask", *f"search {search} --data {data} --out {out}".split()])
+    shutil.rmtree(data)
+    shutil.rmtree(out)
+    return {
+        **vars(case),
+        "measured_bytes": real.peak_bytes,
+        "estimated_bytes": [each["cost"]["memory_bytes"] for each in plans],
+    }
+
+
+def ratios(case):
+    return [each / case["measured_bytes"] for each in case["estimated_bytes"]]
+
+
+def table_row(case):
+    options = " ".join(case["options"].replace(FEW, "").split())
+    notes = [f"`{options}`"] * bool(options) + ["a loud signal"] * bool(case["signal"])
+    search = [case[key] for key in ("days", "band", "detectors", "workers")]
+    return [
+        *search,
+        ", ".join(notes),
+        f"{case['measured_bytes'] / 1e6:,.0f}",
+        *(f"{each:.2f}" for each in ratios(case)),
+    ]
+
+
+def blocks(numbers):
+    header = ["days", "band, Hz", "detectors", "workers", "search", "peak, MB", "with data", "with `--days`"]
+    return {
+        "memory": f"{table(header, map(table_row, numbers['cases']))}\n\nMeasured on {numbers['hardware']}."
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", choices=CASES, nargs="+", help="print these cases, and write nothing")
+    only = parser.parse_args().only
+    cases = []
+    with tempfile.TemporaryDirectory() as work:
+        for name in only or CASES:
+            cases.append(compare(CASES[name], Path(work)))
+            print(name, *table_row(cases[-1]), sep=" | ", flush=True)
+    if not only:
+        publish("measure_memory", {"cases": cases, "hardware": hardware()})
+    return int(not all(1 <= ratio <= 1.5 for case in cases for ratio in ratios(case)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
