@@ -1,0 +1,87 @@
+"""The likelihood of a signal's amplitude parameters at one template, in Gaussian noise.
+
+For the complex amplitudes c = (c₊, c×), the ratio to the likelihood of noise alone is
+
+    ln Λ = 2·Re(c†·y) − c†·Q·c,
+
+where y is the matched filters' output and Q its covariance. Write c = h₀·exp(iφ₀)·u(ι, ψ), and
+t = h₀·√(u†·Q·u) and z = u†·y/√(u†·Q·u). Then ln Λ = 2·t·Re(z·exp(−iφ₀)) − t². Its mean over φ₀ is
+exp(−t²)·I₀(2·t·|z|), and the integral of that over t is (√π/2)·exp(|z|²/2)·I₀(|z|²/2).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import i0e
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.statistics.atoms import SINGULAR, Atoms
+
+#: An integral up to a bound covers the t where Λ is within exp(−this) of its greatest value.
+_DEPTH = 25.0
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The first axis of each array is the detector. Amplitudes are in the ``unit`` of strain."""
+
+    detectors: tuple[str, ...]
+    unit: float
+    #: y
+    projections: Complexes
+    #: Q
+    matrices: Floats
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> Self:
+        """Each atom counts by its response to a signal."""
+        weights = atoms.weights
+        response = np.trace(atoms.responses, axis1=2, axis2=3) / np.where(weights > 0, weights, 1) / 2
+        projections = np.einsum("db,dbi->di", response, atoms.projections)
+        matrices = np.einsum("db,dbij->dij", response**2, atoms.matrices)
+        return cls(atoms.detectors, atoms.unit, projections, matrices)
+
+    def scaled(self, response: float) -> Self:
+        """The likelihood if every signal keeps this fraction of its amplitude."""
+        return replace(self, unit=self.unit / response)
+
+    def summed(self, gains: Complexes) -> tuple[Complexes, Floats]:
+        """y and Q of all detectors, for calibration ``gains`` whose last axis is the detector."""
+        return gains.conj() @ self.projections, np.tensordot(np.abs(gains) ** 2, self.matrices, 1)
+
+    def log_maximum(self, gains: Complexes) -> Floats:
+        """The greatest ln Λ over all amplitudes, which is F."""
+        projection, matrix = self.summed(gains)
+        inverse = np.linalg.pinv(matrix, SINGULAR, hermitian=True)
+        return np.einsum("...i,...ij,...j->...", projection.conj(), inverse, projection).real
+
+
+def project(projection: Complexes, matrix: Floats, cos_iota: Floats, psi: Floats) -> tuple[Complexes, Floats]:
+    """z and t/h₀, for the summed y and Q. Their leading axes broadcast with the angles."""
+    plus, cross, cos, sin = (1 + cos_iota**2) / 2, cos_iota, np.cos(2 * psi), np.sin(2 * psi)
+    # u = plus·(cos, sin) + i·cross·(sin, −cos), and Q is real.
+    along = cos * projection[..., 0] + sin * projection[..., 1]
+    across = sin * projection[..., 0] - cos * projection[..., 1]
+    trace = matrix[..., 0, 0] + matrix[..., 1, 1]
+    power = cos**2 * matrix[..., 0, 0] + 2 * cos * sin * matrix[..., 0, 1] + sin**2 * matrix[..., 1, 1]
+    scale = np.sqrt(np.maximum(plus**2 * power + cross**2 * (trace - power), SINGULAR * trace))
+    return (plus * along - 1j * cross * across) / scale, scale
+
+
+def log_mean_over_phase(t: Floats, size: Floats) -> Floats:
+    """The logarithm of exp(−t²)·I₀(2·t·|z|), where ``size`` is |z|."""
+    return t * (2 * size - t) + np.log(i0e(2 * t * size))
+
+
+def log_integral(size: Floats, bound: Floats | None = None) -> Floats:
+    """The logarithm of the integral of that mean over t, from zero to ``bound`` or to infinity."""
+    if bound is None:
+        return size**2 + np.log(math.sqrt(math.pi) / 2 * i0e(size**2 / 2))
+    low = np.maximum(size - np.sqrt(np.maximum(size - bound, 0) ** 2 + _DEPTH), 0)
+    half = (np.minimum(bound, size + math.sqrt(_DEPTH)) - low) / 2
+    terms = [log_mean_over_phase(low + half * (1 + node), size) for node in _NODES]
+    top = np.max(terms, axis=0)
+    return top + np.log(half * np.tensordot(_NODE_WEIGHTS, np.exp(terms - top), 1))

@@ -1,0 +1,175 @@
+"""The posterior of h₀, cos ι, ψ and φ₀ at one template, for a prior that is uniform in h₀ and φ₀.
+
+h₀ and φ₀ integrate in closed form (see `likelihood`). What remains is a smooth function of ι and ψ with one
+peak for each sense of rotation. A grid is narrowed around each peak, so a loud signal is resolved as well as
+a weak one. Evenly spread points then fill the grid's cells in proportion to their probability, and each
+gets the weight that makes it exact. There is no Markov chain, and the result is the same on every run.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nbdask.arrays import Floats
+from nbdask.inference.gains import gain_points, lattice
+from nbdask.inference.likelihood import Likelihood, log_integral, log_mean_over_phase, project
+from nbdask.physics.calibration import EXACT, Calibration
+from nbdask.physics.orientation import ISOTROPIC, PSI_PERIOD, Orientation, standard_normal
+
+#: So many points give a 95% limit to about 0.2% and a Bayes factor to 0.1%: see the tests.
+POINTS = 2**15
+#: A grid has this many cells on each axis. It leaves out those under exp(−_DEPTH) of the greatest, which lie
+#: beyond 5.5 standard deviations. A cell is then about a quarter of a standard deviation wide.
+_CELLS, _DEPTH = 48, 15.0
+#: A grid shrinks to no fewer than this many of its cells on each side of the greatest one. Along a thin,
+#: slanting ridge, the greatest cell can be several cells from the peak.
+_LEAST_KEPT = 6
+#: Each step narrows a grid by up to a factor of four, so this many reach a width of 1e-9 rad.
+_MOST_STEPS = 16
+#: A grid is narrowed with about this many of the calibration's points.
+_GUIDING_GAINS = 16
+#: If less of the posterior than this lies under the end of the prior, too few points count it.
+_COUNTABLE = 0.05
+#: The period of each angle, and the start of its usual range.
+_PERIODS = {"psi": (PSI_PERIOD, -PSI_PERIOD / 2), "phase": (2 * math.pi, 0.0)}
+PARAMETERS = ("h0", "cos_iota", "psi", "phase")
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Weighted points of the posterior. The angles are centred on their peaks, and may pass their ranges."""
+
+    values: dict[str, Floats]
+    #: They add up to one.
+    weights: Floats
+    #: The logarithm of ∫ Λ dh₀, averaged over the priors of the other parameters.
+    log_integral: float
+
+    def quantiles(self, name: str, fractions: Floats | list[float]) -> Floats:
+        order = np.argsort(self.values[name])
+        weights = self.weights[order]
+        return np.interp(fractions, np.cumsum(weights) - weights / 2, self.values[name][order])
+
+    def fraction_below(self, name: str, value: float) -> float:
+        return float(self.weights[self.values[name] < value].sum())
+
+    def edges(self, name: str, bins: int) -> Floats:
+        """Of equal bins that hold all but 0.01% of the posterior at each end."""
+        low, high = self.quantiles(name, [1e-4, 1 - 1e-4])
+        room = 0.1 * (high - low)
+        least, greatest = self.values[name].min(), self.values[name].max()
+        if name in ("h0", "cos_iota"):
+            least, greatest = (0, np.inf) if name == "h0" else (-1, 1)
+        return np.linspace(max(low - room, least), min(high + room, greatest), bins + 1)
+
+    def histogram(self, edges: dict[str, Floats]) -> Floats:
+        """The probability in each cell of these parameters' bins."""
+        values, ranges = [self.values[name] for name in edges], [each[[0, -1]] for each in edges.values()]
+        bins = [len(each) - 1 for each in edges.values()]
+        return np.histogramdd(values, bins, ranges, weights=self.weights)[0]  # type: ignore[arg-type]
+
+
+class Posterior:
+    def __init__(
+        self, likelihood: Likelihood, orientation: Orientation = ISOTROPIC, calibration: Calibration = EXACT
+    ) -> None:
+        self._unit, self._orientation = likelihood.unit, orientation
+        self._gains = gain_points(likelihood, calibration)
+        self._projections, self._matrices = likelihood.summed(self._gains.gains)
+
+    @cached_property
+    def points(self) -> Points:
+        return self.spread(POINTS)
+
+    def ln_bayes_factor(self, h0_max: float) -> float:
+        """Of a signal against Gaussian noise, if h₀ is uniform from zero to ``h0_max``."""
+        if (below := self.points.fraction_below("h0", h0_max)) > _COUNTABLE:
+            return self.points.log_integral + math.log(below / h0_max)
+        # This leaves out the shared calibration error, which would blur the end of the prior.
+        return float(logsumexp(self._grids(h0_max / self._unit)[1])) + math.log(self._unit / h0_max)
+
+    def spread(self, count: int) -> Points:
+        """So many points, spread evenly over the posterior."""
+        boxes, log_cells = self._grids(None)
+        log_total, indices = logsumexp(log_cells), np.arange(count, dtype=float)
+        odds = np.cumsum(np.exp(log_cells - log_total))
+        cell = np.unravel_index(np.searchsorted(odds, (indices + 0.5) / count * odds[-1]), log_cells.shape)
+        (sense, gain, *index), (noise, shared, *within) = cell, lattice(indices, 4)
+        steps = np.diff(boxes)[sense, :, 0].T / _CELLS
+        iota, psi = boxes[sense, :, 0].T + steps * np.add(index, within)
+        z, scale = project(self._projections[gain], self._matrices[gain], np.cos(iota), psi)
+
+        # t follows a Gaussian of variance ½ about |z|, folded at zero.
+        size = np.abs(z)
+        t = np.abs(size + standard_normal(noise) / math.sqrt(2))
+        log_drawn = np.log1p(np.exp(-4 * t * size)) - (t - size) ** 2 - math.log(math.pi) / 2
+        log_drawn += log_cells[cell] - log_total - np.log(steps.prod(axis=0))
+        log_weights = log_mean_over_phase(t, size) - np.log(scale) - log_drawn
+        log_weights += self._orientation.log_density(iota, psi) + self._gains.log_weights[gain]
+        log_sum = float(logsumexp(log_weights))
+        weights = np.exp(log_weights - log_sum)
+
+        # The prior is uniform in the true h₀, which shifts the shared ln(gain) by its variance.
+        rng, (amplitude_error, phase_error) = np.random.default_rng(0), self._gains.shared
+        h0 = self._unit * t / scale * np.exp(amplitude_error * (amplitude_error + standard_normal(shared)))
+        phase = rng.vonmises(np.angle(z), 2 * t * size) + rng.normal(0, phase_error, count)
+        psi, quarter_turns = _centred("psi", psi, weights)
+        phase = _centred("phase", phase + np.pi * quarter_turns, weights)[0]
+        values = dict(zip(PARAMETERS, (h0, np.cos(iota), psi, phase), strict=True))
+        return Points(values, weights, log_sum + math.log(self._unit / count) + amplitude_error**2 / 2)
+
+    def _grids(self, bound: float | None) -> tuple[Floats, Floats]:
+        """For each sense of rotation, the ends of ι and ψ, and the logarithm of each cell's integral.
+
+        The cells' axes are the sense, the calibration's point, ι and ψ. ``bound`` is the greatest h₀.
+        """
+        some = slice(_GUIDING_GAINS)
+        halves = ((0, np.pi / 2), (np.pi / 2, np.pi))
+        boxes = np.array([_narrowed(partial(self._log_cells, bound, some), half) for half in halves])
+        return boxes, np.array([self._log_cells(bound, slice(None), box) for box in boxes])
+
+    def _log_cells(self, bound: float | None, gains: slice, box: Floats) -> Floats:
+        steps = np.diff(box) / _CELLS
+        iota, psi = box[:, :1] + steps * (np.arange(_CELLS) + 0.5)
+        summed = self._projections[gains, None, None], self._matrices[gains, None, None]
+        z, scale = project(*summed, np.cos(iota[:, None]), psi)
+        log_prior = self._orientation.log_density(iota[:, None], psi) + np.log(steps.prod())
+        log_cells = log_integral(np.abs(z), None if bound is None else bound * scale) - np.log(scale)
+        return log_cells + log_prior + self._gains.log_weights[gains, None, None]
+
+
+def _narrowed(log_cells: Callable[[Floats], Floats], iotas: tuple[float, float]) -> Floats:
+    """The ends of ι, within ``iotas``, and of ψ, that just hold all the cells that matter."""
+    box = np.array([iotas, (0, PSI_PERIOD)])
+    for _ in range(_MOST_STEPS):
+        values, steps = log_cells(box).max(axis=0), np.diff(box) / _CELLS
+        if np.ptp(box[1]) > PSI_PERIOD * (1 - 1e-9):
+            # ψ is periodic. Put its peak in the middle, so that the ends do not cut it.
+            shift = values.max(axis=0).argmax() - _CELLS // 2
+            values, box[1] = np.roll(values, -shift, axis=1), box[1] + shift * steps[1]
+        peak = np.array(np.unravel_index(values.argmax(), values.shape))
+        kept = np.argwhere(values > values.max() - _DEPTH)
+        first = np.maximum(np.minimum(kept.min(axis=0) - 1, peak - _LEAST_KEPT), 0)
+        last = np.minimum(np.maximum(kept.max(axis=0) + 2, peak + 1 + _LEAST_KEPT), _CELLS)
+        box = box[:, :1] + steps * np.c_[first, last]
+        if min(last - first) > 0.6 * _CELLS:
+            break
+    return box
+
+
+def _centred(name: str, angles: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The angles within half a period of their circular mean, and the periods taken from each.
+
+    Angles with no clear mean stay in their usual range.
+    """
+    period, start = _PERIODS[name]
+    mean = weights @ np.exp(2j * np.pi * angles / period)
+    # A von Mises distribution with this mean length is eight times as dense at its peak as opposite it.
+    if abs(mean) > 0.46:
+        start += (np.angle(mean) * period / (2 * np.pi) - start) % period - period / 2
+    periods = np.floor((angles - start) / period)
+    return angles - periods * period, periods
