@@ -13,14 +13,13 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats
 from nbdask.inference.likelihood import Likelihood
 from nbdask.physics.calibration import Calibration
-from nbdask.physics.orientation import standard_normal
 
-_POINTS = 128
+#: The points on each axis, by the number of axes: two for each detector after the first. More axes have two.
+_ORDERS = {1: 9, 2: 7, 3: 5, 4: 4, 5: 3}
 #: The step of the finite differences, in standard deviations of the prior.
 _STEP = 1e-3
 #: The fit has at most twice the prior's variance. A flat direction would otherwise spread the points thinly.
 _LEAST_CURVATURE = 0.5
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +45,10 @@ def gain_points(likelihood: Likelihood, calibration: Calibration) -> GainPoints:
 
     centre, curvature = _fit(cost, len(basis))
     values, vectors = np.linalg.eigh(curvature)
-    deviations, unit = np.maximum(values, _LEAST_CURVATURE) ** -0.5, _gaussian_points(len(basis))
+    deviations, (unit, weights) = np.maximum(values, _LEAST_CURVATURE) ** -0.5, _gaussian_points(len(basis))
     points = centre + (unit * deviations) @ vectors.T
     log_ratios = np.sum(unit**2 - points**2, axis=1) / 2 + np.log(deviations).sum()
-    return GainPoints(np.exp(points @ basis), log_ratios - np.log(_POINTS), shared)
-
-
-def lattice(indices: Floats, dimensions: int) -> Floats:
-    """Points of a Kronecker sequence, which fills a cube more evenly than random ones: (dimension, point)."""
-    return np.sqrt(_PRIMES[:dimensions])[:, None] * (indices + 0.5) % 1
+    return GainPoints(np.exp(points @ basis), log_ratios + np.log(weights), shared)
 
 
 def _split(widths: Floats) -> tuple[Floats, float]:
@@ -74,8 +68,10 @@ def _fit(cost: Callable[[Floats], Floats], dimensions: int) -> tuple[Floats, Flo
     return centre, np.sum(corners, axis=0) / (2 * _STEP) ** 2
 
 
-def _gaussian_points(dimensions: int) -> Floats:
-    """Evenly spread points whose mean and covariance are exactly those of standard Gaussian variables."""
-    half = standard_normal(lattice(np.arange(_POINTS / 2), dimensions)).T
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    return np.stack([half, -half], axis=1).reshape(_POINTS, dimensions)
+def _gaussian_points(dimensions: int) -> tuple[Floats, Floats]:
+    """The Gauss-Hermite points for standard Gaussian variables, heaviest first, and their weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_ORDERS.get(dimensions, 2))
+    indices = np.indices([len(nodes)] * dimensions).reshape(dimensions, -1).T
+    products = np.prod(weights[indices] / weights.sum(), axis=1)
+    order = np.argsort(-products, kind="stable")
+    return nodes[indices[order]], products[order]

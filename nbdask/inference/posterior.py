@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from nbdask.arrays import Floats
-from nbdask.inference.gains import gain_points, lattice
+from nbdask.inference.gains import gain_points
 from nbdask.inference.likelihood import Likelihood, log_integral, log_mean_over_phase, project
 from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.physics.orientation import ISOTROPIC, PSI_PERIOD, Orientation, standard_normal
@@ -34,6 +34,8 @@ _MOST_STEPS = 16
 _GUIDING_GAINS = 16
 #: If less of the posterior than this lies under the end of the prior, too few points count it.
 _COUNTABLE = 0.05
+#: The steps of a Kronecker sequence, which fills a cube more evenly than random points do.
+_LATTICE_STEPS = np.sqrt([[2], [3], [5], [7]])
 #: The period of each angle, and the start of its usual range.
 _PERIODS = {"psi": (PSI_PERIOD, -PSI_PERIOD / 2), "phase": (2 * math.pi, 0.0)}
 PARAMETERS = ("h0", "cos_iota", "psi", "phase")
@@ -89,8 +91,11 @@ class Posterior:
         """Of a signal against Gaussian noise, if h₀ is uniform from zero to ``h0_max``."""
         if (below := self.points.fraction_below("h0", h0_max)) > _COUNTABLE:
             return self.points.log_integral + math.log(below / h0_max)
-        # This leaves out the shared calibration error, which would blur the end of the prior.
-        return float(logsumexp(self._grids(h0_max / self._unit)[1])) + math.log(self._unit / h0_max)
+        # Integrate up to the end directly, at a few values of the shared gain, which moves that end.
+        nodes, weights = np.polynomial.hermite_e.hermegauss(3 if self._gains.shared[0] else 1)
+        ends = h0_max / self._unit * np.exp(self._gains.shared[0] * nodes)
+        means = [logsumexp(self._grids(end)[1]) - math.log(end) for end in ends]
+        return float(logsumexp(means, b=weights / weights.sum()))
 
     def spread(self, count: int) -> Points:
         """So many points, spread evenly over the posterior."""
@@ -98,7 +103,7 @@ class Posterior:
         log_total, indices = logsumexp(log_cells), np.arange(count, dtype=float)
         odds = np.cumsum(np.exp(log_cells - log_total))
         cell = np.unravel_index(np.searchsorted(odds, (indices + 0.5) / count * odds[-1]), log_cells.shape)
-        (sense, gain, *index), (noise, shared, *within) = cell, lattice(indices, 4)
+        (sense, gain, *index), (noise, shared, *within) = cell, _LATTICE_STEPS * (indices + 0.5) % 1
         steps = np.diff(boxes)[sense, :, 0].T / _CELLS
         iota, psi = boxes[sense, :, 0].T + steps * np.add(index, within)
         z, scale = project(self._projections[gain], self._matrices[gain], np.cos(iota), psi)
