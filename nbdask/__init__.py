@@ -4,10 +4,36 @@ The names in ``__all__`` are the public interface; every submodule is private. E
 first use, so that ``nbdask --help`` loads nothing heavy.
 """
 
+# ruff: noqa: F401
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbdask.version import __version__
+
+# Editors and type checkers read these imports, which never run.
+if TYPE_CHECKING:
+    from nbdask.campaign.running import run_campaign
+    from nbdask.candidates.reductions import loudest_event, sub_band_maxima, threshold
+    from nbdask.cluster.clusterfile import cluster_file
+    from nbdask.cluster.schedulers import open_scheduler
+    from nbdask.errors import InputError, InputWarning
+    from nbdask.inference.population import Sensitivity
+    from nbdask.inference.sensitivity import sensitivity
+    from nbdask.io.formats.arrays import from_heterodyned, from_strain
+    from nbdask.io.opening import open_data
+    from nbdask.io.sources.data import Data
+    from nbdask.physics.emission import ellipticity, quadrupole_moment, spindown_limit
+    from nbdask.physics.polarisation import Amplitude
+    from nbdask.physics.response import antenna_patterns, five_vectors
+    from nbdask.pipeline.extraction import extract
+    from nbdask.pipeline.result import Result, open_result
+    from nbdask.pipeline.search import Search
+    from nbdask.planning.plan import Plan, plan
+    from nbdask.preprocess.simulation import Signal, add_signal, simulate
+    from nbdask.statistics.noise import noise_density, p_value
+    from nbdask.statistics.signal import detection_probability, estimator_density, signal_density
+    from nbdask.timing.parfile import read_par
+    from nbdask.timing.pulsar import Pulsar
 
 _HOMES = {
     "Search": "pipeline.search",

@@ -15,7 +15,7 @@ from nbdask.io.sources.data import Data
 from nbdask.search.extrapolation import warn_of_extrapolation
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.region import requested_band
-from nbdask.search.settings import Settings
+from nbdask.search.settings import INFERENCE_ONLY, Settings
 from nbdask.statistics.coherent import COHERENT
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.phase_model import PhaseModel
@@ -33,9 +33,7 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """All that decides the numbers, as JSON. A search resumes only if none of it has changed."""
-        # These two leave the grid as it is.
-        settings = self.settings.to_json()
-        del settings["confidence"], settings["distance"]
+        settings = {key: each for key, each in self.settings.to_json().items() if key not in INFERENCE_ONLY}
         return {
             **settings,
             "source": hashlib.sha256(self.band.phase_model.pulsar.text.encode()).hexdigest(),

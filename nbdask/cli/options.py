@@ -81,6 +81,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--sub-band", type=float, metavar="HZ", help="one peak is stored for each such width (default: 1e-4)")
     add("--confidence", type=float, metavar="C", help="confidence of the upper limit (default: 0.95)")
     add("--distance", type=float, metavar="KPC", help="the source's distance (default: from DIST or PX)")
+    add = parser.add_argument_group("priors").add_argument
+    angles: dict[str, Any] = {"nargs": 4, "type": float, "metavar": ("IOTA", "SIGMA", "PSI", "SIGMA")}
+    add("--orientation", **angles, help="Gaussian priors on ι and ψ, in radians (default: isotropic)")
+    add("--h0-max", type=float, metavar="X", help="end of the Bayes factor's prior on h₀ (default: 1e-23)")
+    errors = "a detector's 1σ errors, as a fraction and in radians"
+    add("--calibration-error", **MANY, metavar="H1:AMPLITUDE,PHASE", help=errors)
 
 
 def add_scheduler(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.inference.grid_loss import Cell
+from nbdask.physics.orientation import Measured
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
 from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import detection_probability, scales_and_noncentralities
@@ -73,6 +74,8 @@ class Population:
     cell: Cell
     cos_iota: float | None = None
     psi: float | None = None
+    #: A prior on both angles, in place of ``cos_iota`` and ``psi``.
+    orientation: Measured | None = None
 
     def analytic(self, confidence: float) -> Sensitivity:
         """Return the sensitivity from the mean `detection_probability` at the nearest template."""
@@ -127,6 +130,8 @@ class Population:
         # Neither the sense of rotation nor adding π/2 to ψ changes the statistic.
         cos_iota = points[:, 1] if self.cos_iota is None else np.full(len(points), self.cos_iota)
         psi = points[:, 2] * np.pi / 2 if self.psi is None else self.psi
+        if self.orientation:
+            cos_iota, psi = self.orientation.angles(points[:, 1], points[:, 2])
         amplitudes = complex_amplitudes(1.0, cos_iota, psi, 0.0)
         numbers = (points[:, 0] * len(self.locations)).astype(int)
         scales, betas = np.empty((2, len(points), 2))

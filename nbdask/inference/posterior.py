@@ -124,7 +124,7 @@ class Posterior:
         phase = rng.vonmises(np.angle(z), 2 * t * size) + rng.normal(0, phase_error, count)
         psi, quarter_turns = _centred("psi", psi, weights)
         phase = _centred("phase", phase + np.pi * quarter_turns, weights)[0]
-        values = dict(zip(PARAMETERS, (h0, np.cos(iota), psi, phase), strict=True))
+        values = {"h0": h0, "cos_iota": np.cos(iota), "psi": psi, "phase": phase}
         return Points(values, weights, log_sum + math.log(self._unit / count) + amplitude_error**2 / 2)
 
     def _grids(self, bound: float | None) -> tuple[Floats, Floats]:
@@ -172,9 +172,9 @@ def _centred(name: str, angles: Floats, weights: Floats) -> tuple[Floats, Floats
     Angles with no clear mean stay in their usual range.
     """
     period, start = _PERIODS[name]
-    mean = weights @ np.exp(2j * np.pi * angles / period)
+    mean = complex(weights @ np.exp(2j * np.pi * angles / period))
     # A von Mises distribution with this mean length is eight times as dense at its peak as opposite it.
     if abs(mean) > 0.46:
-        start += (np.angle(mean) * period / (2 * np.pi) - start) % period - period / 2
+        start += (float(np.angle(mean)) * period / (2 * np.pi) - start) % period - period / 2
     periods = np.floor((angles - start) / period)
     return angles - periods * period, periods

@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ from nbdask.preprocess.cleaning import weigh
 from nbdask.problem import define_problem
 from nbdask.search.graph import make_scan
 from nbdask.search.grid import grid_number
-from nbdask.search.settings import Settings
+from nbdask.search.keywords import Keywords, settings_from, showing_settings
 from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.reference import reference_statistic
 from nbdask.store.folder import reserved
@@ -75,6 +75,15 @@ class Search:
         The confidence of the upper limit.
     distance : float, optional
         The distance to the star, in kpc. Default: from the par file's ``DIST`` or ``PX``.
+    orientation : (float, float, float, float), optional
+        Gaussian priors on the star's orientation, in radians: ι, its width, ψ and its width. They apply to
+        the targeted result and to the upper limits. Default: isotropic.
+    h0_max : float, optional
+        The end of the uniform prior on h₀ in the targeted Bayes factor. Default: 1e-23, or the lowest power
+        of ten above the posterior if that is greater.
+    calibration_error : mapping of str to (float, float), optional
+        Each detector's 1σ errors in amplitude, as a fraction, and in phase, in radians. They enter the limits
+        and the intervals. Texts such as ``"H1:0.05,0.03"`` are accepted too. Default: none.
 
     Raises
     ------
@@ -82,10 +91,11 @@ class Search:
         If a setting is invalid, the data do not cover the band, or the search is too large.
     """
 
-    def __init__(self, data: Data, pulsar: Pulsar, **settings: Any) -> None:
+    @showing_settings
+    def __init__(self, data: Data, pulsar: Pulsar, **settings: Unpack[Keywords]) -> None:
         if not (hasattr(data, "held_range") and isinstance(pulsar, Pulsar)):
             raise TypeError("Search takes data and then a pulsar: Search(open_data(...), read_par(...)).")
-        self._problem = define_problem(data, pulsar, Settings(**settings))
+        self._problem = define_problem(data, pulsar, settings_from(settings, Search.__init__, Search.run))
 
     def __repr__(self) -> str:
         problem = self._problem

@@ -15,6 +15,7 @@ from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Population, SourceLocation
 from nbdask.io.sources.band import Band
+from nbdask.physics.orientation import Measured
 from nbdask.planning.exposure import BandExposure
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.settings import Settings
@@ -48,7 +49,8 @@ def forecast(
         for each, gain in zip(exposure.exposures, exposure.gains, strict=True)
     )
     cell = Cell.of(layouts[-1].grid, band, exposure.weights)
-    population = Population(statistic, points, cell)
+    orientation = Measured(*settings.orientation) if settings.orientation else None
+    population = Population(statistic, points, cell, orientation=orientation)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from numbers import Real
+from typing import Any, Unpack
 
 from nbdask.arrays import Floats
 from nbdask.content import Content
@@ -22,8 +23,8 @@ from nbdask.planning.memory import data_size
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
 from nbdask.problem import define_grids
+from nbdask.search.keywords import Keywords, settings_from, showing_settings
 from nbdask.search.layout import Layout
-from nbdask.search.settings import Settings
 from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.timing.pulsar import Pulsar
@@ -55,6 +56,7 @@ class Plan(Content):
         )[1]
 
 
+@showing_settings
 def plan(
     pulsar: Pulsar,
     data: Data | None = None,
@@ -70,14 +72,17 @@ def plan(
     scheduler: str | None = None,
     workers: int | None = None,
     quick: bool = False,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Plan:
     """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
 
     In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
     of a curve, for all ``detectors`` or for each. ``cost=False`` skips the few seconds of timed benchmarks.
     """
-    chosen = Settings(**settings)
+    chosen = settings_from(settings, plan)
+    for name, value in {"days": days, "start": start, "duty_cycle": duty_cycle, "workers": workers}.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise InputError(f"{name} is {value!r}. Give a number.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more.")
     schedule = download = None

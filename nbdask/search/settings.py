@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from nbdask.errors import InputError
+from nbdask.physics.calibration import Calibration
+from nbdask.physics.orientation import ISOTROPIC, Measured, Orientation
+from nbdask.search.priors import checked_calibration, checked_orientation
 
+#: These settings change only what is inferred from the grid, so they are no part of a search's identity.
+INFERENCE_ONLY = ("confidence", "distance", "orientation", "h0_max", "calibration_error")
 _CHOICES = {"grid": ("fine", "paper"), "statistic": ("S", "2F"), "keep": ("auto", "grid", "peaks")}
 # Each number must lie strictly between these.
 _BOUNDS = {
@@ -18,6 +23,7 @@ _BOUNDS = {
     "p_threshold": (0, 1),
     "confidence": (0.5, 1),
     "distance": (0, 1e6),
+    "h0_max": (1e-40, 1e10),
 }
 _RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1)}
 #: The settings of the other signal models. They are stored only if they are given, so that the stored
@@ -57,6 +63,12 @@ class Settings:
     confidence: float = 0.95
     #: The distance to the star in kpc, instead of the par file's.
     distance: float | None = None
+    #: Gaussian priors in radians: ι, its width, ψ and its width. Default: isotropic.
+    orientation: tuple[float, float, float, float] | None = None
+    #: The end of the uniform prior on h₀ in the targeted Bayes factor.
+    h0_max: float | None = None
+    #: Rows of a detector and its 1σ errors in amplitude (a fraction) and in phase (radians).
+    calibration_error: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -65,7 +77,7 @@ class Settings:
                     f"{flag(name)} is {getattr(self, name)!r}. Use one of: {', '.join(choices)}."
                 )
         for name, bounds in _BOUNDS.items():
-            if getattr(self, name) is not None or name not in ("band", "delta", "distance"):
+            if getattr(self, name) is not None or name not in ("band", "delta", "distance", "h0_max"):
                 object.__setattr__(self, name, _number(name, getattr(self, name), bounds))
         for name, bounds in _RANGES.items():
             if getattr(self, name) is not None:
@@ -73,10 +85,22 @@ class Settings:
         given = [flag(name) for name in ("band", "delta", "frequency") if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"{' and '.join(given)} each set the frequency range. Give only one.")
+        for name, check in (("orientation", checked_orientation), ("calibration_error", checked_calibration)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(getattr(self, name)) or None)
+
+    @property
+    def orientation_prior(self) -> Orientation:
+        return Measured(*self.orientation) if self.orientation else ISOTROPIC
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(self.calibration_error or ())
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(each) if isinstance(each, tuple) else each for name, each in vars(self).items()}
         plain = {name: each for name, each in plain.items() if each or name not in _MODEL_SETTINGS}
+        plain["calibration_error"] = {name: errors for name, *errors in self.calibration.errors} or None
         return plain | {"statistic": getattr(self.statistic, "name", self.statistic)}
 
 
@@ -108,7 +132,11 @@ def _number(name: str, value: object, bounds: tuple[float, float]) -> float:
     if hasattr(value, "to_value"):
         unit = {"spindown": "Hz/s", "second_spindown": "Hz/s2"}.get(name, "Hz")
         unit = "kpc" if name == "distance" else unit
-        value = value.to_value(unit if name in ("band", "sub_band", "distance", *_RANGES) else "")
+        unit = unit if name in ("band", "sub_band", "distance", *_RANGES) else ""
+        try:
+            value = value.to_value(unit)
+        except ValueError:
+            raise InputError(f"{flag(name)} is {value}. Give it in {unit or 'no unit'}.") from None
     try:
         number = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
+from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.search.filtered import Filtered, Merged, apply_filter, merge
 from nbdask.search.grid import Grid
 from nbdask.search.observation import Observation
@@ -64,9 +65,14 @@ class Coherent(Statistic):
         return np.maximum(np.linalg.eigvalsh(mixture @ matrix @ mixture.T)[::-1], 0)
 
     def inject(
-        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator
+        self,
+        observation: Observation,
+        grid: Grid,
+        signals: Template,
+        rng: np.random.Generator,
+        orientation: Orientation = ISOTROPIC,
     ) -> Injections:
-        return inject(observation, grid, self.mixing(observation.matrix), signals, rng)
+        return inject(observation, grid, self.mixing(observation.matrix), signals, rng, orientation)
 
 
 class FiveVectorStatistic(Coherent):

@@ -11,6 +11,7 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Flags, Floats, Integers
 from nbdask.phasor import phasor
+from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.filtered import apply_filter
@@ -70,9 +71,14 @@ class Injections:
 
 
 def inject(
-    observation: Observation, grid: Grid, mixing: Floats, points: Template, rng: np.random.Generator
+    observation: Observation,
+    grid: Grid,
+    mixing: Floats,
+    points: Template,
+    rng: np.random.Generator,
+    orientation: Orientation = ISOTROPIC,
 ) -> Injections:
-    """Inject isotropically oriented signals at each of the ``points`` into the slice ``grid``."""
+    """Inject signals from the ``orientation`` prior at the ``points`` into the slice ``grid``."""
     axis, rows = grid.frequency, _rows(grid)
     nearest = axis.nearest(points.frequency)
     sidelobes = np.rint(_SIDELOBES * SIDEREAL_FREQUENCY / axis.step).astype(int)
@@ -92,7 +98,7 @@ def inject(
     bins, power = np.clip(bins[chosen], 0, len(axis) - 1), power[chosen]
     noise = _real_projections(observation, grid, mixing, rng)[columns[best], :, bins]
 
-    cos_iota, amplitudes = orientations(len(bins), rng)
+    cos_iota, amplitudes = orientations(len(bins), rng, orientation)
     signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
     return Injections(
         bins,
@@ -161,9 +167,12 @@ def _real_projections(
     )
 
 
-def orientations(points: int, rng: np.random.Generator) -> tuple[Floats, Complexes]:
-    """Return cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. cos ι is stratified at each point."""
-    spread, psi, phase = rng.random((3, points, ORIENTATIONS))
-    cos_iota = 2 * (np.arange(ORIENTATIONS) + spread) / ORIENTATIONS - 1
-    amplitudes = complex_amplitudes(1.0, cos_iota, np.pi * psi, 2 * np.pi * phase)
+def orientations(points: int, rng: np.random.Generator, orientation: Orientation) -> tuple[Floats, Complexes]:
+    """Return cos ι, and (c₊, c×) for h₀ = 1 along the middle axis. Every statistic's injections use this.
+
+    Each of the ``points`` gets `ORIENTATIONS` signals from the prior, stratified in ι.
+    """
+    spread, angle, phase = rng.random((3, points, ORIENTATIONS))
+    cos_iota, psi = orientation.angles((np.arange(ORIENTATIONS) + spread) / ORIENTATIONS, angle)
+    amplitudes = complex_amplitudes(1.0, cos_iota, psi, 2 * np.pi * phase)
     return cos_iota, amplitudes.swapaxes(0, 1).astype(np.complex64)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
+from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.search.grid import Grid, make_grids
 from nbdask.search.layout import Layout, lay_out
 from nbdask.search.observation import Observation
@@ -78,6 +79,14 @@ class Statistic(ABC):
 
     @abstractmethod
     def inject(
-        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator
+        self,
+        observation: Observation,
+        grid: Grid,
+        signals: Template,
+        rng: np.random.Generator,
+        orientation: Orientation = ISOTROPIC,
     ) -> Injections:
-        """How the statistic responds to ``signals``, an array of templates, added to one slice's data."""
+        """How the statistic responds to ``signals``, an array of templates, added to one slice's data.
+
+        Pass ``orientation`` to `injections.orientations` for their polarisations.
+        """

@@ -106,9 +106,9 @@ def test_a_fault_is_refused_with_its_place_and_its_cure(tmp_path, text, named):
 def test_every_option_of_search_is_a_key(tmp_path):
     options = vars(build_parser().parse_args(["search", "--out", "x"]))
     for key in options.keys() - {"command", "json", "overwrite", "out", "scheduler", "workers", "par"}:
-        # No key takes a table, so each is refused, but for its value.
+        # No key takes a table of tables, so each is refused, but for its value.
         with pytest.raises(InputError) as caught:
-            read(tmp_path, f"{ONE}{key} = {{}}")
+            read(tmp_path, f"{ONE}{key} = {{ a = {{}} }}")
         assert "unknown key" not in str(caught.value)
 
 

@@ -28,6 +28,9 @@ NOT_CALLED = ("Pulsar", "Data", "Result", "Plan", "Sensitivity", "InputError", "
 def arguments(name, function):
     """A line for each argument, with its position or its keyword, so that a new one changes no line."""
     parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
+    if name in ("Search", "plan"):
+        # The settings are pinned once, under their own name.
+        parameters = [each for each in parameters if each.name not in Settings.__dataclass_fields__]
     for position, each in enumerate(parameters):
         kind = position if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.name.lower()
         yield f"{name}({kind}: {each.name}{'' if each.default is each.empty else f' = {each.default!r}'})"

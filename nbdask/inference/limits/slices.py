@@ -8,6 +8,8 @@ import numpy as np
 from nbdask.arrays import Flags, Floats, Integers
 from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
 from nbdask.io.sources.band import Band
+from nbdask.physics.calibration import EXACT, Calibration
+from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
 from nbdask.statistics.injections import Injections, mean_response
@@ -36,6 +38,8 @@ class LimitRequest:
     #: The whole band's loudest event.
     level: float
     slices: int
+    orientation: Orientation = ISOTROPIC
+    calibration: Calibration = EXACT
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +75,18 @@ def limit_slice(observation: Observation, part: Slice, request: LimitRequest, se
     count = min(math.ceil(_MISSED_POINTS / (1 - request.confidence)), _MOST_POINTS)
     lambdas = covered(grid.lambda_offset, *band.lambda_offsets)
     points, own_sub_band = _draw(edges, drawn, lambdas, covered(grid.mu_offset, *band.mu_offsets), count, rng)
-    injections = request.statistic.inject(observation, grid, points, rng)
+    injections = request.statistic.inject(observation, grid, points, rng, request.orientation)
+    gains = network_gains(observation, request.calibration, injections.H0_ratio.shape, seed)
     found_in = injections.bins // part.sub_band
 
     # A signal at the very edge of its sub-band may have its only good template in the next.
     in_own = found_in == own_sub_band[:, None]
     in_own[:, 0] |= ~(in_own & injections.counted).any(axis=1)
-    sub_bands = _limit_curve(injections, in_own, part.levels, request.confidence)
+    sub_bands = _limit_curve(injections, gains, in_own, part.levels, request.confidence)
     sub_bands /= _sub_band_response(observation, edges, lambdas)
 
     crossings = injections.crossings(request.level, drawn[found_in] | in_own)
-    crossings /= mean_response(observation, points)[:, None]
+    crossings /= gains * mean_response(observation, points)[:, None]
     unit = observation.unit / kept_by_cleaning(observation, request.level - injections.floor, rng)
     # The slices together return at least ``count`` points, and each returns at least a twentieth of that.
     kept = max(count // request.slices, count // 20)
@@ -91,6 +96,20 @@ def limit_slice(observation: Observation, part: Slice, request: LimitRequest, se
         # A band of one frequency has no width, and must still count.
         float(np.sum(np.diff(edges) + 1e-9 * grid.frequency.step, where=~part.excluded)),
     )
+
+
+def network_gains(
+    observation: Observation, calibration: Calibration, shape: tuple[int, ...], seed: int
+) -> Floats:
+    """Draw the factors by which calibration errors change the amplitudes of injections.
+
+    Each is the modulus of the detectors' gains, averaged with their weights in the search.
+    """
+    detectors, of_stream = np.unique([each.detector for each in observation.streams], return_inverse=True)
+    weights = np.bincount(of_stream, [np.trace(each.matrix) for each in observation.streams])
+    # With a generator of their own, the injections are the same with and without these errors.
+    gains = calibration.gains(detectors.tolist(), shape, np.random.default_rng([seed, 1]))
+    return np.abs(gains @ weights) / weights.sum()
 
 
 def covered(axis: Axis, low: float, high: float) -> tuple[float, float]:
@@ -116,7 +135,9 @@ def _draw(
     return Template(frequency, rng.uniform(*lambdas, count), rng.uniform(*mus, count)), own_sub_band
 
 
-def _limit_curve(injections: Injections, allowed: Flags, levels: Floats, confidence: float) -> Floats:
+def _limit_curve(
+    injections: Injections, gains: Floats, allowed: Flags, levels: Floats, confidence: float
+) -> Floats:
     """Return the limits on h₀ and H₀ for each level, at full response and in the data's unit."""
     # Below its mean in noise, a sum of many segments is given the limit of that mean.
     levels = np.maximum(levels - injections.floor, 4.0 if injections.floor else 0.0)
@@ -126,7 +147,7 @@ def _limit_curve(injections: Injections, allowed: Flags, levels: Floats, confide
     knots = np.unique(np.minimum(low * _LEVEL_RATIO ** np.union1d(np.floor(steps), np.ceil(steps)), high))
     limits = []
     for knot in knots:
-        crossings = injections.crossings(knot + injections.floor, allowed)
+        crossings = injections.crossings(knot + injections.floor, allowed) / gains
         limits.append(np.quantile([crossings, crossings * injections.H0_ratio], confidence, axis=(1, 2)))
     return np.stack([np.interp(np.sqrt(levels), np.sqrt(knots), each) for each in np.transpose(limits)])
 

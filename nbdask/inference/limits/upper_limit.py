@@ -74,7 +74,10 @@ def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> D
     # A contaminated sub-band below the level cannot hide a louder signal, so it is not excluded.
     excluded = sub_bands.statistic > level
     slices = sum(len(scan.observations) for scan in scans)
-    request = whole(LimitRequest(problem.statistic, confidence, band, level, slices), "limit-settings")
+    priors = problem.settings.orientation_prior, problem.settings.calibration
+    request = whole(
+        LimitRequest(problem.statistic, confidence, band, level, slices, *priors), "limit-settings"
+    )
 
     tasks: list[Delayed] = []
     for layout, grid, observation, rows in each_slice(scans):
