@@ -121,9 +121,9 @@ class Posterior:
         # The prior is uniform in the true h₀, which shifts the shared ln(gain) by its variance.
         rng, (amplitude_error, phase_error) = np.random.default_rng(0), self._gains.shared
         h0 = self._unit * t / scale * np.exp(amplitude_error * (amplitude_error + standard_normal(shared)))
-        phase = rng.vonmises(np.angle(z), 2 * t * size) + rng.normal(0, phase_error, count)
+        drawn = rng.vonmises(np.angle(z), 2 * t * size) + rng.normal(0, phase_error, count)
         psi, quarter_turns = _centred("psi", psi, weights)
-        phase = _centred("phase", phase + np.pi * quarter_turns, weights)[0]
+        phase = _centred("phase", np.add(drawn, np.pi * quarter_turns), weights)[0]
         values = {"h0": h0, "cos_iota": np.cos(iota), "psi": psi, "phase": phase}
         return Points(values, weights, log_sum + math.log(self._unit / count) + amplitude_error**2 / 2)
 
