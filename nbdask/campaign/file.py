@@ -19,7 +19,11 @@ MAX_BYTES, MAX_PULSARS = 5_000_000, 10_000
 
 # Each key's kind is a type annotation, so an option that joins one of these classes is a key at once.
 SETTINGS = {each.name: "checked by Settings" for each in fields(Settings)}
-READING = {each.name: str(each.type) for each in fields(ReadOptions) if each.name not in SETTINGS}
+READING = {
+    each.name: str(each.type)
+    for each in fields(ReadOptions)
+    if each.name not in (*SETTINGS, "heterodyne_is_assumed")
+}
 RUNNING = {"quick": "bool", "split_at_glitches": "bool", "lines": "Sequence"}
 _PATH_LISTS = ("data", "segments", "exclude", "lines")
 _SHARED = {

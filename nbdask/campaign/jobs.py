@@ -53,6 +53,7 @@ class Job:
         if "heterodyne_par" in options:
             heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
         reading: dict[str, Any] = self.chosen(READING) | {"heterodyne_par": heterodyne}
+        reading["heterodyne_is_assumed"] = "heterodyne_par" not in options
         return open_data(options["data"], **reading, harmonic=options.get("harmonic", 2.0))
 
 

@@ -125,6 +125,7 @@ def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
     if args.heterodyne_par is not None:
         heterodyne = read_par(args.heterodyne_par, units=args.par_units)
     reading = {name: getattr(args, name) for name in _READING}
+    reading["heterodyne_is_assumed"] = args.heterodyne_par is None
     return open_data(args.data, heterodyne_par=heterodyne, harmonic=args.harmonic or 2.0, **reading)
 
 

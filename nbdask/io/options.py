@@ -20,6 +20,8 @@ class ReadOptions:
 
     #: The timing solution that heterodyned text was made with.
     heterodyne_par: Pulsar | None = None
+    #: Whether that solution is only the search's own, so that a header which contradicts it is refused.
+    heterodyne_is_assumed: bool = False
     #: The ratio of that heterodyne's frequency to the star's rotation frequency.
     harmonic: float = 2.0
     #: The strain channel of frame files, or one for each detector.

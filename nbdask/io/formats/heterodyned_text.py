@@ -5,6 +5,7 @@ standard deviation, is not used: nbdask estimates the noise itself.
 """
 
 import gzip
+import math
 import os
 import re
 import warnings
@@ -16,6 +17,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File
+from nbdask.io.formats.pulsar_names import is_positional, names_pulsar
 from nbdask.io.options import ReadOptions
 from nbdask.io.segments import is_gps
 from nbdask.io.sources.heterodyne import PulsarPhase
@@ -24,9 +26,20 @@ from nbdask.io.sources.series import Series
 from nbdask.io.table import Table, first_row, parse_table, split_header
 from nbdask.physics.detectors import DETECTORS
 from nbdask.textfile import read_text
+from nbdask.timing.pulsar import Pulsar
 
 #: Unpacked: five million rows, which is nine years of one-minute samples.
 MAX_BYTES = 400_000_000
+#: The name of the stand-in pulsar with which text is inspected when its par file is not given.
+UNKNOWN_PULSAR = "an-unknown-pulsar"
+_SHORT_OPTIONS = {
+    "p": "pulsar",
+    "f": "param-file",
+    "g": "param-file-update",
+    "m": "freq-factor",
+    "z": "heterodyne-flag",
+    "k": "filter-knee",
+}
 _HEAD_BYTES = 65_536
 _NAMES = "|".join(DETECTORS)
 _COLUMNS = "Heterodyned text has the columns GPS time, real part, imaginary part and perhaps a deviation."
@@ -54,18 +67,20 @@ def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
             f"{files[0].path}: heterodyned text does not record the timing solution that it was made with. "
             "Give it with --heterodyne-par."
         )
-    heterodyne = PulsarPhase(options.heterodyne_par, options.harmonic)
-    return MemorySource(options.read_each(files, lambda file: (file.path, _read(file, heterodyne))))
+    named = options.read_each(files, lambda file: (file.path, _read(file, options)))
+    if options.heterodyne_is_assumed:
+        _check_harmonics(named, options.harmonic)
+    return MemorySource(named)
 
 
-def _read(file: File, heterodyne: PulsarPhase) -> Series:
+def _read(file: File, options: ReadOptions) -> Series:
     text = read_text(file.path, "heterodyned text file", MAX_BYTES)
     table = parse_table(text, file.path)
     gps, real, imaginary = _columns(table)
     if not text.endswith("\n"):
         _check_last_row(table)
     header = "\n".join(table.header)
-    heterodyne = _recorded_heterodyne(header, heterodyne, file.path)
+    heterodyne = _recorded_heterodyne(_recorded_options(header), options, file.path)
     step = _step(gps, file.path)
     samples = real.astype(complex)
     samples.imag = imaginary
@@ -123,27 +138,68 @@ def _detector(file: File, header: str) -> str:
     return file.check_detector(None)
 
 
-def _recorded_heterodyne(header: str, given: PulsarPhase, name: str) -> PulsarPhase:
-    """LALSuite's program writes its command line in the header, which takes precedence over the options."""
-    options = dict(re.findall(r"--([a-z-]+)[ =]+([^\s-]\S*)", header))
-    if options.get("heterodyne-flag") == "0":
+def _recorded_options(header: str) -> dict[str, str]:
+    """The command line that LALSuite's program writes in the header, or notes such as ``pulsar: NAME``."""
+    notes = re.findall(r"(?im)^[#%\s]*(pulsar|psrj?|freq[-_]?factor|harmonic)[ \t]*[:=][ \t]*(\S+)", header)
+    recorded = {"pulsar" if key[0] in "pP" else "freq-factor": value for key, value in notes}
+    if header.startswith("%% File created"):
+        short = re.findall(rf"(?<!\S)-([{''.join(_SHORT_OPTIONS)}]) +([^\s-]\S*)", header)
+        recorded |= {_SHORT_OPTIONS[letter]: value for letter, value in short}
+    return recorded | dict(re.findall(r"--([a-z-]{1,30})[ =]+([^\s-]\S*)", header))
+
+
+def _recorded_number(recorded: dict[str, str], key: str) -> float | None:
+    text = recorded.get(key, "")
+    return float(text) or None if re.fullmatch(r"\d\d?(\.\d*)?|\.\d+", text, re.ASCII) else None
+
+
+def _recorded_heterodyne(recorded: dict[str, str], options: ReadOptions, path: str) -> PulsarPhase:
+    """The phase that was removed. A harmonic in the header takes precedence over the option."""
+    assert options.heterodyne_par is not None
+    if recorded.get("heterodyne-flag") == "0":
         raise InputError(
-            f"{name}: these data had only the coarse heterodyne, without the motion of the Earth. "
+            f"{path}: these data had only the coarse heterodyne, without the motion of the Earth. "
             "Give the output of the fine heterodyne, or the strain."
         )
-    recorded, ours = (
-        re.search(r"J\d{4}[-+]\d\d", text) for text in (options.get("pulsar", ""), given.pulsar.name)
-    )
-    if recorded and ours and recorded[0] != ours[0]:
-        message = (
-            f"{name} was heterodyned for {options['pulsar']}, but is read with the par file of "
-            f"{given.pulsar.name}. If that is wrong, give the right one with --heterodyne-par."
+    par_file = os.path.basename(recorded.get("param-file-update") or recorded.get("param-file", ""))
+    stem = par_file.removesuffix(".par")
+    if name := recorded.get("pulsar", stem if is_positional(stem) else "")[:40]:
+        _check_pulsar(name, options.heterodyne_par, options.heterodyne_is_assumed, path)
+    return PulsarPhase(options.heterodyne_par, _recorded_number(recorded, "freq-factor") or options.harmonic)
+
+
+def _check_pulsar(name: str, pulsar: Pulsar, is_assumed: bool, path: str) -> None:
+    is_same = names_pulsar(name, pulsar)
+    if is_same or pulsar.name == UNKNOWN_PULSAR or (is_same is None and not is_assumed):
+        return
+    facts = f"{path}: its header says that it was heterodyned for {name}"
+    if is_same is False and is_assumed:
+        raise InputError(
+            f"{facts}, but --par is the par file of {pulsar.name}. Check --par and --data. To search these "
+            "data for this pulsar all the same, give the par file that made them with --heterodyne-par."
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    factor = options.get("freq-factor", "")
-    if re.fullmatch(r"\d\d?(\.\d*)?", factor, re.ASCII) and float(factor) > 0:
-        return PulsarPhase(given.pulsar, float(factor))
-    return given
+    message = (
+        f"{facts}, and it is read with the par file of {pulsar.name}. "
+        "If that is another pulsar, give the right par file with --heterodyne-par."
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _check_harmonics(named: Sequence[tuple[str, Series]], wanted: float) -> None:
+    """Refuse a detector's files if none is of the wanted harmonic. A folder may hold several harmonics."""
+    found = [
+        (path, series.detector, series.heterodyne.harmonic)
+        for path, series in named
+        if isinstance(series.heterodyne, PulsarPhase)
+    ]
+    served = {detector for _, detector, harmonic in found if math.isclose(harmonic, wanted, rel_tol=1e-3)}
+    for path, detector, harmonic in found:
+        if detector not in served:
+            raise InputError(
+                f"{path}: its header says that it was heterodyned at {harmonic:g} times the rotation "
+                f"frequency, but the harmonic of the search is {wanted:g}. Give --harmonic {harmonic:g}, or "
+                "other data. To use these data all the same, give their par file with --heterodyne-par."
+            )
 
 
 def _head_text(file: File) -> str:

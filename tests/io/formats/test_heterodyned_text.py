@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
+from nbdask.cli.main import main
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.formats import heterodyned_text
+from nbdask.io.formats.pulsar_names import names_pulsar
 from nbdask.io.opening import open_data
+from nbdask.timing.parfile import parse_par
 from tests.io import makers as make
 from tests.io.mutation import mutated, refusal_allowed
 
@@ -86,6 +89,54 @@ def test_the_header_is_believed(tmp_path):
     assert read(tmp_path, "%% program --freq-factor 1.0\n" + TEXT).heterodyne.harmonic == 1
     with pytest.warns(InputWarning, match="J0534"):
         read(tmp_path, "%% program --pulsar J0534+2200\n" + TEXT)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("%% program --pulsar J0534+2200", "heterodyned for J0534"),
+        ("%% program --param-file /pars/B0531+21.par", "heterodyned for B0531"),
+        ("%% File created\n%% program -p J0101+2021", "heterodyned for J0101"),
+        ("# pulsar: J0534+2200", "heterodyned for J0534"),
+        ("%% program --pulsar J0101+2020 --freq-factor 1.0", "Give --harmonic 1"),
+    ],
+)
+def test_a_header_that_contradicts_par_needs_heterodyne_par(tmp_path, capsys, header, message):
+    (tmp_path / "H1.txt").write_text(f"{header}\n{TEXT}")
+    (tmp_path / "star.par").write_text(make.PAR)
+    par = str(tmp_path / "star.par")
+    command = ["simulate", "--par", par, "--data", str(tmp_path / "H1.txt"), "--out", str(tmp_path / "out")]
+    command += ["--h0", "1e-25"]
+    assert main(command) == 2
+    assert message in capsys.readouterr().err
+    harmonic = ["--harmonic", "1"] if "harmonic" in message else []
+    assert main([*command, "--heterodyne-par", par, *harmonic]) == 0
+
+
+def test_a_folder_may_hold_both_harmonics(tmp_path):
+    for factor in (1, 2):
+        (tmp_path / f"H1-{factor}f.txt").write_text(f"%% program --freq-factor {factor}\n{TEXT}")
+    assert len(open_data(tmp_path, heterodyne_par=make.PULSAR, heterodyne_is_assumed=True).coverage) == 2
+
+
+@pytest.mark.parametrize(
+    ("own", "named", "expected"),
+    [
+        ("J0101+2020", "PSR_J0101+20", True),
+        ("J0101+2020", "0101+2020", True),
+        ("J0101+2020", "B0058+20", True),
+        ("J0101+2020", "B0058-20", False),
+        ("J0101+2020A", "J0101+2020", True),
+        ("J0101+2020A", "J0101+2020B", False),
+        ("mine", "J0101+2020", True),
+        ("mine", "J0534+2200", False),
+        ("JPULSAR03", "pulsar03", True),
+        ("JPULSAR03", "PULSAR05", False),
+        ("J0101+2020", "Crab", None),
+    ],
+)
+def test_a_pulsar_is_known_by_any_of_its_names(own, named, expected):
+    assert names_pulsar(named, parse_par(make.PAR.replace("J0101+2020", own), "star")) is expected
 
 
 def test_text_needs_a_par_file(tmp_path):
