@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 from nbdask.errors import InputError
 
@@ -16,6 +16,16 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+#: A gzip file may unpack to this many times its size, or to this many bytes if that is more. Measured numbers
+#: shrink by a factor of 2 to 5. Parsing takes up to 15 times the memory of the text.
+MAX_GZIP_RATIO, _ANY_GZIP_BYTES = 30, 16_000_000
+#: The parts of one dotted TOML key. The parser's time grows as the square of their number.
+MAX_KEY_PARTS = 16
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|'
+    r"'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    re.DOTALL,
 )
 # What editors and word processors substitute for plain characters.
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u2212": "-", "\u2013": "-"}
@@ -30,8 +40,7 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
     try:
         with open(path, "rb") as file:
             if file.peek(2)[:2] == b"\x1f\x8b":
-                with gzip.open(file) as unpacked:
-                    raw = unpacked.read(max_bytes + 1)
+                raw = _unpack(file, str(path), max_bytes)
             else:
                 raw = file.read(max_bytes + 1)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -51,9 +60,11 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
 
 def read_toml(path: str, kind: str, max_bytes: int) -> dict[str, Any]:
     """The content of a TOML file. Its strings may be names or paths, so no legacy encoding is guessed."""
+    text = read_text(path, kind, max_bytes, legacy="utf-8")
+    _refuse_long_keys(text, path)
     try:
-        content = tomllib.loads(read_text(path, kind, max_bytes, legacy="utf-8"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        content = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path}: this is not valid TOML: {error}. Write each line as key = 4 or key = "text", in '
             "straight quotes, and save it as UTF-8."
@@ -61,6 +72,31 @@ def read_toml(path: str, kind: str, max_bytes: int) -> dict[str, Any]:
     if garbled := re.search("[^'\"]{0,30}\ufffd[^'\"]{0,30}", repr(content)):
         raise InputError(f"{path}: {garbled[0]!r} is in an unknown encoding. Save the file as UTF-8.")
     return content
+
+
+def _unpack(file: BinaryIO, path: str, max_bytes: int) -> bytes:
+    """The content of a gzip file, cut one byte past ``max_bytes``."""
+    most = max(_ANY_GZIP_BYTES, MAX_GZIP_RATIO * os.fstat(file.fileno()).st_size)
+    with gzip.open(file) as unpacked:
+        raw = unpacked.read(min(most, max_bytes) + 1)
+    if len(raw) > most:
+        raise InputError(
+            f"{path}: this gzip file unpacks to more than {MAX_GZIP_RATIO} times its size, which is over the "
+            "limit. If it is the right file, unpack it with gunzip first."
+        )
+    return raw
+
+
+def _refuse_long_keys(text: str, path: str) -> None:
+    bare = _TOML_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    for number, line in enumerate(bare.split("\n"), 1):
+        if line.count(".") >= MAX_KEY_PARTS and any(
+            part.count(".") >= MAX_KEY_PARTS for part in re.split("[=,]", line)
+        ):
+            raise InputError(
+                f"{path}, line {number}: a key is over the limit of {MAX_KEY_PARTS} dotted parts. "
+                "Correct the line, and put text in quotes."
+            )
 
 
 def _decode(raw: bytes, legacy: str) -> str | None:

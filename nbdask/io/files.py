@@ -38,10 +38,14 @@ class File:
         with reading(self.path) as file:
             return file.read(512)
 
+    @property
+    def is_hdf5(self) -> bool:
+        return self.head.startswith(_HDF5_MARK)
+
     @cached_property
     def hdf5_names(self) -> frozenset[str]:
         """The names at the top of an HDF5 file. Other files have none."""
-        if not self.head.startswith(_HDF5_MARK):
+        if not self.is_hdf5:
             return frozenset()
         with open_hdf5(self.path, "HDF5") as file:
             return frozenset(map(str, file))
@@ -123,6 +127,18 @@ def split_detector(given: str | os.PathLike[str]) -> tuple[str | None, str]:
     if prefix and prefix[:2].upper() not in DETECTORS:
         raise InputError(f"{text}: unknown detector {prefix[:2]}. Use one of {', '.join(DETECTORS)}.")
     return prefix[:2].upper() or None, os.path.expanduser(path)
+
+
+def detector_in(text: str) -> str | None:
+    """The detector that a file's name or a flag's name mentions, if it mentions just one."""
+    found = detectors_in(text)
+    return found[0] if len(found) == 1 else None
+
+
+def detectors_in(text: str) -> list[str]:
+    """The detectors in text such as ``O3H1lines``, ``H1L1`` or ``h1_veto``. A small v1 is a version."""
+    runs = re.findall(rf"(?<![A-Z])(?:{'|'.join(DETECTORS)})+(?!\d)|(?<![A-Za-z])(?:[hl]1)+(?![a-z\d])", text)
+    return sorted({run[i : i + 2].upper() for run in runs for i in range(0, len(run), 2)})
 
 
 def find_files(given: str | os.PathLike[str]) -> list[File]:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from nbdask.errors import InputError
-from nbdask.io.files import split_detector
+from nbdask.io.files import detector_in, split_detector
+from nbdask.io.line_columns import Columns
 from nbdask.textfile import read_text
 
 MAX_BYTES = 10_000_000
@@ -18,7 +19,8 @@ _BARE_WIDTH = 1 / 7200
 _CLOSEST_TEETH = 1e-4
 _COLUMNS = (
     "Give LIGO's seven columns (frequency or spacing, type, offset, first and last harmonic, left and right "
-    "width), or 'low high', or a frequency alone, in Hz and with decimal points. A comment may follow."
+    "width), or LALSuite's five (first frequency, spacing, number of lines, left and right width), or "
+    "'low high', or a frequency alone, in Hz and with decimal points. A comment may follow."
 )
 _NUMBER = re.compile(r"[\"']?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[\"']?(?=[\s,;#%]|$)")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
@@ -87,28 +89,52 @@ def _read(path: str, detector: str | None) -> LineList:
     combs: list[Comb] = []
     widths: set[int] = set()
     named_columns = False
-    for number, row in enumerate(map(str.strip, text.split("\n")), 1):
-        if not row.strip(",;\"' \t") or _COMMENT.match(row):
-            continue
+    for number, row in _rows(text, path):
         values, comment = _split(row)
         if not (values or combs or named_columns or _is_numeric(row)):
             # Titles may stand above the columns' names, and nothing but rows below them.
             named_columns = bool(re.match(r"\W*freq\w*\b[^.]*[,;\t]", row, re.IGNORECASE))
-            widths = {7} if named_columns and "harmonic" in row.lower() else set()
+            widths = {7} if named_columns and re.search("first.*harmonic", row.lower()[:1000]) else set()
             continue
         place = f"{path}, line {number}"
         if _DECIMAL_COMMA.match(row):
             raise InputError(f"{place}: this comma may be a decimal one. {_COLUMNS}")
         widths.add(len(values))
-        if len(widths) > 1 or len(values) not in (1, 2, 7):
+        if len(widths) > 1 or len(values) not in (1, 2, 3, 5, 7):
             raise InputError(f"{place}: this row starts with {len(values)} numbers. {_COLUMNS}")
         combs.append(_comb(values, comment[:80] or f"line {number} of the list", place))
     if not combs:
         raise InputError(f"{path}: there are no lines in this file. {_COLUMNS}")
-    named = set(re.findall(r"(?<![A-Z])[HLVKG]1(?!\d)", os.path.basename(path)))
-    named = set() if re.search(r"[HLVKG]1[HLVKG]1", os.path.basename(path)) else named
-    detector = detector or (named.pop() if len(named) == 1 else None)
+    detector = detector or detector_in(os.path.basename(path))
     return LineList(path, detector, tuple(combs), hashlib.sha256(text.encode()).hexdigest())
+
+
+def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are not blank or comments, with their columns in the usual order."""
+    columns: Columns | None = None
+    in_header = True
+    for number, line in enumerate(text.split("\n"), 1):
+        row = line.strip()
+        if not row.strip(",;\"' \t"):
+            continue
+        is_comment = bool(_COMMENT.match(row))
+        if in_header and (is_comment or not (_NUMBER.match(row) or _is_numeric(row))):
+            if named := Columns.named_by(line, f"{path}, line {number}"):
+                columns = named
+                continue
+            if is_comment:
+                continue
+            if not (columns and any(map(_NUMBER.fullmatch, _SEPARATOR.split(row)))):
+                yield number, row
+                continue
+        if not is_comment:
+            if in_header and columns and not columns.fits(line):
+                raise InputError(
+                    f"{path}, line {number}: this row has fewer columns than the header names. "
+                    "Correct one of them."
+                )
+            in_header = False
+            yield number, columns.in_usual_order(line.strip(" ")) if columns else row
 
 
 def _is_numeric(row: str) -> bool:
@@ -129,10 +155,12 @@ def _split(row: str) -> tuple[list[float], str]:
         separator = _SEPARATOR.match(rest)
         punctuated |= bool(separator and separator[0].strip(" "))
         row = rest[separator.end() :] if separator else rest
-    return values, row.strip(",;\"'#% \t")
+    return values, row.strip(",;\"'#%/* \t")
 
 
 def _comb(values: list[float], label: str, place: str) -> Comb:
+    if len(values) == 5:
+        return _lalsuite_comb(values, label, place)
     if not all(abs(value) < 1e7 for value in values) or values[0] < _CLOSEST_TEETH:
         raise InputError(f"{place}: a frequency must lie between {_CLOSEST_TEETH:g} and 1e7 Hz. {_COLUMNS}")
     if len(values) == 1:
@@ -143,6 +171,10 @@ def _comb(values: list[float], label: str, place: str) -> Comb:
                 f"{place}: {values[0]:g} to {values[1]:g} Hz is not the range of a line. {_COLUMNS}"
             )
         return Comb(values[0], 0.0, range(1, 2), 0.0, values[1] - values[0], False, label)
+    if len(values) == 3:
+        if not 0 <= min(values[1:]) <= max(values[1:]) < values[0] / 2:
+            raise InputError(f"{place}: these are not a frequency and its left and right width. {_COLUMNS}")
+        return Comb(values[0], 0.0, range(1, 2), values[1], values[2], False, label)
     spacing, kind, offset, first, last, left, right = values
     if kind not in (0, 1, 2):
         raise InputError(
@@ -157,3 +189,16 @@ def _comb(values: list[float], label: str, place: str) -> Comb:
             f"{place}: the harmonics run from {first:g} to {last:g}. Give whole numbers in order."
         )
     return Comb(spacing, offset, range(int(first), int(last) + 1), left, right, kind == 2, label)
+
+
+def _lalsuite_comb(values: list[float], label: str, place: str) -> Comb:
+    """LALSuite's ``LineHarmonicsInfo``: ``count`` lines of equal width, the first of them at ``first``."""
+    first, spacing, count, left, right = values
+    if not (min(values) >= 0 and max(values) < 1e7 and count >= 1 and count.is_integer()):
+        raise InputError(
+            f"{place}: the number of lines must be a whole number from 1 up, and every value must lie "
+            f"between 0 and 1e7. {_COLUMNS}"
+        )
+    if count == 1 or spacing == 0:
+        return _comb([first, 0.0, 0.0, 1.0, 1.0, left, right], label, place)
+    return _comb([spacing, 1.0, first, 0.0, count - 1, left, right], label, place)

@@ -127,6 +127,7 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         sources = list({source.fingerprint: source for source in sources}.values())
     data = Data(tuple(sources), cuts)
     _check_cuts(data, ", ".join(map(str, given[:3])))
+    _warn_of_unlisted(data)
     _warn_of_overlaps(sources)
     return data
 
@@ -197,6 +198,17 @@ def _check_cuts(data: Data, name: str) -> None:
         warnings.warn(
             f"there is a segment list for {detector}, but no data of it.", InputWarning, stacklevel=3
         )
+
+
+def _warn_of_unlisted(data: Data) -> None:
+    """A list's detector may come from its name alone, so say when that leaves another detector uncut."""
+    listed = {detector for detector, _ in data.cuts.segments}
+    if listed and None not in listed and (others := sorted(set(data.detectors) - listed)):
+        message = (
+            f"--segments has a list for {', '.join(sorted(map(str, listed)))} only, so all the data of "
+            f"{', '.join(others)} are used. To cut them too, give --segments {others[0]}:FILE."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _warn_of_overlaps(sources: list[Source]) -> None:

@@ -1,23 +1,31 @@
 """Segment lists, and the times that the user's cuts leave."""
 
 import os
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from nbdask.arrays import Floats
-from nbdask.errors import InputError
+from nbdask.arrays import Flags, Floats
+from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
-from nbdask.io.files import split_detector
+from nbdask.io.files import File, detector_in, detectors_in, split_detector
+from nbdask.io.segment_flags import Flag, parse_flags
 from nbdask.io.table import Table, parse_table
 from nbdask.textfile import read_text
 
 MAX_BYTES = 100_000_000
 #: GPS times from 1983 to 2106. Anything else is a duration, an index, an MJD or a cut number.
 GPS_RANGE = (1e8, 4e9)
-_COLUMNS = "Give the columns 'start end', 'start end duration' or 'index start end duration', in GPS seconds."
+_COLUMNS = (
+    "Give the columns 'start end', 'start end duration', 'index start end duration' or LALSuite's "
+    "'start end hours SFTs', in GPS seconds."
+)
+#: A third column is taken for LALSuite's number of SFTs only if it leaves each of them this many seconds.
+_SHORTEST_SFT = 200
 
 #: A file, ``H1:FILE`` for one detector, a list of those, or rows of GPS start and end.
 SegmentLists: TypeAlias = str | os.PathLike[str] | Sequence[Any] | Floats | None
@@ -42,7 +50,7 @@ class TimeCuts:
             raise InputError(
                 f"--start {first:.15g} is not before --end {last:.15g}. Give two GPS times in order."
             )
-        return cls(first, last, _read_lists(segments), _read_lists(exclude))
+        return cls(first, last, _read_lists(segments, False), _read_lists(exclude, True))
 
     def allowed(self, detector: str) -> Floats:
         """The times in any of the detector's segment lists, if it has some, and in no excluded one."""
@@ -54,50 +62,125 @@ class TimeCuts:
 
 
 def read_segments(path: str | os.PathLike[str]) -> Floats:
-    """A segment list of two, three or four columns, as sorted, disjoint rows of GPS start and end."""
-    table = parse_table(read_text(path, "segment list", MAX_BYTES), os.fspath(path))
+    """All the times in a segment file of any format, as sorted, disjoint rows of GPS start and end."""
+    return intervals.union(rows for _, rows in _read_file(os.fspath(path), None, excluding=True))
+
+
+def _read_file(path: str, prefix: str | None, excluding: bool) -> _Lists:
+    """A file is for the detector before its path, or else those in it or in its name, or else for all."""
+    flags = _read_flags(path)
+    in_name = detector_in(os.path.basename(path))
+    by_detector: dict[str | None, list[Flag]] = {}
+    for flag in flags:
+        for detector in flag.detectors or (in_name,):
+            by_detector.setdefault(detector, []).append(flag)
+    if prefix:
+        if len(by_detector) > 1 and not {prefix, None} & set(by_detector):
+            raise InputError(
+                f"{path}: none of its flags is for {prefix}. Check the path, or drop the prefix."
+            )
+        by_detector = {prefix: by_detector.get(prefix) or by_detector.get(None) or flags}
+    lists = []
+    for detector, own in by_detector.items():
+        names = sorted({flag.name[:60] for flag in own})
+        if len(names) > 1 and not excluding:
+            raise InputError(
+                f"{path}: it holds several flags for {detector or 'all detectors'} ({', '.join(names[:5])}), "
+                "and does not say which times to use. Save the flag that you want in a file of its own."
+            )
+        rows = intervals.union(flag.rows for flag in own)
+        if not len(rows):
+            effect = "it leaves nothing out" if excluding else "it selects no time"
+            message = (
+                f"{path}: the segment list{f' of {detector}' if detector else ''} is empty, so {effect}."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        lists.append((detector, rows))
+    return tuple(lists)
+
+
+def _read_flags(path: str) -> list[Flag]:
+    if os.path.isfile(path) and File(path).is_hdf5:
+        raise InputError(
+            f"{path}: this is HDF5, in which nbdask reads no segment lists. If GWpy wrote it, convert it "
+            "with DataQualityFlag.read(FILE).write('segments.json')."
+        )
+    text = read_text(path, "segment list", MAX_BYTES)
+    flags = parse_flags(text, path)
+    if flags is None:
+        table = parse_table(text, path)
+        named = None if detectors_in(os.path.basename(path)) else detector_in("\n".join(table.header))
+        return [Flag("", (named,) if named else (), _table_rows(table))]
+    for flag in flags:
+        _check(flag.rows, lambda row: f"{path}, segment {row + 1}", "")
+    return flags
+
+
+def _table_rows(table: Table) -> Floats:
     if not table.values.size:
         # A query that found nothing leaves comments or the columns' names, but an empty file is an accident.
         words = [line.lower() for line in table.header if line.strip()]
-        if words and all(line.lstrip()[0] in "#%" or "start" in line for line in words):
+        if words and all(line.lstrip()[0] in "#%" or _is_heading(line) for line in words):
             return np.empty((0, 2))
-        raise InputError(f"{path}: there are no segments in this file. {_COLUMNS}")
-    start, end, length = _columns(table)
-    with np.errstate(all="ignore"):
-        faults = {
-            f"these are not GPS times. {_COLUMNS}": ~(is_gps(start) & is_gps(end)),
-            "the segment ends before it starts. Correct the line.": end < start,
-            f"the duration is not the end less the start. {_COLUMNS}": ~(np.abs(end - start - length) <= 1),
-        }
+        raise InputError(f"{table.name}: there are no segments in this file. {_COLUMNS}")
+    rows, durations = _columns(table)
+    _check(rows, table.place, _COLUMNS)
+    if durations is not None and (wrong := _wrong_durations(rows, durations, table.values.shape[1])).any():
+        raise InputError(
+            f"{table.place(int(wrong.argmax()))}: the duration is not the end less the start. {_COLUMNS}"
+        )
+    return rows
+
+
+def _is_heading(line: str) -> bool:
+    return "start" in line and not re.search(r"\d{4}", line)
+
+
+def _check(rows: Floats, place: Callable[[int], str], cure: str) -> None:
+    faults = {
+        f"these are not GPS times. {cure or 'Give them in seconds.'}": ~is_gps(rows).all(axis=1),
+        "the segment ends before it starts. Correct it.": rows[:, 1] < rows[:, 0],
+    }
     for message, wrong in faults.items():
         if wrong.any():
-            raise InputError(f"{table.place(int(wrong.argmax()))}: {message}")
-    return intervals.merge(np.column_stack([start, end]))
+            raise InputError(f"{place(int(wrong.argmax()))}: {message}")
+
+
+def _wrong_durations(rows: Floats, stated: Floats, width: int) -> Flags:
+    """The rows whose duration is wrong, unless the whole column is LALSuite's hours or number of SFTs."""
+    seconds = rows[:, 1] - rows[:, 0]
+    with np.errstate(all="ignore"):
+        # Hours may be rounded to one decimal.
+        is_hours = np.all(np.abs(seconds / 3600 - stated) <= 0.051)
+        is_count = width == 3 and np.all(
+            (stated % 1 == 0) & (stated >= 0) & (stated * _SHORTEST_SFT <= seconds)
+        )
+        return ~(np.abs(seconds - stated) <= 1) & ~(is_hours | is_count)
 
 
 def is_gps(values: Any) -> Any:
     return (values >= GPS_RANGE[0]) & (values <= GPS_RANGE[1])
 
 
-def _columns(table: Table) -> tuple[Floats, Floats, Floats]:
-    """The starts, the ends, and the durations that the file states or implies."""
+def _columns(table: Table) -> tuple[Floats, Floats | None]:
+    """The rows of start and end, and the column after them, which states the duration."""
     values, width = table.values, table.values.shape[1]
-    if not 2 <= width <= 4:
-        raise InputError(f"{table.place(0)}: a segment list cannot have {width} columns. {_COLUMNS}")
     named = table.columns_named(["start|begin", "end|stop"])
-    indexed = width == 4 or (width == 3 and not is_gps(values[0, 0]))
-    first, second = named or ((1, 2) if indexed else (0, 1))
-    start, end = values[:, first], values[:, second]
-    with np.errstate(all="ignore"):
-        return start, end, values[:, -1] if second == first + 1 == width - 2 else end - start
+    if width < 2 or (width > 4 and not named):
+        raise InputError(f"{table.place(0)}: a segment list cannot have {width} columns. {_COLUMNS}")
+    is_indexed = width > 2 and not is_gps(values[0, 0])
+    first, second = named or ((1, 2) if is_indexed else (0, 1))
+    has_duration = second == first + 1 < width - 1 and (not named or second == width - 2)
+    return values[:, [first, second]], values[:, second + 1] if has_duration else None
 
 
-def _read_lists(given: SegmentLists) -> _Lists:
+def _read_lists(given: SegmentLists, excluding: bool) -> _Lists:
     if given is None:
         return ()
     items = [given] if isinstance(given, str | os.PathLike) else list(given)
     if all(isinstance(item, str | os.PathLike) for item in items) and not isinstance(given, np.ndarray):
-        return tuple((detector, read_segments(path)) for detector, path in map(split_detector, items))
+        files = map(split_detector, items)
+        return tuple(each for prefix, path in files for each in _read_file(path, prefix, excluding))
     try:
         rows = np.array(items, dtype=float).reshape(len(items), 2)
     except (TypeError, ValueError) as error:

@@ -20,6 +20,9 @@ _QUOTED_DECIMAL = re.compile(r'"([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)"')
 _SPACES = str.maketrans(dict.fromkeys("\"';|", " "))
 _LONGEST_ROW = 1000
 _LONGEST_HEADER = 10_000
+#: Lines in a table, and characters in one of them. Each line takes about 100 bytes while it is parsed.
+MAX_LINES, MAX_LINE_LENGTH = 10_000_000, 100_000
+_NOTE = re.compile(r"[^\W\d]|[(\[<*!]|/[/*]|--? ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Table:
         line = re.sub(r"\([^()]*\)|\[[^][]*]", "", line[:_LONGEST_ROW]).lower().strip("#% ")
         separator = next((mark for mark in "\t;,|" if mark in line), None)
         names = [name for field in line.split(separator) if (name := field.strip("\"' "))]
-        names = names[:-1] if self.has_notes else names
+        names = names[: self.values.shape[1]] if self.has_notes else names
         found = [[i for i, name in enumerate(names) if re.search(pattern, name)] for pattern in patterns]
         if len(names) != self.values.shape[1] or any(len(matches) != 1 for matches in found):
             return None
@@ -54,20 +57,27 @@ class Table:
 
 def parse_table(text: str, name: str) -> Table:
     """The numbers in ``text``. Anything else below the first row, but for comments, is refused."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{name}: over the limit of {MAX_LINES:,} lines. Check the path, or split the file.")
     header, body = split_header(text)
     lines = _plain(body).split("\n")
     if not body:
         return Table(name, np.empty((0, 0)), header, [])
+    if len(longest := max(lines, key=len)) > MAX_LINE_LENGTH:
+        raise InputError(
+            f"{name}, line {len(header) + lines.index(longest) + 1}: over the limit of {MAX_LINE_LENGTH:,} "
+            "characters in a line. Write one row on each line."
+        )
     try:
         return Table(name, np.loadtxt(lines, comments=None, ndmin=2), header, lines)
     except ValueError:
         # Files that were joined end to end repeat their header.
         titles = {_plain(line).strip() for line in header}
         lines = ["" if line.strip() in titles else line for line in lines]
-    noted, lines = lines[0], _without_notes(lines)
+    noted, lines = lines, _without_notes(lines)
     _check_rows(lines, name, len(header) + 1)
     values = np.array([line.split() for line in lines if line.strip()], float)
-    return Table(name, values, header, lines, has_notes=noted != lines[0])
+    return Table(name, values, header, lines, has_notes=noted != lines)
 
 
 def split_header(text: str) -> tuple[list[str], str]:
@@ -94,18 +104,29 @@ def _is_row(line: str) -> bool:
         return len(fields) == 1 or fields != [str(column) for column in range(len(fields))]
     if any(map(_GPS.fullmatch, fields[:2])) and (_NUMBER.fullmatch(fields[0]) or len(fields) == 2):
         return True
+    leading = fields[: _count_leading_numbers(fields)]
+    if len(leading) > 1 and any(map(_TIME_OR_STRAIN.search, leading)):
+        return True
     mostly_numbers = 2 * len(numbers) > len(fields)
     return mostly_numbers and any(map(_TIME_OR_STRAIN.search, numbers))
 
 
+def _count_leading_numbers(fields: list[str]) -> int:
+    return next((index for index, field in enumerate(fields) if not _NUMBER.fullmatch(field)), len(fields))
+
+
 def _without_notes(lines: list[str]) -> list[str]:
-    """The rows without a last column of words, if the first row has one."""
-    first = lines[0].split()
-    width = next((index for index, field in enumerate(first) if not _NUMBER.fullmatch(field)), 0)
-    if width < 2 or not first[width][0].isalpha() or any(map(_NUMBER.fullmatch, first[width:])):
+    """The rows without the words that follow as many numbers as the first row starts with."""
+    width = _count_leading_numbers(lines[0].split())
+    if width < 2:
         return lines
-    rows = (line.split(None, width) for line in lines)
-    return [" ".join(row[:width] if row[width:] and row[width][0].isalpha() else row) for row in rows]
+
+    def without_note(line: str) -> str:
+        *numbers, rest = line.split(None, width) or [""]
+        is_note = len(numbers) == width and _NOTE.match(rest) and not _NUMBER.fullmatch(rest.split()[0])
+        return " ".join(numbers) if is_note else line
+
+    return list(map(without_note, lines))
 
 
 def _plain(body: str) -> str:

@@ -19,7 +19,7 @@ def five_vectors(detector: str, ra: float, dec: float) -> Complexes:
 
     Parameters
     ----------
-    detector : {"H1", "L1", "V1", "K1", "G1"}
+    detector : {"H1", "L1", "V1", "K1", "G1", "H2", "I1"}
         The detector.
     ra, dec : float
         The source's right ascension and declination, in radians.
@@ -48,7 +48,7 @@ def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Fl
 
     Parameters
     ----------
-    detector : {"H1", "L1", "V1", "K1", "G1"}
+    detector : {"H1", "L1", "V1", "K1", "G1", "H2", "I1"}
         The detector.
     ra, dec : float
         The source's right ascension and declination, in radians.

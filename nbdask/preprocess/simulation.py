@@ -220,7 +220,7 @@ def simulate(
     source : Signal or Pulsar
         A `Signal` is added to the noise. A `Pulsar` gives noise alone, around twice its rotation frequency.
     detectors : str or sequence of str, default ("H1", "L1")
-        Any of "H1", "L1", "V1", "K1" and "G1".
+        Any of "H1", "L1", "V1", "K1", "G1", "H2" and "I1".
     start : float, optional
         The start, in GPS seconds. The default is the start of ``segments``, or else of O3 (1238166018).
     days : float, optional

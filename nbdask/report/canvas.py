@@ -18,7 +18,15 @@ from nbdask.arrays import Floats
 from nbdask.report.summary import power_of_ten
 
 INK, BLUE, RED, GREEN, GREY = "#1c2430", "#0072b2", "#d55e00", "#00875f", "#8a93a0"
-DETECTOR_COLOURS = {"H1": RED, "L1": BLUE, "V1": "#9b59b6", "K1": "#e69f00", "G1": INK}
+DETECTOR_COLOURS = {
+    "H1": RED,
+    "L1": BLUE,
+    "V1": "#9b59b6",
+    "K1": "#e69f00",
+    "G1": INK,
+    "H2": "#8c564b",
+    "I1": "#009e73",
+}
 #: Two columns of a journal's page, in inches.
 WIDTH = 7.0
 #: The margins for the labels of the axes, in inches.

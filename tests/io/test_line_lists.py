@@ -1,9 +1,18 @@
+import csv
+import io
+import os
+import shutil
+import subprocess
+import sys
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask.errors import InputError
+from nbdask.io import intervals
 from nbdask.io.line_lists import Comb, read_line_lists
+from tests.io.wideband import makers as wide
 
 VETTED = """# git tag: made-up
 Frequency or frequency spacing [Hz],Type (0:line; 1:comb; 2:comb with scaling width),Frequency offset [Hz],\
@@ -93,3 +102,52 @@ def test_a_comb_gives_just_the_teeth_in_a_range(spacing, width, scaling, low, le
     bands = [(centre - k * width, centre + k * (width / 2)) for centre, k in teeth]
     expected = [(a, b) for a, b in bands if a <= low + length and b >= low]
     assert [line[:2] for line in comb.between(low, low + length)] == expected
+
+
+def test_lalsuites_five_columns_are_the_lines_that_lalsuite_cleans(tmp_path):
+    text = "10.0 0.5 3 0.01 0.02 /*comb*/\n12.3 0.0 1 0.05 0.1 /*line*/\n"
+    listed = read(tmp_path, text, "H1_lines.txt")
+    assert "(comb)" in listed.between(10, 10.1)[0][2]
+    lalpulsar = wide.lalsuite()[1]
+    program = shutil.which("lalpulsar_SFTclean", path=os.path.dirname(sys.executable))
+    path = wide.write_lal_sfts(tmp_path / "in.sft", wide.white(512, 32), 32, 512, between=(8, 15))
+    (out := tmp_path / "out").mkdir()
+    options = {"sftDir": path, "outDir": out, "fMin": 9, "fMax": 14, "maxBins": 100}
+    arguments = [f"--{name}={value}" for name, value in options.items()]
+    subprocess.run([program, *arguments, f"--linefiles={tmp_path}/H1_lines.txt"], check=True)
+    before, after = (
+        lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(str(each), None), 9.5, 13.5) for each in (path, out / "*")
+    )
+    changed = intervals.where(before.data[0].data.data != after.data[0].data.data)
+    assert ends(listed) == pytest.approx((9.5 + changed.ravel() / 512).tolist(), abs=2 / 512)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@given(st.permutations(range(8)), st.sampled_from(["", "# "]))
+def test_a_header_may_name_the_columns_in_any_order(tmp_path, separator, order, mark):
+    rows = [[row[index] for index in order] for row in csv.reader(VETTED.splitlines()[1:])]
+    csv.writer(text := io.StringIO(), delimiter=separator).writerows(rows)
+    listed = read(tmp_path, mark + text.getvalue())
+    assert ends(listed) == pytest.approx(BANDS)
+    assert "Mains" in listed.between(60, 61)[0][2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# high low\n50.5 49.5\n",
+        "name,f_max,f_min\nmains,50.5,49.5\n",
+        ",low,high\n0,49.5,50.5\n",
+        "rightWing leftWing numHarmonics gapFreq startFreq\n0.25 0.75 1 0 50.25\n",
+        "Right width [Hz]  Frequency [Hz]  Left width [Hz]\n0.25  50.25  0.75\n",
+        "50.25 0.75 0.25\n",
+        "# the highest and lowest frequency of each line\n49.5 50.5\n",
+    ],
+)
+def test_other_lists_follow_their_header_too(tmp_path, text):
+    assert ends(read(tmp_path, text)) == [49.5, 50.5]
+
+
+def test_an_unusual_order_with_an_unknown_name_is_refused(tmp_path):
+    with pytest.raises(InputError, match="line 1: the columns are in an unusual order"):
+        read(tmp_path, "freq,offset,sort,first,last,right,left\n30,0,0,1,1,0.1,0.2\n")

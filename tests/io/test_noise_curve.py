@@ -16,6 +16,9 @@ def at(tmp_path, text, frequency=100.0, encoding="utf-8"):
     "text",
     [
         CURVE,
+        "10 1e-20 low end\n1000 1e-24\n",
+        "10 1e-20 at the wall, near 10 Hz\n1000 1e-24 (shot noise)\n",
+        "frequency,ASD,note\n10,1e-20,low end\n1000,1e-24,\n",
         "# f asd\r\n1000 1e-24\r\n10 1e-20\r\n",
         "ASD,frequency (Hz)\n1e-20,10\n1e-24,1000\n",
         "0 0\n5 inf\n10,0;1,0E-20".replace(" ", ";") + "\n1000;1e-24\n",

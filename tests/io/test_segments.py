@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.segments import TimeCuts, read_segments
 from tests.io.mutation import mutated, refusal_allowed
@@ -40,6 +42,13 @@ def test_interval_arithmetic_is_that_of_sets(first, second):
         f"0 {A} {B}\n1 {C} {D}\n",
         f"O3 segments\r\nstart,end\r\n{A},{B}\r\n,\r\n{C},{D}\r\n".encode("utf-16"),
         f"{A},0;{B},0\n{C},0;{D},0\n",
+        f"{A} {B} 0.277778 1\n{C} {D} 0.138889 0\n",
+        f"{A} {B} 2\n{C} {D} 1\n",
+        f"{A} {B} the first of 2 locks\n{C} {D} (short)\n",
+        f"{A} {B}\n{C} {D} short\n",
+        json.dumps({"dataset": "O3a", "start": A, "end": D, "segments": [[A, B], [C, D]]}),
+        json.dumps({"next": None, "results": [{"start": A, "stop": B}, {"start": C, "stop": D}]}, indent=1),
+        json.dumps([[C, D], [A, B]]).encode("utf-16"),
         f"duration,end,start\n1000,{B},{A}\n500,{D},{C}\n",
     ],
 )
@@ -59,6 +68,15 @@ def test_a_list_gives_the_same_segments_however_it_was_saved(tmp_path, content):
         (f"{A} oops\n{C} {D}\n", "line 1: 'oops'"),
         (f"start,end\nnan,{B}\n{C},{D}\n", "line 2: these are not GPS times"),
         (f"ca. {A},{B}\n{C},{D}\n", "line 1: 'ca.'"),
+        (f"{A} {B} 5.0 1\n", "line 1: the duration"),
+        (f"start: {A}, end: {B}\n", "no segments"),
+        (json.dumps({"start": A, "end": B}), "not a segment list"),
+        (json.dumps({"segments": [[A, B], [D, C]]}), "segment 2: the segment ends before"),
+        (json.dumps({"segments": [[A, B]]})[:-3], "JSON is cut"),
+        (json.dumps({"next": "page-2", "results": []}), "one page"),
+        ('<LIGO_LW><Table Name="veto_definer:table"/></LIGO_LW>', "veto definer"),
+        ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
+        (b"\x89HDF\r\n\x1a\n", "HDF5.*convert"),
         (f"1 2 {A} {B} 1000\n", "5 columns"),
     ],
 )
@@ -67,8 +85,71 @@ def test_a_fault_is_named(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_a_list_with_only_its_header_has_no_segments(tmp_path):
-    assert read(tmp_path, "# seg start stop duration\n") == []
+@pytest.mark.parametrize("content", ["# seg start stop duration\n", '{"segments": []}', "[]"])
+def test_an_empty_list_is_not_silent(tmp_path, content):
+    with pytest.warns(InputWarning, match="list: the segment list is empty"):
+        assert read(tmp_path, content) == []
+
+
+def allowed(*, segments=None, exclude=None):
+    cuts = TimeCuts.read(A, D, segments, exclude)
+    return [cuts.allowed(detector).tolist() for detector in ("H1", "L1")]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("name", ["flag.json", "flag.xml", "flag.xml.gz"])
+def test_a_flag_that_gwpy_wrote_cuts_its_own_detector(tmp_path, name):
+    gwpy = pytest.importorskip("gwpy.segments")
+    if "xml" in name:
+        pytest.importorskip("igwn_ligolw")
+    flag = gwpy.DataQualityFlag("L1:DMT-READY:1", active=[(A, B + 0.25), (C, D)], known=[(A - 99, D + 99)])
+    flag.description = 'locked, "ready"'
+    flag.write(path := str(tmp_path / name), format="ligolw" if "xml" in name else "json")
+    assert allowed(segments=path) == [[[A, D]], [[A, B + 0.25], [C, D]]]
+    assert allowed(exclude=f"H1:{path}") == [[[B + 0.25, C]], [[A, D]]]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_a_file_may_hold_several_flags(tmp_path):
+    gwpy, _ = pytest.importorskip("gwpy.segments"), pytest.importorskip("igwn_ligolw")
+    active = {"H1:ONE:1": [(A, B)], "H1:TWO:1": [(C, D)], "L1:ONE:1": [(A, C)]}
+    flags = {name: gwpy.DataQualityFlag(name, active=rows, known=[(A, D)]) for name, rows in active.items()}
+    gwpy.DataQualityDict(flags).write(path := str(tmp_path / "flags.xml"), format="ligolw")
+    assert allowed(exclude=path) == [[[B, C]], [[C, D]]]
+    assert allowed(segments=f"L1:{path}") == [[[A, D]], [[A, C]]]
+    with pytest.raises(InputError, match=r"several flags for H1 \(ONE, TWO\)"):
+        allowed(segments=path)
+
+
+def test_gwpys_text_is_read(tmp_path):
+    gwpy = pytest.importorskip("gwpy.segments")
+    gwpy.SegmentList([gwpy.Segment(A, B), gwpy.Segment(C, D)]).write(tmp_path / "a.txt", format="segwizard")
+    assert read_segments(tmp_path / "a.txt").tolist() == [[A, B], [C, D]]
+
+
+@pytest.mark.parametrize("row", [f"{A} {A + 7200}", f"{A} {A + 7200} 4"])
+def test_lalsuites_columns_are_read_as_lalsuite_reads_them(tmp_path, row):
+    ours = read(tmp_path, f"% segments\n{row}\n")
+    theirs = pytest.importorskip("lalpulsar").ReadSegmentsFromFile(str(tmp_path / "list"))
+    segment = pytest.importorskip("lal").SegListGet(theirs, 0)
+    assert ours == [[float(segment.start), float(segment.end)]]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cut"),
+    [
+        ("H1_veto.txt", f"{A} {B}", "H1"),
+        ("l1-veto.txt", f"{A} {B}", "L1"),
+        ("veto.txt", f"# L1:DMT-OVERFLOW:1\n{A} {B}", "L1"),
+        ("veto.json", json.dumps({"id": "H1_CBC_CAT2", "segments": [[A, B]]}), "H1"),
+        ("veto.json", json.dumps({"H1": [[A, B]], "V1": [[C, D]]}), "H1"),
+        ("H1L1-veto.txt", f"# from H1's log\n{A} {B}", "H1 L1"),
+        ("veto_v1.txt", f"{A} {B}", "H1 L1"),
+    ],
+)
+def test_a_detector_in_the_file_or_its_name_limits_the_list(tmp_path, name, content, cut):
+    (tmp_path / name).write_text(content)
+    assert allowed(exclude=tmp_path / name) == [[[B if each in cut else A, D]] for each in ("H1", "L1")]
 
 
 def test_a_prefix_limits_a_list_to_one_detector(tmp_path):
@@ -80,7 +161,14 @@ def test_a_prefix_limits_a_list_to_one_detector(tmp_path):
 
 
 @settings(max_examples=400)
-@given(mutated(f"# seg start stop duration\n0 {A} {B} 1000\n1 {C} {D} 500\n".encode()))
+@given(
+    mutated(f"# seg start stop duration\n0 {A} {B} 1000\n1 {C} {D} 500\n".encode())
+    | mutated(json.dumps({"ifo": "H1", "active": [[A, B], [C, D]]}).encode())
+    | mutated(
+        b'<LIGO_LW><Table Name="segment:table"><Column Name="start_time"/><Column Name="end_time"/>'
+        + f'<Stream Delimiter=",">{A},{B},\n{C},{D}</Stream></Table></LIGO_LW>'.encode()
+    )
+)
 def test_a_damaged_list_gives_segments_or_an_input_error(tmp_path, content):
     with refusal_allowed():
         assert np.all(np.diff(np.ravel(read(tmp_path, content))) > 0)

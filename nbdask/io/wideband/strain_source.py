@@ -34,7 +34,7 @@ MAX_WIDTH = 200.0
 RIM = 0.5
 #: A warning is given above this fraction of the Nyquist frequency, for strain sampled at this rate or more.
 #: The anti-aliasing filter of GWOSC's 4 kHz files starts at 80%, and leaves 0.79 of the amplitude at 83%.
-_ROLL_OFF, _DETECTOR_RATE = 0.83, 4096
+_ROLL_OFF, _DETECTOR_RATE = 0.8, 4096
 
 
 @dataclass(frozen=True, eq=False)
