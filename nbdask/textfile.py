@@ -99,11 +99,17 @@ def _refuse_long_keys(text: str, path: str) -> None:
             )
 
 
-def _decode(raw: bytes, legacy: str) -> str | None:
+def wide_encoding(raw: bytes) -> str | None:
+    """The UTF-16 or UTF-32 encoding of text that starts with these bytes, or None if it has neither."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:512]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _decode(raw: bytes, legacy: str) -> str | None:
+    encoding = wide_encoding(raw)
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:

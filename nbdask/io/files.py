@@ -1,9 +1,11 @@
 """Finding the files that a path or pattern names, and opening them with clear errors."""
 
 import glob
+import gzip
 import math
 import os
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -18,6 +20,7 @@ from nbdask.physics.detectors import DETECTORS
 MAX_FILES = 1_000_000
 #: Opening reads at most about this many bytes for checksums.
 CHECKED_BYTES = 4_000_000_000
+_HEAD_BYTES = 65_536
 _URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
@@ -37,6 +40,29 @@ class File:
         """The first 512 bytes."""
         with reading(self.path) as file:
             return file.read(512)
+
+    @property
+    def is_gzip(self) -> bool:
+        return self.head.startswith(b"\x1f\x8b")
+
+    @property
+    def unpacked_head(self) -> bytes:
+        """The first 64 kB, unpacked if the file is gzip. They are not kept, as there may be many files."""
+        with reading(self.path) as file:
+            try:
+                return (gzip.GzipFile(fileobj=file) if self.is_gzip else file).read(_HEAD_BYTES)
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                raise InputError(
+                    f"{self.path}: the gzip file is cut or corrupt ({error}). Copy it again."
+                ) from error
+
+    @property
+    def head_text(self) -> str:
+        """The start of the file as ASCII, which is all that numbers need. Empty if the file is not text."""
+        head = self.unpacked_head
+        if re.search(rb"[\x01-\x08\x0e-\x11]", head[:512]):
+            return ""
+        return head.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
 
     @property
     def is_hdf5(self) -> bool:

@@ -13,7 +13,18 @@ from nbdask.io import intervals
 from nbdask.io.bands.manifest import FORMAT, read_attributes
 from nbdask.io.bands.store import BandStore
 from nbdask.io.files import File, find_files, is_zarr
-from nbdask.io.formats import caches, cwinpy_hdf5, frames, gwosc, heterodyned_text, sfdb, sft
+from nbdask.io.formats import (
+    caches,
+    cwinpy_hdf5,
+    frames,
+    gwosc,
+    gwosc_text,
+    gwpy_hdf5,
+    heterodyned_text,
+    sfdb,
+    sft,
+)
+from nbdask.io.formats.foreign import name_foreign
 from nbdask.io.location import Location
 from nbdask.io.open_data.names import is_open_data
 from nbdask.io.options import ReadOptions
@@ -56,6 +67,8 @@ FORMATS = (
     Format("GWOSC HDF5", gwosc.recognises, gwosc.open_files),
     Format("GWF frames", frames.recognises, frames.open_files),
     Format("cwinpy HDF5", cwinpy_hdf5.recognises, cwinpy_hdf5.open_files),
+    Format("GWpy HDF5", gwpy_hdf5.recognises, gwpy_hdf5.open_files),
+    Format("GWOSC text", gwosc_text.recognises, gwosc_text.open_files),
     Format("heterodyned text", heterodyned_text.recognises, heterodyned_text.open_files),
 )
 
@@ -73,11 +86,13 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     harmonic : float, default 2
         The ratio of that heterodyne's frequency to the rotation frequency, unless the file records it.
     channel : str or list of str, optional
-        The strain channel of frame files, or one for each detector. Frame files need it.
+        The strain channel of frame files, or one for each detector. Frame files need it, and GWpy's HDF5
+        files do if they hold several series of one detector.
     sft_window : str, optional
         The window of SFTs that record none, such as ``"hann"`` or ``"tukey:0.001"``. Default: it is measured.
     quality : str or list of str, optional
-        The flags of GWOSC's quality mask that must pass. Default: ``CW_CAT1``, or else ``CBC_CAT1``.
+        The quality or injection flags of strain that must pass. Default: ``CW_CAT1``, or else ``CBC_CAT1``;
+        for a state vector, ``OBSERVATION_INTENT``. ``"DATA"`` keeps all the data.
     segments, exclude : path, list of paths or array, optional
         The times to use, and the times to leave out: segment files (``H1:FILE`` for one detector), or rows
         of GPS start and end in seconds. Default: all times are used.
@@ -128,6 +143,9 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     data = Data(tuple(sources), cuts)
     _check_cuts(data, ", ".join(map(str, given[:3])))
     _warn_of_unlisted(data)
+    if {name.upper() for name in options.quality} - {"DATA"} and not any(s.needs_extraction for s in sources):
+        message = "--quality has no effect on these data: only strain has quality flags. Use --segments."
+        warnings.warn(message, InputWarning, stacklevel=2)
     _warn_of_overlaps(sources)
     return data
 
@@ -141,6 +159,9 @@ def _identify(file: File) -> Format | None:
             return kind
     if not file.named and _is_stray(file):
         return None
+    if foreign := name_foreign(file):
+        cure = "" if file.named else " Or move it away, name the data by a pattern, or pass --skip-bad-files."
+        raise InputError(f"{file.path}: {foreign}{cure}")
     fault = "the file is empty" if not file.head else "this is in no format that nbdask reads, or is damaged"
     cure = (
         _known_formats()
@@ -185,7 +206,8 @@ def _known_formats() -> str:
 def _check_cuts(data: Data, name: str) -> None:
     whole = Data(data.sources)
     if not whole.coverage:
-        raise InputError(f"{name}: there are no usable data here. Check the files.")
+        cause = " ".join(data.remarks) or "Check the files."
+        raise InputError(f"{name}: there are no usable data here. {cause}")
     if not data.coverage:
         raise InputError(
             f"{name}: --start, --end, --segments and --exclude leave no data. "

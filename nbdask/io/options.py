@@ -36,10 +36,14 @@ class ReadOptions:
     skip_bad_files: bool = False
     #: The window of SFTs that record none, such as ``hann`` or ``tukey:0.001``. Default: measured.
     sft_window: str | None = None
-    #: The flags of GWOSC's quality mask that must pass. Default: data present, and category 1.
+    #: The quality and injection flags that must pass. Default: data present, and category 1.
     quality: Sequence[str] = ()
     #: The server of ``gwosc:RUN``. Default: GWOSC's own.
     gwosc_host: str | None = None
+
+    @property
+    def channels(self) -> list[str]:
+        return [self.channel] if isinstance(self.channel, str) else list(self.channel or ())
 
     @cached_property
     def cuts(self) -> TimeCuts:

@@ -76,6 +76,11 @@ class Target:
         """Why files were left out of the finished store."""
         return list(read_manifest(Location.of(self.url))["notes"]["left_out"])
 
+    @property
+    def gaps(self) -> list[Any]:
+        """The detector, GPS start and GPS end of each time at which the strain was NaN or zero."""
+        return list(read_manifest(Location.of(self.url))["notes"].get("gaps", []))
+
 
 def as_task(key: str, call: Callable[..., Any], inputs: Sequence[Delayed] = ()) -> Delayed:
     """With both names given, Dask neither hashes nor searches what ``call`` holds."""
@@ -86,10 +91,12 @@ def piece_name(detector: str, gps: float, *made_from: object) -> str:
     return f"{detector}-{gps:.0f}-{hashlib.sha256(repr(made_from).encode()).hexdigest()[:12]}"
 
 
-def save_piece(url: str, name: str, series: Iterable[Series], left_out: Sequence[str] = ()) -> None:
+def save_piece(
+    url: str, name: str, series: Iterable[Series], left_out: Sequence[str] = (), gaps: Sequence[Any] = ()
+) -> None:
     if left_out:
         Location.of(url).write(f"{name}/.left-out", json.dumps(list(left_out)).encode())
-    write_piece(url, name, series)
+    write_piece(url, name, series, gaps)
 
 
 def warn_of_left_out(messages: Iterable[str]) -> None:

@@ -16,7 +16,7 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -129,8 +129,11 @@ def begin_band_store(url: _Url, provenance: Mapping[str, Any]) -> bool:
     return "series" in found
 
 
-def write_piece(url: _Url, name: str, series: Iterable[Series]) -> None:
-    """Write, or write again, a piece with any number of series. Its name has letters, digits, - and _."""
+def write_piece(url: _Url, name: str, series: Iterable[Series], gaps: Sequence[Any] = ()) -> None:
+    """Write, or write again, a piece with any number of series. Its name has letters, digits, - and _.
+
+    ``gaps`` are the detector, GPS start and GPS end of each time at which its strain was NaN or zero.
+    """
     if not re.fullmatch(r"[\w-]+", name, re.ASCII):
         raise ValueError(f"{name!r} cannot name a piece")
     location = Location.of(url)
@@ -139,7 +142,7 @@ def write_piece(url: _Url, name: str, series: Iterable[Series]) -> None:
         for number, each in enumerate(series)
         if len(each.gps)
     ]
-    write_attributes(location, f"{name}/", {"series": entries})
+    write_attributes(location, f"{name}/", {"series": entries, "gaps": list(gaps)})
 
 
 def finished_pieces(url: _Url) -> set[str]:
@@ -149,14 +152,15 @@ def finished_pieces(url: _Url) -> set[str]:
 
 def finish_band_store(url: _Url, names: Iterable[str], notes: Mapping[str, Any] | None = None) -> BandStore:
     """Record that the store is these pieces. ``notes`` is JSON for facts found while writing them."""
-    location, entries = Location.of(url), []
+    location, entries, gaps = Location.of(url), [], []
     for name in sorted(names):
         piece = read_attributes(location, f"{name}/")
         if piece is None or "series" not in piece:
             raise InputError(f"{url}: the piece {name} was not written. Run the same command again.")
         entries += piece["series"]
+        gaps += piece.get("gaps", [])
     begun = read_attributes(location, "") or {}
-    write_attributes(location, "", {**begun, "notes": dict(notes or {}), "series": entries})
+    write_attributes(location, "", {**begun, "notes": {**(notes or {}), "gaps": gaps}, "series": entries})
     return BandStore.open(url)
 
 

@@ -122,7 +122,9 @@ def _split_strain(series: Any, label: str, start: float | None, rate: float | No
         part, gps = samples[first : first + length], start + first / rate
         digest = hashlib.sha256(part.view(np.uint8).data).hexdigest()
         segments = np.array([[gps, gps + len(part) / rate]])
-        strains.append(Strain(name, digest, detector, gps, rate, segments, partial(_whole, part)))
+        strains.append(
+            Strain(name, digest, detector, gps, rate, segments, partial(_whole, part), is_in_memory=True)
+        )
     return strains
 
 

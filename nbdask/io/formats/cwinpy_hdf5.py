@@ -3,7 +3,8 @@
 ``HeterodynedData`` holds the samples, and its attributes say how they were made. Each row of
 ``HeterodynedDataTimeSegments`` is the time of the first and of the last sample of a run. Early versions
 keep those rows in the attribute ``times``, or only the first time, ``x0``, if there are no gaps. A time is
-the middle of the interval that a sample averages.
+the middle of the interval that a sample averages. ``HeterodynedDataHeterodyneArguments`` is the text of a
+Python dictionary, which has the low-pass filter and says whether TEMPO2 gave the phase.
 """
 
 import re
@@ -16,7 +17,8 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File, open_hdf5
-from nbdask.io.formats.hdf5 import read_attributes
+from nbdask.io.formats.hdf5 import checked_dataset, read_attributes, read_values
+from nbdask.io.formats.low_pass import LowPass, without_low_pass
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.heterodyne import PulsarPhase
 from nbdask.io.sources.memory import MAX_SAMPLES, STEP_RANGE, MemorySource
@@ -32,6 +34,9 @@ _EFFECTS = {
     "include_glitch": r"GL\w+",
     "include_fitwaves": r"WAVE\w+",
 }
+#: Timing-noise terms that LALSuite does not model, and so cannot have removed.
+_UNKNOWN_TO_LALSUITE = r"SIFUNC|IFUNC\d+|WXEPOCH|WX(FREQ|SIN|COS)_\d+"
+_ARGUMENTS = f"{_SAMPLES}HeterodyneArguments"
 _TRUE = ("True", "1")
 _HETERODYNE_ATTRIBUTES = ("par", "freqfactor", "freq_factor", "include_ssb", *_EFFECTS)
 _SAMPLING_ATTRIBUTES = ("detector", "dt", "dx", "times", "x0", "cwinpy_version")
@@ -42,14 +47,18 @@ def recognises(file: File) -> bool:
 
 
 def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
-    return MemorySource(options.read_each(files, lambda file: (file.path, _read(file, options))))
+    read = options.read_each(files, lambda file: (file.path, *_read(file, options)))
+    return MemorySource([(path, series) for path, series, _ in read], [remark for *_, remark in read])
 
 
-def _read(file: File, options: ReadOptions) -> Series:
+def _read(file: File, options: ReadOptions) -> tuple[Series, str | None]:
     with open_hdf5(file.path, "cwinpy") as content, np.errstate(all="ignore"):
         samples = _array(content, _SAMPLES, file.path)
         attributes = _attributes(content[_SAMPLES])
         attributes["made_from_strain"] = _made_from_strain(content)
+        arguments = _arguments(content)
+        attributes["usetempo2"] = arguments.get("usetempo2") == "True"
+        low_pass = _low_pass(arguments)
         step = float(attributes.get("dt", attributes.get("dx")))  # type: ignore[arg-type]
         if not STEP_RANGE[0] <= step <= STEP_RANGE[1] or samples.dtype.kind != "c" or samples.ndim != 1:
             raise ValueError("its samples are not complex numbers at a usable step")
@@ -59,7 +68,8 @@ def _read(file: File, options: ReadOptions) -> Series:
             raise ValueError(f"its frequency factor is {harmonic}")
     detector = file.check_detector(str(attributes["detector"]) if "detector" in attributes else None)
     heterodyne = _heterodyne(attributes, harmonic, file.path, options)
-    return Series(detector, gps, samples, step, heterodyne, 0.5 / step, averaged=True)
+    series = Series(detector, gps, samples, step, heterodyne, 0.5 / step, averaged=True)
+    return without_low_pass(series, low_pass, file.path)
 
 
 def _array(content: Any, name: str, path: str) -> Any:
@@ -85,9 +95,28 @@ def _attributes(dataset: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if not (isinstance(value, str) and value == "None")}
 
 
+def _arguments(content: Any) -> dict[str, str]:
+    """The arguments that matter here, as text. They are matched, and never evaluated."""
+    if _ARGUMENTS not in content:
+        return {}
+    values = np.ravel(read_values(checked_dataset(content, _ARGUMENTS, "SO", most=1, widest=10**8)))
+    text = "".join(each.decode(errors="replace") if isinstance(each, bytes) else each for each in values)
+    return dict(re.findall(r"'(filterknee|filterorder|usetempo2)': (?:np\.\w+\()?([\w.+-]+)", text))
+
+
+def _low_pass(arguments: dict[str, str]) -> LowPass | None:
+    """The filter, which runs forwards and then backwards, or None if the arguments do not define it."""
+    if arguments.get("filterknee", "None") == "None" or "filterorder" not in arguments:
+        return None
+    knee, order = float(arguments["filterknee"]), int(arguments["filterorder"])
+    if not (1e-5 <= knee < 1e6 and 0 < order < 100):
+        raise ValueError(f"its filter has the knee {knee:g} Hz and the order {order}")
+    return LowPass(knee, order)
+
+
 def _made_from_strain(content: Any) -> bool:
     """Only cwinpy's own heterodyne leaves its arguments and its filters' state."""
-    return f"{_SAMPLES}HeterodyneArguments" in content or "filter_history" in content[_SAMPLES].attrs
+    return _ARGUMENTS in content or "filter_history" in content[_SAMPLES].attrs
 
 
 def _times(content: Any, attributes: dict[str, Any], samples: Complexes, step: float) -> Floats:
@@ -114,14 +143,18 @@ def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options:
         text = options.heterodyne_par.text
     else:
         raise InputError(f"{path}: it does not record its timing solution. Give that with --heterodyne-par.")
-    if str(attributes.get("include_ssb")) not in _TRUE:
-        _check_barycentred(attributes, path)
-    else:
-        for flag, keys in _EFFECTS.items():
-            if str(attributes.get(flag, True)) not in _TRUE:
-                text = re.sub(rf"(?im)^[ \t]*({keys})[ \t].*$", "", text)
-    # LALSuite, which cwinpy's phase comes from, has its own defaults.
-    for key, default in (("UNITS", "TCB"), ("EPHEM", "DE405")):
+    # TEMPO2 gives the phase of the whole par file. cwinpy then ignores the flags, but still writes them.
+    if not attributes["usetempo2"]:
+        if str(attributes.get("include_ssb")) in _TRUE:
+            left_in = [
+                keys for flag, keys in _EFFECTS.items() if str(attributes.get(flag, True)) not in _TRUE
+            ]
+            text = re.sub(rf"(?im)^[ \t]*({'|'.join([*left_in, _UNKNOWN_TO_LALSUITE])})[ \t].*$", "", text)
+        else:
+            _check_barycentred(attributes, path)
+    # LALSuite and TEMPO2 have the same defaults, but for TEMPO2's reading of a par file of TEMPO's.
+    is_tempo = attributes["usetempo2"] and re.search(r"(?im)^[ \t]*EPHVER[ \t]+[0-4]\b", text)
+    for key, default in (("UNITS", "TDB" if is_tempo else "TCB"), ("EPHEM", "DE405")):
         if not re.search(rf"(?im)^[ \t]*{key}[ \t]", text):
             text += f"\n{key} {default}\n"
     return PulsarPhase(parse_par(text, f"the par file in {path}"), harmonic)

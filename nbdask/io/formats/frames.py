@@ -2,20 +2,22 @@
 
 import difflib
 import os
-import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.errors import InputError, import_extra
+from nbdask.errors import InputError, InputWarning, import_extra
 from nbdask.io import intervals
 from nbdask.io.files import File, checking_stride, reporting_damage
 from nbdask.io.formats.frame_checksum import verify_frame_file
-from nbdask.io.formats.gwosc import required_bits
+from nbdask.io.formats.frame_flags import read_flags, read_frame, skipping_empty_frame
+from nbdask.io.formats.quality import VIRGO_CATEGORY_1, apply_flags, open_strain
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.source import Source
 from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file, rounded_rate
@@ -31,40 +33,43 @@ def recognises(file: File) -> bool:
 
 
 def open_files(files: Sequence[File], options: ReadOptions) -> Source:
-    from nbdask.io.wideband.strain_source import StrainSource
-
     _library()
-    wanted = [options.channel] if isinstance(options.channel, str) else list(options.channel or ())
-    in_full = checking_stride(files, DIGESTED_BYTES) == 1
-    contents = options.read_each(files, lambda file: (file, *_contents(file.path, in_full)))
+    wanted, in_full = options.channels, checking_stride(files, DIGESTED_BYTES) == 1
+    contents = dict(options.read_each(files, lambda file: (file, _contents(file.path, in_full))))
+    if empty := [file.path for file, (names, _) in contents.items() if not names]:
+        others = f" and {len(empty) - 1} more" if len(empty) > 1 else ""
+        warnings.warn(f"{empty[0]}{others}: every frame is empty, and is a gap.", InputWarning, stacklevel=2)
+        contents = {file: content for file, content in contents.items() if content[0]}
     if not contents:
-        return StrainSource([], options.cuts, options.skip_bad_files)
-    held = sorted({name for _, names, _ in contents for name in names})
+        return open_strain([], options)
+    held = sorted({name for names, _ in contents.values() for name in names})
     if missing := [name for name in wanted if name not in held] or not wanted:
-        raise _no_channel(contents[0][0].path, missing[0] if wanted else None, held)  # type: ignore[index]
+        raise _no_channel(next(iter(contents)).path, missing[0] if wanted else None, held)  # type: ignore[index]
     rates: dict[str, float] = {}
-    by_file = {file: (names, spans) for file, names, spans in contents}
 
-    def describe(file: File) -> list[Strain]:
-        names, spans = by_file[file]
-        strains = []
+    def describe(file: File) -> list[tuple[Strain, dict[str, Floats]]]:
+        names, spans = contents[file]
+        found = []
         for channel, detector in _choose(file, wanted, names).items():
             if channel not in rates:
                 rates[channel] = _rate(file.path, channel)
             rate, start = rates[channel], float(spans[0, 0])
             check_sampling(file.path, start, rate, rate * (spans[-1, 1] - start))
-            # GWOSC's frames carry the quality mask of its HDF5 files as a channel.
-            mask = re.sub(r"STRAIN$", "DQMASK", channel)
-            quality = (
-                (mask, required_bits(options.quality, file.path)) if mask in set(names) - {channel} else None
+            with _opened(file.path) as reader:
+                flags = read_flags(reader, channel, detector)
+            digest = digest_file(file.path, in_full, (channel, None))
+            read = partial(_read, os.path.abspath(file.path), channel, rate)
+            found.append(
+                (Strain(file.path, digest, detector, start, rate, intervals.merge(spans), read), flags)
             )
-            digest = digest_file(file.path, in_full, (channel, quality))
-            read = partial(_read, os.path.abspath(file.path), channel, rate, quality)
-            strains.append(Strain(file.path, digest, detector, start, rate, intervals.merge(spans), read))
-        return strains
+        return found
 
-    found = options.read_each(by_file, describe)
-    return StrainSource([each for some in found for each in some], options.cuts, options.skip_bad_files)
+    flagged = [each for some in options.read_each(contents, describe) for each in some]
+    # Not every production of Virgo's strain fills in its bit for category 1.
+    if not any(len(flags.get(VIRGO_CATEGORY_1, ())) for _, flags in flagged):
+        for _, flags in flagged:
+            flags.pop(VIRGO_CATEGORY_1, None)
+    return open_strain([apply_flags(strain, flags, options.quality) for strain, flags in flagged], options)
 
 
 def _library() -> Any:
@@ -117,9 +122,24 @@ def _rate(path: str, channel: str) -> float:
         return _checked_rate(reader, channel)
 
 
+def _details(reader: Any, channel: str) -> Any:
+    """The channel's description, from the first frame that is not empty."""
+    for index in range(reader.num_frames):
+        with skipping_empty_frame():
+            details = next(each for each in reader.channel_details(index) if each.name == channel)
+            if details.n_samples:
+                return details
+    # gwframe describes only frames that have every channel of the file.
+    for index in range(reader.num_frames):
+        if (series := read_frame(reader, channel, index)) is not None:
+            array = series.array
+            return SimpleNamespace(n_samples=len(array), sample_rate=series.sample_rate, dtype=array.dtype)
+    raise InputError(f"{reader.filename}: {channel} is empty in every frame. Leave the file out.")
+
+
 def _checked_rate(reader: Any, channel: str) -> float:
     """The channel's sample rate, if its frames are small enough to unpack."""
-    details = next(each for each in reader.channel_details() if each.name == channel)
+    details = _details(reader, channel)
     longest = max(span.duration for span in reader.frame_spans)
     if max(details.n_samples, longest * details.sample_rate) > MAX_FRAME_SAMPLES:
         raise InputError(
@@ -130,9 +150,7 @@ def _checked_rate(reader: Any, channel: str) -> float:
     return rounded_rate(float(details.sample_rate))
 
 
-def _read(
-    path: str, channel: str, rate: float, quality: tuple[str, int] | None, first: int, stop: int
-) -> Iterator[tuple[int, Floats]]:
+def _read(path: str, channel: str, rate: float, first: int, stop: int) -> Iterator[tuple[int, Floats]]:
     verify_frame_file(path, in_full=True)
     with _opened(path) as reader:
         if _checked_rate(reader, channel) != rate:
@@ -141,7 +159,8 @@ def _read(
         for index, span in enumerate(spans):
             offset = (span.start - spans[0].start) * rate
             if offset < stop and offset + span.duration * rate > first:
-                series = reader.read(channel, index, allow_invalid=True)
+                if (series := read_frame(reader, channel, index)) is None:
+                    continue
                 position = (series.start - spans[0].start) * rate
                 if abs(position - round(position)) > 1e-6 * rate or abs(series.sample_rate / rate - 1) > 1e-9:
                     raise ValueError(
@@ -150,7 +169,4 @@ def _read(
                 samples = np.require(np.ma.getdata(series.array), requirements="W")
                 if series.mask is not None:
                     samples[series.mask] = np.nan
-                if quality:
-                    flags = reader.read(quality[0], index).array.astype(np.int64)
-                    samples.reshape(len(flags), -1)[flags & quality[1] != quality[1]] = np.nan
                 yield round(position), samples

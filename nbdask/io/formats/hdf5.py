@@ -1,15 +1,44 @@
 """Checks for the damage that makes the HDF5 library hang or crash, where other damage gives an exception."""
 
+import math
 import mmap
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+#: In one chunk of a dataset, and in any dataset but the strain.
+MAX_CHUNK_SAMPLES = 2**25
+#: Deflate shrinks nothing by more than this.
+_BEST_COMPRESSION = 1032
 _HEAP_MARK = b"GCOL\x01\0\0\0"
 _HEADER_BYTES = 16
 #: A text's length, its heap's address and its index there.
 _TEXT = struct.Struct("<IQI")
+
+
+def checked_dataset(content: Any, name: str, kinds: str, most: float = math.inf, widest: int = 1024) -> Any:
+    """The dataset, if its values are of these kinds, lie in this file, and could be as many as it claims."""
+    import h5py
+
+    for path in (name[:i] for i, letter in enumerate(name + "/") if letter == "/"):
+        if not isinstance(content.get(path, getlink=True), h5py.HardLink):
+            raise ValueError(f"{name} is missing")
+    dataset = content[name]
+    if (
+        dataset.dtype.kind not in kinds
+        or dataset.dtype.itemsize > widest
+        or dataset.is_virtual
+        or dataset.external
+    ):
+        raise ValueError(f"{name} does not hold the right kind of values")
+    if dataset.size > most or math.prod(dataset.chunks or [1]) > min(MAX_CHUNK_SAMPLES, 1024 * most):
+        raise ValueError(
+            f"{name}, or a chunk of it, is over the limit of {min(most, MAX_CHUNK_SAMPLES):,} values"
+        )
+    if dataset.nbytes > 1_000_000 + _BEST_COMPRESSION * content.id.get_filesize():
+        raise ValueError(f"{name} claims far more values than the file could hold")
+    return dataset
 
 
 def read_attributes(node: Any, names: Iterable[str]) -> dict[str, Any]:

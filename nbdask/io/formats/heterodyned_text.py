@@ -4,12 +4,10 @@ Both programs stamp a sample with the middle of the interval that it averages. A
 standard deviation, is not used: nbdask estimates the noise itself.
 """
 
-import gzip
 import math
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +15,8 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File
+from nbdask.io.formats.foreign import name_foreign
+from nbdask.io.formats.low_pass import LowPass, without_low_pass
 from nbdask.io.formats.pulsar_names import is_positional, names_pulsar
 from nbdask.io.options import ReadOptions
 from nbdask.io.segments import is_gps
@@ -40,21 +40,22 @@ _SHORT_OPTIONS = {
     "z": "heterodyne-flag",
     "k": "filter-knee",
 }
-_HEAD_BYTES = 65_536
 _NAMES = "|".join(DETECTORS)
 _COLUMNS = "Heterodyned text has the columns GPS time, real part, imaginary part and perhaps a deviation."
 
 
 def recognises(file: File) -> bool:
     """A file that the user named need only start with numbers: its faults are then reported by line."""
-    row = first_row(_head_text(file))
+    row = first_row(file.head_text)
+    if name_foreign(file):
+        return False
     times = sum(bool(is_gps(value)) for value in row)
     return times == 1 and len(row) in (3, 4) if not file.named else len(row) > 0 and times < 2
 
 
 def looks_damaged(file: File) -> bool:
     """Whether text that was not recognised has a row of a time and a strain, or only LALSuite's header."""
-    text = _head_text(file)
+    text = file.head_text
     rows = (first_row(line) for line in text.split("\n")[:200])
     if any(len(row) > 1 and is_gps(row[0]) and 0 < abs(row[1]) < 1e-10 for row in rows):
         return True
@@ -67,24 +68,28 @@ def open_files(files: Sequence[File], options: ReadOptions) -> MemorySource:
             f"{files[0].path}: heterodyned text does not record the timing solution that it was made with. "
             "Give it with --heterodyne-par."
         )
-    named = options.read_each(files, lambda file: (file.path, _read(file, options)))
+    read = options.read_each(files, lambda file: (file.path, *_read(file, options)))
+    named = [(path, series) for path, series, _ in read]
     if options.heterodyne_is_assumed:
         _check_harmonics(named, options.harmonic)
-    return MemorySource(named)
+    return MemorySource(named, [remark for *_, remark in read])
 
 
-def _read(file: File, options: ReadOptions) -> Series:
+def _read(file: File, options: ReadOptions) -> tuple[Series, str | None]:
     text = read_text(file.path, "heterodyned text file", MAX_BYTES)
     table = parse_table(text, file.path)
     gps, real, imaginary = _columns(table)
     if not text.endswith("\n"):
         _check_last_row(table)
     header = "\n".join(table.header)
-    heterodyne = _recorded_heterodyne(_recorded_options(header), options, file.path)
+    recorded = _recorded_options(header)
+    heterodyne = _recorded_heterodyne(recorded, options, file.path)
     step = _step(gps, file.path)
     samples = real.astype(complex)
     samples.imag = imaginary
-    return Series(_detector(file, header), gps, samples, step, heterodyne, 0.5 / step, averaged=True)
+    series = Series(_detector(file, header), gps, samples, step, heterodyne, 0.5 / step, averaged=True)
+    knee = _recorded_number(recorded, "filter-knee")
+    return without_low_pass(series, LowPass.of_lalsuite(knee) if knee else None, file.path)
 
 
 def _columns(table: Table) -> tuple[Floats, Floats, Floats]:
@@ -150,7 +155,8 @@ def _recorded_options(header: str) -> dict[str, str]:
 
 def _recorded_number(recorded: dict[str, str], key: str) -> float | None:
     text = recorded.get(key, "")
-    return float(text) or None if re.fullmatch(r"\d\d?(\.\d*)?|\.\d+", text, re.ASCII) else None
+    is_number = re.fullmatch(r"\d\d?(\.\d*)?|\.\d+", text, re.ASCII)
+    return float(text) if is_number and float(text) >= 1e-5 else None
 
 
 def _recorded_heterodyne(recorded: dict[str, str], options: ReadOptions, path: str) -> PulsarPhase:
@@ -200,16 +206,3 @@ def _check_harmonics(named: Sequence[tuple[str, Series]], wanted: float) -> None
                 f"frequency, but the harmonic of the search is {wanted:g}. Give --harmonic {harmonic:g}, or "
                 "other data. To use these data all the same, give their par file with --heterodyne-par."
             )
-
-
-def _head_text(file: File) -> str:
-    """The start of the file as ASCII, which is all that numbers need. Empty if the file is not text."""
-    opener = gzip.open if file.head.startswith(b"\x1f\x8b") else open
-    try:
-        with opener(file.path, "rb") as stream:
-            head = stream.read(_HEAD_BYTES)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{file.path}: the gzip file is cut or corrupt ({error}). Copy it again.") from error
-    if re.search(rb"[\x01-\x08\x0e-\x11]", head[:512]):
-        return ""
-    return head.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")

@@ -7,11 +7,14 @@ window.
 
 import os
 import struct
+import warnings
 import zlib
 from collections.abc import Sequence
 from typing import BinaryIO, NamedTuple
 
-from nbdask.errors import InputError
+import numpy as np
+
+from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File, checking_stride, reading
 from nbdask.io.options import ReadOptions
 from nbdask.io.segments import is_gps
@@ -85,6 +88,7 @@ def _is_big_endian(file: File) -> bool | None:
 def _scan(file: File, number: int, read_all: bool) -> Scan:
     big_endian = bool(_is_big_endian(file))
     records: Scan = []
+    gaps: Scan = []
     with reading(file.path) as stream:
         size = os.fstat(stream.fileno()).st_size
         while (offset := stream.tell()) < size:
@@ -92,18 +96,33 @@ def _scan(file: File, number: int, read_all: bool) -> Scan:
                 header, raw = _read_header(stream, big_endian, size - offset)
             except ValueError as fault:
                 raise InputError(
-                    f"{file.path}: FFT {len(records) + 1}, at byte {offset}, {fault}. Copy the file again."
+                    f"{file.path}: FFT {len(records) + len(gaps) + 1}, at byte {offset}, {fault}. "
+                    "Copy the file again."
                 ) from None
             offset += _HEADER_BYTES + header.spectra_bytes
             digest = _digest(stream, raw, header.spectra_bytes + (8 * header.bins if read_all else 0))
+            is_gap = _is_not_numbers(stream, offset, header.bins, big_endian)
             stream.seek(offset + 8 * header.bins)
             detector = file.check_detector(_DETECTORS[header.detector])
             kind = Kind(detector, header.duration, _WINDOWS[header.window])
             gps = header.seconds + 1e-9 * header.nanoseconds
             scale = header.einstein * header.sample_step / _WINDOWS[header.window].rms
             record = (gps, header.first, header.bins, digest, number, offset, big_endian, scale)
-            records.append((kind, record))
+            (gaps if is_gap else records).append((kind, record))
+    if gaps:
+        message = (
+            f"{file.path}: {len(gaps)} of its {len(gaps) + len(records)} FFTs hold NaN, the first at GPS "
+            f"{gaps[0][1][0]:.0f}. They are treated as gaps."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return records
+
+
+def _is_not_numbers(stream: BinaryIO, offset: int, bins: int, big_endian: bool) -> bool:
+    """One NaN in the strain spreads to every bin of its transform, so a few bins in the middle tell."""
+    stream.seek(offset + 8 * (bins // 2))
+    middle = np.frombuffer(stream.read(8 * min(8, bins - bins // 2)), ">c8" if big_endian else "<c8")
+    return not np.isfinite(middle).any()
 
 
 def _read_header(stream: BinaryIO, big_endian: bool, remaining: int) -> tuple[_Header, bytes]:

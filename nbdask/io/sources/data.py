@@ -3,13 +3,14 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.manifest import read_manifest
@@ -108,7 +109,7 @@ class Data:
         return any(source.needs_download for source in self.sources)
 
     def segments(self, detector: str) -> Any:
-        """The times for which a detector has data.
+        """The times for which a detector has data. Gaps that were filled with NaN or zeros are left out.
 
         Parameters
         ----------
@@ -120,7 +121,23 @@ class Data:
         numpy.ndarray
             Sorted, disjoint rows of GPS start and end, in seconds.
         """
+        return intervals.union(each.segments for each in self._live() if each.detector == detector)
+
+    def listed_segments(self, detector: str) -> Floats:
+        """As `segments`, but only from what the files say of themselves. No samples are read."""
         return intervals.union(each.segments for each in self.coverage if each.detector == detector)
+
+    def _live(self) -> Iterator[Coverage]:
+        """`coverage` without the gaps that the sources have found."""
+        for source in self.sources:
+            for each in Data((source,), self.cuts).coverage:
+                gaps = source.gaps.get(each.detector, np.empty((0, 2)))
+                yield replace(each, segments=intervals.subtract(each.segments, gaps))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Sentences that say why the data hold less than their files seem to."""
+        return tuple(dict.fromkeys(each for source in self.sources for each in source.remarks))
 
     @cached_property
     def fingerprint(self) -> str:
@@ -129,7 +146,7 @@ class Data:
             return self.origin
         digest = hashlib.sha256(combine_digests(source.fingerprint for source in self.sources).encode())
         for detector in self.detectors:
-            digest.update(detector.encode() + self.segments(detector).tobytes())
+            digest.update(detector.encode() + self.listed_segments(detector).tobytes())
         return digest.hexdigest()
 
     def read(self, band: Band) -> list[Series]:
@@ -237,15 +254,17 @@ class Data:
         -------
         dict
             Values that JSON can hold: ``detectors``, ``start_gps`` and ``end_gps`` (s), ``days``, ``bands``
-            (the times, duty cycle and frequency range in Hz of each), the ``provenance`` of each band store,
-            and the data's ``fingerprint``.
+            (the times, duty cycle and frequency range in Hz of each), ``remarks`` on what was cut, the
+            ``provenance`` of each band store, and the data's ``fingerprint``.
         """
+        bands = map(_summary, self.coverage, (each.segments for each in self._live()))
         return {
             "detectors": list(self.detectors),
             "start_gps": self.start,
             "end_gps": self.end,
             "days": (self.end - self.start) / 86_400,
-            "bands": sorted(map(_summary, self.coverage), key=lambda row: (row["detector"], row["low"])),
+            "bands": sorted(bands, key=lambda row: (row["detector"], row["low"])),
+            "remarks": list(self.remarks),
             "provenance": [read_manifest(location)["provenance"] for location in self.stores],
             "fingerprint": self.fingerprint,
         }
@@ -265,15 +284,15 @@ def _passes_through(coverage: Coverage, band: Band, frequency: float) -> bool:
     return low < coverage.half_band and high > -coverage.half_band
 
 
-def _summary(coverage: Coverage) -> dict[str, Any]:
-    segments, heterodyne = coverage.segments, coverage.heterodyne
+def _summary(coverage: Coverage, live: Floats) -> dict[str, Any]:
+    segments, heterodyne = live if len(live) else coverage.segments, coverage.heterodyne
     low, high = coverage.frequency_range()
-    centre, seconds = (low + high) / 2, intervals.duration(segments)
+    centre, seconds = (low + high) / 2, intervals.duration(live)
     return {
         "detector": coverage.detector,
         "start_gps": float(segments[0, 0]),
         "end_gps": float(segments[-1, 1]),
-        "segments": len(segments),
+        "segments": len(live),
         "seconds": seconds,
         "duty_cycle": seconds / float(np.ptp(segments)),
         "low": centre - coverage.half_band,

@@ -33,11 +33,16 @@ class MemorySource(Source):
 
     is_in_memory = True
 
-    def __init__(self, named: Iterable[tuple[str, Series]]) -> None:
+    def __init__(self, named: Iterable[tuple[str, Series]], remarks: Iterable[str | None] = ()) -> None:
+        self._remarks = tuple(sorted({each for each in remarks if each}))
         names = {checked(series, name): name for name, series in named}
         for group in alike(names):
             _refuse_conflicts(group, names)
         self.series = [joined for group in alike(names) for joined in count_once(group)]
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return self._remarks
 
     @cached_property
     def coverage(self) -> tuple[Coverage, ...]:
@@ -55,7 +60,7 @@ class MemorySource(Source):
         return [to_channels(series) for series in self.series]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"series": self.series}
+        return {"series": self.series, "_remarks": self._remarks}
 
 
 def combine_digests(digests: Iterable[str]) -> str:

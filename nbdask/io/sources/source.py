@@ -1,6 +1,6 @@
 """What a format must provide to be searched."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -72,6 +72,16 @@ class Source:
     needs_extraction = False
     #: Whether the data are on a server, so that a band must be downloaded before it is read.
     needs_download = False
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Sentences that say why the source holds less than its files seem to."""
+        return ()
+
+    @property
+    def gaps(self) -> Mapping[str, Floats]:
+        """For each detector, the times within `coverage` that were found to hold only NaN or zeros."""
+        return {}
 
     @property
     def coverage(self) -> tuple[Coverage, ...]:

@@ -15,7 +15,7 @@ from nbdask.io.sources.series import Series
 def extraction_tasks(data: Data, targets: Sequence[Target]) -> list[Delayed]:
     """The tasks that write whatever the stores still lack."""
     tasks = []
-    times = [data.segments(detector).tolist() for detector in data.detectors]
+    times = [data.listed_segments(detector).tolist() for detector in data.detectors]
     for source in data.sources:
         if source.needs_extraction:
             tasks += source.tasks(targets)

@@ -5,14 +5,16 @@ one whose middle is nearest, so that none counts twice.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
+from toolz import groupby
 
 from nbdask.arrays import Complexes, Flags, Floats
+from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.bands.store import open_or_write
 from nbdask.io.files import is_url
@@ -36,6 +38,8 @@ _BINS_AT_ONCE, _SAMPLES_PER_PIECE = 2**16, 2**21
 #: Data were zeroed where this many samples in a row have under this fraction of the usual amplitude.
 #: The mean of four Rayleigh amplitudes falls so low with probability 2e-6.
 _GROUP, _DEAD = 4, 0.15
+#: The bins that are read to find the live time. They resolve gaps of a sixth of a transform.
+_PROBED_BINS = 128
 #: Hertz. Transforms so short that their spare bins take more than this are narrowed once more, in time.
 _WASTEFUL = 0.25
 
@@ -74,6 +78,24 @@ class Transforms:
         segments = intervals.merge(gps[:, None] + self._used_intervals(gps, self.window.lost))
         half_band = every.half_band / catalogue.kind.duration
         return Coverage(catalogue.kind.detector, segments, self._heterodyne(every), half_band)
+
+    def gaps(self) -> Floats:
+        """The times that were filled with zeros, from a few bins in the middle of each transform."""
+        catalogue = self.catalogue
+        count = min(_PROBED_BINS, catalogue.stop - catalogue.first)
+        if count < _PROBED_BINS // 2:
+            return np.empty((0, 2))
+        skirt = count // 4
+        bins = Bins((catalogue.first + catalogue.stop - count) // 2, count - skirt, skirt)
+        try:
+            series = self.series(bins)
+        except InputError:  # A damaged transform is reported if the search needs it.
+            return np.empty((0, 2))
+        gaps = intervals.subtract(self.coverage.segments, series.segments())
+        # Each quiet group takes its two neighbours with it, and a single one may be chance.
+        gaps = gaps[gaps[:, 1] - gaps[:, 0] > 4 * _GROUP * series.step]
+        is_inner = ~np.isin(gaps, self.coverage.segments)
+        return gaps + is_inner * np.array([1, -1]) * _GROUP * series.step / 2
 
     def choose_bins(self, band: Band) -> Bins | None:
         """The bins that hold as much of the band as these transforms do, or None if that is nothing."""
@@ -142,6 +164,17 @@ class SpectraSource(Source):
     @cached_property
     def fingerprint(self) -> str:
         return combine_digests(each.catalogue.digest for each in self.sets)
+
+    @cached_property
+    def gaps(self) -> Mapping[str, Floats]:
+        """A time is a gap only if no set of that detector has data then."""
+        found = {}
+        for detector, sets in groupby(lambda each: each.coverage.detector, self.sets).items():
+            live = intervals.union(intervals.subtract(each.coverage.segments, each.gaps()) for each in sets)
+            found[detector] = intervals.subtract(
+                intervals.union(each.coverage.segments for each in sets), live
+            )
+        return found
 
     def read(self, band: Band) -> list[Series]:
         found = []

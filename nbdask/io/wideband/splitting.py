@@ -8,7 +8,7 @@ channel, and its impulse response is over within two seconds.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -58,6 +58,8 @@ class Split:
     spans: Floats
     #: Why files were left out.
     left_out: tuple[str, ...]
+    #: The samples that were asked for but held no data, as `Part.spans`.
+    gaps: Floats = field(default_factory=lambda: np.empty((0, 2)))
 
 
 def split(grid: TimeGrid, parts: Sequence[Part], channels: Sequence[Channel], skip_bad_files: bool) -> Split:
@@ -71,7 +73,14 @@ def split(grid: TimeGrid, parts: Sequence[Part], channels: Sequence[Channel], sk
                 raise
             left_out.append(str(error))
     splitter.flush()
-    return Split(splitter.first_hop, splitter.outputs, intervals.union(spans), tuple(left_out))
+    measured = intervals.union(spans)
+    gaps = intervals.subtract(intervals.union(part.spans for part in parts), measured)
+    return Split(splitter.first_hop, splitter.outputs, measured, tuple(left_out), gaps)
+
+
+def measured_spans(part: Part) -> Floats:
+    """The part's samples that hold data, as `Part.spans`."""
+    return intervals.union(_without_gaps(samples)[1] + first for first, samples in _wanted(part))
 
 
 def _wanted(part: Part) -> Iterator[tuple[int, Floats]]:

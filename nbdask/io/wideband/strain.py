@@ -3,8 +3,8 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,10 @@ class Strain:
     #: Given a range of sample numbers, yields pairs of a first sample's number and an array of samples.
     #: The arrays are in order, and cover at least that range.
     read: Callable[[int, int], Iterator[tuple[int, Floats]]]
+    #: Whether its file has quality flags, and for each flag the times that it removed from ``segments``.
+    has_flags: bool = False
+    losses: Mapping[str, Floats] = field(default_factory=dict)
+    is_in_memory: bool = False
 
 
 @dataclass(frozen=True)

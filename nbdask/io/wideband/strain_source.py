@@ -1,9 +1,10 @@
 """Strain as a source. In its Dask graph, a task splits each file, and another narrows each piece."""
 
+import contextlib
 import math
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +14,7 @@ from dask.base import tokenize
 from dask.delayed import Delayed
 from toolz import groupby
 
+from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.filling import Target, as_task, piece_name, save_piece, warn_of_left_out, with_margin
@@ -25,7 +27,7 @@ from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
 from nbdask.io.wideband.narrowing import PADDING_HOPS, PIECE_HOPS, Piece, Tuning, pieces_near
-from nbdask.io.wideband.splitting import Split, split
+from nbdask.io.wideband.splitting import Split, measured_spans, split
 from nbdask.io.wideband.strain import Part, Strain, TimeGrid, lay_on_grids
 
 #: Hertz, in one band.
@@ -35,6 +37,12 @@ RIM = 0.5
 #: A warning is given above this fraction of the Nyquist frequency, for strain sampled at this rate or more.
 #: The anti-aliasing filter of GWOSC's 4 kHz files starts at 80%, and leaves 0.79 of the amplitude at 83%.
 _ROLL_OFF, _DETECTOR_RATE = 0.8, 4096
+#: Strain with no more samples than this is read to find its live time: 4.5 hours at 4,096 Hz.
+_SCANNED_SAMPLES = 2**26
+#: Seconds. A shorter gap is removed from the samples too, but the live time does not count it.
+_SHORTEST_GAP = 1 / 16
+#: A detector, and the GPS start and end of a gap in its strain.
+_Gap = tuple[str, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +59,13 @@ class StrainSource(Source):
 
     needs_extraction = True
 
-    def __init__(self, strains: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool) -> None:
+    def __init__(
+        self, strains: Sequence[Strain], cuts: TimeCuts, skip_bad_files: bool, remarks: tuple[str, ...] = ()
+    ) -> None:
         self._strains, self._cuts, self._skip_bad_files = strains, cuts, skip_bad_files
+        self._remarks = remarks
+        #: None until the strain has been read.
+        self._gaps: dict[str, Floats] | None = None
         self._lock = threading.Lock()
         self._extracted: tuple[float, float, list[Channels]] = (0.0, 0.0, [])
 
@@ -65,6 +78,42 @@ class StrainSource(Source):
                 middle = FixedFrequency(rate / 4, group[0].start)
                 found.append(Coverage(detector, segments, middle, rate / 4 - RIM))
         return tuple(found)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        if self._gaps is None and not self._is_small and not all(each.has_flags for each in self._strains):
+            unread = "This much strain is not read in advance, so its live time may include NaN and zeros."
+            return (*self._remarks, unread)
+        return self._remarks
+
+    @property
+    def gaps(self) -> Mapping[str, Floats]:
+        """An extraction finds the gaps. Before one, a small amount of strain is read to find them."""
+        if self._gaps is None and self._is_small:
+            found = []
+            for grid, batches in self._grids.items():
+                for part in (part for batch in batches for part in batch):
+                    # A damaged file is reported, or left out, when its band is extracted.
+                    with contextlib.suppress(InputError):
+                        found += _in_seconds(grid, intervals.subtract(part.spans, measured_spans(part)))
+            self._note_gaps(found)
+        return self._gaps or {}
+
+    @cached_property
+    def _is_small(self) -> bool:
+        on_disk = (each for each in self._strains if not each.is_in_memory)
+        return sum(each.rate * intervals.duration(each.segments) for each in on_disk) <= _SCANNED_SAMPLES
+
+    def _note_gaps(self, found: Sequence[_Gap]) -> None:
+        self._gaps = {
+            detector: intervals.merge([row[1:] for row in rows])
+            for detector, rows in groupby(0, found).items()
+        }
+        for detector, gaps in self._gaps.items():
+            listed = intervals.union(each.segments for each in self.coverage if each.detector == detector)
+            if not len(intervals.subtract(intervals.intersect(listed, self._cuts.allowed(detector)), gaps)):
+                message = f"{detector} is left out: its strain is all NaN or zero, or cannot be read."
+                warnings.warn(message, InputWarning, stacklevel=2)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -88,6 +137,7 @@ class StrainSource(Source):
         dask.compute(*self.tasks([target]), optimize_graph=False)
         store = target.finish()
         warn_of_left_out(target.left_out)
+        self._note_gaps(target.gaps)
         return store
 
     def tasks(self, targets: Sequence[Target]) -> list[Delayed]:
@@ -139,7 +189,7 @@ class StrainSource(Source):
 
     def _extract_now(self, low: float, high: float) -> list[Series]:
         """Extract without Dask, because the caller may itself be a task."""
-        found, left_out = [], []
+        found, left_out, gaps = [], [], []
         for grid, batches in self._grids.items():
             if tuning := tune(grid, low, high):
                 splits: dict[int, Split] = {}
@@ -151,11 +201,13 @@ class StrainSource(Source):
                     }
                     found.append(Piece(grid, job.number, list(splits.values())).series(tuning))
                     left_out += [message for each in splits.values() for message in each.left_out]
+                    gaps += [row for each in splits.values() for row in _in_seconds(grid, each.gaps)]
         warn_of_left_out(left_out)
+        self._note_gaps(gaps)
         return [series for series in found if len(series.gps)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StrainSource, (self._strains, self._cuts, self._skip_bad_files)
+        return StrainSource, (self._strains, self._cuts, self._skip_bad_files, self._remarks)
 
 
 def received_range(coverage: Sequence[Coverage], band: Band) -> tuple[float, float]:
@@ -187,5 +239,12 @@ def tune(grid: TimeGrid, low: float, high: float) -> Tuning | None:
 def _write(grid: TimeGrid, job: _Job, stores: Sequence[tuple[str, Tuning]], *splits: Split) -> None:
     piece = Piece(grid, job.number, splits)
     left_out = [message for each in splits for message in each.left_out]
+    gaps = [row for each in splits for row in _in_seconds(grid, each.gaps)]
     for url, tuning in stores:
-        save_piece(url, job.name, [piece.series(tuning)], left_out)
+        save_piece(url, job.name, [piece.series(tuning)], left_out, gaps)
+
+
+def _in_seconds(grid: TimeGrid, spans: Floats) -> list[_Gap]:
+    """The gaps that are long enough to be recorded, so that scattered NaN cannot make a list of millions."""
+    long = spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_GAP * grid.rate]
+    return [(grid.detector, start, end) for start, end in (grid.epoch + long / grid.rate).tolist()]
