@@ -13,6 +13,13 @@ if TYPE_CHECKING:
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
 #: The same for ``--par-units``.
 TIME_SCALE: dict[str, Any] = {"choices": ("TDB", "TCB"), "type": str.upper}
+#: The same for ``--quality``.
+QUALITY: dict[str, Any] = {
+    **MANY,
+    "default": [],
+    "metavar": "FLAG",
+    "help": "quality or injection flags that strain must pass (default: category 1; DATA keeps all)",
+}
 _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
 #: Each of these options is passed to `open_data` as the keyword of the same name.
 _READING = (
@@ -46,7 +53,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     add("--heterodyne-par", metavar="FILE", help="the par file used to heterodyne text data (default: --par)")
     add("--channel", **many, help="the strain channel in frame files")
     add("--sft-window", metavar="X", help="rectangular, hann or tukey:0.001 (default: recorded or measured)")
-    add("--quality", **many, metavar="FLAG", help="required GWOSC flags (default: data present, category 1)")
+    add("--quality", **QUALITY)
     add("--segments", **many, metavar="FILE", help="use only these times; H1:FILE for one detector")
     add("--exclude", **many, metavar="FILE", help="leave out these times; H1:FILE for one detector")
     add("--start", type=float, metavar="GPS", help="use only data after this time")

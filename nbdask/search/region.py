@@ -39,7 +39,7 @@ def requested_band(
         half = min(DEFAULT_BAND / 2, band.centre - low, high - band.centre)
         return band_between(phase_model, settings, band.centre - half, band.centre + half)
     if not low <= band.low <= band.high <= high:
-        raise InputError(_not_held(band, low, high))
+        raise InputError(" ".join([_not_held(band, low, high), *data.remarks]))
     return band
 
 

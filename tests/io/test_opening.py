@@ -83,7 +83,7 @@ def test_paths_without_data_are_refused(folder):
     cases = {
         f"{folder}/absent*": "no such file",
         f"{folder}/nothing": "no data here",
-        f"{folder}/pulsar.par": "no format",
+        f"{folder}/pulsar.par": "this is a par file",
         f"X9:{folder}": "unknown detector",
         f"V1:{folder}/first.txt": "holds data of H1",
     }

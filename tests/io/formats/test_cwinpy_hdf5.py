@@ -64,6 +64,21 @@ def test_data_without_barycentring_are_refused_unless_they_were_only_converted(t
         read(make.write_cwinpy(tmp_path / "f", SERIES, include_ssb=False))
 
 
+@pytest.mark.parametrize("include_ssb", [True, False])
+def test_tempo2_removed_the_whole_phase_whatever_the_flags_say(tmp_path, include_ssb):
+    path = make.write_cwinpy(
+        tmp_path / "f", SERIES, par=make.PAR + make.ORBIT, include_ssb=include_ssb, include_bsb=False
+    )
+    with h5py.File(path, "a") as file:
+        file["HeterodynedDataHeterodyneArguments"] = [str({"usetempo2": True, "filterknee": None}).encode()]
+    assert read(path).heterodyne.pulsar == make.BINARY
+
+
+def test_terms_that_lalsuite_does_not_model_were_not_removed(tmp_path):
+    par = make.PAR + "SIFUNC 2 0\nIFUNC1 58570 0.01 0\nIFUNC2 58590 0.02 0\n"
+    assert read(make.write_cwinpy(tmp_path / "f", SERIES, par=par)).heterodyne.pulsar == make.PULSAR
+
+
 def test_the_embedded_par_file_has_lalsuites_defaults(tmp_path):
     par = make.PAR.replace("UNITS TDB\nEPHEM DE405\n", "")
     pulsar = read(make.write_cwinpy(tmp_path / "f", SERIES, par=par)).heterodyne.pulsar

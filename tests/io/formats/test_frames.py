@@ -10,6 +10,7 @@ from tests.io.mutation import mutated, refusal_allowed
 from tests.io.wideband import makers as make
 
 gwframe = pytest.importorskip("gwframe")
+pytestmark = pytest.mark.filterwarnings("ignore:.*no quality mask or state vector")
 RATE, SECONDS = 64, 300
 BAND = make.band(20, 20.5)
 NOISE = {"H1:STRAIN": make.white(SECONDS, RATE), "L1:STRAIN": make.white(SECONDS, RATE, seed=1)}
@@ -82,7 +83,33 @@ def test_a_file_may_hold_many_frames_and_a_quality_mask(tmp_path):
             )
     assert_same(read(path, "H1:GWOSC_STRAIN", quality=["DATA"]), {"H1": strain})
     strain[120 * RATE : 170 * RATE] = np.nan
-    assert_same(read(path, "H1:GWOSC_STRAIN"), {"H1": strain})
+    with pytest.warns(InputWarning, match="H1 loses 16.7% of its data: 50 s fail CBC_CAT1"):
+        assert_same(read(path, "H1:GWOSC_STRAIN"), {"H1": strain})
+
+
+@pytest.mark.parametrize("empty", [[0], [1], [2], [0, 2]])
+def test_an_empty_frame_is_a_gap_wherever_it_is(tmp_path, empty):
+    strain = NOISE["H1:STRAIN"].reshape(3, -1).copy()
+    with gwframe.FrameWriter(path := tmp_path / "a.gwf") as writer:
+        for index in range(3):
+            frame = gwframe.Frame(make.START + 100 * index, 100)
+            if index not in empty:
+                frame.add_channel("V1:Hrec_hoft_16384Hz", strain[index], RATE)
+            writer.write_frame(frame)
+    strain[empty] = np.nan
+    data = open_data(path, channel="V1:Hrec_hoft_16384Hz")
+    assert data.summary()["bands"][0]["seconds"] == 300 - 100 * len(empty)
+    (series,) = data.read(BAND)
+    assert np.isfinite(strain.ravel()[((series.gps - make.START) * RATE).astype(int)]).all()
+    assert make.seconds(series) > 0.85 * (300 - 100 * len(empty))
+
+
+def test_a_file_of_empty_frames_is_a_gap(tmp_path, frames):
+    with gwframe.FrameWriter(path := tmp_path / "a.gwf") as writer:
+        writer.write_frame(gwframe.Frame(make.START - 100, 100))
+    with pytest.warns(InputWarning, match="every frame is empty|no quality mask") as caught:
+        assert_same(read([path, *frames]), {"H1": NOISE["H1:STRAIN"]})
+    assert "a.gwf: every frame is empty" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

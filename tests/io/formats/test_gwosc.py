@@ -47,6 +47,7 @@ def test_however_the_strain_is_stored_it_reads_the_same(tmp_path, storage):
     np.testing.assert_allclose(found.samples, expected.samples, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:H1 loses")
 def test_the_quality_mask_asks_for_data_and_category_1_unless_told_otherwise(tmp_path):
     mask = np.full(SECONDS, 127, np.uint32)
     mask[100:150], mask[200:300], mask[400:420] = 126, 1, 3

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask import InputError, open_data
+from nbdask import InputError, InputWarning, open_data
 from tests.io.mutation import mutated, refusal_allowed
 from tests.io.wideband import makers as make
 
@@ -45,6 +45,18 @@ def test_times_outside_science_segments_are_gaps(tmp_path):
     (series,) = open_data(make.write_sfdb(tmp_path / "a", strain, RATE, LENGTH)).read(make.band(4.9, 5.1))
     assert not np.any(np.abs(series.gps - make.START - 6000) < 3000)
     assert make.seconds(series) > SECONDS - 6000 - 300
+    assert make.powers(series).mean() == pytest.approx(1, abs=4 / np.sqrt(len(series.gps)))
+
+
+def test_a_transform_of_nan_is_a_gap(tmp_path):
+    strain = make.white(SECONDS, RATE)
+    strain[5000 * RATE] = np.nan
+    with pytest.warns(InputWarning, match="2 of its 39 FFTs hold NaN"):
+        data = open_data(make.write_sfdb(tmp_path / "a", strain, RATE, LENGTH))
+    (series,) = data.read(make.band(4.9, 5.1))
+    assert not np.any(np.abs(series.gps - make.START - 4864) < 256)
+    assert make.seconds(series) == pytest.approx(SECONDS - 512, abs=250)
+    assert data.summary()["bands"][0]["seconds"] == pytest.approx(make.seconds(series), abs=30)
     assert make.powers(series).mean() == pytest.approx(1, abs=4 / np.sqrt(len(series.gps)))
 
 

@@ -31,8 +31,8 @@ def files(original, tmp_path):
 
 @pytest.fixture
 def reads(monkeypatch):
-    paths, read = [], gwosc._read
-    monkeypatch.setattr(gwosc, "_read", lambda path, *rest: paths.append(path) or read(path, *rest))
+    paths, read = [], gwosc.read_samples
+    monkeypatch.setattr(gwosc, "read_samples", lambda path, *rest: paths.append(path) or read(path, *rest))
     return paths
 
 
