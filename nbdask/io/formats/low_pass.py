@@ -28,6 +28,8 @@ _UNIT, _SKIRT = 40, 2
 _PADDING = 20
 #: A spectrum is measured in this many segments at most, each of this many samples, and needs this many.
 _SEGMENTS, _SEGMENT, _FEWEST_SEGMENTS = 256, 256, 8
+#: The running median of the spectrum takes this many bins on each side. A loud line is 7 to 9 bins wide.
+_SMOOTHING = 10
 #: A filter shows as a power at both ends of the spectrum below this fraction of that in the middle.
 #: Averaging alone leaves at least 0.4.
 _STOP_BAND = 0.03
@@ -98,18 +100,26 @@ def measure_low_pass(series: Series) -> LowPass | None:
         return None
     chosen = np.array(firsts[:: 1 + (len(firsts) - 1) // _SEGMENTS])
     segments = series.samples[chosen[:, None] + np.arange(_SEGMENT)].astype(complex)
-    power = np.median(np.abs(fft.fft(segments * np.blackman(_SEGMENT))) ** 2, axis=0)
+    window = np.blackman(_SEGMENT)
+    power = np.median(np.abs(fft.fft(segments * window)) ** 2, axis=0)
     offsets = fft.fftfreq(_SEGMENT, series.step)
-    distances = np.abs(offsets) / series.half_band
-    if not np.quantile(power[distances > 0.9], 0.75) < _STOP_BAND * np.median(power[distances < 0.1]):
+    smooth = np.median([np.roll(power, shift) for shift in range(-_SMOOTHING, _SMOOTHING + 1)], axis=0)
+    if not smooth[np.abs(offsets) > 0.9 * series.half_band].max() < _STOP_BAND * smooth[0]:
         return None
+    # A running median follows the filter's edge, but not a line or a signal.
+    is_line = power > 4 * smooth
+    is_noise = ~(is_line | np.roll(is_line, 1) | np.roll(is_line, -1))
+    power, lags = power[is_noise], fft.ifft(np.abs(fft.fft(window)) ** 2) / np.mean(window**2) / _SEGMENT
 
     def residual(low_pass: LowPass) -> float:
         model = (low_pass.response(offsets) * series.response(offsets)) ** 2
-        measured = power / np.median((power / (model + 1e-300))[model > 0.5])
-        residuals = np.abs(np.log((measured + 0.01) / (model + 0.01)))[np.maximum(measured, model) > 0.01]
-        # Lines and signals are a few bins wide. They count as if they were only e² times too high.
-        return float(np.sqrt(np.mean(np.minimum(residuals, 2) ** 2)))
+        # The window smooths the edge of the filter.
+        model = fft.fft(fft.ifft(model) * lags).real[is_noise]
+        if np.sum(passed := model > 0.5) < _SMOOTHING // 2:
+            return math.inf
+        measured = power / np.median(power[passed] / model[passed])
+        residuals = np.log((measured + 0.01) / (model + 0.01))[np.maximum(measured, model) > 0.01]
+        return float(np.sqrt(np.mean(residuals**2)))
 
     # A narrower pass band has too few bins to be told from a signal without noise.
     knees = series.half_band * np.geomspace(0.07, 1, 400)

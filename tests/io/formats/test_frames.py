@@ -41,6 +41,21 @@ def assert_same(found, strain):
         np.testing.assert_allclose(series.samples, expected.samples, rtol=1e-3)
 
 
+def write_frames(path, pieces):
+    """Frames of 100 s, written by LALSuite. None makes an empty one."""
+    lalframe, lal = pytest.importorskip("lalframe"), pytest.importorskip("lal")
+    stream = lalframe.FrameUFrFileOpen(str(path), "w")
+    for index, piece in enumerate(pieces):
+        start = make.START + 100 * index
+        frame = lalframe.FrameNew(lal.LIGOTimeGPS(start), 100, "test", 0, index, 0)
+        if piece is not None:
+            series = make.lal_series(piece, RATE, "V1:Hrec_hoft_16384Hz", start)
+            lalframe.FrameAddREAL8TimeSeriesProcData(frame, series)
+        lalframe.FrameUFrameHWrite(stream, frame)
+    del stream  # This closes the file.
+    return path
+
+
 def cache_text(paths):
     return "".join(f"HL T {path.name[5:15]} 100 file://localhost{path}\n" for path in paths)
 
@@ -90,12 +105,7 @@ def test_a_file_may_hold_many_frames_and_a_quality_mask(tmp_path):
 @pytest.mark.parametrize("empty", [[0], [1], [2], [0, 2]])
 def test_an_empty_frame_is_a_gap_wherever_it_is(tmp_path, empty):
     strain = NOISE["H1:STRAIN"].reshape(3, -1).copy()
-    with gwframe.FrameWriter(path := tmp_path / "a.gwf") as writer:
-        for index in range(3):
-            frame = gwframe.Frame(make.START + 100 * index, 100)
-            if index not in empty:
-                frame.add_channel("V1:Hrec_hoft_16384Hz", strain[index], RATE)
-            writer.write_frame(frame)
+    path = write_frames(tmp_path / "a.gwf", [None if index in empty else strain[index] for index in range(3)])
     strain[empty] = np.nan
     data = open_data(path, channel="V1:Hrec_hoft_16384Hz")
     assert data.summary()["bands"][0]["seconds"] == 300 - 100 * len(empty)

@@ -17,7 +17,7 @@ from tests.io import makers as make
 from tests.io.wideband import makers as wide
 
 RATE, SECONDS = 16, 20_000
-TIMES = np.arange(SECONDS * RATE) / RATE
+TIMES = (np.arange(SECONDS * RATE) + 0.5) / RATE
 
 
 def as_cwinpy_makes(samples, knee, step=1, order=9):
@@ -100,7 +100,7 @@ def test_a_signal_is_not_taken_for_a_filter(noise, offset):
 
 def test_the_filter_of_lalsuites_program_is_undone(tmp_path):
     _, ephemerides = wide.lalsuite(), pytest.importorskip("solar_system_ephemerides")
-    rate, seconds, start, offset = 64, 1000, wide.START, 0.08
+    rate, seconds, start, offset = 32, 400, wide.START, 0.08
     par = make.PAR.replace("F0 50", "F0 5").replace("F1 -1e-12\n", "")
     heterodyne = PulsarPhase(parse_par(par, "star"))
     times = np.arange(rate * seconds) / rate
@@ -122,6 +122,6 @@ def test_the_filter_of_lalsuites_program_is_undone(tmp_path):
     subprocess.run([program, *(f"--{name}={value}" for name, value in options.items())], check=True)
     (series,) = open_data(tmp_path / "out", heterodyne_par=heterodyne.pulsar).sources[0].series
     assert LowPass.of_lalsuite(0.1).response(offset) < 0.75
-    assert abs(gain(series.select(np.abs(series.gps - start - 500) < 350), offset)) == pytest.approx(
+    assert abs(gain(series.select(np.abs(series.gps - start - 200) < 110), offset)) == pytest.approx(
         1, abs=0.01
     )
