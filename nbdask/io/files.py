@@ -122,8 +122,16 @@ def open_hdf5(path: str, kind: str) -> Iterator[Any]:
     """The file as an ``h5py.File``. ``kind`` names it in the message if it is damaged."""
     import h5py
 
-    with reporting_damage(path, kind), h5py.File(path, "r", locking=False) as content:
-        yield content
+    with reporting_damage(path, kind):
+        try:
+            content = h5py.File(path, "r", locking=False)
+        except OSError as error:
+            # The user's own program may have the file open, and HDF5 then insists on the same locking.
+            if "locking flag" not in str(error):
+                raise
+            content = h5py.File(path, "r")
+        with content:
+            yield content
 
 
 def checking_stride(files: Sequence[File], budget: int = CHECKED_BYTES) -> int:

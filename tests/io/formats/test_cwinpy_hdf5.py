@@ -79,6 +79,11 @@ def test_terms_that_lalsuite_does_not_model_were_not_removed(tmp_path):
     assert read(make.write_cwinpy(tmp_path / "f", SERIES, par=par)).heterodyne.pulsar == make.PULSAR
 
 
+def test_a_file_that_the_user_has_open_is_read(tmp_path):
+    with h5py.File(path := make.write_cwinpy(tmp_path / "f", SERIES)):
+        assert np.array_equal(read(path).samples, SERIES.samples)
+
+
 def test_the_embedded_par_file_has_lalsuites_defaults(tmp_path):
     par = make.PAR.replace("UNITS TDB\nEPHEM DE405\n", "")
     pulsar = read(make.write_cwinpy(tmp_path / "f", SERIES, par=par)).heterodyne.pulsar
