@@ -78,7 +78,9 @@ def define_grids(
             stacklevel=2,
         )
     if segments is None:
-        segments = intervals.union(map(data.segments, data.detectors) if data else [np.array([[start, end]])])
+        segments = intervals.union(
+            map(data.listed_segments, data.detectors) if data else [np.array([[start, end]])]
+        )
     statistic = _choose_statistic(settings, band, segments)
     return statistic, band, statistic.layouts(band, span, settings)
 

@@ -83,6 +83,8 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         do not. ``gwosc:RUN`` names a run of open data. Its files are listed now, and downloaded by a search.
     heterodyne_par : Pulsar or path, optional
         The timing solution that heterodyned text was made with. Such text needs it.
+    heterodyne_is_assumed : bool, default False
+        Refuse text whose header names another pulsar or harmonic, as the commands do with ``--par`` alone.
     harmonic : float, default 2
         The ratio of that heterodyne's frequency to the rotation frequency, unless the file records it.
     channel : str or list of str, optional

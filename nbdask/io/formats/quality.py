@@ -82,7 +82,8 @@ def open_strain(strains: Sequence[Strain], options: ReadOptions) -> Source:
     remarks = []
     for detector in sorted({each.detector for each in strains}):
         own = [each for each in strains if each.detector == detector]
-        if remark := _describe_losses(own, options.cuts):
+        usable = intervals.union(each.segments for each in own)
+        if remark := describe_losses(detector, usable, [each.losses for each in own], options.cuts):
             warnings.warn(remark, InputWarning, stacklevel=2)
             remarks.append(remark)
         has_segments = any(name in (None, detector) for name, _ in options.cuts.segments)
@@ -96,13 +97,16 @@ def open_strain(strains: Sequence[Strain], options: ReadOptions) -> Source:
     return StrainSource(strains, options.cuts, options.skip_bad_files, tuple(remarks))
 
 
-def _describe_losses(strains: Sequence[Strain], cuts: TimeCuts) -> str | None:
-    """What one detector loses within the user's cuts. Times without data count only if nothing is left."""
-    detector = strains[0].detector
-    kept = intervals.intersect(intervals.union(each.segments for each in strains), cuts.allowed(detector))
-    lost = {}
-    for name in dict.fromkeys(name for each in strains for name in each.losses):
-        failing = intervals.union(each.losses[name] for each in strains if name in each.losses)
+def describe_losses(
+    detector: str, usable: Floats, losses: Sequence[Mapping[str, Floats]], cuts: TimeCuts
+) -> str | None:
+    """What a detector loses within the user's cuts, from the `Strain.losses` of each of its files.
+
+    Times without data count only if nothing is left.
+    """
+    kept, lost = intervals.intersect(usable, cuts.allowed(detector)), {}
+    for name in dict.fromkeys(name for each in losses for name in each):
+        failing = intervals.union(each[name] for each in losses if name in each)
         failing = intervals.subtract(intervals.intersect(failing, cuts.allowed(detector)), kept)
         if len(failing):
             lost[name] = intervals.duration(failing)

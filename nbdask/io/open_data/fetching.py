@@ -247,9 +247,9 @@ def _write_channels(download: _Download) -> None:
             with _as_bad_file(file):
                 parts = _split(strain, portion, list(channels))
             portion.write_channels(strain.rate, parts)
-        cache.write_json(
-            portion.record_path, asdict(FileRecord(strain.digest, strain.rate, strain.segments.tolist()))
-        )
+        losses = {name: rows.tolist() for name, rows in strain.losses.items()}
+        record = FileRecord(strain.digest, strain.rate, strain.segments.tolist(), losses)
+        cache.write_json(portion.record_path, asdict(record))
 
 
 @contextlib.contextmanager

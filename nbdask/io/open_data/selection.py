@@ -32,6 +32,8 @@ class FileRecord:
     rate: float
     #: The times that pass the quality flags, as pairs of GPS start and end.
     segments: list[list[float]]
+    #: For each flag, the times that it removed.
+    losses: dict[str, list[list[float]]]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.filling import MARGIN, Target, save_piece, warn_of_left_out, with_margin
+from nbdask.io.formats.quality import describe_losses
 from nbdask.io.open_data.cache import digest
 from nbdask.io.open_data.fetching import Work, fetch
 from nbdask.io.open_data.listing import HIGH_RATE, USUAL_RATE, find_run, list_files
@@ -63,6 +64,17 @@ class OpenData(Source):
             groups.setdefault((selection.grid.detector, rate), (selection, []))[1].append(segments)
         found = (_coverage(each, rate, intervals.union(rows)) for (_, rate), (each, rows) in groups.items())
         return tuple(each for each in found if len(each.segments))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What each detector loses by the quality flags, once its files have been read."""
+        found = []
+        for detector in sorted({each.grid.detector for each in self.selections}) if self.is_fetched else ():
+            records = [each for own, _, each in self._records if each and own.grid.detector == detector]
+            usable = intervals.union(np.reshape(each.segments, (-1, 2)) for each in records)
+            losses = [{name: np.array(rows) for name, rows in each.losses.items()} for each in records]
+            found.append(describe_losses(detector, usable, losses, self.selections[0].cuts))
+        return tuple(each for each in found if each)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -226,12 +238,15 @@ def with_sources(listed: Data, fetched: dict[Source, Source]) -> Data:
     """The data with their downloaded sources, if these have any usable times."""
     data = Data(tuple(fetched.get(source, source) for source in listed.sources), listed.cuts)
     reasons = [each for source in data.sources if isinstance(source, OpenData) for each in source.left_out]
+    remarks = [each for source in data.sources if isinstance(source, OpenData) for each in source.remarks]
     if not data.coverage:
         cause = (
             reasons[0] if reasons else "No time passes the quality flags: choose other times, or --quality."
         )
-        raise InputError(f"the open data have no usable samples at these times. {cause}")
+        raise InputError(" ".join(["the open data have no usable samples at these times.", cause, *remarks]))
     warn_of_left_out(reasons)
+    for remark in remarks:
+        warnings.warn(remark, InputWarning, stacklevel=3)
     for detector in sorted(set(listed.detectors) - set(data.detectors)):
         message = f"no time of {detector} in the open data is readable and passes the quality flags."
         warnings.warn(message, InputWarning, stacklevel=3)

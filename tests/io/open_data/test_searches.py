@@ -15,6 +15,7 @@ from tests.io.open_data.conftest import FIRST, SECONDS, name_of
 from tests.io.open_data.stand_in import StandIn, write_file
 from tests.io.wideband.makers import SKY, white
 
+pytestmark = pytest.mark.filterwarnings("ignore:[HL]1 loses")
 QUICK = ["--quick", "--scheduler", "threads"]
 
 
@@ -264,3 +265,9 @@ def test_wrong_flags_and_times_are_refused_without_repeating_downloads(server, p
         opened(server, start=1e9, end=1e9 + 5000)
     with pytest.raises(nbdask.InputError, match="No time passes the quality flags"):
         statistic(opened(server, "L1:gwosc:O3a", start=FIRST + 2 * SECONDS, end=FIRST + 3 * SECONDS), pars[0])
+
+
+def test_a_detectors_loss_to_the_quality_flags_is_that_of_the_files_on_disk(server, archive, pars, cache):
+    with pytest.warns(nbdask.InputWarning, match="H1 loses .* fail CBC_CAT1") as caught:
+        statistic(opened(server), pars[0], band=0.001)
+    assert {str(each.message) for each in caught} == set(nbdask.open_data(archive).remarks)

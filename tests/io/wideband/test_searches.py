@@ -116,7 +116,7 @@ class TestOneSignalInEveryFormat:
         else:
             window = {"sft": (), "tukey": ("tukey", 0.001), "overlapping hann": ("hann", 0.0, 1024)}[form]
             make.write_lal_sfts(path, strain, rate, 2048, *window, between=(9.5, 10.5))
-        data = nbdask.open_data(tmp_path, channel="H1:STRAIN")
+        data = nbdask.open_data(tmp_path, channel="H1:STRAIN", quality="DATA")
         if form == "store":
             (made,) = nbdask.extract(
                 data, pulsar(self.FREQUENCY, self.SPINDOWN, self.MIDDLE), tmp_path / "out"
