@@ -122,7 +122,7 @@ class Population:
             )
             h0[start : start + count] = crossing = _crossing_amplitudes(signals, noise)
             H0[start : start + count] = crossing * signals.H0
-        (h0_min, h0_error), (H0_min, H0_error) = _quantile(h0, confidence), _quantile(H0, confidence)
+        (h0_min, h0_error), (H0_min, H0_error) = quantile(h0, confidence), quantile(H0, confidence)
         return Sensitivity(h0_min, H0_min, h0_error, H0_error)
 
     def _signals(self, points: Floats, templates: Complexes) -> _Signals:
@@ -155,7 +155,7 @@ def _crossing_amplitudes(signals: _Signals, noise: Complexes) -> Floats:
         return np.where(lacking > 0, lacking / (b + np.sqrt(b * b + a * lacking)), 0).min(axis=1)
 
 
-def _quantile(values: Floats, fraction: float) -> tuple[float, float]:
+def quantile(values: Floats, fraction: float) -> tuple[float, float]:
     """Return the quantile and its standard error, which follows from the binomial error of the fraction."""
     error = math.sqrt(fraction * (1 - fraction) / len(values))
     low, middle, high = np.quantile(values, np.clip(fraction + error * np.array([-2, 0, 2]), 0, 1))

@@ -1,7 +1,7 @@
 """A search's time, memory and disk, scaled up from its benchmarks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,8 @@ from dask.system import CPU_COUNT
 from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning.benchmarks import (
     TimedSlice,
+    Usage,
     benchmark_atoms,
-    benchmark_chunk,
     benchmark_resampling,
     benchmark_search,
 )
@@ -19,7 +19,7 @@ from nbdask.planning.exposure import slice_at
 from nbdask.planning.memory import DataSize, peak_memory
 from nbdask.search.labels import fields
 from nbdask.search.layout import Layout
-from nbdask.statistics.coherent import Coherent
+from nbdask.statistics.statistic import Statistic
 
 #: Bytes of a stored sample.
 _STORED = 8
@@ -46,15 +46,23 @@ class RunOptions:
 
 
 def estimate_cost(
-    layouts: Sequence[Layout], statistic: Coherent, timed: TimedSlice, size: DataSize, options: RunOptions
+    layouts: Sequence[Layout],
+    statistic: Statistic,
+    chunk_cost: Callable[[Layout], Usage],
+    timed: TimedSlice,
+    size: DataSize,
+    options: RunOptions,
 ) -> Cost:
-    """Estimate the cost of a search. ``timed`` holds the data of a typical slice."""
+    """Estimate the cost of a search. ``timed`` holds the data of a typical slice.
+
+    ``chunk_cost`` gives the cost of the first chunk of a layout.
+    """
     cores, extracts = options.workers or CPU_COUNT, size.needs_extraction
     # A plan joins no cluster and submits no job.
     scheduler = "local" if options.scheduler == "local" else "threads"
     fixed = benchmark_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
     layout, _ = slice_at(layouts, timed.observation.centre)
-    chunk = benchmark_chunk(timed, layout, statistic)
+    chunk = chunk_cost(layout)
 
     slices = sum(each.slice_count for each in layouts)
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)

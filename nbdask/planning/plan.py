@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
@@ -15,7 +16,7 @@ from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
-from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_slice
+from nbdask.planning.benchmarks import TimedSlice, benchmark_chunk, read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import forecast
@@ -117,7 +118,8 @@ def plan(
     if cost and timed:
         options = RunOptions(scheduler, workers, quick)
         size = data_size(data, schedule, timed.observation, band, layouts)
-        content["cost"] = asdict(estimate_cost(layouts, statistic, timed, size, options))
+        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)
+        content["cost"] = asdict(estimate_cost(layouts, statistic, chunk_cost, timed, size, options))
     return Plan(content, statistic, typical)
 
 

@@ -37,6 +37,10 @@ class Statistic(ABC):
     def degrees_of_freedom(self) -> int:
         """The number of real Gaussian variables whose weighted squares the statistic sums in noise."""
 
+    def summary(self) -> dict[str, Any]:
+        """The keys that describe the statistic in a result and in a plan."""
+        return {"signal_model": self.signal_model}
+
     def layouts(self, band: Band, span: float, settings: Settings) -> tuple[Layout, ...]:
         """The grids that cover ``band`` for data ``span`` seconds long, divided into slices and chunks."""
         return lay_out(make_grids(band, span, settings), settings)

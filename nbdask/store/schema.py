@@ -97,7 +97,7 @@ class SearchRecord:
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "nbdask_version": __version__,
-            "signal_model": self.problem.statistic.signal_model,
+            **self.problem.statistic.summary(),
             **self.verdict.to_json(),
             "upper_limit": self.upper_limit and self.upper_limit.to_json(),
             **asdict(self.grid),
