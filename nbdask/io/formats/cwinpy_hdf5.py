@@ -23,6 +23,7 @@ from nbdask.io.options import ReadOptions
 from nbdask.io.sources.heterodyne import PulsarPhase
 from nbdask.io.sources.memory import MAX_SAMPLES, STEP_RANGE, MemorySource
 from nbdask.io.sources.series import Series, run_times
+from nbdask.timing.par.lalsuite import as_lalsuite_reads
 from nbdask.timing.parfile import parse_par
 
 _SAMPLES = "HeterodynedData"
@@ -34,8 +35,6 @@ _EFFECTS = {
     "include_glitch": r"GL\w+",
     "include_fitwaves": r"WAVE\w+",
 }
-#: Timing-noise terms that LALSuite does not model, and so cannot have removed.
-_UNKNOWN_TO_LALSUITE = r"SIFUNC|IFUNC\d+|WXEPOCH|WX(FREQ|SIN|COS)_\d+"
 _ARGUMENTS = f"{_SAMPLES}HeterodyneArguments"
 _TRUE = ("True", "1")
 _HETERODYNE_ATTRIBUTES = ("par", "freqfactor", "freq_factor", "include_ssb", *_EFFECTS)
@@ -146,10 +145,10 @@ def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options:
     # TEMPO2 gives the phase of the whole par file. cwinpy then ignores the flags, but still writes them.
     if not attributes["usetempo2"]:
         if str(attributes.get("include_ssb")) in _TRUE:
-            left_in = [
-                keys for flag, keys in _EFFECTS.items() if str(attributes.get(flag, True)) not in _TRUE
-            ]
-            text = re.sub(rf"(?im)^[ \t]*({'|'.join([*left_in, _UNKNOWN_TO_LALSUITE])})[ \t].*$", "", text)
+            for flag, keys in _EFFECTS.items():
+                if str(attributes.get(flag, True)) not in _TRUE:
+                    text = re.sub(rf"(?im)^[ \t]*({keys})[ \t].*$", "", text)
+            text = as_lalsuite_reads(text, path)
         else:
             _check_barycentred(attributes, path)
     # LALSuite and TEMPO2 have the same defaults, but for TEMPO2's reading of a par file of TEMPO's.
