@@ -4,19 +4,35 @@ The settings here affect the whole process. The program may make them, but the l
 """
 
 import atexit
-import ctypes
 import gc
 import os
 import sys
 from typing import NoReturn
 
-from nbdask.cli.main import main
+from nbdask.cli import interrupts
 
 # Parameter numbers of glibc's mallopt, from malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def program() -> NoReturn:
+    interrupts.handle_ctrl_c()
+    try:
+        status = _run()
+        # All files and clusters are closed by now. Python's normal shutdown would add half a second.
+        atexit._run_exitfuncs()
+        sys.stderr.flush()
+    except BaseException:
+        if not interrupts.was_pressed():
+            raise
+    if interrupts.was_pressed():
+        interrupts.exit_interrupted()
+    os._exit(status)
+
+
+def _run() -> int:
+    from nbdask.cli.main import main
+
     # Dask already uses every core. Threads of the numerical libraries would compete with its threads.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -31,10 +47,7 @@ def program() -> NoReturn:
         sys.stdout.flush()
     except BrokenPipeError:
         status = 1
-    # All files and clusters are closed by now. Python's normal shutdown would add half a second.
-    atexit._run_exitfuncs()
-    sys.stderr.flush()
-    os._exit(status)
+    return status
 
 
 def _keep_freed_memory() -> None:
@@ -42,6 +55,8 @@ def _keep_freed_memory() -> None:
 
     Tasks allocate and free the same few large arrays, and the system would fill each with zeros again.
     """
+    import ctypes
+
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
         tune(_M_MMAP_THRESHOLD, 2**25)
         tune(_M_TRIM_THRESHOLD, 2**28)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from nbdask.cli import interrupts
 from nbdask.errors import InputError, InputWarning
 from nbdask.report.invocation import COMMAND
 from nbdask.version import __version__
@@ -63,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"nbdask {args.command}: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
-            print(f"\nnbdask {args.command}: interrupted. Finished work is kept.", file=sys.stderr)
+            print(interrupts.message(args.command), end="", file=sys.stderr)
             return 1
         finally:
             COMMAND.reset(command)
