@@ -3,6 +3,8 @@
 from importlib import import_module
 from types import ModuleType
 
+from nbdask.warning_log import record
+
 
 class InputError(ValueError):
     """A file, option or argument that nbdask cannot use. It is a `ValueError`.
@@ -22,6 +24,10 @@ class InputWarning(UserWarning):
     message : str
         What was assumed or ignored, and in which file.
     """
+
+    def __init__(self, *message: object) -> None:
+        super().__init__(*message)
+        record(str(self))
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

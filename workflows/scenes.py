@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
+from scipy.signal import lfilter
 from scipy.stats import binom
 
 import nbdask
@@ -100,6 +101,17 @@ class Scene:
             for each in data.read(self._zero_signal.band(self._data_band))
         )
 
+    def with_changed_signal(self, data: nbdask.Data, signal: nbdask.Signal, change: Callable) -> nbdask.Data:
+        """The data with a signal whose samples are multiplied by ``change(series)``."""
+        band = self._zero_signal.band(self._data_band)
+        pairs = zip(data.read(band), self.with_signal(data, signal).read(band), strict=True)
+        return nbdask.Data.from_series(
+            replace(
+                noise, samples=(noise.samples + (both.samples - noise.samples) * change(noise)).astype("c8")
+            )
+            for noise, both in pairs
+        )
+
     def with_line(
         self,
         data: nbdask.Data,
@@ -108,8 +120,12 @@ class Scene:
         wander: float = 0.0,
         seed: int = 0,
         detector: str = "H1",
+        coherence_time: float | None = None,
     ) -> nbdask.Data:
-        """A line ``offset`` Hz from where the band's middle is received, wandering by ``wander`` Hz rms."""
+        """A line ``offset`` Hz from where the band's middle is received, wandering by ``wander`` Hz rms.
+
+        With a ``coherence_time`` in seconds, its amplitude is noise with a Lorentzian spectrum.
+        """
 
         def line(series):
             ends = series.gps[[0, -1]]
@@ -123,17 +139,31 @@ class Scene:
             )
             cycles = (received + offset) * time + drift - series.heterodyne.turns(series.gps, detector)
             size = snr * self.noise[detector] / np.sqrt(series.step * len(time))
+            if coherence_time:
+                size = size * lorentzian_noise(time, series.step, coherence_time, rng)
             return size / 2 * np.exp(2j * np.pi * (cycles % 1))
 
         return self.with_strain(data, detector, line)
 
-    def search(self, data: nbdask.Data, lines: Iterable[str] = (), **settings) -> nbdask.Result:
+    def search(
+        self, data: nbdask.Data, lines: Iterable[str] = (), quick: bool = True, **settings
+    ) -> nbdask.Result:
         region = {
             "frequency": (self.frequency - self.band / 2, self.frequency + self.band / 2),
             "spindown": (-self.greatest_spindown, self.greatest_spindown),
             "keep": "peaks",
         }
-        return nbdask.Search(data, self.pulsar, **region | settings).run(quick=True, lines=list(lines))
+        return nbdask.Search(data, self.pulsar, **region | settings).run(quick=quick, lines=list(lines))
+
+
+def lorentzian_noise(
+    time: np.ndarray, step: float, coherence_time: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Complex Gaussian noise of unit variance, whose correlation falls as exp(−|Δt|/coherence_time)."""
+    index, kept = np.rint((time - time[0]) / step).astype(int), np.exp(-step / coherence_time)
+    kicks = rng.normal(0, 0.5**0.5, (index[-1] + 1, 2)) @ [1, 1j]
+    kicks[1:] *= np.sqrt(1 - kept**2)
+    return lfilter([1], [1, -kept], kicks)[index]
 
 
 def isotropic(rng: np.random.Generator) -> tuple[float, float]:

@@ -21,6 +21,9 @@ _DRAWS = 4000
 #: The lattice has this many cells on an axis, and reaches this many standard deviations. A cell is then 0.3
 #: of one wide, and 1e-5 of the posterior lies outside.
 _CELLS, _REACH = 31, 4.5
+#: The 90% interval of a uniform posterior fills 90% of its range. One that fills this much says no more.
+_FILLED = 0.8
+_AMPLITUDE_RANGES = {("cos_iota", "eta"): 2.0, ("psi",): np.pi / 2, ("phase", "gamma0"): 2 * np.pi}
 #: From (c₊, c×) to the circular components ½·h₀·(1 ± cos ι)²·exp(i·(φ₀ ± 2ψ)).
 _CIRCULAR = np.array([[1, 1j], [1, -1j]])
 
@@ -31,13 +34,31 @@ def estimate(peak: Atoms, region: Band) -> Estimate:
     templates, projections = _draw_templates(Surface.of(peak), region, rng)
     amplitudes, weights = _draw_amplitudes(peak, projections, rng)
     drawn = _spin(Template(*templates), region) | _orientation(amplitudes, amplitude)
+    intervals = {name: _interval(values, weights) for name, values in drawn.items()}
     return Estimate(
         **{name.replace("lambda", "lambda_"): value for name, value in _spin(peak.template, region).items()},
         twoF=peak.two_f,
         snr=float(np.sqrt(max(peak.two_f - 4, 0))),
         **{name: getattr(amplitude, name) for name in drawn if hasattr(amplitude, name)},
-        intervals={name: _interval(values, weights) for name, values in drawn.items()},
+        intervals=intervals,
+        unconstrained=_unconstrained([_interval(each, weights) for each in templates], intervals, region),
     )
+
+
+def _unconstrained(
+    spin: list[tuple[float, float]], intervals: dict[str, tuple[float, float]], region: Band
+) -> tuple[str, ...]:
+    """``spin`` are the intervals of f, δλ and δμ. The last counts only if it was searched."""
+    ranges = (region.low, region.high), region.lambda_offsets, region.mu_offsets
+    names = ("frequency",), ("spindown", "lambda"), ("second_spindown",) * (ranges[2][1] > ranges[2][0])
+    found = {
+        each: np.ptp(ends) >= _FILLED * np.ptp(whole)
+        for each, ends, whole in zip(names, spin, ranges, strict=True)
+    }
+    found |= {
+        each: np.ptp(intervals[each[0]]) >= _FILLED * width for each, width in _AMPLITUDE_RANGES.items()
+    }
+    return tuple(name for each, is_filled in found.items() if is_filled for name in each)
 
 
 def _spin(template: Template, region: Band) -> dict:

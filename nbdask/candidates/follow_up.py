@@ -12,16 +12,15 @@ import numpy as np
 
 from nbdask.arrays import Flags, Floats, Integers
 from nbdask.candidates.estimation import estimate
-from nbdask.candidates.lines import without_line
 from nbdask.candidates.refinement import refine, sidelobe_reach
+from nbdask.candidates.subtraction import without_lines, without_signal
 from nbdask.candidates.vetoes.event import Criteria
 from nbdask.candidates.vetting import Vetted, vet
 from nbdask.io.sources.band import Band
-from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.grid import Grid
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import SINGULAR, carrier, compute_atoms, response
+from nbdask.statistics.atoms import compute_atoms
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.template import Template
 
@@ -67,7 +66,7 @@ def follow_up(
     observation: Observation, part: Slice, criteria: Criteria, neighbours: Sequence[Followed]
 ) -> Followed:
     """``neighbours`` are the adjacent slices that are louder, and whose signals may reach into this one."""
-    signals = {each.template: each for other in neighbours for each in other.causes if not each.vetoed}
+    signals = {each.template: each for other in neighbours for each in other.causes if not each.instrumental}
     inherited = list(signals.values())
     rest = _Remainder(observation, part, criteria.threshold)
     for each in inherited:
@@ -94,24 +93,9 @@ def describe_event(observation: Observation, event: Floats, region: Band, causes
     return Vetted(statistic, peak.template, estimate(peak, region))
 
 
-def without_signal(observation: Observation, template: Template) -> Observation:
-    """The data without the template's signal. Each series has its own calibration, so its own amplitudes."""
-    streams = []
-    for stream in observation.streams:
-        shapes = stream.patterns * response(observation, stream, template, np.arange(len(stream.tau)))
-        rotation = carrier(observation, stream, template)
-        amplitudes = np.linalg.pinv(shapes @ shapes.T, SINGULAR) @ (
-            shapes @ (stream.samples * rotation.conj())
-        )
-        rest = stream.samples - amplitudes @ shapes * rotation
-        streams.append(replace(stream, samples=rest.astype(np.complex64)))
-    return replace(observation, streams=tuple(streams))
-
-
 def _without(observation: Observation, cause: Vetted) -> Observation:
-    for line in cause.lines:
-        observation = without_line(observation, line)
-    return observation if cause.signal is None else without_signal(observation, cause.signal)
+    observation = without_lines(observation, cause.lines)
+    return observation if cause.signal is None else without_signal(observation, cause.signal, cause.envelope)
 
 
 class _Remainder:
@@ -159,9 +143,9 @@ class _Remainder:
         for index, cause in enumerate(self.causes):
             distance, fraction = abs(frequency - cause.template.frequency), statistic / cause.statistic
             if cause.signal is not None and (
-                distance < 4.5 * SIDEREAL_FREQUENCY + 4 / span
+                distance < cause.reach(span)
                 or (distance < sidelobe_reach(span) and fraction < _LEFT_IN_SIDELOBES)
-                or (fraction < _LEFT_ANYWHERE and not cause.vetoed)
+                or (fraction < _LEFT_ANYWHERE and not cause.instrumental)
             ):
                 return index
         return None

@@ -1,128 +1,162 @@
-"""Instrumental lines: disturbances that stay at or near one frequency in one detector."""
+"""Instrumental lines: disturbances at a fixed frequency in one detector, with any coherence time."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import finufft
 import numpy as np
-from scipy.special import chdtri
 
 from nbdask.arrays import Complexes, Floats
-from nbdask.candidates.vetoes.residual import FALSE_DISMISSAL
+from nbdask.candidates.fluctuation import BIN_SECONDS, FEWEST_BINS, longest_time, posterior
 from nbdask.phasor import phasor
 from nbdask.search.observation import Observation, Stream
 
-#: A wandering line keeps its amplitude and phase for at least this many seconds, and this many samples.
-#: Broader lines are left to the whitening. A fit to fewer samples would absorb over an eighth of the noise.
-_SHORTEST_PIECE, _FEWEST_SAMPLES = 1800.0, 8
-#: The frequency of a line is refined on at least this many sums, which lose under 1e-4 of its power.
-_FEWEST_CELLS = 256
-#: A wandering line can take the shape of a signal. So its power is reduced by what noise with 25% more power
-#: could add, and by the 10% that the growth veto allows. ``workflows.measure_signals`` checks these.
-_NOISE_ALLOWANCE, _RESIDUAL_ALLOWANCE = 1.25, 1.1
+#: Lines with a shorter coherence time, in seconds, are over 0.2 mHz wide, and are left to the whitening.
+_SHORTEST_COHERENCE = 1500.0
+#: A line is subtracted in at most this many time bins. With more, rounding errors would exceed 1e-6.
+_MOST_BINS = 2**17
 
 
 @dataclass(frozen=True)
 class Line:
     detector: str
     frequency: float
-    #: In how many even pieces of time its amplitude and phase are steady.
-    pieces: int
-    #: The power that it explains, on the scale of 2F, less what so many pieces would gain by chance.
+    #: In seconds.
+    coherence_time: float
+    #: Half its expected SNR².
     power: float
-    #: The power that noise alone reaches, once in a thousand times, among the frequencies that were tried.
-    noise_power: float
+    #: The ln Bayes factor against Gaussian noise, at these parameters.
+    evidence: float
+    #: The same, less the logarithm of the number of independent frequencies that were tried.
+    significance: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """One detector's samples in its own time, heterodyned so that a line at one frequency is constant."""
+
+    time: Floats
+    #: The size of a constant amplitude in each sample.
+    gain: Floats
+    rotation: Complexes
+    values: Complexes
+
+    @classmethod
+    def of(cls, observation: Observation, detector: str, frequency: float) -> Self:
+        def columns(stream: Stream) -> tuple[Floats, Floats, Complexes, Complexes]:
+            time = stream.weighted.series.gps - observation.phase_model.reference_gps
+            rotation = phasor(observation.centre * stream.tau - frequency * time)
+            gain = observation.unit / np.sqrt(stream.weighted.variance)
+            return time, gain, rotation, stream.samples * rotation
+
+        own = [columns(each) for each in observation.streams if each.detector == detector]
+        return cls(*map(np.concatenate, zip(*own, strict=True)))
+
+    def binned(self, count: int) -> tuple[Floats, Floats, Complexes]:
+        """The mean time, the weight and the sum of each of ``count`` time bins that holds data."""
+        index = ((self.time - self.time.min()) * (count / (np.ptp(self.time) + 1))).astype(np.intp)
+        terms, squares = self.gain * self.values, self.gain**2
+        weights, times, real, imaginary = (
+            np.bincount(index, each) for each in (squares, squares * self.time, terms.real, terms.imag)
+        )
+        filled = weights > 0
+        return times[filled] / weights[filled], weights[filled].astype(float), (real + 1j * imaginary)[filled]
 
 
 def strongest_line(observation: Observation, detector: str, low: float, high: float) -> Line:
-    """The line from ``low`` to ``high`` Hz that explains most of this detector's data."""
-    streams = [each for each in observation.streams if each.detector == detector]
+    """The most significant line from ``low`` to ``high`` Hz in this detector's data."""
     middle = (low + high) / 2
-    parts = [_at_detector(observation, each, middle) for each in streams]
-    time, gain, rotation = map(np.concatenate, zip(*parts, strict=True))
-    time = time - (time.min() + time.max()) / 2
-    span = 2 * time.max() + streams[0].weighted.series.step
-    count = 2 * math.ceil((high - low) * span) + 1
-    weighted = gain * rotation * np.concatenate([each.samples for each in streams])
-    spectrum = finufft.nufft1d1(
-        np.pi * time / span, weighted, count, eps=1e-3, isign=-1, nthreads=1, upsampfac=1.25, spread_sort=0
-    )
-    offset = (np.abs(spectrum).argmax() - count // 2) / (2 * span)
+    samples = _Samples.of(observation, detector, middle)
+    step = min(each.weighted.series.step for each in observation.streams if each.detector == detector)
+    span = float(np.ptp(samples.time)) + step
+    count = 2 * math.ceil(min(high - low, 1 / step) * span) + 1
+    angles, terms = np.pi * samples.time / span, (samples.gain * samples.values).astype(complex)
+    spectrum = finufft.nufft1d1(angles, terms, count, eps=1e-3, isign=-1, nthreads=1, upsampfac=1.25)
+    periodogram = np.abs(spectrum) ** 2 / np.sum(samples.gain**2)
+    frequencies = middle + (np.arange(count) - count // 2) / (2 * span)
 
-    most = max(1.0, min(span / _SHORTEST_PIECE, len(time) / _FEWEST_SAMPLES))
-    cells = max(_FEWEST_CELLS, 2 ** int(math.log2(most)))
-    cell = ((time / span + 0.5) * cells).astype(np.intp)
-    sums, norms = _sums(cell, weighted * phasor(-offset * time), cells), np.bincount(cell, gain**2, cells)
-    bins, sums = _tune(sums)
-    pieces = [2**each for each in range(int(math.log2(most)) + 1)]
-    powers = [_explained(sums, norms, each) for each in pieces]
-    best = int(np.argmax(powers))
-    frequency = float(middle + offset + bins / span)
-    return Line(detector, frequency, pieces[best], powers[best], 2 * math.log(count / FALSE_DISMISSAL))
+    steady = frequencies[periodogram.argmax()], float(periodogram.max()), span
+    broad = _broad_excess(frequencies, periodogram, min(1.0, len(samples.time) * step / span))
+    lines = [_fit(observation, detector, span, high - low, *each) for each in (steady, broad) if each]
+    return max(lines, key=lambda each: each.significance)
 
 
 def without_line(observation: Observation, line: Line) -> Observation:
-    """The data without the line. Its complex amplitude is a cubic spline, whose knots leave no sidebands."""
-    streams = list(observation.streams)
-    chosen = [number for number, each in enumerate(streams) if each.detector == line.detector]
-    parts = [_at_detector(observation, streams[number], line.frequency) for number in chosen]
-    time, gain, rotation = map(np.concatenate, zip(*parts, strict=True))
-    samples = np.concatenate([streams[number].samples for number in chosen])
-    position = (time - time.min()) / (np.ptp(time) + 1) * line.pieces
-    samples = samples - _spline_fit(position, gain, samples * rotation, line.pieces) * rotation.conj()
-    ends = np.cumsum([len(part[0]) for part in parts])
-    for number, part in zip(chosen, np.split(samples.astype(np.complex64), ends[:-1]), strict=True):
-        streams[number] = replace(streams[number], samples=part)
+    """The data without the line's posterior mean. This is C⁻¹·x, for the covariance C of noise and line."""
+    samples = _Samples.of(observation, line.detector, line.frequency)
+    times, weights, sums = samples.binned(_MOST_BINS)
+    mean = posterior(times, weights, sums, line.power, line.coherence_time)[1]
+    fitted = samples.gain * np.interp(samples.time, times, mean) * samples.rotation.conj()
+    streams, start = list(observation.streams), 0
+    for number, stream in enumerate(streams):
+        if stream.detector == line.detector:
+            own = fitted[start : (start := start + len(stream.tau))]
+            streams[number] = replace(stream, samples=(stream.samples - own).astype(np.complex64))
     return replace(observation, streams=tuple(streams))
 
 
-def _at_detector(
-    observation: Observation, stream: Stream, frequency: float
-) -> tuple[Floats, Floats, Complexes]:
-    """Detector time, the size of a steady line in the samples, and the rotation that holds one still."""
-    time = stream.weighted.series.gps - observation.phase_model.reference_gps
-    gain = observation.unit / np.sqrt(stream.weighted.variance)
-    return time, gain, phasor(observation.centre * stream.tau - frequency * time)
+def _broad_excess(frequencies: Floats, periodogram: Floats, duty: float) -> tuple[float, float, float] | None:
+    """The centre, power and coherence time of the run of frequencies with the most significant excess."""
+    if len(frequencies) < 8:
+        return None
+    step, total = frequencies[1] - frequencies[0], np.r_[0, np.cumsum(periodogram)]
+    widest = max(4, min(len(frequencies), 1 / (_SHORTEST_COHERENCE * step)))
+    found = []
+    for width in 2 ** np.arange(2, int(math.log2(widest)) + 1):
+        means = (total[width:] - total[:-width]) / width
+        level = max(means.max(), 1.0)
+        # The likelihood ratio of so many independent exponentials, less the trials.
+        score = duty * width / 2 * (level - 1 - math.log(level)) + math.log(width)
+        found.append((score, int(means.argmax()), width, level))
+    _, first, width, level = max(found)
+    run = slice(first, first + width)
+    centre = float(np.average(frequencies[run], weights=periodogram[run] + 1e-30))
+    return centre, max(duty * width / 2 * (level - 1), 1.0), 1 / (2 * width * step)
 
 
-def _sums(index: np.ndarray, values: Complexes, count: int) -> Complexes:
-    return np.bincount(index, values.real, count) + 1j * np.bincount(index, values.imag, count)
+def _fit(
+    observation: Observation,
+    detector: str,
+    span: float,
+    searched: float,
+    frequency: float,
+    power: float,
+    coherence_time: float,
+) -> Line:
+    """The best line near these parameters. ``searched`` is the width, in Hz, in which it was found."""
+    from scipy.optimize import minimize
 
+    count = max(FEWEST_BINS, math.ceil(span / BIN_SECONDS))
+    times, weights, sums = _Samples.of(observation, detector, frequency).binned(count)
+    power = max(power, 1.0)
+    bounds = np.log([_SHORTEST_COHERENCE, max(_SHORTEST_COHERENCE, longest_time(span, power))])
 
-def _tune(sums: Complexes) -> tuple[float, Complexes]:
-    """The change of frequency, in bins, that adds these even cells best, and the cells after it."""
-    position, best = (np.arange(len(sums)) + 0.5) / len(sums) - 0.5, 0.0
-    for step in 0.125 / 4.0 ** np.arange(5):
-        tried = best + step * np.arange(-4, 5)
-        best = tried[np.abs(phasor(-np.outer(tried, position)) @ sums).argmax()]
-    return float(best), sums * phasor(-best * position)
+    def cost(point: Floats) -> float:
+        rotated = sums * np.exp(-2j * np.pi * point[0] / span * times)
+        return -posterior(times, weights, rotated, math.exp(point[1]), math.exp(point[2]))[0]
 
-
-def _explained(sums: Complexes, norms: np.ndarray, pieces: int) -> float:
-    sums, norms = sums.reshape(pieces, -1).sum(axis=1), norms.reshape(pieces, -1).sum(axis=1)
-    filled = norms > 0
-    power = float(2 * np.sum(np.abs(sums[filled]) ** 2 / norms[filled]))
-    if pieces == 1:
-        return power
-    return float(power - _NOISE_ALLOWANCE * chdtri(2 * filled.sum(), FALSE_DISMISSAL)) / _RESIDUAL_ALLOWANCE
-
-
-def _spline_fit(position: Floats, gain: Floats, samples: Complexes, pieces: int) -> Complexes:
-    """The least-squares ``gain`` times a cubic spline with knots at whole ``position``, at each sample."""
-    from scipy.linalg import solveh_banded
-
-    first, count = position.astype(np.intp), pieces + 3
-    ahead = position - first
-    behind = 1 - ahead
-    basis = gain * np.array(
-        [behind**3, 4 - 3 * ahead**2 * (1 + behind), 4 - 3 * behind**2 * (1 + ahead), ahead**3]
+    offset = _tune(times / span, sums) if coherence_time >= span else 0.0
+    ladder = np.linspace(bounds[0], bounds[1], 2 + int(np.ptp(bounds) / 1.5))
+    start = min((np.array([offset, math.log(power), each]) for each in ladder), key=cost)
+    steps = np.diag([0.1 * max(span / math.exp(start[2]), power**-0.5), 0.7, -0.7])
+    best = minimize(
+        cost,
+        start,
+        method="Nelder-Mead",
+        bounds=[(None, None), (-3, 60), bounds + np.array([-0.7, 0])],
+        options={"initial_simplex": [start, *(start + steps)], "fatol": 0.1, "xatol": np.inf, "maxfev": 120},
     )
-    bands, targets = np.zeros((4, count)), np.zeros(count, complex)
-    for row in range(4):
-        targets += _sums(first + row, basis[row] * samples, count)
-        for lag in range(4 - row):
-            bands[lag] += np.bincount(first + row, basis[row] * basis[row + lag], count)
-    # Knots within a gap have no data.
-    bands[0] += 1e-10 * bands[0].max()
-    knots = solveh_banded(bands, np.c_[targets.real, targets.imag], lower=True) @ [1, 1j]
-    return np.sum([basis[row] * knots[first + row] for row in range(4)], axis=0)
+    power, coherence_time = np.exp(best.x[1:]).tolist()
+    trials = 1 + searched * min(2 * span, 4 * coherence_time)
+    frequency, evidence = float(frequency + best.x[0] / span), float(-best.fun)
+    return Line(detector, frequency, coherence_time, power, evidence, evidence - math.log(trials))
+
+
+def _tune(positions: Floats, sums: Complexes) -> float:
+    """The change of frequency, in units of 1/T, at which the sums add best."""
+    best = 0.0
+    for step in 0.125 / 4.0 ** np.arange(6):
+        tried = best + step * np.arange(-3, 4)
+        best = float(tried[np.abs(np.exp(-2j * np.pi * np.outer(tried, positions)) @ sums).argmax()])
+    return best

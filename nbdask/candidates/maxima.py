@@ -35,5 +35,5 @@ def _columns(number: int, layout: Layout, maxima: xr.Dataset) -> tuple[np.ndarra
         maxima["frequency"].values,
         maxima["lambda_"].values - central_lambda(phase_model),
         maxima["mu"].values - central_mu(phase_model),
-        np.zeros(len(starts), bool),
+        *np.zeros((2, len(starts)), bool),
     )

@@ -56,6 +56,9 @@ class Check:
     summary: str
     #: Numbers, and lists and mappings of them.
     numbers: dict[str, Any]
+    #: Whether it failed on positive evidence of an instrumental cause. A poor fit to the ideal signal is
+    #: none.
+    instrumental: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Estimate:
     gamma0: float
     #: The 90% interval of each parameter. One of an angle may pass the end of the angle's usual range.
     intervals: dict[str, tuple[float, float]]
+    #: The parameters whose interval is only the searched range.
+    unconstrained: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -101,8 +106,17 @@ class Candidate:
     def vetoes(self) -> list[str]:
         return [f"{each.name}: {each.summary}" for each in self.checks if each.outcome == "vetoed"]
 
+    @property
+    def status(self) -> Literal["signal", "outlier", "vetoed", "noise"]:
+        if not self.above_threshold:
+            return "noise"
+        if any(each.instrumental for each in self.checks):
+            return "vetoed"
+        return "outlier" if self.vetoes else "signal"
+
     def to_json(self) -> dict[str, Any]:
         plain = (
+            "status",
             "statistic",
             "p_value",
             "p_overall",
@@ -133,8 +147,10 @@ class SubBands:
     frequency: Floats
     lambda_offset: Floats
     mu_offset: Floats
-    #: Whether a vetoed candidate made this maximum, or an outlier here was not followed up.
+    #: Whether a candidate that failed a veto made this maximum, or a template here was not followed up.
     contaminated: Flags
+    #: Whether an outlier's width or sidelobes reach it. It then has no upper limit.
+    near_outlier: Flags
 
     def template(self, row: int) -> Template:
         return Template(*(float(each[row]) for each in (self.frequency, self.lambda_offset, self.mu_offset)))
@@ -166,8 +182,17 @@ class Verdict:
     def detected(self) -> bool:
         return any(not each.vetoes for each in self.candidates)
 
+    @property
+    def name(self) -> Literal["detection", "outlier", "no_signal"]:
+        """Templates above the threshold that were never examined may be signals, and so count as outliers."""
+        if self.detected:
+            return "detection"
+        needs_follow_up = self.unexamined or any(each.status == "outlier" for each in self.candidates)
+        return "outlier" if needs_follow_up else "no_signal"
+
     def to_json(self) -> dict[str, Any]:
         return {
+            "verdict": self.name,
             "threshold": self.threshold.value,
             "detected": self.detected,
             "loudest": self.loudest.to_json(),

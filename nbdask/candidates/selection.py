@@ -76,11 +76,14 @@ def select_candidates(
 
     def candidate(number: int, event: Vetted) -> Candidate:
         value = event.statistic
-        p_values = float(statistic.p_value(value, gaussian.scales[number])), background.p_overall(value)
-        lifted = _lifted(event, parts, followed, threshold.value)
-        return Candidate(
-            value, *p_values, value > threshold.value, event.template, event.estimate, event.checks, lifted
+        # Lines at the event's own frequencies raise its p-value, and the threshold that it has to pass.
+        p_values = (
+            float(statistic.p_value(value, gaussian.scales[number])),
+            background.p_overall(value * event.kept),
         )
+        is_above = value * (1 if event.vetoed else event.kept) > threshold.value
+        lifted = _lifted(event, parts, followed, threshold.value)
+        return Candidate(value, *p_values, is_above, event.template, event.estimate, event.checks, lifted)
 
     vetted = [candidate(number, each) for number, found in followed.items() for each in found.candidates]
     vetted.sort(key=lambda each: -each.statistic)
@@ -88,16 +91,22 @@ def select_candidates(
     if not any(each.above_threshold for each in contenders):
         contenders += [candidate(*each) for each in _loudest_event(parts, followed, band)]
     contaminated, unexamined = _marks(parts, followed, threshold.value)
+    near_outlier = _near_outliers(sub_bands, parts, followed, threshold.value)
     verdict = Verdict(
         threshold,
         histogram(gaussian, fit, threshold.value) if fit else None,
         tuple(each for each in vetted if each.above_threshold),
         max(contenders or vetted, key=lambda each: each.statistic),
-        replace(sub_bands, contaminated=contaminated),
+        replace(sub_bands, contaminated=contaminated, near_outlier=near_outlier),
         tuple(sub_bands.ranges(contaminated)),
         tuple(sub_bands.ranges(unexamined)),
         line_lists,
     )
+    for each in verdict.candidates:
+        for check in each.checks:
+            if check.name == "region":
+                message = f"the candidate at {each.estimate.frequency:.6f} Hz: {check.summary}"
+                warnings.warn(message, InputWarning, stacklevel=2)
     if verdict.unexamined:
         warnings.warn(
             f"{unexamined.sum()} sub-bands from {verdict.unexamined[0][0]:.6f} to "
@@ -199,3 +208,19 @@ def _marks(parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: 
         contaminated[parts[number].rows] = np.isin(found.owners, vetoed)
         unexamined[parts[number].rows] = found.unexamined & (found.maxima[:, 0] > threshold)
     return contaminated | unexamined, unexamined
+
+
+def _near_outliers(
+    sub_bands: SubBands, parts: Sequence[_Part], followed: Mapping[int, Followed], threshold: float
+) -> Flags:
+    """The sub-bands that an outlier's width or sidelobes reach, and any others that it lifts."""
+    near = np.zeros(len(sub_bands.low), bool)
+    for number, found in followed.items():
+        for index, each in enumerate(found.causes):
+            if each.vetoed and not each.instrumental and each.statistic > threshold:
+                frequency, reach = each.template.frequency, each.reach(parts[number].slice.grid.span)
+                near |= (sub_bands.high > frequency - reach) & (sub_bands.low < frequency + reach)
+                near[parts[number].rows] |= (found.owners == index) & (
+                    parts[number].slice.maxima[:, 0] > threshold
+                )
+    return near

@@ -3,21 +3,25 @@
 from dataclasses import dataclass, replace
 from importlib import import_module
 
+from nbdask.candidates.cautions import beyond_region, fluctuating, rival_sidelobe
 from nbdask.candidates.estimation import estimate
+from nbdask.candidates.imperfect_signal import Envelope, ImperfectSignal
 from nbdask.candidates.lines import Line
 from nbdask.candidates.records import Check, Estimate
-from nbdask.candidates.refinement import fine_atoms, highest_peak
+from nbdask.candidates.refinement import fine_atoms, highest_peak, refine
 from nbdask.candidates.vetoes.event import Criteria, Event
-from nbdask.candidates.vetoes.stationary_line import remove_lines
+from nbdask.candidates.vetoes.stationary_line import fit_lines
 from nbdask.io.sources.band import Band
+from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import Atoms
-from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 
-#: A peak lies outside the region if 2F there is greater by this factor and this amount. Three more free
-#: parameters give 20 by chance once in 6,000 times.
-_OUTSIDE_FACTOR, _OUTSIDE_MARGIN = 1.1, 20.0
+#: These tests are not made again when a detector that disagrees is left out.
+_OF_ALL_DETECTORS = ("known_line", "stationary_line", "detectors")
+#: A signal that passes the vetoes is subtracted as an imperfect one if the ideal one would leave this much
+#: 2F, which could then pass the threshold.
+_IMPERFECT = 20.0
 
 
 @dataclass(frozen=True)
@@ -27,32 +31,78 @@ class Vetted:
     template: Template
     estimate: Estimate
     checks: tuple[Check, ...] = ()
-    #: What explains the event: these lines, or else the signal that fits best, within the region or not.
+    #: What explains the event: these lines, and the signal that fits best, within the region or not.
     lines: tuple[Line, ...] = ()
     signal: Template | None = None
+    #: How the amplitude of that signal changes, if it is not ideal.
+    envelope: Envelope | None = None
+    #: The fraction of its statistic that the event keeps against the noise at its own frequencies.
+    kept: float = 1.0
+    #: How far, in Hz, the event's power spreads on each side, apart from its sidereal sidelobes.
+    width: float = 0.0
 
     @property
     def vetoed(self) -> bool:
+        """Whether it failed a test."""
         return any(each.outcome == "vetoed" for each in self.checks)
+
+    @property
+    def instrumental(self) -> bool:
+        return any(each.instrumental for each in self.checks)
+
+    def reach(self, span: float) -> float:
+        """How far, in Hz, its width and its strong sidelobes reach: two 5-vectors overlap out to 4Ω⊕."""
+        return 4.5 * SIDEREAL_FREQUENCY + 4 / span + self.width
 
 
 def vet(observation: Observation, start: Template, value: float, criteria: Criteria) -> Vetted:
     """Refine and test the event whose statistic is ``value`` at the grid point ``start``."""
-    inside, peak = _peaks(observation, start, criteria.region)
-    event, done, lines = Event(observation, peak, value, criteria), {}, tuple[Line, ...]()
-    if "stationary_line" in criteria.statistic.vetoes:
-        done["stationary_line"], lines, cleaned = remove_lines(event)
-        if lines and done["stationary_line"].outcome == "passed":
+    region, names = criteria.region, criteria.statistic.vetoes
+    inside, peak = _peaks(observation, start, region)
+    event, done, lines, kept = Event(observation, peak, value, criteria), {}, tuple[Line, ...](), 1.0
+    if "stationary_line" in names:
+        found = fit_lines(event)
+        done["stationary_line"], kept = found.check, found.kept
+        if found.check.outcome == "vetoed":
+            lines = found.lines
+        elif found.lines:
             # The lines are no part of this signal, and must not make it fail the other vetoes.
-            inside, peak = _peaks(cleaned, start, criteria.region)
-            event, lines = replace(event, observation=cleaned, peak=peak), ()
-    checks = [
-        done.get(name) or import_module(f"nbdask.candidates.vetoes.{name}").test(event)
-        for name in criteria.statistic.vetoes
-    ]
-    checks += _beyond_region(inside, peak, observation.phase_model)
-    signal = None if lines else peak.template
-    return Vetted(value, inside.template, estimate(inside, criteria.region), tuple(checks), lines, signal)
+            inside, peak = _peaks(found.cleaned, start, region)
+            event = Event(found.cleaned, peak, value, criteria)
+    checks = _run(event, done)
+    vetted = Vetted(value, inside.template, estimate(inside, region), (*checks.values(),), lines, kept=kept)
+    if lines and vetted.instrumental:
+        return vetted
+
+    rivals, outside = event.signals, beyond_region(inside, peak, region)
+    if vetted.vetoed:
+        best = rivals[0]
+        vetted = replace(vetted, signal=best.template, envelope=best.envelope)
+        if vetted.instrumental:
+            return vetted
+        if odd := "detectors" in checks and checks["detectors"].numbers.get("disagreeing_detector"):
+            streams = tuple(each for each in event.observation.streams if each.detector != odd)
+            event = replace(event, observation=replace(event.observation, streams=streams))
+        inside = _at_sidelobe_of(best, event.observation, inside.template, region)
+        if odd:
+            event = replace(event, peak=refine(inside, None))
+            outside = beyond_region(inside, event.peak, region)
+            checks = _run(event, {name: checks[name] for name in names if name in _OF_ALL_DETECTORS})
+        vetted = _outlier(vetted, best, inside, region)
+    elif 2 * rivals[0].evidence > peak.two_f + _IMPERFECT:
+        vetted = replace(vetted, signal=rivals[0].template, envelope=rivals[0].envelope)
+    else:
+        vetted = replace(vetted, signal=peak.template)
+    cautions = [*outside, *rival_sidelobe(inside, rivals)]
+    cautions += [] if vetted.vetoed else fluctuating(inside, rivals[0])
+    return replace(vetted, checks=(*checks.values(), *cautions))
+
+
+def _run(event: Event, done: dict[str, Check]) -> dict[str, Check]:
+    return {
+        name: done.get(name) or import_module(f"nbdask.candidates.vetoes.{name}").test(event)
+        for name in event.criteria.statistic.vetoes
+    }
 
 
 def _peaks(observation: Observation, start: Template, region: Band) -> tuple[Atoms, Atoms]:
@@ -61,14 +111,19 @@ def _peaks(observation: Observation, start: Template, region: Band) -> tuple[Ato
     return inside, highest_peak(observation, inside, None)
 
 
-def _beyond_region(inside: Atoms, peak: Atoms, phase_model: PhaseModel) -> list[Check]:
-    if peak.two_f < _OUTSIDE_FACTOR * inside.two_f + _OUTSIDE_MARGIN:
-        return []
-    frequency, spindown = peak.template.frequency, peak.template.spindown(phase_model)
-    summary = (
-        f"2F rises to {peak.two_f:.1f} outside the searched region, at {frequency:.9f} Hz and "
-        f"{spindown:.6g} Hz/s, so the parameters given are biased. Search a wider range."
-    )
-    return [
-        Check("region", "passed", summary, {"twoF": peak.two_f, "frequency": frequency, "spindown": spindown})
-    ]
+def _at_sidelobe_of(signal: ImperfectSignal, observation: Observation, peak: Template, region: Band) -> Atoms:
+    """The sidereal sidelobe of ``peak`` that is nearest to the signal's mean frequency, refined."""
+    order = round(signal.frequency_offset(peak)[0] / SIDEREAL_FREQUENCY)
+    moved = replace(peak, frequency=peak.frequency + order * SIDEREAL_FREQUENCY)
+    return refine(fine_atoms(observation, moved), region)
+
+
+def _outlier(vetted: Vetted, signal: ImperfectSignal, peak: Atoms, region: Band) -> Vetted:
+    """With the parameters of ``peak``. A wandering signal has many peaks, so it gets its mean frequency."""
+    parameters, (offset, spread) = estimate(peak, region), signal.frequency_offset(peak.template)
+    if abs(offset) * peak.span > 1:
+        mean = parameters.frequency + offset
+        intervals = parameters.intervals | {"frequency": (mean - spread, mean + spread)}
+        parameters = replace(parameters, frequency=mean, intervals=intervals)
+    # Three standard deviations hold nearly all of the power.
+    return replace(vetted, template=peak.template, estimate=parameters, width=abs(offset) + 3 * spread)

@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.cluster.notices import announce
     from nbdask.pipeline.search import Search
+    from nbdask.report.invocation import COMMAND
+    from nbdask.report.outliers import next_command
 
     settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
     with announce("Opening the data"):
@@ -38,4 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
         lines=args.lines,
     )
     report = "" if args.quick else f". Open {args.out.rstrip('/')}/report.html"
-    return Outcome(dict(result), f"{result!r}\nResults are in {args.out}{report}")
+    text = f"{result!r}\nResults are in {args.out}{report}"
+    if command := next_command(result, COMMAND.get()):
+        text += f"\nTo follow up the outlier: {command}"
+    return Outcome(dict(result), text)

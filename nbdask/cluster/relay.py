@@ -22,6 +22,8 @@ class WarningRelay(WorkerPlugin):
                 previous(message, category, *origin, **options)
 
         warnings.showwarning = show
+        # A worker may serve several searches, and each must hear of the warning.
+        warnings.simplefilter("always", InputWarning)
 
     def teardown(self, worker: Any) -> None:
         warnings.showwarning = self._previous

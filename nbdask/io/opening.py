@@ -32,6 +32,7 @@ from nbdask.io.sources.data import STAGED, Data
 from nbdask.io.sources.source import Coverage, Source
 from nbdask.textfile import read_text
 from nbdask.timing.parfile import read_par
+from nbdask.warning_log import keeps_warnings
 
 _Path = str | os.PathLike[str]
 #: Files with these endings are skipped when they are found in a folder of data.
@@ -73,6 +74,7 @@ FORMATS = (
 )
 
 
+@keeps_warnings
 def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     """Open detector data of any formats. Each file's format is found from its content.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from nbdask.candidates.records import Candidate
 from nbdask.errors import InputError, InputWarning
+from nbdask.inference.limits.upper_limit import UpperLimit
 from nbdask.io import intervals
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem, define_problem
@@ -17,6 +18,7 @@ from nbdask.statistics.noise import any_trial_p, single_trial_p
 from nbdask.store.folder import segment_folder
 from nbdask.store.schema import Chunks, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.warning_log import logged
 
 #: A segment needs this much data, summed over the detectors, to measure its noise and to tell A⁺ from A×.
 LEAST_SECONDS = 6 * 3600
@@ -65,10 +67,30 @@ class Split:
         )
         chunks = Chunks(sum(each.chunks.total for each in parts), sum(each.chunks.reused for each in parts))
         rows = tuple(self._row(name, each) for name, each in records.items())
-        limit = limit and replace(limit, stretch=fullest)
+        limit = limit and self._without_outliers(replace(limit, stretch=fullest), fullest, records)
         return SearchRecord(
-            self.whole, verdict, limit, grid, chunks, records[chosen].quick, rows, self.skipped
+            self.whole, verdict, limit, grid, chunks, records[chosen].quick, logged(), rows, self.skipped
         )
+
+    def _without_outliers(
+        self, limit: UpperLimit, own: str, records: Mapping[str, SearchRecord]
+    ) -> UpperLimit | None:
+        """Exclude the frequencies at which the other segments have outliers. None if nothing is left."""
+        ranges, target = list(limit.scope.excluded_ranges), self.segments[own].band.phase_model
+        for name, record in records.items():
+            sub_bands, ratio = (
+                record.verdict.sub_bands,
+                target.frequency / self.segments[name].band.phase_model.frequency,
+            )
+            ranges += [(low * ratio, high * ratio) for low, high in sub_bands.ranges(sub_bands.near_outlier)]
+        if len(ranges) == len(limit.scope.excluded_ranges):
+            return limit
+        joined, band = intervals.union([np.array(ranges)]), np.array([limit.scope.frequency_range])
+        fraction = intervals.duration(intervals.intersect(joined, band)) / intervals.duration(band)
+        scope = replace(
+            limit.scope, excluded_ranges=list(map(tuple, joined.tolist())), excluded_fraction=fraction
+        )
+        return replace(limit, scope=scope) if fraction < 1 else None
 
     def _moved(self, candidate: Candidate, name: str, epoch_of: str) -> Candidate:
         """The candidate with the trials of all segments, at the reference time of segment ``epoch_of``."""
@@ -87,7 +109,12 @@ class Split:
         search = data.start, data.end, grid.reference_gps, grid.templates, verdict.threshold.value
         loudest = verdict.loudest.statistic, any_trial_p(verdict.loudest.p_overall, len(self.segments))
         return SegmentRow(
-            name, *search, verdict.detected, *loudest, record.upper_limit.h0 if record.upper_limit else None
+            name,
+            *search,
+            verdict.detected,
+            verdict.name,
+            *loudest,
+            record.upper_limit.h0 if record.upper_limit else None,
         )
 
 

@@ -18,8 +18,10 @@ from nbdask.problem import Problem
 from nbdask.search.graph import Scan, make_scan
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
+from nbdask.store.folder import STAGED, ResultsFolder
 from nbdask.store.gridstore import GridStore
 from nbdask.store.schema import Chunks
+from nbdask.store.staging_warnings import remembering_warnings
 
 #: Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
 KEPT_SLICES = 4
@@ -37,6 +39,14 @@ class _Write:
     def __call__(self, chunk: Chunk, layout: Layout, index: ChunkIndex) -> tuple[int, Any]:
         self.store.write(chunk, index)
         return layout.chunk(index).templates, self.preview and self.preview(chunk, layout, index)
+
+
+def stage(problem: Problem, folder: ResultsFolder | None) -> Data:
+    """Return the data in a form that every worker can read. Wide-band data are cut down to the band."""
+    if folder is None:
+        return problem.data
+    with remembering_warnings(folder):
+        return problem.data.stage(problem.band, folder / STAGED)
 
 
 def read_slices(problem: Problem, data: Data) -> list[Scan]:

@@ -27,6 +27,7 @@ from nbdask.statistics.reference import reference_statistic
 from nbdask.store.folder import reserved
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda, central_mu
+from nbdask.warning_log import logging_warnings, warnings_of
 
 
 class Search:
@@ -95,7 +96,8 @@ class Search:
     def __init__(self, data: Data, pulsar: Pulsar, **settings: Unpack[Keywords]) -> None:
         if not (hasattr(data, "held_range") and isinstance(pulsar, Pulsar)):
             raise TypeError("Search takes data and then a pulsar: Search(open_data(...), read_par(...)).")
-        self._problem = define_problem(data, pulsar, settings_from(settings, Search.__init__, Search.run))
+        with logging_warnings(warnings_of(pulsar, data)) as self._warnings:
+            self._problem = define_problem(data, pulsar, settings_from(settings, Search.__init__, Search.run))
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -214,14 +216,20 @@ class Search:
         -------
         Result
         """
-        lists = read_line_lists(lines)
-        self._problem = with_downloads(self._problem, workers)
-        if split_at_glitches and (split := cut_at_glitches(self._problem)):
-            from nbdask.pipeline.splitting import search_segments
+        with logging_warnings(self._warnings):
+            lists = read_line_lists(lines)
+            self._problem = with_downloads(self._problem, workers)
+            if split_at_glitches and (split := cut_at_glitches(self._problem)):
+                from nbdask.pipeline.splitting import search_segments
 
-            run = partial(run_search, quick=quick, progress=progress, lines=lists)
-            cluster = open_scheduler(scheduler, workers)
-            return search_segments(split, out, cluster, run, overwrite=overwrite, progress=progress)
-        with reserved(out, self._problem, overwrite) as folder, open_scheduler(scheduler, workers) as running:
-            running.show_dashboard(progress)
-            return run_search(self._problem, folder, running, quick=quick, progress=progress, lines=lists)[1]
+                run = partial(run_search, quick=quick, progress=progress, lines=lists)
+                cluster = open_scheduler(scheduler, workers)
+                return search_segments(split, out, cluster, run, overwrite=overwrite, progress=progress)
+            with (
+                reserved(out, self._problem, overwrite) as folder,
+                open_scheduler(scheduler, workers) as running,
+            ):
+                running.show_dashboard(progress)
+                return run_search(
+                    self._problem, folder, running, quick=quick, progress=progress, lines=lists
+                )[1]

@@ -8,10 +8,11 @@ from nbdask.inference.limits.upper_limit import upper_limits
 from nbdask.io.line_lists import LineList
 from nbdask.pipeline.diagnostics import gather_evidence
 from nbdask.pipeline.result import Result, save_result
-from nbdask.pipeline.scanning import read_slices, scan_grids
+from nbdask.pipeline.scanning import read_slices, scan_grids, stage
 from nbdask.problem import Problem
-from nbdask.store.folder import STAGED, ResultsFolder
+from nbdask.store.folder import ResultsFolder
 from nbdask.store.schema import GridSummary, SearchRecord
+from nbdask.warning_log import logged
 
 
 def run_search(
@@ -27,7 +28,7 @@ def run_search(
     scheduler.check(folder.url if folder else None)
     stores = folder.begin(problem) if folder else []
     with scheduler.phase("Putting the data where the workers can read them", progress):
-        data = problem.data.stage(problem.band, folder / STAGED) if folder else problem.data
+        data = stage(problem, folder)
     with scheduler.phase("Reading and weighing the data", progress):
         scans = read_slices(problem, data)
     datasets, chunks = scan_grids(problem, scans, stores, scheduler, progress)
@@ -36,10 +37,10 @@ def run_search(
     limits = evidence = None
     if not quick:
         with scheduler.phase("Computing the limit and the report", progress):
-            lazy_limits = None if verdict.detected else upper_limits(problem, scans, verdict)
+            lazy_limits = upper_limits(problem, scans, verdict)
             limits, evidence = dask.compute(
                 lazy_limits, gather_evidence(scans, datasets, verdict, lazy_limits)
             )
     grid = GridSummary.of(problem.band, problem.layouts)
-    record = SearchRecord(problem, verdict, limits and limits.whole_band, grid, chunks, quick)
+    record = SearchRecord(problem, verdict, limits and limits.whole_band, grid, chunks, quick, logged())
     return record, save_result(record, stores or datasets, evidence, folder)

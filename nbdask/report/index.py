@@ -6,6 +6,8 @@ from html import escape
 from typing import Any
 from urllib.parse import quote
 
+from nbdask.report.outliers import verdict_of
+from nbdask.report.summary import OPENINGS, verdict
 from nbdask.version import __version__
 
 _STYLE = """
@@ -63,7 +65,10 @@ def segments_page(result: Mapping[str, Any]) -> bytes:
                 f"{each['statistic']:.1f}",
                 f"{each['threshold']:.1f}",
                 f"{each['p_overall']:.2g}",
-                "detected" if each["detected"] else number(each["upper_limit_h0"], ".2e"),
+                "detected"
+                if each["detected"]
+                else number(each["upper_limit_h0"], ".2e")
+                + " (outlier)" * (each.get("verdict") == "outlier"),
             ],
             f"{each['folder']}/report.html",
             "detected" * each["detected"],
@@ -87,8 +92,11 @@ def segments_page(result: Mapping[str, Any]) -> bytes:
             f"The upper limit is h₀ < {limit['h0']:.2e} at {limit['confidence']:.0%} confidence. "
             f"It is that of {limit['stretch']}, which holds the most data."
         )
-    verdict = "Signal detected" if result["detected"] else "No signal"
-    return index_page(f"{verdict} from {result['pulsar']['name']}", headings, rows, notes)
+    notes[0] = f"{verdict(result, typeset_numbers=True)} {notes[0]}"
+    notes += [f"Warning: {each}" for each in result.get("warnings", ())]
+    return index_page(
+        f"{OPENINGS[verdict_of(result)]} from {result['pulsar']['name']}", headings, rows, notes
+    )
 
 
 def number(value: float | None, form: str) -> str:

@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 
 from nbdask.report import summary
+from nbdask.report.outliers import next_command, status_of, verdict_of
 from nbdask.report.tables import events, sub_band_columns
 from nbdask.store.evidence import Evidence
 
@@ -40,12 +41,16 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         "n": lambda value, form=".3g": "–" if value is None else summary.typeset(format(value, form)),
         "with_error": lambda limit, key: summary.typeset(summary.with_error(limit, key)),
         "parameters": _parameters,
+        "status": status_of,
     }
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     provenance = evidence.provenance
     page = template.render(
         result=result,
         verdict=summary.verdict(result, typeset_numbers=True),
+        cautions=summary.CAUTIONS,
+        kind=verdict_of(result),
+        next_command=provenance and next_command(result, provenance.command.tolist()),
         rows=summary.rows(result),
         events=events(result),
         detectors=_detectors(result, evidence),
@@ -79,7 +84,9 @@ def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
     if not (table and limit):
         return {}
     included, columns = table.statistic <= limit["loudest_statistic"], sub_band_columns(result, table)
-    return {name: float(np.median(values[included])) for name, values in columns.items() if name != "spoilt"}
+    return {
+        name: float(np.nanmedian(values[included])) for name, values in columns.items() if name != "spoilt"
+    }
 
 
 def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
@@ -89,6 +96,7 @@ def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
         value, interval = event[key], event["intervals"].get(key)
         form = summary.warranted(event, key)
         ends = f"{interval[0]:{form}} to {interval[1]:{form}}" if interval else "–"
+        ends += " (unconstrained)" * (key in event.get("unconstrained", ()))
         name = f"{symbol} ({unit})" if unit else symbol
         rows.append((name, summary.typeset(f"{value:{form}}"), summary.typeset(ends)))
     return rows

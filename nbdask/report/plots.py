@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from nbdask.arrays import Floats
 from nbdask.report import canvas, veto_plot
 from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, add_axes, fit_y, label
+from nbdask.report.outliers import outliers, status_of
 from nbdask.report.summary import percent
 from nbdask.store.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 
@@ -91,7 +92,8 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
         top.broken_barh(spans, (0, 1), transform=top.get_xaxis_transform(), label="contaminated", **style)
     groups = [
         ([each for each in result["candidates"] if not each["vetoes"]], "o", GREEN, "candidate"),
-        ([each for each in result["candidates"] if each["vetoes"]], "X", RED, "vetoed"),
+        (outliers(result), "s", "#e69f00", "outlier"),
+        ([each for each in result["candidates"] if status_of(each) == "vetoed"], "X", RED, "vetoed"),
         ([result["loudest"]] * (result["loudest"] not in result["candidates"]), "D", BLUE, "loudest event"),
     ]
     for events, marker, colour, name in (each for each in groups if each[0]):
@@ -152,6 +154,12 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
 def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
     figure, axes = canvas.one_panel(2.1)
     across = canvas.frequency_scale(table.low[0], table.high[-1])
+    ends, given = across([table.low[0], table.high[-1]]), ~np.isnan(table.h0)
+    if spans := [(low, high - low) for low, high in across(np.c_[table.low, table.high][~given])]:
+        axes.broken_barh(
+            spans, (0, 1), transform=axes.get_xaxis_transform(), color="#ffeab3", label="outlier: no limit"
+        )
+    table = SubBandTable(**{name: values[given] for name, values in vars(table).items()})
     scale = canvas.strain_scale(table.h0, f"{percent(limit['confidence'])} upper limit on h₀")
     middles = (table.low + table.high) / 2
     _scatter(axes, across(middles[~table.spoilt]), scale(table.h0[~table.spoilt]))
@@ -166,7 +174,7 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
         axes.axhline(scale(limit["spindown_limit"]), color=GREEN, ls="--", label="spin-down limit")
         shown.append(limit["spindown_limit"])
     fit_y(axes, *scale([min(shown), max(shown)]))
-    axes.set_xlim(*across([table.low[0], table.high[-1]]))
+    axes.set_xlim(*ends)
     label(axes, across.label, scale.label)
     canvas.legend_above(axes)
     return figure

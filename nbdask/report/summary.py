@@ -6,11 +6,18 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from nbdask.report.outliers import check_named, outlier_text, outliers, outside_text, status_of, verdict_of
+
+#: The checks that veto nothing, but say why the parameters may be wrong.
+CAUTIONS = ("region", "sidelobe", "fluctuation")
+#: How a headline opens, before the name of the source.
+OPENINGS = {"detection": "Signal detected", "outlier": "Outlier", "no_signal": "No signal"}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def summarise(result: Mapping[str, Any]) -> str:
     lines = [verdict(result), *(f"  {key:<12}{text}" for key, text in rows(result).items())]
+    lines += [f"  {'warning':<12}{text}" for text in result.get("warnings", ())]
     # A name from a file must not send commands to the terminal.
     return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines)
 
@@ -20,32 +27,48 @@ def summarise_in_html(result: Mapping[str, Any]) -> str:
         f'<tr><th>{key}</th><td style="text-align: left">{escape(typeset(text))}</td></tr>'
         for key, text in rows(result).items()
     )
+    cells += "".join(
+        f'<tr><th>warning</th><td style="text-align: left">{escape(text)}</td></tr>'
+        for text in result.get("warnings", ())
+    )
     # These classes keep MathJax from reading a name with dollar signs as mathematics.
     heading = f"<p><b>{escape(verdict(result, typeset_numbers=True))}</b></p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{cells}</table></div>'
 
 
 def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:
+    """The headline."""
     loudest, limit, count = result["loudest"], result["upper_limit"], len(result["candidates"])
+    shown = typeset if typeset_numbers else str
     if result["detected"]:
-        opening = "Signal detected"
-        why = (
+        why = shown(
             f"a candidate at {loudest['frequency']:.6f} Hz, of SNR {loudest['snr']:.1f}, survives every veto"
+            + outside_text(loudest)
         )
+        if others := outliers(result):
+            why += f". There is also an outlier at {others[0]['frequency']:.6f} Hz"
+    elif verdict_of(result) == "outlier":
+        why = outlier_text(result) + shown(f". Elsewhere, {_limit_text(limit)}" if limit else "")
     else:
-        opening = "No signal"
         why = {0: "nothing passes the threshold", 1: "the one candidate is vetoed"}.get(
             count, f"all {count} candidates are vetoed"
         )
         if result["unexamined_ranges"]:
             why += ", though some outliers were too many to examine"
-        if limit:
-            why += f", and h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence"
-            if limit["excluded_ranges"]:
-                why += (
-                    f" outside the {percent(limit['excluded_fraction'], 2)} of the band that outliers spoil"
-                )
-    return f"{opening} from {result['pulsar']['name']}: {typeset(why) if typeset_numbers else why}."
+        why = shown(why + (f", and {_limit_text(limit)}" if limit else ""))
+    return f"{OPENINGS[verdict_of(result)]} from {result['pulsar']['name']}: {why}."
+
+
+def _limit_text(limit: Mapping[str, Any]) -> str:
+    text, ranges = (
+        f"h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence",
+        limit["excluded_ranges"],
+    )
+    if not ranges:
+        return text
+    where = " and ".join(f"{low:.5f} to {high:.5f} Hz" for low, high in ranges[:2])
+    where += f", and {len(ranges) - 2} more" * (len(ranges) > 2)
+    return f"{text}, excluding {percent(limit['excluded_fraction'], 2)} of the band ({where})"
 
 
 def rows(result: Mapping[str, Any]) -> dict[str, str]:
@@ -54,27 +77,52 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     axes = [f"{result['frequency_bins']:,} f", f"{result['lambda_bins']:,} λ"]
     axes += [f"{result['mu_bins']:,} μ"] * (result["mu_bins"] > 1)
     detectors, noise = ", ".join(result["data"]["detectors"]), result["thresholds"]["decided_by"]
-    vetoed = sum(bool(each["vetoes"]) for each in result["candidates"])
+    statuses = [status_of(each) for each in result["candidates"]]
+    if verdict_of(result) == "outlier" and outliers(result):
+        loudest = outliers(result)[0]
+    label = {"outlier": " (an outlier)", "vetoed": " (vetoed)"}.get(status_of(loudest))
     found = {
         "searched": f"{low:.6f} to {high:.6f} Hz, over {duration(result['span'])} of {detectors}",
         "templates": f"{result['templates']:,} ({' × '.join(axes)})",
         "threshold": f"{name} = {result['threshold']:.1f} for a false-alarm probability of "
         f"{percent(result['settings']['p_threshold'])} ({noise.replace('gaussian', 'Gaussian')})",
         "loudest": f"{name} = {loudest['statistic']:.1f}, p {probability(loudest['p_overall'])} with trials"
-        + (" (vetoed)" if loudest["vetoes"] else " (after the vetoes)" * bool(vetoed)),
+        + (label or " (after the vetoes)" * ("vetoed" in statuses or "outlier" in statuses)),
         "frequency": f"{loudest['frequency']:.9f} Hz at GPS {result['reference_gps']:.1f}",
     }
-    if result["detected"]:
-        found["spin-down"] = f"{loudest['spindown']:{warranted(loudest, 'spindown')}} Hz/s"
-        found["amplitude"] = "h0 = {h0:.2e}, cos ι = {cos_iota:.3f}, ψ = {psi:.3f}".format(**loudest)
-        if any(each["name"] == "region" for each in loudest["checks"]):
-            found["caution"] = "the signal peaks outside the searched region, so these values are biased"
-    if candidates := result["candidates"]:
-        found["candidates"] = f"{len(candidates)} above the threshold, {vetoed or 'none'} vetoed"
+    if status_of(loudest) in ("signal", "outlier"):
+        found |= _parameter_rows(loudest)
+    if statuses:
+        found["candidates"] = (
+            f"{len(statuses)} above the threshold, {statuses.count('vetoed') or 'none'} vetoed"
+        )
+        found["candidates"] += f", {statuses.count('outlier')} to follow up" * ("outlier" in statuses)
     if ranges := result["unexamined_ranges"]:
         width = sum(high - low for low, high in ranges)
-        found["unexamined"] = f"outliers in {width:.3g} Hz were too many to follow up, and may hide a signal"
+        found["unexamined"] = f"peaks in {width:.3g} Hz were too many to follow up, and may hide a signal"
     return found | (_limit_rows(result["upper_limit"]) if result["upper_limit"] else {})
+
+
+def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
+    """Near circular polarisation the best-fit h₀ is biased high, so the amplitudes come with intervals."""
+
+    def estimate(key: str, form: str, unit: str = "") -> str:
+        ends = event["intervals"].get(key)
+        note = f" (90%: {ends[0]:{form}} to {ends[1]:{form}})" if ends else ""
+        note = " (unconstrained)" if key in event.get("unconstrained", ()) else note
+        return f"{event[key]:{form}}{unit}{note}"
+
+    found = {
+        # An outlier's rows stand beside those of a limit, which has a row of the first name.
+        "ḟ" if event["vetoes"] else "spin-down": estimate("spindown", warranted(event, "spindown"), " Hz/s"),
+        "amplitude": f"h0 = {estimate('h0', '.2e')}",
+        "orientation": f"cos ι = {estimate('cos_iota', '.3f')}, ψ = {estimate('psi', '.3f')}",
+    }
+    if event["vetoes"]:
+        found["failed"] = " ".join(event["vetoes"])
+    if cautions := [check["summary"] for name in CAUTIONS if (check := check_named(event, name))]:
+        found["caution"] = " ".join(cautions)
+    return found
 
 
 def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
@@ -111,9 +159,9 @@ def probability(value: float) -> str:
     return f"= {value:.2g}" if value > 1e-300 else "< 1e-300"
 
 
-def percent(share: float, digits: int = 6) -> str:
-    rounded = float(f"{100 * share:.{digits}g}")
-    return f"{rounded if rounded < 100 else math.floor(1e4 * share) / 100:g}%"
+def percent(fraction: float, digits: int = 6) -> str:
+    rounded = float(f"{100 * fraction:.{digits}g}")
+    return f"{rounded if rounded < 100 else math.floor(1e4 * fraction) / 100:g}%"
 
 
 def duration(seconds: float) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nbdask.inference.limits.star import Star
+from nbdask.report.outliers import status_of
 from nbdask.store.evidence import SubBandTable
 
 _STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
@@ -20,7 +21,16 @@ def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 def candidates_csv(result: Mapping[str, Any]) -> bytes:
     ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
-    header = ["pulsar", "reference_gps", "above_threshold", *_STATISTICS, *_PARAMETERS, *ends, "vetoes"]
+    header = [
+        "pulsar",
+        "reference_gps",
+        "above_threshold",
+        *_STATISTICS,
+        *_PARAMETERS,
+        *ends,
+        "vetoes",
+        "status",
+    ]
     return csv_file(
         header,
         (
@@ -31,6 +41,7 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
                 *(each[name] for name in (*_STATISTICS, *_PARAMETERS)),
                 *(end for name in _PARAMETERS for end in each["intervals"].get(name) or (None, None)),
                 as_text(" | ".join(each["vetoes"])),
+                status_of(each),
             ]
             for each in events(result)
         ),

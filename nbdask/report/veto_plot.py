@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nbdask.report import canvas
+from nbdask.report.outliers import status_of
 
 _COLOURS = (canvas.BLUE, canvas.RED, canvas.GREEN, "#9b59b6", "#e69f00", canvas.INK)
 #: A candidate's label, and the numbers of its growth and its detector test.
@@ -19,7 +20,7 @@ def tested(result: Mapping[str, Any]) -> list[Tested]:
     for number, each in sorted(enumerate(result["candidates"], 1), key=lambda pair: bool(pair[1]["vetoes"])):
         numbers = {check["name"]: check["numbers"] for check in each["checks"]}
         if numbers.get("growth"):
-            name = f"no. {number}" + ", vetoed" * bool(each["vetoes"])
+            name = f"no. {number}" + f", {status_of(each)}" * bool(each["vetoes"])
             found.append((name, numbers["growth"], numbers.get("detectors", {})))
     return found[: len(_COLOURS)]
 

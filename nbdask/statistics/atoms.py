@@ -89,6 +89,24 @@ class Atoms:
         cycles = self.template.cycles(self.tau) - template.cycles(self.tau)
         return replace(self, template=template, projections=self.projections * phasor(cycles)[:, None])
 
+    def only(self, detectors: Sequence[str]) -> "Atoms":
+        """The atoms of some of the detectors."""
+        rows = [self.detectors.index(each) for each in detectors]
+        names = ("gps", "projections", "matrices", "responses")
+        return replace(
+            self, detectors=tuple(detectors), **{name: getattr(self, name)[rows] for name in names}
+        )
+
+    def windowed(self, window: Floats | Complexes) -> "Atoms":
+        """The atoms of a signal whose amplitude is multiplied by ``window``, given for each time bin."""
+        projections, squares = self.projections * window.conj()[:, None], np.abs(window)[:, None, None] ** 2
+        return replace(
+            self,
+            projections=projections,
+            matrices=self.matrices * squares,
+            responses=self.responses * squares,
+        )
+
     def spectrum(self, reach: float, density: int) -> tuple[Floats, Floats]:
         """Rising frequency offsets within ±``reach`` Hz, ``density`` to each 1/T, and the 2F at each."""
         whitened = whitening(self.matrix) @ self.projections.sum(axis=0).T

@@ -29,6 +29,7 @@ from nbdask.version import __version__
 
 STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
 EVIDENCE, CANDIDATES, SUB_BANDS, PLOTS = "evidence.npz", "candidates.csv", "sub_bands.csv", "plots"
+STAGING_WARNINGS = "staging-warnings.json"
 _FIGURES = ("noise-in-time", "noise-in-frequency", "map", "distribution", "loudest", "vetoes", "upper-limit")
 _PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "svg")]
 #: What a search writes when its grid is finished.
@@ -126,7 +127,7 @@ class ResultsFolder:
 
     def clear(self) -> None:
         """Remove the files of a search, and no others. An empty store replaces the old one."""
-        for name in self._present(OUTPUTS):
+        for name in self._present((*OUTPUTS, STAGING_WARNINGS)):
             self.remove(name)
         if os.path.isfile(self / STORE):
             self.remove(STORE)

@@ -73,6 +73,7 @@ class SegmentRow:
     templates: int
     threshold: float
     detected: bool
+    verdict: str
     statistic: float
     p_overall: float
     upper_limit_h0: float | None
@@ -88,6 +89,7 @@ class SearchRecord:
     grid: GridSummary
     chunks: Chunks
     quick: bool
+    warnings: tuple[str, ...]
     #: For a search that was split at glitches: its segments, and the GPS start and end of the skipped ones.
     segments: tuple[SegmentRow, ...] = ()
     skipped_segments: tuple[tuple[float, float], ...] = ()
@@ -99,6 +101,7 @@ class SearchRecord:
             "nbdask_version": __version__,
             **self.problem.statistic.summary(),
             **self.verdict.to_json(),
+            "warnings": self.warnings,
             "upper_limit": self.upper_limit and self.upper_limit.to_json(),
             **asdict(self.grid),
             "chunks": asdict(self.chunks),

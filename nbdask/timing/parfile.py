@@ -16,6 +16,7 @@ from nbdask.timing.par.noise import read_wave_delays
 from nbdask.timing.par.position import read_astrometry
 from nbdask.timing.par.rotation import read_spin
 from nbdask.timing.pulsar import Pulsar, par_text
+from nbdask.warning_log import keeps_warnings
 
 MAX_BYTES = 2_000_000
 MAX_LINES = 50_000
@@ -23,6 +24,7 @@ _DEFAULT_EPHEMERIS = "DE405"  # As in LALSuite and TEMPO2.
 _UNITS = {"TDB": "TDB", "TCB": "TCB", "SI": "TCB"}
 
 
+@keeps_warnings
 def read_par(path: str | os.PathLike[str], *, units: str | None = None) -> Pulsar:
     """Read a pulsar's timing solution from a par file.
 

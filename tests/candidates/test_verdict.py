@@ -9,6 +9,7 @@ import nbdask
 from nbdask.candidates import follow_up
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.preprocess.cleaning import weigh
+from nbdask.report.outliers import check_named
 from nbdask.search import layout, observation
 from workflows.scenes import DAY, ECLIPTIC_POLE, Scene
 
@@ -128,11 +129,12 @@ def test_outliers_beyond_the_bound_on_the_work_are_reported(monkeypatch):
 def test_a_search_of_one_template_stays_on_it_and_tells_of_a_better_one():
     scene = replace(SCENE, spindowns=0)
     data, (frequency,) = with_signals(scene, (100, 0.4 / (10 * DAY)))
-    result = scene.search(data, frequency=(60, 60))
+    with pytest.warns(nbdask.InputWarning, match="outside the searched region, at f = .* --band"):
+        result = scene.search(data, frequency=(60, 60))
     loudest = result["loudest"]
     assert (result["templates"], result["detected"]) == (1, True)
     assert (loudest["frequency"], loudest["spindown"], loudest["intervals"]["frequency"]) == (60, 0, [60, 60])
-    assert loudest["checks"][-1]["numbers"]["frequency"] == pytest.approx(frequency, abs=5e-8)
+    assert check_named(loudest, "region")["numbers"]["frequency"] == pytest.approx(frequency, abs=5e-8)
 
 
 @pytest.mark.parametrize("noise", [ALONE, SCENE.noise])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 import nbdask
 from workflows.scenes import DAY, ECLIPTIC_POLE, START, Scene
@@ -71,6 +72,7 @@ def test_a_wave_from_elsewhere_is_louder_at_a_wrong_position():
     assert 0.91 * 0.88 * 58**2 < numbers(result, "sky position")["loudest_twoF"] < 62**2
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the searched region")
 def test_a_narrow_bump_of_noise_that_follows_the_source_is_no_detection():
     scene, rng = replace(SCENE, noise=ALONE, band=4e-3), np.random.default_rng(0)
     offsets, phases = rng.uniform(-1e-4, 1e-4, (2, 400, 1)) * [[[1]], [[1e4]]]

@@ -122,7 +122,9 @@ def test_each_slice_counts_in_the_limit_by_its_width():
     ]
     for confidence, expected in ((0.85, 1), (0.95, 5)):
         scope = Scope(confidence, 30.0, (60, 61), (0, 0), [], 0.0)
-        assert _combine(slices, scope, None, 60, np.zeros(2, bool)).whole_band.h0 == expected
+        assert (
+            _combine(slices, scope, None, 60, np.zeros(2, bool), np.ones(2, bool)).whole_band.h0 == expected
+        )
 
 
 def test_the_star_follows_the_papers_formulae(result):

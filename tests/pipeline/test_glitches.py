@@ -52,9 +52,9 @@ def test_a_signal_whose_phase_jumps_is_recovered_in_each_segment():
         assert each["frequency"] == pytest.approx(true, abs=0.2 / first["span"])
         assert each["h0"] == pytest.approx(2e-24, rel=0.15, abs=0)
     assert abs(first["loudest"]["frequency"] - true) > 10 / first["span"]
-    assert (
-        first["loudest"]["twoF"] + second["loudest"]["twoF"] > 1.2 * search.run(quick=True)["loudest"]["twoF"]
-    )
+    with pytest.warns(nbdask.InputWarning, match="outside the searched region"):
+        whole = search.run(quick=True)
+    assert first["loudest"]["twoF"] + second["loudest"]["twoF"] > 1.2 * whole["loudest"]["twoF"]
 
 
 def test_the_cut_is_where_the_glitch_reaches_the_detector():
@@ -126,4 +126,6 @@ def test_a_sliver_beside_a_glitch_is_left_out_and_said_to_be():
 def test_without_a_glitch_in_the_data_the_search_is_an_ordinary_one():
     search = nbdask.Search(simulate(make_signal(0, **GLITCH), 2), pulsar(**GLITCH))
     with pytest.warns(nbdask.InputWarning, match="no glitch"):
-        assert dict(search.run(quick=True, split_at_glitches=True)) == dict(search.run(quick=True))
+        split = dict(search.run(quick=True, split_at_glitches=True))
+    assert "no glitch" in split["warnings"][0]
+    assert split | {"warnings": []} == dict(search.run(quick=True))

@@ -25,7 +25,6 @@ def test(event: Event) -> Check:
         "twoF": list(map(two_f, np.cumsum(projections, axis=0), np.cumsum(matrices, axis=0))),
     }
     parts = peak.parts(np.flatnonzero(np.diff(point // _POINTS_IN_PART, prepend=-1)))
-    told = "2F in successive parts of the time is " + ", ".join(
-        f"{each:.1f}" for each in map(two_f, *parts[:2])
-    )
+    numbers["parts"] = list(map(two_f, *parts[:2]))
+    told = "2F in successive parts of the time is " + ", ".join(f"{each:.1f}" for each in numbers["parts"])
     return chi_squared_test("growth", told, *residual(*parts)[:2], _RESIDUAL * peak.two_f, numbers)

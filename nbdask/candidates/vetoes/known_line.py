@@ -17,13 +17,13 @@ _KEPT = 0.8
 
 
 def test(event: Event) -> Check:
-    peak, phase_model, lists = event.peak, event.observation.phase_model, event.criteria.line_lists
+    peak, lists = event.peak, event.criteria.line_lists
     name, reach = "known line", _REACH + 2 / peak.span
     if not any(each.applies_to(detector) for each in lists for detector in peak.detectors):
         return Check(name, "not applicable", "No line list was given for these detectors.", {})
     clear = np.ones(peak.gps.shape, bool)
     crossed: list[dict[str, Any]] = []
-    for row, (detector, track) in enumerate(zip(peak.detectors, peak.received(phase_model), strict=True)):
+    for row, (detector, track) in enumerate(zip(peak.detectors, event.received, strict=True)):
         for listed in (each for each in lists if each.applies_to(detector)):
             for low, high, label in listed.between(track.min() - reach, track.max() + reach):
                 within = (track >= low - reach) & (track <= high + reach)
@@ -45,4 +45,4 @@ def test(event: Event) -> Check:
         f"without them 2F goes from {peak.two_f:.1f} to {left:.1f}."
     )
     numbers = {"lines": crossed, "share": fraction, "twoF_without_lines": left, "limit": limit}
-    return Check(name, "vetoed" if left < limit else "passed", summary, numbers)
+    return Check(name, "vetoed" if left < limit else "passed", summary, numbers, left < limit)

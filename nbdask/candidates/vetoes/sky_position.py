@@ -32,6 +32,9 @@ _NODES = 512
 #: A wrong position must be louder by this factor and this much in 2F. ``workflows.measure_signals`` checks
 #: that true signals pass.
 _GAIN, _MARGIN = 1.1, 10.0
+#: To be instrumental it must beat the imperfect signal by so much in 2F. That Bayes factor lies 10 below 2F
+#: for a weak signal, and the wrong positions' trials add up to 20.
+_UNEXPLAINED = 30.0
 
 
 def test(event: Event) -> Check:
@@ -49,7 +52,9 @@ def test(event: Event) -> Check:
         f"the limit is {limit:.1f}."
     )
     numbers = {"twoF": peak.two_f, "loudest_twoF": loudest, "limit": limit, "positions": tried}
-    return Check(name, "vetoed" if loudest > limit else "passed", summary, numbers)
+    # A signal that wanders can look like one from elsewhere. Then a model that lets it wander fits better.
+    instrumental = loudest > limit and loudest > _GAIN * 2 * event.signals[0].evidence + _UNEXPLAINED
+    return Check(name, "vetoed" if loudest > limit else "passed", summary, numbers, instrumental)
 
 
 def _loudest_nearby(peak: Atoms, cycles: Floats) -> float:

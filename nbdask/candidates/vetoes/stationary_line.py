@@ -1,80 +1,132 @@
-"""A candidate must remain without any line, at a fixed frequency in a detector, that fits better."""
+"""A candidate must stand out of the lines, narrow or broad, that are fixed in frequency in a detector.
 
-from dataclasses import asdict
+A line is real if it explains its detector's data better than an imperfect signal does, or if it remains when
+that signal is subtracted. Real lines count as noise, so they raise the threshold where they lie.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.candidates.lines import Line, strongest_line, without_line
+from nbdask.candidates.lines import Line, strongest_line
 from nbdask.candidates.records import Check
 from nbdask.candidates.refinement import fine_atoms
-from nbdask.candidates.vetoes.detectors import CALIBRATION_RESIDUAL
+from nbdask.candidates.subtraction import beside_lines, without_signal
 from nbdask.candidates.vetoes.event import Event
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import Atoms
-from nbdask.timing.phase_model import PhaseModel
 
 #: Lines are looked for this many hertz beyond the frequencies that the signal passes through. The gaps in the
-#: data give a loud line sidelobes so far away, as ``workflows.measure_lines`` shows.
-_LINE_REACH = 2e-3
+#: data give a loud line sidelobes so far away. A weak one matters only within the second distance: the
+#: sidereal sidelobes, and the half width of the broadest line.
+_REACH, _WEAK_REACH = 2e-3, 1.5e-4
 #: This bounds the memory of the search for lines, at 0.1 GB.
 _MOST_LINE_BINS = 2**21
-#: The 2F by which a line must beat the signal. Three more degrees of freedom give it once in 300 times.
-_LINE_MARGIN = 14.0
-#: At most this many lines are removed from each detector. Any others become candidates of their own.
-_LINE_ROUNDS = 3
+#: The following are natural logarithms of Bayes factors. ``workflows.measure_lines`` and
+#: ``workflows.measure_imperfect_signals`` measure the error rates that they give.
+#: A line counts if its significance exceeds this.
+_SIGNIFICANT = 2.0
+#: A line that beats the signal by the first is real. One that loses by less than the second is possible.
+_BETTER, _NEARLY_AS_GOOD = 4.0, 1.0
+#: A line must also come within this of a signal in its detector alone, or the cause is not a line.
+_ALONE = 5.0
+#: A loud line is not exactly a Gaussian process, and may leave 0.1% of its 2F. A candidate must keep more.
+_LEAST_KEPT = 0.01
+#: At most this many lines are fitted. Any others become candidates of their own.
+_MOST_LINES = 4
 
 
-def remove_lines(event: Event) -> tuple[Check, tuple[Line, ...], Observation]:
-    """The outcome, the lines that fit a detector better than the signal does, and the data without them."""
-    observation, peak, needed = event.observation, event.peak, event.needed
-    ranges = dict(zip(peak.detectors, _line_ranges(peak, observation.phase_model), strict=True))
-    left, limit = peak, max(needed, 0.5) * peak.two_f
-    strongest: list[Line] = []
-    removed: list[Line] = []
-    for _ in range(_LINE_ROUNDS):
-        found = [strongest_line(observation, name, *ends) for name, ends in ranges.items()]
-        strongest, own = strongest or found, left.detector_two_f
-        better = [
-            line
-            for line in found
-            if line.power
-            > max(line.noise_power, (1 + CALIBRATION_RESIDUAL) * own[line.detector] + _LINE_MARGIN)
-        ]
-        if not better:
-            break
-        for line in better:
-            observation = without_line(observation, line)
-        removed += better
-        left = fine_atoms(observation, peak.template)
-        if left.two_f < limit:
-            break
-    told = ", ".join(
-        f"{line.power:.1f} at {line.frequency:.7f} Hz in {line.detector}" for line in removed or strongest
-    )
-    summary = (
-        f"Lines have the power {told}; without them 2F goes from {peak.two_f:.1f} to {left.two_f:.1f}."
-        if removed
-        else f"No line fits better than the signal: the strongest have the power {told}."
-    )
+@dataclass(frozen=True, eq=False)
+class LineTest:
+    check: Check
+    lines: tuple[Line, ...]
+    #: The data without those lines, and the fraction of its 2F that the candidate keeps beside them.
+    cleaned: Observation
+    kept: float
+
+
+def fit_lines(event: Event) -> LineTest:
+    peak, rest, is_certain = event.peak, event, True
+    lines: list[Line] = []
+    left, limit = peak.two_f, max(event.needed, _LEAST_KEPT) * peak.two_f
+    strongest = nearby = _strongest_lines(event, event.observation, _REACH)
+    while left >= limit and len(lines) < _MOST_LINES and (found := _next_line(rest, nearby)):
+        line, is_real, beside_signal = found
+        lines.append(line)
+        is_certain &= is_real
+        left, cleaned = beside_lines(event.observation, lines, peak.template)
+        if left >= limit:
+            if beside_signal:
+                signal = rest.signals[0]
+                cleaned = beside_lines(event.observation, lines, signal.template, signal.envelope)[1]
+            rest = replace(event, observation=cleaned, peak=fine_atoms(cleaned, peak.template))
+            nearby = _strongest_lines(rest, cleaned, _REACH)
+
+    summary = "No line at a fixed frequency in a detector fits as well as the signal."
+    if lines:
+        told = " and ".join(map(_describe, lines))
+        summary = (
+            f"The data {'hold' if is_certain else 'are fitted about as well by'} {told}. Counting that as "
+            f"noise, 2F goes from {peak.two_f:.1f} to {left:.1f}; the limit is {limit:.1f}."
+        )
     numbers = {
-        "lines": [asdict(line) for line in removed or strongest],
+        "lines": [_numbers(each, peak.span) for each in lines or strongest],
         "twoF": peak.detector_two_f,
-        "twoF_without_lines": left.two_f,
+        "twoF_without_lines": left,
         "limit": limit,
     }
+    failed = bool(lines) and left < limit
     check = Check(
-        "stationary line", "vetoed" if removed and left.two_f < limit else "passed", summary, numbers
+        "stationary line", "vetoed" if failed else "passed", summary, numbers, failed and is_certain
     )
-    return check, tuple(removed), observation
+    return LineTest(check, tuple(lines), rest.observation, min(left / peak.two_f, 1.0))
 
 
-def _line_ranges(peak: Atoms, phase_model: PhaseModel) -> list[tuple[float, float]]:
-    """For each detector, the frequencies at which a line could cause this candidate."""
-    ranges, half = [], _MOST_LINE_BINS / 2 / peak.span
-    reach = _LINE_REACH + 4 / peak.span
+def _next_line(event: Event, nearby: list[Line]) -> tuple[Line, bool, bool] | None:
+    """A line, whether it is certain, and whether it was found with the signal subtracted."""
+    possible = []
+    for line in (each for each in nearby if each.significance > _SIGNIFICANT):
+        others = tuple(each for each in event.peak.detectors if each != line.detector)
+        # What the signal explains in this detector, given what it explains in the others.
+        signal = event.signals[0].evidence - event.signal_evidence(others)
+        if line.evidence > signal - _NEARLY_AS_GOOD:
+            signal = max(signal, event.signal_evidence((line.detector,)) - _ALONE)
+        if line.evidence > signal + _BETTER:
+            return line, True, False
+        if line.evidence > signal - _NEARLY_AS_GOOD:
+            possible.append(line)
+    best = event.signals[0]
+    residual = without_signal(event.observation, best.template, best.envelope)
+    if (remaining := _strongest_lines(event, residual, _WEAK_REACH)[0]).significance > _SIGNIFICANT:
+        return remaining, True, True
+    return (possible[0], False, False) if possible else None
+
+
+def _strongest_lines(event: Event, observation: Observation, reach: float) -> list[Line]:
+    """Each detector's strongest line near the signal's frequencies, the most significant first."""
+    peak, found = event.peak, []
+    reach, half = reach + 4 / peak.span, _MOST_LINE_BINS / 2 / peak.span
     strengths = np.sum(np.abs(peak.projections) ** 2, axis=-1) / np.maximum(peak.weights, 1e-30)
-    for track, strength in zip(peak.received(phase_model), strengths, strict=True):
+    for detector, track, strength in zip(peak.detectors, event.received, strengths, strict=True):
         # A tight orbit sweeps too wide a range, which is then cut to where the data were strongest.
         centre = track[strength.argmax()]
-        ranges.append((max(track.min() - reach, centre - half), min(track.max() + reach, centre + half)))
-    return ranges
+        low, high = max(track.min() - reach, centre - half), min(track.max() + reach, centre + half)
+        found.append(strongest_line(observation, detector, low, high))
+    return sorted(found, key=lambda each: -each.significance)
+
+
+def _describe(line: Line) -> str:
+    width = 1e6 / (np.pi * line.coherence_time)
+    kind = f"a line {width:.0f} µHz wide" if width >= 1 else "a narrow line"
+    return f"{kind} at {line.frequency:.7f} Hz in {line.detector}"
+
+
+def _numbers(line: Line, span: float) -> dict[str, object]:
+    """``power`` and ``noise_power`` are on the scale of 2F: what the line explains, and what it has to."""
+    return {
+        "detector": line.detector,
+        "frequency": line.frequency,
+        "coherence_time": line.coherence_time,
+        "pieces": max(1, round(span / line.coherence_time)),
+        "power": 2 * line.evidence,
+        "noise_power": 2 * (line.evidence - line.significance + _SIGNIFICANT),
+    }

@@ -59,20 +59,27 @@ class UpperLimit:
 @dataclass(frozen=True, eq=False)
 class Limits:
     whole_band: UpperLimit
-    #: The limits of each of the verdict's sub-bands.
+    #: The limits of each of the verdict's sub-bands. They are NaN where an outlier reaches.
     h0: Floats
     H0: Floats
 
 
-def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> Delayed:
-    """Return the `Limits`, lazily. Each slice has its own seed, so scheduler and chunks do not matter."""
+def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> Delayed | None:
+    """Return the `Limits`, lazily, or None if there is a detection or outliers reach the whole band.
+
+    Each slice has its own seed, so scheduler and chunks do not matter.
+    """
     sub_bands, band, confidence = verdict.sub_bands, problem.band, problem.settings.confidence
+    allowed = ~sub_bands.near_outlier
+    if verdict.detected or not allowed.any():
+        return None
     # If every sub-band is contaminated, the level is the loudest event of all.
-    level = float(sub_bands.statistic[~sub_bands.contaminated | sub_bands.contaminated.all()].max())
+    clean = allowed & ~sub_bands.contaminated
+    level = float(sub_bands.statistic[clean if clean.any() else allowed].max())
     if not verdict.loudest.vetoes:
         level = max(level, verdict.loudest.statistic)
     # A contaminated sub-band below the level cannot hide a louder signal, so it is not excluded.
-    excluded = sub_bands.statistic > level
+    excluded = (sub_bands.statistic > level) | ~allowed
     slices = sum(len(scan.observations) for scan in scans)
     priors = problem.settings.orientation_prior, problem.settings.calibration
     request = whole(
@@ -93,12 +100,12 @@ def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> D
     scope = Scope(confidence, level, (low, high), lambdas, sub_bands.ranges(excluded), fraction)
     star = whole(star_of(band, problem.settings.distance), "star")
     return delayed(_combine, name="set-upper-limit")(
-        tasks, whole(scope, "limit-ranges"), star, band.low, excluded
+        tasks, whole(scope, "limit-ranges"), star, band.low, excluded, allowed
     )
 
 
 def _combine(
-    parts: list[SliceLimits], scope: Scope, star: Star | None, lowest: float, excluded: Flags
+    parts: list[SliceLimits], scope: Scope, star: Star | None, lowest: float, excluded: Flags, allowed: Flags
 ) -> Limits:
     crossings = np.concatenate([each.crossings for each in parts], axis=1)
     weights = np.repeat([each.width for each in parts], [each.crossings.shape[1] for each in parts])
@@ -118,4 +125,4 @@ def _combine(
     if star:
         # The lowest frequency gives the ellipticity that holds for the whole band.
         limit = replace(limit, **vars(star), **star.implications(h0, lowest))
-    return Limits(limit, *sub_bands)
+    return Limits(limit, *np.where(allowed, sub_bands, np.nan))

@@ -19,8 +19,10 @@ from nbdask.io.wideband.strain import PART_SECONDS, Strain, check_sampling, roun
 from nbdask.io.wideband.strain_source import StrainSource
 from nbdask.physics.detectors import get_detector
 from nbdask.timing.pulsar import Pulsar
+from nbdask.warning_log import keeps_warnings
 
 
+@keeps_warnings
 def from_strain(
     strain: Any, *, detector: str | None = None, start: float | None = None, sample_rate: float | None = None
 ) -> Data:
@@ -57,6 +59,7 @@ def from_strain(
     return Data((StrainSource(strains, TimeCuts(), skip_bad_files=False),))
 
 
+@keeps_warnings
 def from_heterodyned(
     samples: ArrayLike,
     gps: ArrayLike,

@@ -1,0 +1,73 @@
+"""Subtract signals from the data, and measure a signal in noise that holds lines."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nbdask.arrays import Complexes
+from nbdask.candidates.imperfect_signal import Envelope
+from nbdask.candidates.lines import Line, without_line
+from nbdask.search.observation import Observation, Stream
+from nbdask.statistics.atoms import SINGULAR, carrier, response
+from nbdask.timing.template import Template
+
+
+def without_signal(
+    observation: Observation, template: Template, envelope: Envelope | None = None
+) -> Observation:
+    """The data without the template's signal. Each series has its own calibration, so its own amplitudes."""
+    rests = []
+    for stream in observation.streams:
+        shapes = _shapes(observation, stream, template, envelope)
+        amplitudes = np.linalg.pinv(shapes.conj() @ shapes.T, SINGULAR) @ (shapes.conj() @ stream.samples)
+        rests.append(stream.samples - amplitudes @ shapes)
+    return _with_samples(observation, rests)
+
+
+def without_lines(observation: Observation, lines: Iterable[Line]) -> Observation:
+    for line in lines:
+        observation = without_line(observation, line)
+    return observation
+
+
+def beside_lines(
+    observation: Observation, lines: Sequence[Line], template: Template, envelope: Envelope | None = None
+) -> tuple[float, Observation]:
+    """The template's 2F if the lines count as noise, and the data with the lines fitted beside the signal.
+
+    For the two polarisations s, and the covariance C of noise and lines, 2F = 2·p†·(s†·C⁻¹·s)⁻¹·p, where
+    p = s†·C⁻¹·x. It has the same distribution in that noise as the usual 2F has in white noise.
+    """
+    shapes = [_shapes(observation, each, template, envelope) for each in observation.streams]
+
+    def weighted(samples: Iterable[Complexes]) -> list[Complexes]:
+        return [each.samples for each in without_lines(_with_samples(observation, samples), lines).streams]
+
+    def project(samples: Iterable[Complexes]) -> Complexes:
+        return np.sum([own.conj() @ each for own, each in zip(shapes, samples, strict=True)], axis=0)
+
+    data = weighted(each.samples for each in observation.streams)
+    filters = [weighted(own[row] for own in shapes) for row in range(2)]
+    matrix, projection = np.array([project(each) for each in filters]).T, project(data)
+    amplitudes = np.linalg.pinv((matrix + matrix.conj().T) / 2, 1e-7, hermitian=True) @ projection
+    cleaned = [
+        rest + amplitudes @ (own - np.array(filtered))
+        for rest, own, *filtered in zip(data, shapes, *filters, strict=True)
+    ]
+    return max(2 * float(np.vdot(projection, amplitudes).real), 0.0), _with_samples(observation, cleaned)
+
+
+def _shapes(
+    observation: Observation, stream: Stream, template: Template, envelope: Envelope | None
+) -> Complexes:
+    """The two polarisations of the signal, as they appear in the stream's samples."""
+    kept = response(observation, stream, template, np.arange(len(stream.tau)))
+    shapes = stream.patterns * kept * carrier(observation, stream, template).astype(complex)
+    return shapes if envelope is None else shapes * envelope.at(stream.tau)
+
+
+def _with_samples(observation: Observation, samples: Iterable[Complexes]) -> Observation:
+    pairs = zip(observation.streams, samples, strict=True)
+    streams = tuple(replace(stream, samples=each.astype(np.complex64)) for stream, each in pairs)
+    return replace(observation, streams=streams)
