@@ -7,10 +7,10 @@ from typing import Self
 import finufft
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.candidates.fluctuation import BIN_SECONDS, FEWEST_BINS, longest_time, posterior
 from nbdask.phasor import phasor
-from nbdask.search.observation import Observation, Stream
+from nbdask.search.observation import Observation
 
 #: Lines with a shorter coherence time, in seconds, are over 0.2 mHz wide, and are left to the whitening.
 _SHORTEST_COHERENCE = 1500.0
@@ -44,24 +44,30 @@ class _Samples:
 
     @classmethod
     def of(cls, observation: Observation, detector: str, frequency: float) -> Self:
-        def columns(stream: Stream) -> tuple[Floats, Floats, Complexes, Complexes]:
-            time = stream.weighted.series.gps - observation.phase_model.reference_gps
-            rotation = phasor(observation.centre * stream.tau - frequency * time)
-            gain = observation.unit / np.sqrt(stream.weighted.variance)
-            return time, gain, rotation, stream.samples * rotation
-
-        own = [columns(each) for each in observation.streams if each.detector == detector]
-        return cls(*map(np.concatenate, zip(*own, strict=True)))
+        own = [each for each in observation.streams if each.detector == detector]
+        count, start = sum(len(each.tau) for each in own), 0
+        time, gain, rotation, values = (np.empty(count, kind) for kind in ("f8", "f8", "c8", "c8"))
+        for stream in own:
+            for part in pieces(len(stream.tau)):
+                tau = stream.tau[part]
+                rows = slice(start, start := start + len(tau))
+                time[rows] = stream.weighted.series.gps[part] - observation.phase_model.reference_gps
+                gain[rows] = observation.unit / np.sqrt(stream.weighted.variance[part])
+                rotation[rows] = phasor(observation.centre * tau - frequency * time[rows])
+                values[rows] = stream.samples[part] * rotation[rows]
+        return cls(time, gain, rotation, values)
 
     def binned(self, count: int) -> tuple[Floats, Floats, Complexes]:
         """The mean time, the weight and the sum of each of ``count`` time bins that holds data."""
-        index = ((self.time - self.time.min()) * (count / (np.ptp(self.time) + 1))).astype(np.intp)
-        terms, squares = self.gain * self.values, self.gain**2
-        weights, times, real, imaginary = (
-            np.bincount(index, each) for each in (squares, squares * self.time, terms.real, terms.imag)
-        )
-        filled = weights > 0
-        return times[filled] / weights[filled], weights[filled].astype(float), (real + 1j * imaginary)[filled]
+        first, rate, totals = self.time.min(), count / (np.ptp(self.time) + 1), np.zeros((4, count))
+        for part in pieces(len(self.time)):
+            time, gain = self.time[part], self.gain[part]
+            index, terms = ((time - first) * rate).astype(np.intp), gain * self.values[part]
+            low, high = index.min(), index.max() + 1
+            for total, each in zip(totals, (gain**2, gain**2 * time, terms.real, terms.imag), strict=True):
+                total[low:high] += np.bincount(index - low, each)
+        weights, times, real, imaginary = totals[:, totals[0] > 0]
+        return times / weights, weights, real + 1j * imaginary
 
 
 def strongest_line(observation: Observation, detector: str, low: float, high: float) -> Line:
@@ -71,13 +77,17 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
     step = min(each.weighted.series.step for each in observation.streams if each.detector == detector)
     span = float(np.ptp(samples.time)) + step
     count = 2 * math.ceil(min(high - low, 1 / step) * span) + 1
-    angles, terms = np.pi * samples.time / span, (samples.gain * samples.values).astype(complex)
+    angles, terms = np.pi * samples.time / span, samples.gain * samples.values
+    weight, duty = np.dot(samples.gain, samples.gain), min(1.0, len(angles) * step / span)
+    # Each of these arrays is as large as the data.
+    del samples
     spectrum = finufft.nufft1d1(angles, terms, count, eps=1e-3, isign=-1, nthreads=1, upsampfac=1.25)
-    periodogram = np.abs(spectrum) ** 2 / np.sum(samples.gain**2)
+    periodogram = np.abs(spectrum) ** 2 / weight
+    del angles, terms, spectrum
     frequencies = middle + (np.arange(count) - count // 2) / (2 * span)
 
     steady = frequencies[periodogram.argmax()], float(periodogram.max()), span
-    broad = _broad_excess(frequencies, periodogram, min(1.0, len(samples.time) * step / span))
+    broad = _broad_excess(frequencies, periodogram, duty)
     lines = [_fit(observation, detector, span, high - low, *each) for each in (steady, broad) if each]
     return max(lines, key=lambda each: each.significance)
 
@@ -87,12 +97,15 @@ def without_line(observation: Observation, line: Line) -> Observation:
     samples = _Samples.of(observation, line.detector, line.frequency)
     times, weights, sums = samples.binned(_MOST_BINS)
     mean = posterior(times, weights, sums, line.power, line.coherence_time)[1]
-    fitted = samples.gain * np.interp(samples.time, times, mean) * samples.rotation.conj()
+    fitted = samples.values
+    for part in pieces(len(fitted)):
+        amplitude = samples.gain[part] * np.interp(samples.time[part], times, mean)
+        fitted[part] = amplitude * samples.rotation[part].conj()
     streams, start = list(observation.streams), 0
     for number, stream in enumerate(streams):
         if stream.detector == line.detector:
             own = fitted[start : (start := start + len(stream.tau))]
-            streams[number] = replace(stream, samples=(stream.samples - own).astype(np.complex64))
+            streams[number] = replace(stream, samples=stream.samples - own)
     return replace(observation, streams=tuple(streams))
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from nbdask.arrays import Complexes
+from nbdask.arrays import Complexes, pieces
 from nbdask.candidates.imperfect_signal import Envelope
 from nbdask.candidates.lines import Line, without_line
 from nbdask.search.observation import Observation, Stream
-from nbdask.statistics.atoms import SINGULAR, carrier, response
+from nbdask.statistics.atoms import SINGULAR, carrier
 from nbdask.timing.template import Template
 
 
@@ -20,8 +21,10 @@ def without_signal(
     rests = []
     for stream in observation.streams:
         shapes = _shapes(observation, stream, template, envelope)
-        amplitudes = np.linalg.pinv(shapes.conj() @ shapes.T, SINGULAR) @ (shapes.conj() @ stream.samples)
-        rests.append(stream.samples - amplitudes @ shapes)
+        amplitudes = np.linalg.pinv(_project(shapes, shapes), SINGULAR) @ _project(shapes, stream.samples)
+        rests.append(np.empty_like(stream.samples))
+        for part in pieces(len(stream.tau)):
+            rests[-1][part] = stream.samples[part] - amplitudes @ shapes[:, part]
     return _with_samples(observation, rests)
 
 
@@ -45,16 +48,16 @@ def beside_lines(
         return [each.samples for each in without_lines(_with_samples(observation, samples), lines).streams]
 
     def project(samples: Iterable[Complexes]) -> Complexes:
-        return np.sum([own.conj() @ each for own, each in zip(shapes, samples, strict=True)], axis=0)
+        return np.sum([_project(own, each) for own, each in zip(shapes, samples, strict=True)], axis=0)
 
     data = weighted(each.samples for each in observation.streams)
     filters = [weighted(own[row] for own in shapes) for row in range(2)]
     matrix, projection = np.array([project(each) for each in filters]).T, project(data)
     amplitudes = np.linalg.pinv((matrix + matrix.conj().T) / 2, 1e-7, hermitian=True) @ projection
-    cleaned = [
-        rest + amplitudes @ (own - np.array(filtered))
-        for rest, own, *filtered in zip(data, shapes, *filters, strict=True)
-    ]
+    cleaned = [each.copy() for each in data]
+    for rest, own, plus, cross in zip(cleaned, shapes, *filters, strict=True):
+        for part in pieces(len(rest)):
+            rest[part] += amplitudes @ (own[:, part] - np.array([plus[part], cross[part]], complex))
     return max(2 * float(np.vdot(projection, amplitudes).real), 0.0), _with_samples(observation, cleaned)
 
 
@@ -62,12 +65,22 @@ def _shapes(
     observation: Observation, stream: Stream, template: Template, envelope: Envelope | None
 ) -> Complexes:
     """The two polarisations of the signal, as they appear in the stream's samples."""
-    kept = response(observation, stream, template, np.arange(len(stream.tau)))
-    shapes = stream.patterns * kept * carrier(observation, stream, template).astype(complex)
-    return shapes if envelope is None else shapes * envelope.at(stream.tau)
+    shapes, rotation = np.empty((2, len(stream.tau)), np.complex64), carrier(observation, stream, template)
+    for part in pieces(len(stream.tau)):
+        kept: Any = observation.response(stream, template, np.arange(*part.indices(len(stream.tau))))
+        if envelope is not None:
+            kept = kept * envelope.at(stream.tau[part])
+        shapes[:, part] = stream.patterns[:, part] * (kept * rotation[part])
+    return shapes
+
+
+def _project(shapes: Complexes, values: Complexes) -> Complexes:
+    """s†·x for one row of values or several. The sum is in double precision, a piece at a time."""
+    parts = pieces(shapes.shape[1])
+    return np.sum([shapes[:, part].conj().astype(complex) @ values[..., part].T for part in parts], axis=0)
 
 
 def _with_samples(observation: Observation, samples: Iterable[Complexes]) -> Observation:
     pairs = zip(observation.streams, samples, strict=True)
-    streams = tuple(replace(stream, samples=each.astype(np.complex64)) for stream, each in pairs)
+    streams = tuple(replace(stream, samples=each.astype(np.complex64, copy=False)) for stream, each in pairs)
     return replace(observation, streams=streams)

@@ -33,7 +33,9 @@ _PROGRAM_BYTES, _REPORT_BYTES = 250e6, 140e6
 #: before and after weighting.
 OBSERVATION_BYTES = 48
 #: Measured bytes for each sample, beyond those: of all detectors, and of the detector with the most.
-READING_BYTES, FOLLOW_UP_BYTES, SPECTRUM_BYTES = (0, 30), (40, 100), (0, 100)
+READING_BYTES, FOLLOW_UP_BYTES, SPECTRUM_BYTES = (0, 40), (56, 56), (0, 60)
+#: The samples without a candidate, which are searched again.
+_SUBTRACTED_BYTES = 16
 #: Measured bytes for each row of the table of sub-bands, and for each chunk in Dask's graph and scheduler.
 _SUB_BAND_BYTES, _CHUNK_BYTES = 400, 20_000
 #: A stored grid's frequencies, with the copy from which they are written.
@@ -96,10 +98,11 @@ def step_memory(
         return held * OBSERVATION_BYTES * samples + waiting + sum(running) + kept
 
     steps = {"extraction": size.needs_extraction * workers * _EXTRACTION_BYTES}
-    steps["follow-up"] = total([follow_up] * active)
     # The layouts of a wide band differ little, and the last has the most templates in a slice.
     layout = layouts[-1]
     task = statistic.memory(layout, samples)
+    # Every slice may hold an outlier.
+    steps["follow-up"] = total([max(follow_up, task.rescanning + _SUBTRACTED_BYTES * samples)] * active)
     per_slice = math.ceil(math.prod(layout.chunk_counts) / layout.slice_count)
 
     def scan(unprepared: int) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from nbdask.arrays import Complexes, Floats, Integers
+from nbdask.arrays import Complexes, Floats, Integers, pieces
 from nbdask.phasor import phasor
 from nbdask.search.observation import Observation, Stream
 from nbdask.timing.phase_model import PhaseModel
@@ -160,7 +160,12 @@ def sum_in_bins(
         gps[index] = stream.weighted.series.gps[_middles(starts, len(time_bin))]
         terms = stream.patterns * (stream.samples * carrier(observation, stream, template).conj())
         np.add.at(projections, index, np.add.reduceat(terms, starts, axis=1).T)
-        matrix = np.add.reduceat(stream.patterns[:, None] * stream.patterns, starts, axis=2, dtype=float).T
+        del time_bin, terms
+        plus, mixed, cross = (
+            np.add.reduceat(stream.patterns[row] * stream.patterns[column], starts, dtype=float)
+            for row, column in ((0, 0), (0, 1), (1, 1))
+        )
+        matrix = np.array([[plus, mixed], [mixed, cross]]).T
         np.add.at(matrices, index, matrix)
         np.add.at(responses, index, matrix * response(observation, stream, template, starts)[:, None, None])
     gps = np.array([np.interp(tau, tau[row > 0], row[row > 0]) for row in gps])
@@ -169,7 +174,10 @@ def sum_in_bins(
 
 def carrier(observation: Observation, stream: Stream, template: Template) -> Complexes:
     """The template's phase as it appears in the stream's samples."""
-    return phasor(template.cycles(stream.tau) - observation.centre * stream.tau)
+    rotation = np.empty(len(stream.tau), np.complex64)
+    for part in pieces(len(stream.tau)):
+        rotation[part] = phasor(template.cycles(stream.tau[part]) - observation.centre * stream.tau[part])
+    return rotation
 
 
 def response(observation: Observation, stream: Stream, template: Template, starts: Integers) -> Floats:

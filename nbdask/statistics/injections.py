@@ -96,7 +96,7 @@ def inject(
     best = np.argsort(-power, axis=1)[:, :_TEMPLATES]
     chosen = np.arange(len(bins))[:, None], best
     bins, power = np.clip(bins[chosen], 0, len(axis) - 1), power[chosen]
-    noise = _real_projections(observation, grid, mixing, rng)[columns[best], :, bins]
+    noise = _real_projections(observation, grid, mixing, columns[best], bins, rng)
 
     cos_iota, amplitudes = orientations(len(bins), rng, orientation)
     signal = (transfer[chosen].reshape(len(bins), -1, 2) @ amplitudes).reshape(*bins.shape, 2, ORIENTATIONS)
@@ -153,18 +153,24 @@ def _shifted_matrices(observation: Observation, shifts: Floats) -> tuple[Floats,
 
 
 def _real_projections(
-    observation: Observation, grid: Grid, mixing: Floats, rng: np.random.Generator
+    observation: Observation,
+    grid: Grid,
+    mixing: Floats,
+    columns: Integers,
+    bins: Integers,
+    rng: np.random.Generator,
 ) -> Complexes:
-    """Return the data's projections at every frequency and a few adjacent λ, of shape (λ, 2, frequency).
+    """Return the data's two projections at these frequency ``bins``, in ``columns`` of a few adjacent λ.
 
     The noise has the same distribution at all λ, so these serve for every injection.
     """
     filtered, axis, rows = apply_filter(observation, mixing), grid.frequency, _rows(grid)
     start, mu = rng.integers(len(grid.lambda_offset) - rows + 1), rng.choice(grid.mu_offset.values)
-    shapes = [Template(axis.centre, each, mu) for each in grid.lambda_offset[start : start + rows].values]
-    return np.stack(
-        [filtered.spectra(each, axis.first, axis.step, len(axis)).astype(np.complex64) for each in shapes]
-    )
+    projections = np.empty((*bins.shape, 2), np.complex64)
+    for column, offset in enumerate(grid.lambda_offset[start : start + rows].values):
+        shape, own = Template(axis.centre, offset, mu), columns == column
+        projections[own] = filtered.spectra(shape, axis.first, axis.step, len(axis))[:, bins[own]].T
+    return projections
 
 
 def orientations(points: int, rng: np.random.Generator, orientation: Orientation) -> tuple[Floats, Complexes]:

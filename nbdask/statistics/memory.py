@@ -31,6 +31,8 @@ class TaskMemory:
     scanning: float
     #: `Statistic.inject`.
     injecting: float
+    #: Searching the slice again without a candidate, if that takes more than the vetoes do.
+    rescanning: float = 0.0
 
 
 def resampling_bytes(samples: float, frequencies: float) -> float:
@@ -49,15 +51,24 @@ def coherent_memory(layout: Layout, samples: float) -> TaskMemory:
     grid = layout.grid
     chunk, part = layout.chunk((0, 0, 0)), layout.first_slice
     # The kernel's spectra have two bins for each 1/T, whatever the grid's step.
-    bins = len(chunk.frequency) * max(1.0, 2 * grid.span * grid.frequency.step)
+    density = max(1.0, 2 * grid.span * grid.frequency.step)
+    bins = density * len(chunk.frequency)
     # Its maxima take 16 bytes for each peak before they are copied into the chunk.
     results = chunk_bytes(layout) + 16 * chunk.templates / layout.sub_band + _KERNEL_BYTES
     filtered = FILTERED_BYTES * samples
-    # The spectra of two more λ values are kept, as complex64.
-    injecting = filtered + resampling_bytes(samples, len(part.frequency)) + 32 * len(part.frequency)
-    injecting += _INJECTION_BYTES
+    injecting = filtered + resampling_bytes(samples, len(part.frequency)) + _INJECTION_BYTES
+    # Around a loud candidate, about 64 templates for each sample are searched again.
+    again = min(
+        len(part.frequency), 64 * samples / min(max(grid.lambda_offset.count, 16), layout.chunk_lambdas)
+    )
+    peaks = 28 * again / layout.sub_band * layout.chunk_lambdas
+    rescanning = filtered + resampling_bytes(samples, again * density) + peaks + _KERNEL_BYTES
     if not layout.merges_slices:
-        return TaskMemory(filtered, filtered, resampling_bytes(samples, bins) + results, injecting)
+        return TaskMemory(
+            filtered, filtered, resampling_bytes(samples, bins) + results, injecting, rescanning
+        )
     merged, cut = (bins_needed(each.band, -grid.span / 2, grid.span) for each in (part, chunk))
     scanning = FILTERED_BYTES * cut + resampling_bytes(cut, bins) + results
-    return TaskMemory(filtered + resampling_bytes(samples, merged), 16 * merged, scanning, injecting)
+    return TaskMemory(
+        filtered + resampling_bytes(samples, merged), 16 * merged, scanning, injecting, rescanning
+    )
