@@ -82,7 +82,7 @@ _FORMS: dict[str, Callable[[float], str]] = {
     "seconds": _duration,
     "period": lambda seconds: _duration(seconds, 10),
     "duty_cycle": "{:.1%}".format,
-    "spindown": "{:.8g} Hz/s".format,
+    **dict.fromkeys(("spindown", "intrinsic_spindown"), "{:.8g} Hz/s".format),
     "proper_motion_mas_per_year": "{:.6g} mas/yr".format,
     "distance_kpc": "{:.4g} kpc".format,
     "light_seconds": "{:.10g} light-seconds".format,

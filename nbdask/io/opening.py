@@ -146,7 +146,7 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         sources = list({source.fingerprint: source for source in sources}.values())
     data = Data(tuple(sources), cuts)
     _check_cuts(data, ", ".join(map(str, given[:3])))
-    _warn_of_unlisted(data)
+    cuts.warn_of_uncut(data.detectors)
     if {name.upper() for name in options.quality} - {"DATA"} and not any(s.needs_extraction for s in sources):
         message = "--quality has no effect on these data: only strain has quality flags. Use --segments."
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -224,17 +224,6 @@ def _check_cuts(data: Data, name: str) -> None:
         warnings.warn(
             f"there is a segment list for {detector}, but no data of it.", InputWarning, stacklevel=3
         )
-
-
-def _warn_of_unlisted(data: Data) -> None:
-    """A list's detector may come from its name alone, so say when that leaves another detector uncut."""
-    listed = {detector for detector, _ in data.cuts.segments}
-    if listed and None not in listed and (others := sorted(set(data.detectors) - listed)):
-        message = (
-            f"--segments has a list for {', '.join(sorted(map(str, listed)))} only, so all the data of "
-            f"{', '.join(others)} are used. To cut them too, give --segments {others[0]}:FILE."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _warn_of_overlaps(sources: list[Source]) -> None:

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -40,6 +40,8 @@ class TimeCuts:
     end: float = np.inf
     segments: _Lists = ()
     exclude: _Lists = ()
+    #: The option and the path of each file that was limited to some detectors without a prefix to say so.
+    limited: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def read(
@@ -50,7 +52,21 @@ class TimeCuts:
             raise InputError(
                 f"--start {first:.15g} is not before --end {last:.15g}. Give two GPS times in order."
             )
-        return cls(first, last, _read_lists(segments, False), _read_lists(exclude, True))
+        (wanted, own), (unwanted, others) = _read_lists(segments, False), _read_lists(exclude, True)
+        limited = [("segments", path) for path in own] + [("exclude", path) for path in others]
+        return cls(first, last, wanted, unwanted, tuple(limited))
+
+    def warn_of_uncut(self, detectors: Iterable[str]) -> None:
+        """Warn if a file's name or content limits it to some detectors, and no other list cuts the rest."""
+        detectors = set(detectors)
+        for option, path in dict(self.limited).items():
+            listed = {name for name, _ in getattr(self, option)}
+            if None not in listed and (others := sorted(detectors - listed)):
+                message = (
+                    f"{path}: it names its own detector, so it does not cut {', '.join(others)}. "
+                    f"If it should, also give --{option} {others[0]}:FILE."
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
 
     def allowed(self, detector: str) -> Floats:
         """The times in any of the detector's segment lists, if it has some, and in no excluded one."""
@@ -174,17 +190,21 @@ def _columns(table: Table) -> tuple[Floats, Floats | None]:
     return values[:, [first, second]], values[:, second + 1] if has_duration else None
 
 
-def _read_lists(given: SegmentLists, excluding: bool) -> _Lists:
+def _read_lists(given: SegmentLists, excluding: bool) -> tuple[_Lists, list[str]]:
+    """The lists, and the paths of those that limit themselves to some detectors."""
     if given is None:
-        return ()
+        return (), []
     items = [given] if isinstance(given, str | os.PathLike) else list(given)
     if all(isinstance(item, str | os.PathLike) for item in items) and not isinstance(given, np.ndarray):
-        files = map(split_detector, items)
-        return tuple(each for prefix, path in files for each in _read_file(path, prefix, excluding))
+        files = [
+            (prefix, path, _read_file(path, prefix, excluding)) for prefix, path in map(split_detector, items)
+        ]
+        limited = [path for prefix, path, lists in files if not prefix and all(name for name, _ in lists)]
+        return tuple(each for *_, lists in files for each in lists), limited
     try:
         rows = np.array(items, dtype=float).reshape(len(items), 2)
     except (TypeError, ValueError) as error:
         raise InputError("segments must be files, or rows of GPS start and end.") from error
     if not np.all(rows[:, 0] <= rows[:, 1]):
         raise InputError("a segment ends before it starts. Give rows of GPS start and end.")
-    return ((None, intervals.merge(rows)),)
+    return ((None, intervals.merge(rows)),), []

@@ -78,6 +78,7 @@ def make_schedule(
     )
     if not names:
         raise InputError("A plan needs a detector. Give one with --detector.")
+    cuts.warn_of_uncut(names)
     first, last = _ends(pulsar, days, cuts)
     check_covered(first, last)
     segments = {name: replace(cuts, start=first, end=last).allowed(name) for name in names}

@@ -278,6 +278,7 @@ def observing_times(
     check_covered(first, last)
     cuts = replace(cuts, start=first, end=last)
     spans = {get_detector(name).name: cuts.allowed(name) for name in detectors}
+    cuts.warn_of_uncut(spans)
     for detector, times in spans.items():
         if not len(times):
             raise InputError(

@@ -175,7 +175,7 @@ class Pulsar(TimingSolution):
         ----------
         gps : array_like
             Times at the detector, in GPS seconds, within the years 2000 to 2039.
-        detector : {"H1", "L1", "V1", "K1", "G1"}
+        detector : {"H1", "L1", "V1", "K1", "G1", "H2", "I1"}
             The detector.
 
         Returns

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nbdask import simulate
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.segments import TimeCuts, read_segments
+from tests.io import makers as make
 from tests.io.mutation import mutated, refusal_allowed
 
 A, B, C, D = 1238166018, 1238167018, 1238168000, 1238168500
@@ -150,6 +152,15 @@ def test_lalsuites_columns_are_read_as_lalsuite_reads_them(tmp_path, row):
 def test_a_detector_in_the_file_or_its_name_limits_the_list(tmp_path, name, content, cut):
     (tmp_path / name).write_text(content)
     assert allowed(exclude=tmp_path / name) == [[[B if each in cut else A, D]] for each in ("H1", "L1")]
+
+
+def test_a_list_that_limits_itself_says_which_detector_it_leaves_uncut(tmp_path):
+    for name in ("H1.txt", "L1.txt"):
+        (tmp_path / name).write_text(f"{A} {B}")
+    with pytest.warns(InputWarning, match=r"H1\.txt: .* does not cut L1.*--segments L1:FILE"):
+        simulate(make.PULSAR, detectors=["H1", "L1"], segments=tmp_path / "H1.txt")
+    for quiet in (f"H1:{tmp_path}/H1.txt", [tmp_path / "H1.txt", tmp_path / "L1.txt"]):
+        TimeCuts.read(None, None, quiet, quiet).warn_of_uncut(["H1", "L1"])
 
 
 def test_a_prefix_limits_a_list_to_one_detector(tmp_path):
