@@ -12,6 +12,7 @@ from nbdask.version import __version__
 
 # Editors and type checkers read these imports, which never run.
 if TYPE_CHECKING:
+    from nbdask.campaign.result import open_campaign
     from nbdask.campaign.running import run_campaign
     from nbdask.candidates.reductions import loudest_event, sub_band_maxima, threshold
     from nbdask.cluster.clusterfile import cluster_file
@@ -41,6 +42,7 @@ _HOMES = {
     "cluster_file": "cluster.clusterfile",
     "Result": "pipeline.result",
     "run_campaign": "campaign.running",
+    "open_campaign": "campaign.result",
     "open_result": "pipeline.result",
     "Amplitude": "physics.polarisation",
     "sub_band_maxima": "candidates.reductions",

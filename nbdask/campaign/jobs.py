@@ -22,6 +22,7 @@ from nbdask.pipeline.extraction import extract
 from nbdask.pipeline.search import Search
 from nbdask.problem import define_problem
 from nbdask.search.settings import Settings
+from nbdask.store.folder import PLOTS
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
@@ -71,7 +72,7 @@ def failing(*jobs: Job) -> Iterator[None]:
 
 
 def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
-    jobs, taken = [], set[str]()
+    jobs, taken = [], {PLOTS}
     for options in entries:
         job = Job(options, os.path.splitext(os.path.basename(options.get("par", "source")))[0])
         with failing(job):
@@ -161,7 +162,7 @@ def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
 
 
 def _free_name(name: str, taken: set[str]) -> str:
-    """A folder name that is unused even where case is ignored. Unlike the campaign's files, it has no dot."""
+    """A folder name that is unused even where case is ignored. Unlike a campaign's files, it has no dot."""
     stem = re.sub(r"[^A-Za-z0-9+-]+", "_", name).lstrip("_+-")[:80] or "source"
     folder, number = stem, 1
     while folder.lower() in taken:

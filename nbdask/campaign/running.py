@@ -8,23 +8,31 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
-from nbdask.campaign import table
 from nbdask.campaign.file import RUNNING, Campaign, read_campaign
 from nbdask.campaign.jobs import Job, failing, make_jobs, share_data
-from nbdask.campaign.table import Row
+from nbdask.campaign.result import (
+    CSV,
+    FIGURES,
+    FORMAT,
+    FORMAT_VERSION,
+    LATEX,
+    PAGE,
+    SUMMARY,
+    CampaignResult,
+    write_campaign,
+)
+from nbdask.campaign.rows import Row
+from nbdask.campaign.significance import with_all_trials
 from nbdask.cluster.notices import say
 from nbdask.cluster.schedulers import Scheduler, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.io.location import Location
 from nbdask.store.folder import ResultsFolder
-from nbdask.version import __version__, refuse_newer
+from nbdask.version import refuse_newer
 
-FORMAT, FORMAT_VERSION = "nbdask campaign", 1
-SUMMARY, CSV, LATEX, PAGE = "campaign.json", "campaign.csv", "campaign.tex", "index.html"
 BANDS = "campaign.bands"
 #: A small search has too few tasks to fill a cluster, so this many run at once.
 _CONCURRENT_SEARCHES = 4
@@ -32,45 +40,6 @@ _CONCURRENT_SEARCHES = 4
 _LARGE_TEMPLATES = 1e9
 #: The shortest time between two updates of the tables.
 _UPDATE_SECONDS = 5.0
-
-
-@dataclass(frozen=True, repr=False)
-class CampaignResult:
-    """The table of results that `run_campaign` returns. Printing it shows the table as text.
-
-    Attributes
-    ----------
-    out : str
-        The campaign's results folder. `nbdask.open_result` opens the full result of one search from
-        ``f"{out}/{row.folder}"``.
-    rows : tuple of Row
-        One row for each search, in the order of the campaign file.
-    status : int
-        The exit status of ``nbdask run``.
-    """
-
-    out: str
-    rows: tuple[Row, ...]
-
-    @property
-    def status(self) -> int:
-        """The exit status: 2 if any search had bad input, 1 if any other did not finish, otherwise 0."""
-        statuses = {row.status for row in self.rows}
-        return 2 if "bad input" in statuses else int(not statuses <= {"detected", "no signal"})
-
-    def to_json(self) -> dict[str, Any]:
-        """Return the content of ``campaign.json``.
-
-        Returns
-        -------
-        dict
-            ``format``, ``format_version``, ``nbdask_version``, and the rows as dictionaries in ``pulsars``.
-        """
-        about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
-        return {**about, "pulsars": [asdict(row) for row in self.rows]}
-
-    def __repr__(self) -> str:
-        return table.as_plain_text(self.rows)
 
 
 def run_campaign(
@@ -108,7 +77,8 @@ def run_campaign(
     Returns
     -------
     CampaignResult
-        One row for each search. The same table is written to ``out`` as JSON, CSV, LaTeX and HTML.
+        One row for each search. The same table is written to ``out`` as JSON, CSV, LaTeX and HTML, and
+        its figures to ``plots/``.
 
     Raises
     ------
@@ -125,8 +95,8 @@ def run_campaign(
             running.check(folder.url)
             rows = {job: _unfinished(job) for job in jobs}
             _write_tables(folder, campaign.title, rows)
-            if overwrite:
-                folder.remove(BANDS)
+            for name in FIGURES + (BANDS,) * overwrite:
+                folder.remove(name)
             share_data(jobs, folder / BANDS, progress, cores)
             runner = _Runner(folder, running, quick, overwrite, progress)
             written = time.monotonic()
@@ -137,7 +107,7 @@ def run_campaign(
                 if time.monotonic() - written > _UPDATE_SECONDS:
                     _write_tables(folder, campaign.title, rows)
                     written = time.monotonic()
-        return _write_tables(folder, campaign.title, rows)
+        return _write_tables(folder, campaign.title, rows, figures=True)
 
 
 @dataclass(frozen=True)
@@ -190,13 +160,11 @@ def _unfinished(job: Job) -> Row:
     return Row(job.name, job.folder, "waiting")
 
 
-def _write_tables(folder: ResultsFolder, title: str, rows: dict[Job, Row]) -> CampaignResult:
-    """Write the table in every format. The summary is first, because it marks the folder as a campaign's."""
-    result = CampaignResult(folder.url, tuple(rows.values()))
-    folder.write(SUMMARY, json.dumps(result.to_json(), indent=2, allow_nan=False).encode() + b"\n")
-    folder.write(CSV, table.as_csv(result.rows))
-    folder.write(LATEX, table.as_latex(result.rows))
-    folder.write(PAGE, table.as_page(title, result.rows))
+def _write_tables(
+    folder: ResultsFolder, title: str, rows: dict[Job, Row], *, figures: bool = False
+) -> CampaignResult:
+    result = CampaignResult(folder.url, with_all_trials(list(rows.values())), title)
+    write_campaign(folder, result, figures=figures)
     return result
 
 
@@ -215,5 +183,8 @@ def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite
         earlier = None
     if isinstance(earlier, dict) and earlier.get("format") == FORMAT:
         refuse_newer(folder / SUMMARY, earlier.get("format_version"), FORMAT_VERSION)
+        if "verdict" not in earlier:
+            # nbdask 1.0.0 drew no figures of a campaign, so any that are here are the user's own.
+            folder.refuse_existing(FIGURES)
     else:
-        folder.refuse_existing((SUMMARY, CSV, LATEX, PAGE, BANDS))
+        folder.refuse_existing((SUMMARY, CSV, LATEX, PAGE, BANDS, *FIGURES))

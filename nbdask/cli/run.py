@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     from nbdask.campaign.file import read_campaign
-    from nbdask.campaign.running import PAGE, run_campaign
+    from nbdask.campaign.result import PAGE
+    from nbdask.campaign.running import run_campaign
 
     result = run_campaign(
         args.file,
