@@ -24,7 +24,7 @@ from nbdask.search.graph import Scan, whole
 from nbdask.search.observation import Observation
 from nbdask.search.region import is_directed
 from nbdask.search.settings import Settings
-from nbdask.statistics.atoms import compute_atoms, whitening
+from nbdask.statistics.atoms import Atoms, compute_atoms, whitening
 from nbdask.timing.template import Template
 
 #: The end of the prior on h₀, unless ``--h0-max`` is given or the posterior reaches it.
@@ -126,8 +126,7 @@ def analyse(
     observation: Observation, template: Template, settings: Settings, star: Star | None, spoilt: bool = False
 ) -> Targeted:
     atoms = compute_atoms(observation, template)
-    kept = kept_by_cleaning(observation, max(atoms.two_f, _TYPICAL_LEVEL), np.random.default_rng(0))
-    likelihood = Likelihood.of(atoms).scaled(kept)
+    likelihood = likelihood_at(observation, atoms)
     priors = dict.fromkeys((settings.orientation_prior, ISOTROPIC))
     posteriors = [Posterior(likelihood, each, settings.calibration) for each in priors]
     points = posteriors[0].points
@@ -159,6 +158,12 @@ def analyse(
         likelihood=likelihood,
         marginals=Marginals.of(points),
     )
+
+
+def likelihood_at(observation: Observation, atoms: Atoms) -> Likelihood:
+    """It allows for the 1% or so of its amplitude that a signal loses by lowering its own weights."""
+    kept = kept_by_cleaning(observation, max(atoms.two_f, _TYPICAL_LEVEL), np.random.default_rng(0))
+    return Likelihood.of(atoms).scaled(kept)
 
 
 def _default_h0_max(points: Points) -> float:
