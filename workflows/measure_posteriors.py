@@ -41,8 +41,8 @@ class Case:
 
 
 CASES = {
-    "isotropic, SNR up to about 30": Case(1.5e-24, Settings(), 1000),
-    "isotropic, SNR up to about 300": Case(1.5e-23, Settings(), 300),
+    "isotropic, SNR up to about 45": Case(1.5e-24, Settings(), 1000),
+    "isotropic, SNR up to about 450": Case(1.5e-23, Settings(), 300),
     "with --orientation and --calibration-error": Case(
         1.5e-24,
         Settings(orientation=(1.085, 0.1, 0.6, 0.05), calibration_error=["H1:0.1,0.1", "L1:0.05,0.2"]),

@@ -109,7 +109,8 @@ class CampaignResult:
             wide = f'<tr><td></td><td colspan="{len(shown)}" style="text-align: left">'
             lines += [f"{wide}{escape(text)}</td>" for text in remarks]
         heading = f"<p><b>{escape(significance.headline(self.rows))}</b></p>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{"</tr>".join(lines)}</tr></table></div>'
+        body = "".join(f"{line}</tr>" for line in lines)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table></div>'
 
 
 def open_campaign(path: str | os.PathLike[str]) -> CampaignResult:

@@ -35,7 +35,7 @@ class Row:
     confidence : float or None
         The confidence level of the upper limit, between 0 and 1.
     excluded_fraction : float or None
-        The fraction of the band that outliers or vetoed candidates reach. The upper limit does not hold there.
+        The fraction of the band that outliers or vetoed candidates reach. The limit does not hold there.
     spindown_limit : float or None
         The spin-down limit on h₀.
     spindown_ratio : float or None

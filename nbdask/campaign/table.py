@@ -89,8 +89,9 @@ def notes(rows: Sequence[Row]) -> list[str]:
     found = []
     if levels := sorted({row.confidence for row in rows if row.confidence}):
         found.append(
-            f"Limits are at {' or '.join(map(percent, levels))} confidence. The targeted limit is Bayesian, at "
-            "the par file's own values. The depth is the noise amplitude density over the h0 limit."
+            f"Limits are at {' or '.join(map(percent, levels))} confidence. The targeted limit is "
+            "Bayesian, at the par file's own values. The depth is the noise's amplitude spectral density "
+            "over the h0 limit."
         )
         errors = {row.calibration_error for row in rows if row.confidence}
         found.append(_calibration_note(errors))

@@ -21,15 +21,12 @@ class Marginals:
 
     edges: Floats
     probabilities: Floats
-    #: The probability in each bin of h₀ and cos ι together.
-    joint: Floats
 
     @classmethod
     def of(cls, points: Points) -> Self:
         edges = {name: points.edges(name, _BINS) for name in PARAMETERS}
         singles = [points.histogram({name: each}) for name, each in edges.items()]
-        joint = points.histogram({name: edges[name] for name in PARAMETERS[:2]})
-        return cls(np.array(list(edges.values())), np.array(singles), joint)
+        return cls(np.array(list(edges.values())), np.array(singles))
 
 
 def labelled_array(posterior: Posterior, bins: int) -> xr.DataArray:

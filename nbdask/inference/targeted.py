@@ -36,6 +36,9 @@ _NEGLIGIBLE = 1e-3
 _CONTRADICTION = 1000.0
 #: A weak signal's loss to the weights is that of one with this 2F, which is about that of a 95% limit.
 _TYPICAL_LEVEL = 16.0
+#: Above this 2F the cleaning takes a signal for a tone, and measures the weights without it. The intervals
+#: on both sides are checked by workflows/measure_posteriors.py.
+_TONE_LEVEL = 400.0
 
 
 @dataclass(frozen=True)
@@ -161,7 +164,9 @@ def analyse(
 
 
 def likelihood_at(observation: Observation, atoms: Atoms) -> Likelihood:
-    """It allows for the 1% or so of its amplitude that a signal loses by lowering its own weights."""
+    """It allows for the 1% or so of its amplitude that a weak signal loses by lowering its own weights."""
+    if atoms.two_f > _TONE_LEVEL:
+        return Likelihood.of(atoms)
     kept = kept_by_cleaning(observation, max(atoms.two_f, _TYPICAL_LEVEL), np.random.default_rng(0))
     return Likelihood.of(atoms).scaled(kept)
 
