@@ -1,6 +1,6 @@
 """A campaign's figures: the limits on h₀ and on the ellipticity against frequency."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,15 @@ _WIDTH, _HEIGHT, _NAME_SPACING = 6.15, 3.3, 0.125
 _Quantity = Callable[[Row, float], float]
 
 
-def available(rows: Sequence[Row]) -> dict[str, Callable[[], Figure]]:
-    """The function that draws each figure for which there are results, by the name of its file."""
+def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure of each plot for which there are results."""
     shown = sorted(
         (row for row in rows if row.h0_limit or (row.h0 and row.report)), key=lambda row: row.centre
     )
-    stars = [row for row in shown if row.distance_kpc]
-    drawn = {"limits": (shown, _limits), "ellipticity": (stars, _ellipticities)}
-    return {name: lambda own=own, draw=draw: draw(own) for name, (own, draw) in drawn.items() if own}  # type: ignore[misc]
+    if shown:
+        yield "limits", _limits(shown)
+    if stars := [row for row in shown if row.distance_kpc]:
+        yield "ellipticity", _ellipticities(stars)
 
 
 def expected_limits(rows: Sequence[Row]) -> tuple[Floats, Floats] | None:
@@ -81,7 +82,7 @@ def _ellipticities(rows: Sequence[Row]) -> Figure:
 
 def _frame(rows: Sequence[Row]) -> tuple[Figure, Axes]:
     names = 0.062 * max(len(_name(row)) for row in _named(rows))
-    figure = canvas.Plot((canvas.WIDTH, 0.9 + _HEIGHT + 0.25 + names))
+    figure = Figure((canvas.WIDTH, 0.9 + _HEIGHT + 0.25 + names))
     axes = canvas.add_axes(figure, canvas.LEFT, 0.9, _WIDTH, _HEIGHT)
     axes.set(xscale="log", yscale="log", xlim=(rows[0].centre / 1.18, rows[-1].centre * 1.18))
     return figure, axes

@@ -89,10 +89,10 @@ class CampaignResult:
         InputError
             If the campaign has no such figure. A quick one has none.
         """
-        from nbdask.campaign.figures import available
-        from nbdask.report.canvas import draw_named
+        from nbdask.campaign.figures import figures
+        from nbdask.report.canvas import chosen_figure, for_notebook
 
-        return draw_named(available(self.rows), name)
+        return chosen_figure(for_notebook(figures(self.rows)), name)
 
     def __repr__(self) -> str:
         return table.as_plain_text(self.rows)
@@ -192,7 +192,7 @@ def _write_figures(folder: ResultsFolder, rows: tuple[Row, ...]) -> dict[str, by
     """Return each as SVG."""
     if not any(row.report for row in rows):
         return {}
-    from nbdask.campaign.figures import available
+    from nbdask.campaign.figures import figures
     from nbdask.report.files import write_figures
 
-    return write_figures(folder, available(rows))
+    return write_figures(folder, figures(rows))

@@ -11,6 +11,7 @@ from nbdask.arrays import Complexes, Floats
 from nbdask.candidates.records import Estimate
 from nbdask.candidates.refinement import Surface
 from nbdask.io.sources.band import Band
+from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.physics.polarisation import Amplitude, amplitude_parameters, to_ellipse
 from nbdask.statistics.atoms import SINGULAR, Atoms
 from nbdask.timing.template import Template
@@ -28,11 +29,13 @@ _AMPLITUDE_RANGES = {("cos_iota", "eta"): 2.0, ("psi",): np.pi / 2, ("phase", "g
 _CIRCULAR = np.array([[1, 1j], [1, -1j]])
 
 
-def estimate(peak: Atoms, region: Band) -> Estimate:
+def estimate(peak: Atoms, region: Band, calibration: Calibration = EXACT) -> Estimate:
     amplitude = Amplitude.from_complex(peak.complex_amplitudes)
     rng = np.random.default_rng(0)
     templates, projections = _draw_templates(Surface.of(peak), region, rng)
     amplitudes, weights = _draw_amplitudes(peak, projections, rng)
+    if calibration.errors:
+        amplitudes = _uncalibrated(amplitudes, peak, calibration, rng)
     drawn = _spin(Template(*templates), region) | _orientation(amplitudes, amplitude)
     intervals = {name: _interval(values, weights) for name, values in drawn.items()}
     return Estimate(
@@ -43,6 +46,15 @@ def estimate(peak: Atoms, region: Band) -> Estimate:
         intervals=intervals,
         unconstrained=_unconstrained([_interval(each, weights) for each in templates], intervals, region),
     )
+
+
+def _uncalibrated(
+    amplitudes: Complexes, peak: Atoms, calibration: Calibration, rng: np.random.Generator
+) -> Complexes:
+    """The true amplitudes c behind each draw ĉ, for random gains g: Σ g·R·c = Σ R·ĉ, over the detectors."""
+    responses, gains = peak.responses.sum(axis=1), calibration.gains(peak.detectors, (_DRAWS,), rng)
+    inverses = np.linalg.pinv(np.tensordot(gains, responses, 1), SINGULAR)
+    return np.einsum("nij,jn->in", inverses, responses.sum(axis=0) @ amplitudes)
 
 
 def _unconstrained(

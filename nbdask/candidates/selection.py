@@ -68,7 +68,7 @@ def select_candidates(
     gaussian = Background(statistic, np.concatenate(scales), trials, block_bins)
 
     level = gaussian.threshold(settings.p_threshold)
-    criteria = Criteria(statistic, band, level, level, line_lists)
+    criteria = Criteria(statistic, band, level, level, line_lists, calibration=problem.settings.calibration)
     followed = _follow(parts, criteria, {}, _FIRST_SLICES)
     fit = _fit(gaussian, parts, followed)
     background, threshold = decide(gaussian, fit, settings.p_threshold)

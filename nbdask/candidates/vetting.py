@@ -70,7 +70,8 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
             inside, peak = _peaks(found.cleaned, start, region)
             event = Event(found.cleaned, peak, value, criteria)
     checks = _run(event, done)
-    vetted = Vetted(value, inside.template, estimate(inside, region), (*checks.values(),), lines, kept=kept)
+    parameters = estimate(inside, region, criteria.calibration)
+    vetted = Vetted(value, inside.template, parameters, (*checks.values(),), lines, kept=kept)
     if lines and vetted.instrumental:
         return vetted
 
@@ -88,7 +89,7 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
             event = replace(event, peak=refine(inside, None))
             outside = beyond_region(inside, event.peak, region)
             checks = _run(event, {name: checks[name] for name in names if name in _OF_ALL_DETECTORS})
-        vetted = _outlier(vetted, best, inside, region)
+        vetted = _outlier(vetted, best, inside, criteria)
     elif 2 * rivals[0].evidence > peak.two_f + _IMPERFECT:
         vetted = replace(vetted, signal=rivals[0].template, envelope=rivals[0].envelope)
     else:
@@ -118,9 +119,10 @@ def _at_sidelobe_of(signal: ImperfectSignal, observation: Observation, peak: Tem
     return refine(fine_atoms(observation, moved), region)
 
 
-def _outlier(vetted: Vetted, signal: ImperfectSignal, peak: Atoms, region: Band) -> Vetted:
+def _outlier(vetted: Vetted, signal: ImperfectSignal, peak: Atoms, criteria: Criteria) -> Vetted:
     """With the parameters of ``peak``. A wandering signal has many peaks, so it gets its mean frequency."""
-    parameters, (offset, spread) = estimate(peak, region), signal.frequency_offset(peak.template)
+    parameters = estimate(peak, criteria.region, criteria.calibration)
+    offset, spread = signal.frequency_offset(peak.template)
     if abs(offset) * peak.span > 1:
         mean = parameters.frequency + offset
         intervals = parameters.intervals | {"frequency": (mean - spread, mean + spread)}

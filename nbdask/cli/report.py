@@ -6,12 +6,22 @@ from nbdask.cli.outcome import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", help="a search's results folder; the data are not needed")
+    parser.add_argument(
+        "folder", metavar="DIR", help="a search's or a campaign's results folder; the data are not needed"
+    )
 
 
 def run(args: argparse.Namespace) -> Outcome:
+    from nbdask.campaign.result import PAGE, SUMMARY, open_campaign, write_campaign
     from nbdask.pipeline.result import open_result
+    from nbdask.store.folder import RESULT, ResultsFolder
 
+    folder = ResultsFolder.at(args.folder)
+    if folder.exists(SUMMARY) and not folder.exists(RESULT):
+        with folder.locked() as locked:
+            campaign = open_campaign(args.folder)
+            write_campaign(locked, campaign, figures=True)
+        return Outcome({**campaign.to_json(), "report": folder / PAGE}, f"{campaign!r}\nOpen {folder / PAGE}")
     result = open_result(args.folder)
     report = result.write_report()
     return Outcome({**result, "report": report}, f"{result!r}\nThe report is {report}")

@@ -25,6 +25,7 @@ from nbdask.search.observation import Observation
 from nbdask.search.region import is_directed
 from nbdask.search.settings import Settings
 from nbdask.statistics.atoms import Atoms, compute_atoms, whitening
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 
 #: The end of the prior on h₀, unless ``--h0-max`` is given or the posterior reaches it.
@@ -108,6 +109,13 @@ def par_template(band: Band, harmonic: float) -> Template | None:
     ranges = (band.low - frequency, band.high - frequency), band.lambda_offsets, band.mu_offsets
     held = all(low <= 0 <= high for low, high in ranges)
     return Template(frequency) if held and not is_directed(band.phase_model) else None
+
+
+def par_signal(problem: Problem, reference_gps: float) -> dict[str, float] | None:
+    """The frequency and spin-down of a signal that follows the par file. None for a directed search."""
+    model, harmonic = PhaseModel(problem.band.phase_model.pulsar, reference_gps), problem.settings.harmonic
+    values = {"frequency": harmonic * model.frequency, "spindown": harmonic * model.spindown}
+    return None if is_directed(model) else values
 
 
 def targeted_result(problem: Problem, scans: Sequence[Scan], sub_bands: SubBands) -> Delayed | None:

@@ -68,8 +68,19 @@ class Split:
         chunks = Chunks(sum(each.chunks.total for each in parts), sum(each.chunks.reused for each in parts))
         rows = tuple(self._row(name, each) for name, each in records.items())
         limit = limit and self._without_outliers(replace(limit, stretch=fullest), fullest, records)
+        targeted = records[fullest].targeted
         return SearchRecord(
-            self.whole, verdict, limit, grid, chunks, records[chosen].quick, logged(), rows, self.skipped
+            self.whole,
+            verdict,
+            limit,
+            grid,
+            chunks,
+            records[chosen].quick,
+            logged(),
+            rows,
+            self.skipped,
+            targeted=targeted and replace(targeted, stretch=fullest),
+            noise=records[fullest].noise,
         )
 
     def _without_outliers(

@@ -3,20 +3,26 @@
 import json
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from nbdask.content import Content
 from nbdask.errors import InputError
+from nbdask.inference.marginals import labelled_array
+from nbdask.inference.posterior import Posterior
 from nbdask.report.summary import summarise, summarise_in_html
 from nbdask.search.grid import grid_number
+from nbdask.search.settings import Settings
 from nbdask.store.evidence import Evidence, read_evidence
 from nbdask.store.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder, segment_folder
 from nbdask.store.gridstore import GridStore
 from nbdask.store.schema import FORMAT, FORMAT_VERSION, SearchRecord
 from nbdask.store.search_zarr import open_grid
 from nbdask.version import refuse_newer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result(Content):
@@ -85,8 +91,80 @@ class Result(Content):
         if evidence is None or evidence.sub_bands is None:
             raise InputError("A quick search keeps no table of its sub-bands. Run it again without --quick.")
         table = evidence.sub_bands
-        columns = {name: ("sub_band", values) for name, values in sub_band_columns(self, table).items()}
+        named = sub_band_columns(self, table, evidence.sub_band_noise)
+        columns = {name: ("sub_band", values) for name, values in named.items()}
         return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
+
+    def posterior(self, bins: int = 24) -> xr.DataArray:
+        """Return the posterior of the amplitude parameters at the par file's own values.
+
+        It has the search's ``orientation`` and ``calibration_error``. The data are not needed.
+
+        Parameters
+        ----------
+        bins : int, default 24
+            The number of equal bins of each parameter, from 2 to 64. They span the posterior.
+
+        Returns
+        -------
+        xarray.DataArray
+            The probability in each cell of ``h0``, ``cos_iota``, ``psi`` and ``phase`` (φ₀). The angles are
+            in radians. Sum over the other axes to marginalise. The cells count a million even points,
+            so a single cell is much less precise than such a sum.
+
+        Raises
+        ------
+        InputError
+            If the result has no ``targeted`` part.
+        """
+        if not (isinstance(bins, int) and 2 <= bins <= 64):
+            raise InputError(f"bins is {bins!r}. Give a whole number from 2 to 64.")
+        evidence = self._stored_evidence()
+        if evidence is None or evidence.likelihood is None:
+            raise InputError(
+                "This search has no targeted result. Run it again without --quick, over a region that holds "
+                "the par file's own frequency and spin-down."
+            )
+        priors = Settings(**{key: self["settings"][key] for key in ("orientation", "calibration_error")})
+        return labelled_array(
+            Posterior(evidence.likelihood, priors.orientation_prior, priors.calibration), bins
+        )
+
+    def plot(self, name: str = "map") -> "Figure":
+        """Draw one of the report's figures.
+
+        Parameters
+        ----------
+        name : str, default "map"
+            The name of its file in ``plots/``, such as ``"map"``, ``"upper-limit"``, ``"posterior"``,
+            ``"loudest"``, ``"vetoes"``, ``"distribution"``, ``"noise-in-time"`` or ``"noise-in-frequency"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which you can change and save. Jupyter shows it.
+
+        Raises
+        ------
+        InputError
+            If this result has no such figure. The message lists those that it has.
+        """
+        from nbdask.report.canvas import chosen_figure
+
+        return chosen_figure(self.plots(), str(name).replace("_", "-"))
+
+    def plots(self) -> "dict[str, Figure]":
+        """Draw all the report's figures.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            Each figure that this result has, by its name. See `plot`.
+        """
+        from nbdask.report.canvas import for_notebook
+        from nbdask.report.plots import named_figures
+
+        return for_notebook(named_figures(self, self._evidence_or_map()))
 
     def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
         """Write the report, with its tables and plots. The data are not needed.
@@ -113,13 +191,17 @@ class Result(Content):
         return folder / REPORT
 
     def _write_report(self, folder: ResultsFolder) -> None:
-        from nbdask.pipeline.pooling import grid_map
         from nbdask.report.files import write_report
+
+        write_report(folder, self, self._evidence_or_map())
+
+    def _evidence_or_map(self) -> Evidence:
+        from nbdask.pipeline.pooling import grid_map
 
         evidence = self._stored_evidence()
         if evidence is None:
             evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
-        write_report(folder, self, evidence)
+        return evidence
 
     def _stored_evidence(self) -> Evidence | None:
         if self._evidence is None and self._folder is not None and not self["quick"]:
@@ -164,6 +246,14 @@ class SplitResult(Result):
     def sub_bands(self) -> xr.Dataset:
         """Return the sub-bands of the segment that gives the upper limit, or else the loudest candidate."""
         return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
+
+    def posterior(self, bins: int = 24) -> xr.DataArray:
+        """Return the posterior of the segment that gives the targeted result. See `Result.posterior`."""
+        return self._segment((self.get("targeted") or self["loudest"])["stretch"]).posterior(bins)
+
+    def plots(self) -> "dict[str, Figure]":
+        """Draw the figures of the segment that gives the upper limit, or else the loudest candidate."""
+        return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).plots()
 
     def _write_report(self, folder: ResultsFolder) -> None:
         """Write the report of each segment, and the page that links to them."""

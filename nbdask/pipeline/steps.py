@@ -1,12 +1,11 @@
 """The steps of a search, in order."""
 
-import dask
-
 from nbdask.candidates.selection import select_candidates
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.inference.limits.upper_limit import upper_limits
 from nbdask.io.line_lists import LineList
 from nbdask.pipeline.diagnostics import gather_evidence
+from nbdask.pipeline.inference import Inferred, infer, warn_of_unused_priors
 from nbdask.pipeline.result import Result, save_result
 from nbdask.pipeline.scanning import read_slices, scan_grids, stage
 from nbdask.problem import Problem
@@ -25,6 +24,7 @@ def run_search(
     lines: tuple[LineList, ...] = (),
 ) -> tuple[SearchRecord, Result]:
     """Run a search in a ``folder`` that has been reserved for it. Without one, nothing is written."""
+    warn_of_unused_priors(problem)
     scheduler.check(folder.url if folder else None)
     stores = folder.begin(problem) if folder else []
     with scheduler.phase("Putting the data where the workers can read them", progress):
@@ -34,13 +34,20 @@ def run_search(
     datasets, chunks = scan_grids(problem, scans, stores, scheduler, progress)
     with scheduler.phase("Setting the threshold and following up candidates", progress):
         verdict = select_candidates(problem, scans, datasets, lines)
-    limits = evidence = None
+    inferred = Inferred()
     if not quick:
         with scheduler.phase("Computing the limit and the report", progress):
-            lazy_limits = upper_limits(problem, scans, verdict)
-            limits, evidence = dask.compute(
-                lazy_limits, gather_evidence(scans, datasets, verdict, lazy_limits)
-            )
+            inferred = infer(problem, scans, datasets, verdict, upper_limits, gather_evidence)
     grid = GridSummary.of(problem.band, problem.layouts)
-    record = SearchRecord(problem, verdict, limits and limits.whole_band, grid, chunks, quick, logged())
-    return record, save_result(record, stores or datasets, evidence, folder)
+    record = SearchRecord(
+        problem,
+        verdict,
+        inferred.limit,
+        grid,
+        chunks,
+        quick,
+        logged(),
+        targeted=inferred.targeted,
+        noise=inferred.noise,
+    )
+    return record, save_result(record, stores or datasets, inferred.evidence, folder)

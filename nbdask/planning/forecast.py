@@ -142,6 +142,8 @@ def _why_too_large(layouts: Sequence[Layout]) -> str | None:
 
 def _sensitivity(h_min: Sensitivity, band: Band, settings: Settings) -> dict[str, float | None]:
     star = star_of(band, settings.distance)
-    unknown = dict.fromkeys(("ellipticity", "Q22", "spindown_ratio", "distance_kpc", "spindown_limit"))
+    unknown = dict.fromkeys(
+        ("ellipticity", "Q22", "spindown_ratio", "distance_kpc", "spindown_limit", "intrinsic_spindown_limit")
+    )
     known = star.implications(h_min.h0, (band.low + band.high) / 2) | asdict(star) if star else {}
     return {**asdict(h_min), "confidence": settings.confidence, **unknown, **known}

@@ -4,17 +4,20 @@ import contextlib
 import io
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from nbdask.arrays import Floats
+from nbdask.errors import InputError
 from nbdask.report.summary import power_of_ten
 
 INK, BLUE, RED, GREEN, GREY = "#1c2430", "#0072b2", "#d55e00", "#00875f", "#8a93a0"
@@ -31,6 +34,9 @@ DETECTOR_COLOURS = {
 WIDTH = 7.0
 #: The margins for the labels of the axes, in inches.
 LEFT, BOTTOM = 0.72, 0.5
+_TITLE_HEIGHT = 0.2
+#: The metadata that each format would hold.
+_OMITTED = {"pdf": ["CreationDate"], "svg": ["Date", "Creator", "Format", "Type"], "png": ["Software"]}
 _STYLE: dict[Any, Any] = {
     "font.size": 8.5,
     "text.parse_math": False,
@@ -139,8 +145,12 @@ def frequency_scale(low: float, high: float, origin: float | None = None) -> Sca
         return Scale(0, 1, "frequency (Hz)")
     digits = max(0, 1 - math.floor(math.log10(width)))
     origin = round((low + high) / 2 if origin is None else origin, digits + (origin is not None))
-    unit, name = next((each for each in ((1, "Hz"), (1e-3, "mHz")) if width > each[0] / 2), (1e-6, "µHz"))
+    unit, name = frequency_unit(width)
     return Scale(origin, unit, f"frequency − {origin:.15g} Hz ({name})")
+
+
+def frequency_unit(width: float) -> tuple[float, str]:
+    return next((each for each in ((1, "Hz"), (1e-3, "mHz")) if width > each[0] / 2), (1e-6, "µHz"))
 
 
 def offset_scale(edges: Floats, name: str, unit: str) -> Scale:
@@ -160,8 +170,49 @@ def strain_scale(values: Floats, name: str, unit: str = "") -> Scale:
     return Scale(0, 10.0**exponent, f"{name} ({power_of_ten(exponent)}{unit})")
 
 
-def render(figure: Figure, kind: str) -> bytes:
-    """Return the figure as ``pdf`` or ``svg``. It has no date, so the same result gives the same bytes."""
-    file, omitted = io.BytesIO(), ["CreationDate"] if kind == "pdf" else ["Date", "Creator", "Format", "Type"]
-    figure.savefig(file, format=kind, metadata=dict.fromkeys(omitted))
+def drawable(text: str, longest: int) -> str:
+    """Return a user's text in the characters that the font has, and at most ``longest`` of them."""
+    font = get_font(findfont("DejaVu Sans"))
+    signs = "".join(
+        sign if sign.isprintable() and font.get_char_index(ord(sign)) else "?" for sign in text[: longest + 1]
+    )
+    return signs if len(signs) <= longest else f"{signs[: longest - 1]}…"
+
+
+def add_title(figure: Figure, title: str) -> None:
+    """Make the figure taller, and write the title in the new strip at its top."""
+    height = figure.get_figheight()
+    figure.set_figheight(height + _TITLE_HEIGHT)
+    for axes in figure.axes:
+        axes.set_position(
+            tuple(axes.get_position().bounds * np.tile([1, height / figure.get_figheight()], 2))
+        )
+    left = min(axes.get_position().x0 for axes in figure.axes)
+    figure.suptitle(title, x=left, y=1 - 0.05 / height, ha="left", va="top", fontsize=9.5)
+
+
+def for_notebook(figures: Iterable[tuple[str, Figure]]) -> dict[str, Figure]:
+    """Draw the figures for a user to keep. Jupyter shows each one, whether or not pyplot is in use."""
+    with house_style():
+        drawn = dict(figures)
+        for figure in drawn.values():
+            # Later ticks copy the style of these, which would otherwise be made from the user's settings.
+            for axes in figure.axes:
+                axes.xaxis.get_major_ticks(1), axes.yaxis.get_major_ticks(1)
+            vars(figure)["_repr_png_"] = partial(render, figure, "png", dpi=110)
+    return drawn
+
+
+def chosen_figure(figures: Mapping[str, Figure], name: str) -> Figure:
+    if name not in figures:
+        others = f"It has: {', '.join(figures)}." if figures else "It has none: run it again without --quick."
+        raise InputError(f"This result has no figure {name!r}. {others}")
+    return figures[name]
+
+
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    """Return the figure as ``pdf``, ``svg`` or ``png``. It has no date, so its bytes are repeatable."""
+    file = io.BytesIO()
+    options: dict[str, Any] = {"dpi": dpi, "pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    figure.savefig(file, format=kind, metadata=dict.fromkeys(_OMITTED[kind]), **options)
     return file.getvalue()

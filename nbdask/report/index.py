@@ -7,21 +7,16 @@ from typing import Any
 from urllib.parse import quote
 
 from nbdask.report.outliers import verdict_of
-from nbdask.report.summary import OPENINGS, verdict
+from nbdask.report.summary import OPENINGS, typeset, verdict
+from nbdask.report.targeted import targeted_rows
+from nbdask.report.templates import style_sheet
 from nbdask.version import __version__
 
 _STYLE = """
-:root { color-scheme: light dark; }
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; }
-div { overflow-x: auto; }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
-th, td { padding: .4rem .7rem; text-align: right; border-bottom: 1px solid #8885; white-space: nowrap; }
-th { border-bottom-width: 2px; }
-th:first-child, td:first-child, td[colspan] { text-align: left; }
-td:first-child, td[colspan] { white-space: normal; overflow-wrap: anywhere; min-width: 8rem; }
-.detected { background: #2a74; font-weight: 600; }
-.failed { background: #d443; }
-footer { margin-top: 2rem; opacity: .7; }
+.grid th, .grid td { text-align: right; }
+.grid th:first-child, .grid td:first-child { text-align: left; }
+tr.detected { background: #ebf7f2; font-weight: 600; }
+a { color: #0065a0; }
 """
 
 
@@ -39,15 +34,19 @@ def index_page(title: str, headings: Sequence[str], rows: Sequence[IndexRow], no
     """Return a self-contained HTML file. The first note is above the table, and the others are below it."""
     head = "".join(f'<th scope="col">{escape(each)}</th>' for each in headings)
     first, *others = (f"<p>{escape(note)}</p>" for note in notes)
+    mark = "detected" * title.startswith(OPENINGS["detection"]) + "outlier" * title.startswith(
+        OPENINGS["outlier"]
+    )
     lines = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
-        f"<h1>{escape(title)}</h1>{first}<div><table><thead><tr>{head}</tr></thead><tbody>",
+        f"<title>{escape(title)}</title><style>{style_sheet()}{_STYLE}</style></head><body>",
+        f'<h1 class="{mark}">{escape(title)}</h1>{first}<div class="scroll"><table class="grid">',
+        f"<thead><tr>{head}</tr></thead><tbody>",
         *(_row(row, len(headings)) for row in rows),
         "</tbody></table></div>",
         *others,
-        f"<footer>nbdask {__version__}</footer></body></html>\n",
+        f'<footer class="note">nbdask {__version__}</footer></body></html>\n',
     ]
     return "\n".join(lines).encode(errors="replace")
 
@@ -91,6 +90,10 @@ def segments_page(result: Mapping[str, Any]) -> bytes:
         notes.append(
             f"The upper limit is h₀ < {limit['h0']:.2e} at {limit['confidence']:.0%} confidence. "
             f"It is that of {limit['stretch']}, which holds the most data."
+        )
+    if targeted := result.get("targeted"):
+        notes.append(
+            f"Targeted result of {targeted['stretch']}: {typeset(targeted_rows(result)['targeted'])}."
         )
     notes[0] = f"{verdict(result, typeset_numbers=True)} {notes[0]}"
     notes += [f"Warning: {each}" for each in result.get("warnings", ())]

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from nbdask.report import summary
 from nbdask.report.outliers import next_command, status_of, verdict_of
 from nbdask.report.tables import events, sub_band_columns
+from nbdask.report.templates import render_page
 from nbdask.store.evidence import Evidence
 
 #: Each parameter's symbol and unit.
@@ -30,22 +30,10 @@ _PARAMETERS = {
 
 def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[str, bytes]) -> bytes:
     """Return the page. ``pictures`` are the figures, as SVG."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
-        "typeset": summary.typeset,
-        "percent": summary.percent,
-        "duration": summary.duration,
-        "p": lambda value: summary.typeset(summary.probability(value).removeprefix("= ")),
-        "n": lambda value, form=".3g": "–" if value is None else summary.typeset(format(value, form)),
-        "with_error": lambda limit, key: summary.typeset(summary.with_error(limit, key)),
-        "parameters": _parameters,
-        "status": status_of,
-    }
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     provenance = evidence.provenance
-    page = template.render(
+    return render_page(
+        files(__package__).joinpath("page.html").read_text("utf-8"),
+        {"parameters": _parameters, "status": status_of},
         result=result,
         verdict=summary.verdict(result, typeset_numbers=True),
         cautions=summary.CAUTIONS,
@@ -60,7 +48,6 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         provenance=provenance,
         command=provenance and shlex.join(provenance.command.tolist()),
     )
-    return page.encode(errors="replace")
 
 
 def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, Any]]:
@@ -83,7 +70,10 @@ def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
     table, limit = evidence.sub_bands, result["upper_limit"]
     if not (table and limit):
         return {}
-    included, columns = table.statistic <= limit["loudest_statistic"], sub_band_columns(result, table)
+    included, columns = (
+        table.statistic <= limit["loudest_statistic"],
+        sub_band_columns(result, table, evidence.sub_band_noise),
+    )
     return {
         name: float(np.nanmedian(values[included])) for name, values in columns.items() if name != "spoilt"
     }

@@ -1,4 +1,4 @@
-"""The figures. No text from a user's file goes into them."""
+"""The figures. The only text from a user's file is the source's name, which is never read as mathematics."""
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from nbdask.arrays import Floats
-from nbdask.report import canvas, veto_plot
+from nbdask.report import canvas, map_plot, posterior_plot, veto_plot
 from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, add_axes, fit_y, label
 from nbdask.report.outliers import outliers, status_of
 from nbdask.report.summary import percent
@@ -20,6 +20,18 @@ from nbdask.store.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, 
 _POINTS = 1200
 _NUMBERED = 12
 _Result = Mapping[str, Any]
+
+
+def named_figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
+    """Yield each of the `figures`, with the source and the detectors as its title."""
+    title = f"{canvas.drawable(result['pulsar']['name'], 60)}  ({', '.join(result['data']['detectors'])})"
+    for name, figure in figures(result, evidence):
+        canvas.add_title(figure, title)
+        yield name, figure
+    if evidence.marginals:
+        figure = posterior_plot.draw(result["targeted"], evidence.marginals)
+        canvas.add_title(figure, f"{title}, at the par file's values")
+        yield "posterior", figure
 
 
 def figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
@@ -77,12 +89,26 @@ def noise_in_frequency(noise: NoiseInFrequency) -> Figure:
 
 
 def grid_map(result: _Result, image: GridMap) -> Figure:
-    figure = Figure((canvas.WIDTH, 4.6))
-    top, axes = (add_axes(figure, canvas.LEFT, y, 5.35, tall) for y, tall in ((2.95, 1.35), (0.5, 2.35)))
-    across = canvas.frequency_scale(*image.frequency_edges[[0, -1]])
-    up, edges = canvas.offset_scale(image.lambda_edges, "λ", "s⁻¹"), across(image.frequency_edges)
-    _show(axes, edges, up(image.lambda_edges), image.statistic, result)
-    label(axes, across.label, up.label)
+    """The greatest statistic at each frequency and, if there are several λ values, the map below it."""
+    across, par = (
+        map_plot.frequency_scale(result, *image.frequency_edges[[0, -1]]),
+        map_plot.par_signal(result),
+    )
+    edges, has_map = across(image.frequency_edges), image.statistic.shape[1] > 1
+    if has_map:
+        figure = Figure((canvas.WIDTH, 4.6))
+        top, axes = (add_axes(figure, 0.82, y, 5.25, tall) for y, tall in ((2.95, 1.35), (0.5, 2.35)))
+        spindowns, values = map_plot.in_spindown(image)
+        up = map_plot.spindown_scale(spindowns)
+        _show(axes, edges, up(spindowns), values, result)
+        label(axes, across.label, up.label)
+        axes.yaxis.set_label_coords(-0.64 / 5.25, 0.5)
+        if par:
+            axes.plot(0, up(par[1]), "+", color=RED, ms=9, mew=1.3)
+    else:
+        figure, top = canvas.one_panel(2.1)
+    if par:
+        top.axvline(0, color=GREY, ls=":", label="par file")
 
     maxima = np.fmax.reduce(image.statistic, axis=1)
     top.plot(np.repeat(edges, 2)[1:-1], np.repeat(maxima, 2), color=INK, lw=0.7)
@@ -99,15 +125,16 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
     for events, marker, colour, name in (each for each in groups if each[0]):
         at = across([each["frequency"] for each in events])
         top.plot(at, [each["statistic"] for each in events], marker, ms=5, mew=0, color=colour, label=name)
-        lambdas = up([each["lambda"] for each in events[:_NUMBERED]])
-        axes.plot(at[:_NUMBERED], lambdas, "o", ms=10, mfc="none", mec="white", mew=0.8)
+        if has_map:
+            spindowns = up([each["spindown"] for each in events[:_NUMBERED]])
+            axes.plot(at[:_NUMBERED], spindowns, "o", ms=10, mfc="none", mec="white", mew=0.8)
     for number, each in enumerate(result["candidates"][:_NUMBERED], 1):
         position = float(across(each["frequency"])), each["statistic"]
         top.annotate(str(number), position, (3, 2), textcoords="offset points", fontsize=7.5)
     fit_y(top, np.nanmin(maxima), max(np.nanmax(maxima), result["threshold"]))
     top.set_xlim(edges[0], edges[-1])
-    top.tick_params(labelbottom=False)
-    label(top, "", f"greatest {result['settings']['statistic']}")
+    top.tick_params(labelbottom=not has_map)
+    label(top, "" if has_map else across.label, f"greatest {result['settings']['statistic']}")
     canvas.legend_above(top)
     return figure
 
@@ -136,7 +163,7 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
     axes = add_axes(figure, 3.77, canvas.BOTTOM, 2.3, 2.2)
     loudest = result["loudest"]
     across = canvas.frequency_scale(near.frequency_edges[0], near.frequency_edges[-1], loudest["frequency"])
-    up = canvas.offset_scale(near.spindown_edges, "spin-down", "Hz/s")
+    up = canvas.offset_scale(near.spindown_edges, "ḟ", "Hz/s")
     _show(axes, across(near.frequency_edges), up(near.spindown_edges), near.statistic, result)
     axes.plot(across(loudest["frequency"]), up(loudest["spindown"]), "+", color=RED, ms=7, mew=1.1)
     label(axes, across.label, up.label)

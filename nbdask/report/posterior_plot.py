@@ -18,7 +18,7 @@ _ANGLES = "cos ι", "ψ (rad)", "φ₀ (rad)"
 
 def draw(targeted: Mapping[str, Any], marginals: Marginals) -> Figure:
     """The densities have no scale, since their area is one. Every tick costs time to draw."""
-    figure = canvas.Plot((canvas.WIDTH, 2.5))
+    figure = Figure((canvas.WIDTH, 2.5))
     strain = canvas.strain_scale(np.array([targeted["h0_limit"]]), "h₀")
     edges = [strain(marginals.edges[0]), *marginals.edges[1:]]
     panels = zip(edges, marginals.probabilities, (strain.label, *_ANGLES), strict=True)

@@ -7,6 +7,7 @@ from html import escape
 from typing import Any
 
 from nbdask.report.outliers import check_named, outlier_text, outliers, outside_text, status_of, verdict_of
+from nbdask.report.targeted import targeted_rows
 
 #: The checks that veto nothing, but say why the parameters may be wrong.
 CAUTIONS = ("region", "sidelobe", "fluctuation")
@@ -100,7 +101,9 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     if ranges := result["unexamined_ranges"]:
         width = sum(high - low for low, high in ranges)
         found["unexamined"] = f"peaks in {width:.3g} Hz were too many to follow up, and may hide a signal"
-    return found | (_limit_rows(result["upper_limit"]) if result["upper_limit"] else {})
+    return (
+        found | (_limit_rows(result["upper_limit"]) if result["upper_limit"] else {}) | targeted_rows(result)
+    )
 
 
 def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
@@ -130,6 +133,8 @@ def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
         "upper limit": f"h0 < {with_error(limit, 'h0')}, H0 < {with_error(limit, 'H0')}",
         "sub-bands": f"median h0 < {limit['median_sub_band_h0']:.2e}",
     }
+    if limit.get("depth"):
+        found["upper limit"] += f", depth {limit['depth']:.0f} /√Hz"
     if limit["distance_kpc"] is not None:
         found["the star"] = "ε < {ellipticity:.2e}, Q22 < {Q22:.2e} kg m² at {distance_kpc:.3g} kpc".format(
             **limit
@@ -138,6 +143,8 @@ def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
         found["spin-down"] = "h0 < {spindown_ratio:.3g} × the spin-down limit of {spindown_limit:.2e}".format(
             **limit
         )
+        if intrinsic := limit.get("intrinsic_spindown_limit"):
+            found["spin-down"] += f" (intrinsic: {intrinsic:.2e})"
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from nbdask.inference.limits.star import Star
 from nbdask.report.outliers import status_of
-from nbdask.store.evidence import SubBandTable
+from nbdask.store.evidence import SubBandNoise, SubBandTable
 
 _STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
 _PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")
@@ -48,17 +48,19 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
     )
 
 
-def sub_band_columns(result: Mapping[str, Any], table: SubBandTable) -> dict[str, Any]:
+def sub_band_columns(
+    result: Mapping[str, Any], table: SubBandTable, noise: SubBandNoise | None
+) -> dict[str, Any]:
     """Return the table's columns, with the limits on ε and Q₂₂ if the star's distance is known."""
     columns, limit = dict(vars(table)), result["upper_limit"]
     if limit and limit["distance_kpc"] is not None:
         implied = Star(limit["distance_kpc"], limit["spindown_limit"]).implications(table.h0, table.low)
         columns |= {name: values for name, values in implied.items() if values is not None}
-    return columns
+    return columns | ({"noise": noise.density, "depth": noise.density / table.h0} if noise else {})
 
 
-def sub_bands_csv(result: Mapping[str, Any], table: SubBandTable) -> bytes:
-    columns = sub_band_columns(result, table)
+def sub_bands_csv(result: Mapping[str, Any], table: SubBandTable, noise: SubBandNoise | None) -> bytes:
+    columns = sub_band_columns(result, table, noise)
     exact = ("low", "high", "frequency", "spindown")
     cells = [_formatted(values, "" if name in exact else ".6g") for name, values in columns.items()]
     return csv_file(list(columns), zip(*cells, strict=True))

@@ -29,6 +29,8 @@ def targeted_rows(result: Mapping[str, Any]) -> dict[str, str]:
         if known := [f"{name} < {each['isotropic'][key]:.2e}" for name, each, key in limits if each]:
             found["isotropic"] = f"without that prior, {' and '.join(known)}"
     if errors := settings.get("calibration_error"):
-        parts = (f"{name} {100 * amplitude:g}% and {phase:g} rad" for name, (amplitude, phase) in errors.items())
+        parts = (
+            f"{name} {100 * amplitude:g}% and {phase:g} rad" for name, (amplitude, phase) in errors.items()
+        )
         found["calibration"] = f"errors of {', '.join(parts)} are included"
     return found

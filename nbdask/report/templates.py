@@ -22,7 +22,9 @@ def style_sheet() -> str:
     return files(__package__).joinpath("style.css").read_text("utf-8")
 
 
-def render_page(source: str, filters: Mapping[str, Callable[..., Any]] | None = None, /, **values: Any) -> bytes:
+def render_page(
+    source: str, filters: Mapping[str, Callable[..., Any]] | None = None, /, **values: Any
+) -> bytes:
     """Fill in a template, which may include the others in this folder. Values are escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, ""),

@@ -3,13 +3,15 @@
 import io
 import zipfile
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputError
+from nbdask.inference.likelihood import Likelihood
+from nbdask.inference.marginals import Marginals
 from nbdask.version import refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask evidence", 1
@@ -37,6 +39,13 @@ class SubBandTable:
     spoilt: Flags
     h0: Floats
     H0: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SubBandNoise:
+    """Each sub-band's √Sₙ, in 1/√Hz."""
+
+    density: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +98,10 @@ class Evidence:
     noise_in_time: NoiseInTime | None = None
     noise_in_frequency: NoiseInFrequency | None = None
     provenance: Provenance | None = None
+    sub_band_noise: SubBandNoise | None = field(default=None, kw_only=True)
+    #: Of the targeted result.
+    likelihood: Likelihood | None = field(default=None, kw_only=True)
+    marginals: Marginals | None = field(default=None, kw_only=True)
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}

@@ -30,8 +30,18 @@ from nbdask.version import __version__
 STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
 EVIDENCE, CANDIDATES, SUB_BANDS, PLOTS = "evidence.npz", "candidates.csv", "sub_bands.csv", "plots"
 STAGING_WARNINGS = "staging-warnings.json"
-_FIGURES = ("noise-in-time", "noise-in-frequency", "map", "distribution", "loudest", "vetoes", "upper-limit")
-_PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "svg")]
+PLOT_KINDS = ("pdf", "svg", "png")
+_FIGURES = (
+    "posterior",
+    "noise-in-time",
+    "noise-in-frequency",
+    "map",
+    "distribution",
+    "loudest",
+    "vetoes",
+    "upper-limit",
+)
+_PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in PLOT_KINDS]
 #: What a search writes when its grid is finished.
 OUTPUTS = (RESULT, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
 _MAX_BYTES = 1_000_000_000

@@ -1,11 +1,14 @@
 """The records that make up ``result.json``. They become JSON only when a result is written."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
 from nbdask.candidates.records import Verdict
+from nbdask.inference.depth import BandNoise
+from nbdask.inference.limits.star import star_of
 from nbdask.inference.limits.upper_limit import UpperLimit
+from nbdask.inference.targeted import Targeted, par_signal
 from nbdask.io.sources.band import Band
 from nbdask.problem import Problem
 from nbdask.search.layout import Layout
@@ -93,8 +96,11 @@ class SearchRecord:
     #: For a search that was split at glitches: its segments, and the GPS start and end of the skipped ones.
     segments: tuple[SegmentRow, ...] = ()
     skipped_segments: tuple[tuple[float, float], ...] = ()
+    targeted: Targeted | None = field(default=None, kw_only=True)
+    noise: BandNoise | None = field(default=None, kw_only=True)
 
     def to_json(self) -> dict[str, Any]:
+        star = star_of(self.problem.band, self.problem.settings.distance)
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -103,6 +109,10 @@ class SearchRecord:
             **self.verdict.to_json(),
             "warnings": self.warnings,
             "upper_limit": self.upper_limit and self.upper_limit.to_json(),
+            "targeted": self.targeted and self.targeted.to_json(),
+            "noise": self.noise and self.noise.to_json(),
+            "star": star and asdict(star),
+            "par_signal": par_signal(self.problem, self.grid.reference_gps),
             **asdict(self.grid),
             "chunks": asdict(self.chunks),
             "pulsar": self.problem.band.phase_model.pulsar.summary(),

@@ -17,7 +17,7 @@ MEMBERS = {
     "Amplitude": "from_ellipse h0 cos_iota psi phase H0 eta gamma0 complex_amplitudes",
     "Signal": "from_par band",
     "Search": "templates grids dataset reference run",
-    "Result": "dataset sub_bands write_report",
+    "Result": "dataset sub_bands write_report plot plots posterior",
     "Plan": "noncentralities",
     "Sensitivity": "h0 H0 h0_error H0_error",
 }

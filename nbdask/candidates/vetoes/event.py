@@ -7,6 +7,7 @@ from nbdask.arrays import Floats
 from nbdask.candidates.imperfect_signal import ImperfectSignal, fit_imperfect_signal
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
+from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import Atoms
 from nbdask.statistics.statistic import Statistic
@@ -22,6 +23,8 @@ class Criteria:
     threshold: float
     gaussian: float
     line_lists: tuple[LineList, ...]
+    #: For the intervals of the amplitudes.
+    calibration: Calibration = field(default=EXACT, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

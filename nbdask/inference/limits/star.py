@@ -19,6 +19,8 @@ class Star:
     distance_kpc: float
     #: None if no spin-down is known.
     spindown_limit: float | None
+    #: The same without the Shklovskii effect. None without a proper motion, or if that explains it all.
+    intrinsic_spindown_limit: float | None = None
 
     def implications(self, h0: Any, signal_frequency: Any) -> dict[str, Any]:
         """Return the limits on ε, Q₂₂ and h₀ over the spin-down limit. The arguments may be arrays."""
@@ -37,5 +39,9 @@ def star_of(band: Band, distance_kpc: float | None) -> Star | None:
     near_twice = np.allclose([band.low, band.high], 2 * phase_model.frequency, rtol=_NEAR_TWICE, atol=0)
     if distance is None or not (near_twice or is_directed(phase_model)):
         return None
-    limit = spindown_limit(phase_model.frequency, phase_model.spindown, distance)
-    return Star(distance_kpc or distance / KILOPARSEC, limit if phase_model.spindown < 0 else None)
+    apparent = phase_model.pulsar.shklovskii_spindown(distance)
+    spindowns = phase_model.spindown, 0 if apparent is None else phase_model.spindown - apparent
+    limits = (
+        spindown_limit(phase_model.frequency, each, distance) if each < 0 else None for each in spindowns
+    )
+    return Star(distance_kpc or distance / KILOPARSEC, *limits)

@@ -1,7 +1,7 @@
 """The upper limit of the whole band and of each sub-band, from a task for each slice."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,12 @@ class UpperLimit:
     ellipticity: float | None = None
     Q22: float | None = None
     spindown_ratio: float | None = None
+    intrinsic_spindown_limit: float | None = field(default=None, kw_only=True)
+    #: √Sₙ/h₀, in 1/√Hz.
+    depth: float | None = field(default=None, kw_only=True)
+    median_sub_band_depth: float | None = field(default=None, kw_only=True)
+    #: With ``--orientation``, the main keys of the limit without it.
+    isotropic: dict[str, Any] | None = field(default=None, kw_only=True)
     #: Of a search that was split at glitches: the folder of the segment that gives the limit.
     stretch: str | None = None
 
