@@ -118,7 +118,8 @@ def _draw(axes: Axes, rows: Sequence[Row], quantity: _Quantity, name: str) -> No
     frequency = np.array([row.centre for row in rows])
     for (kind, _, style), own in zip(kinds, values, strict=True):
         if np.isfinite(own).any():
-            axes.plot(frequency, own, **{"ls": "", "mew": 0.7, "zorder": 3, "label": kind} | style)
+            style.setdefault("mew", 0.7)
+            axes.plot(frequency, own, ls="", zorder=3, label=kind, **style)
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     axes.vlines(frequency, low, high, color=GREY, lw=0.5, zorder=2)
     ends = axes.dataLim.intervaly

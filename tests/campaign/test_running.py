@@ -8,7 +8,8 @@ import pytest
 
 import nbdask
 from nbdask.campaign import jobs
-from nbdask.campaign.table import Row, as_latex
+from nbdask.campaign.latex import as_latex
+from nbdask.campaign.rows import Row
 from nbdask.cli.main import main
 from nbdask.pipeline import search as api
 from nbdask.timing.phase_model import PhaseModel
@@ -111,11 +112,11 @@ def test_names_stay_text_and_each_gets_a_folder_of_its_own(folder, browser_page)
     assert len({path.parent.name.lower() for path in folder.glob("c-results/*/result.json")}) == len(names)
     assert [row["name"] for row in table(folder)] == [f"'{n}" if n == "=1+1" else n for n in names]
     browser_page.goto((folder / "c-results/index.html").as_uri())
-    assert browser_page.locator("td:first-child").all_inner_texts() == names
+    assert browser_page.locator("td.name").all_inner_texts() == names
 
 
 def test_latex_gets_no_command_from_a_name():
-    line = as_latex([Row(r"[1] \input{x} 5% a_b & $#~^", "", "waiting")]).decode().splitlines()[-3]
+    line = as_latex([Row(r"[1] \input{x} 5% a_b & $#~^", "", "waiting")]).decode().splitlines()[6]
     name, _, rest = line.rpartition(" & ")
     assert not re.search(r"[\\%_&$#~^{}[]", re.sub(r"\\text[a-z]+\{\}|\\[%_&$#{}]|\{[][]\}", "", name))
     assert rest.startswith(r"\multicolumn")
