@@ -104,7 +104,7 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
         label(axes, across.label, up.label)
         axes.yaxis.set_label_coords(-0.64 / 5.25, 0.5)
         if par:
-            axes.plot(0, up(par[1]), "+", color=RED, ms=9, mew=1.3)
+            axes.plot(0, up(par[1]), "P", color=RED, ms=8, mec="white", mew=0.6)
     else:
         figure, top = canvas.one_panel(2.1)
     if par:
@@ -135,6 +135,7 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
     top.set_xlim(edges[0], edges[-1])
     top.tick_params(labelbottom=not has_map)
     label(top, "" if has_map else across.label, f"greatest {result['settings']['statistic']}")
+    top.yaxis.set_label_coords(-0.64 / 5.25 if has_map else -0.47 / 6.1, 0.5)
     canvas.legend_above(top)
     return figure
 

@@ -28,7 +28,7 @@ def draw(targeted: Mapping[str, Any], marginals: Marginals) -> Figure:
         axes.stairs(probability, ends, fill=True, facecolor=_SHADE, edgecolor=BLUE, lw=0.8)
         axes.set(xlim=ends[[0, -1]], ylim=(0, 1.12 * probability.max()), yticks=[])
         # A loud signal's ticks have many digits.
-        crowded = np.ptp(ends) < 0.02 * np.abs(ends).max()
+        crowded = np.ptp(ends) < 0.05 * np.abs(ends).max()
         axes.xaxis.set_major_locator(MaxNLocator(round(2 * width) + 1 - crowded, steps=[1, 2, 5, 10]))
         canvas.label(axes, name, "posterior density" * (number == 0))
     first = figure.axes[0]

@@ -64,7 +64,7 @@ def test_the_table_holds_what_each_search_gives_alone(folder, capsys, browser_pa
     assert float(quiet["h0_limit"]) == alone["upper_limit"]["h0"]
     assert float(quiet["spindown_ratio"]) == alone["upper_limit"]["spindown_ratio"]
     assert (loud["name"], loud["status"], loud["h0_limit"]) == ("J0835-4510", "detected", "")
-    assert "J0835$-$4510 & " in (out / "campaign.tex").read_text()
+    assert "J0835$-$4510$^{(1)}$ & detected & " in (out / "campaign.tex").read_text()
 
     browser_page.goto((out / "index.html").as_uri())
     browser_page.get_by_role("link", name="B1937+21").click()

@@ -58,7 +58,7 @@ def test_the_page_opens_with_no_errors_and_no_requests(line, browser_page):
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert browser_page.inner_text("h1").startswith(f"No signal from {NAME}: ")
     assert browser_page.locator("script").count() == 0
-    assert browser_page.evaluate("[...document.images].map(i => i.naturalWidth > 0 && !!i.alt)") == [True] * 7
+    assert browser_page.evaluate("[...document.images].map(i => i.naturalWidth > 0 && !!i.alt)") == [True] * 8
     assert shlex.split(browser_page.inner_text("#repeat + pre")) == ["nbdask", *words]
     browser_page.set_viewport_size({"width": 400, "height": 800})
     assert browser_page.evaluate("document.documentElement.scrollWidth") <= 400
