@@ -70,7 +70,7 @@ def test_a_name_stays_text_in_tables_file_names_and_jupyter(line):
     plots = ("distribution", "loudest", "map", "noise-in-frequency", "noise-in-time", "upper-limit", "vetoes")
     assert set(files(folder)) == {
         *("result.json", "report.html", "evidence.npz", "candidates.csv", "sub_bands.csv"),
-        *(f"plots/{name}.{kind}" for name in plots for kind in ("pdf", "svg")),
+        *(f"plots/{name}.{kind}" for name in (*plots, "posterior") for kind in ("pdf", "svg", "png")),
     }
     parser, texts = HTMLParser(), []
     parser.handle_data = texts.append
