@@ -138,6 +138,12 @@ def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
 
 
 def _is_numeric(row: str) -> bool:
+    """Whether this is a row, perhaps a damaged one, and not a title."""
+    cells = re.split("[,;\t]", row, maxsplit=2)[:2]
+    if any("." in cell and _NUMBER.fullmatch(cell.strip()) for cell in cells):
+        return True
+    if re.match(r"(?i)(nan|inf\w*|n/a|#\S+) +\d", row):
+        return True
     fields = _SEPARATOR.split(row)
     return 2 * sum(bool(_NUMBER.fullmatch(each)) for each in fields) > len(fields)
 

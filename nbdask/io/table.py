@@ -107,7 +107,7 @@ def _is_row(line: str) -> bool:
     leading = fields[: _count_leading_numbers(fields)]
     if len(leading) > 1 and any(map(_TIME_OR_STRAIN.search, leading)):
         return True
-    mostly_numbers = 2 * len(numbers) > len(fields)
+    mostly_numbers = 2 * len(numbers) > len(fields) or len(fields) == 2
     return mostly_numbers and any(map(_TIME_OR_STRAIN.search, numbers))
 
 

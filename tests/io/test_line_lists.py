@@ -85,6 +85,8 @@ def test_a_bad_row_is_refused_with_its_place(tmp_path, row, fault):
         "Frequency\n",
         "Frequency,Comment\nn/a,x\n10.1,y",
         "60.0 0.1\n",
+        "low,high,comment\nn/a,50.5,mains\n17.1,17.2,calibration\n",
+        "nan 50.5 mains\n17.1 17.2\n",
         "60,5\n",
         "10,25\n11,5\n",
         "x,0,0,1,1,1,1\n30,0,0,1,1,1,1",

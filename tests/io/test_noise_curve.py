@@ -37,6 +37,7 @@ def test_a_power_density_is_known_by_its_size(tmp_path):
     ("text", "words"),
     [
         ("", "two rows"),
+        ("n/a 1e-19\n" + CURVE, "line 1: 'n/a'"),
         ("10 1e-20 2e-20\n1000 1e-24 2e-24\n", "3 columns"),
         ("10 1e-20\n1000 -1e-24\n", "line 2"),
         ("1e-20 10\n1e-24 1000\n", "no curve"),
