@@ -23,7 +23,8 @@ from nbdask.errors import InputWarning
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
 from nbdask.problem import Problem
-from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.search.graph import Scan, each_slice
+from nbdask.search.observation import Observation
 from nbdask.statistics.statistic import Statistic
 
 #: So many slices are cleared of their outliers before the tail is fitted, which bounds the work in noise that
@@ -136,20 +137,22 @@ def _follow(
         if part.loudest > criteria.threshold and number not in done
     ]
     tasks: dict[int, Delayed] = {}
-    shared = whole(criteria, "veto-criteria")
     for number in sorted(loud, key=lambda number: -parts[number].loudest)[:most]:
         beside = (number - 1, number + 1)
         neighbours = [tasks[each] for each in beside if each in tasks]
-        neighbours += [whole(done[each], "candidates") for each in beside if each in done]
-        part = whole(parts[number].slice, "sub-band-maxima")
-        tasks[number] = delayed(follow_up)(
-            parts[number].observation,
-            part,
-            shared,
-            neighbours,
-            dask_key_name=f"cluster-and-veto-{uuid4().hex}",
+        earlier = [done[each] for each in beside if each in done]
+        work = partial(_follow_slice, parts[number].slice, criteria, earlier)
+        # Constants are bound to the task, for the reason that `on_slice` gives.
+        tasks[number] = delayed(work)(
+            parts[number].observation, neighbours, dask_key_name=f"cluster-and-veto-{uuid4().hex}"
         )
     return {**done, **dict(zip(tasks, dask.compute(*tasks.values()), strict=True))}
+
+
+def _follow_slice(
+    part: Slice, criteria: Criteria, earlier: list[Followed], observation: Observation, louder: list[Followed]
+) -> Followed:
+    return follow_up(observation, part, criteria, [*louder, *earlier])
 
 
 def _fit(gaussian: Background, parts: Sequence[_Part], followed: Mapping[int, Followed]) -> Fit | None:

@@ -17,7 +17,7 @@ from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.pipeline.pooling import grid_map
 from nbdask.report.invocation import COMMAND
 from nbdask.search.filtered import Filtered
-from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.search.graph import Scan, each_slice, on_slice, whole
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.observation import Observation
 from nbdask.statistics.injections import mean_response
@@ -45,9 +45,8 @@ def gather_evidence(
     observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
 
     slices = list(each_slice(scans))
-    measure = delayed(_spectra, name="measure-noise-spectrum")
     points = max(1, _SPECTRUM_POINTS // len(slices))
-    spectra = [measure(each, whole(own, "slice"), points) for _, own, each, _ in slices]
+    spectra = [on_slice(_spectra, each, "measure-noise-spectrum", own, points) for _, own, each, _ in slices]
     return delayed(Evidence, name="gather-evidence")(
         grid_map(datasets),
         delayed(_table, name="tabulate-sub-bands")(

@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
+from nbdask.arrays import Floats
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
@@ -74,8 +76,9 @@ def scan_grids(
             steps += [
                 (task, monitor.note_chunk) for task in chunk_tasks(scan, store, indices, monitor.preview)
             ]
-            write = delayed(store.write_noise_scales, name="write-noise-level")
-            steps.append((write(scan.noise_scales()), lambda _: None))
+            # Given as a Dask array, the rows would be fused with a second reading of every slice.
+            write = delayed(partial(_write_noise_scales, store), name="write-noise-level")
+            steps.append((write(scan.noise_levels()), lambda _: None))
         levels = (level for scan in scans for level in scan.noise_levels())
         steps += [(level, partial(monitor.note_noise, number)) for number, level in enumerate(levels)]
         scheduler.run([task for task, _ in steps], lambda position, result: steps[position][1](result))
@@ -96,6 +99,10 @@ def chunk_tasks(
         layer[shared] = DataNode(shared, (store, preview))
         tasks += [Delayed(key, layer) for key in keys]
     return tasks
+
+
+def _write_noise_scales(store: GridStore, rows: list[Floats]) -> None:
+    store.write_noise_scales(np.stack(rows))
 
 
 def _show_reused(shared: tuple[GridStore, Any], *index: Any) -> tuple[int, Any]:

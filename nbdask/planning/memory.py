@@ -88,8 +88,8 @@ def step_memory(
         each * samples + own * most for each, own in (READING_BYTES, FOLLOW_UP_BYTES, SPECTRUM_BYTES)
     )
     slices = sum(each.slice_count for each in layouts)
-    # Dask reads a slice ahead, unless the slices are so few that all are kept.
-    held = slices if slices <= KEPT_SLICES else min(slices, workers + 1)
+    # A few slices are all kept. Of more, Dask reads a tenth more than it has threads for, rounded up.
+    held = slices if slices <= KEPT_SLICES else min(slices, math.ceil(1.1 * workers))
     active = min(slices, workers)
 
     def total(tasks: list[float], waiting: float = 0.0) -> float:

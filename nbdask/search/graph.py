@@ -129,6 +129,18 @@ def whole(value: Any, name: str) -> Delayed:
     return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
 
 
+def on_slice(work: Callable[..., Any], observation: Delayed, name: str, *arguments: Any) -> Delayed:
+    """Return the task ``work(observation, *arguments)``, whose only input in the graph is the observation.
+
+    With other inputs it could wait for them in Dask's queue, while ever more slices are read and held.
+    """
+    return delayed(partial(_call, work, arguments))(observation, dask_key_name=f"{name}-{uuid4().hex}")
+
+
+def _call(work: Callable[..., Any], arguments: tuple[Any, ...], observation: Observation) -> Any:
+    return work(observation, *arguments)
+
+
 def _keep(chunk: Chunk, *_: Any) -> Chunk:
     return chunk
 

@@ -12,7 +12,7 @@ from nbdask.candidates.records import Verdict
 from nbdask.inference.limits.slices import LimitRequest, Slice, SliceLimits, covered, limit_slice
 from nbdask.inference.limits.star import Star, star_of
 from nbdask.problem import Problem
-from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.search.graph import Scan, each_slice, on_slice, whole
 from nbdask.timing.template import central_lambda
 
 #: The error is the scatter between this many groups of injection points, which gives it to 1/√(2·19) = 16%.
@@ -88,14 +88,12 @@ def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> D
     excluded = (sub_bands.statistic > level) | ~allowed
     slices = sum(len(scan.observations) for scan in scans)
     priors = problem.settings.orientation_prior, problem.settings.calibration
-    request = whole(
-        LimitRequest(problem.statistic, confidence, band, level, slices, *priors), "limit-settings"
-    )
+    request = LimitRequest(problem.statistic, confidence, band, level, slices, *priors)
 
     tasks: list[Delayed] = []
     for layout, grid, observation, rows in each_slice(scans):
-        part = whole(Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows]), "levels")
-        tasks.append(delayed(limit_slice, name="inject-signals")(observation, part, request, len(tasks)))
+        part = Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows])
+        tasks.append(on_slice(limit_slice, observation, "inject-signals", part, request, len(tasks)))
 
     low = covered(scans[0].layout.grid.frequency, band.low, band.high)[0]
     high = covered(scans[-1].layout.grid.frequency, band.low, band.high)[1]
