@@ -47,9 +47,9 @@ CASES = {
     "three-detectors": Case(360, 0.02, "H1 L1 V1", 2, f"--statistic 2F {FEW}"),
     "kept-grid": Case(120, 0.1, "H1 L1", 4, "--quick --keep grid --spindown -7.425e-10 -7.415e-10"),
     "paper-grid": Case(120, 0.1, "H1 L1", 2, f"--grid paper {FEW}"),
-    "many-slices": Case(60, 2, "H1 L1", 2, f"--quick {FEW}"),
-    "many-workers": Case(30, 2, "H1 L1", 8, FEW),
-    "many-sub-bands": Case(2, 20, "H1 L1", 2, FEW),
+    "many-slices": Case(60, 1.2, "H1 L1", 2, f"--quick {FEW}"),
+    "many-workers": Case(20, 2.4, "H1 L1", 8, FEW),
+    "many-sub-bands": Case(1, 8, "H1 L1", 2, f"--sub-band 4e-5 {FEW}"),
     "year": Case(360, 0.1, "H1 L1", 2, f"--keep peaks {FEW}"),
 }
 
@@ -95,23 +95,21 @@ def table_row(case):
 
 def blocks(numbers):
     header = ["days", "band, Hz", "detectors", "workers", "search", "peak, MB", "with data", "with `--days`"]
-    return {
-        "memory": f"{table(header, map(table_row, numbers['cases']))}\n\nMeasured on {numbers['hardware']}."
-    }
+    rows = [table_row(numbers[name]) for name in CASES if name in numbers]
+    return {"memory": f"{table(header, rows)}\n\nMeasured on {numbers['hardware']}."}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--only", choices=CASES, nargs="+", help="print these cases, and write nothing")
+    parser.add_argument("--only", choices=CASES, nargs="+", help="measure only these, and keep the others")
     only = parser.parse_args().only
-    cases = []
+    cases = {}
     with tempfile.TemporaryDirectory() as work:
         for name in only or CASES:
-            cases.append(compare(CASES[name], Path(work)))
-            print(name, *table_row(cases[-1]), sep=" | ", flush=True)
-    if not only:
-        publish("measure_memory", {"cases": cases, "hardware": hardware()})
-    return int(not all(1 <= ratio <= 1.5 for case in cases for ratio in ratios(case)))
+            cases[name] = compare(CASES[name], Path(work))
+            print(name, *table_row(cases[name]), sep=" | ", flush=True)
+            publish("measure_memory", {name: cases[name], "hardware": hardware()})
+    return int(not all(1 <= ratio <= 1.5 for case in cases.values() for ratio in ratios(case)))
 
 
 if __name__ == "__main__":

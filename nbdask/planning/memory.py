@@ -44,6 +44,8 @@ _AXIS_BYTES = 16
 _OPENED_BYTES = 32
 #: A task that extracts a band from strain, SFTs or SFDBs.
 _EXTRACTION_BYTES = 60e6
+#: What the allocator keeps of the arrays of the threads that download and extract open data, as measured.
+_DOWNLOAD_BYTES = 120e6
 #: The allocator keeps freed blocks for reuse. That adds up to this fraction of a thread's arrays, and at most
 #: so many bytes for each thread.
 _KEPT_FRACTION, _MOST_KEPT_BYTES = 0.2, 60e6
@@ -63,6 +65,7 @@ class DataSize:
     #: Those that are held in memory from the start.
     opened_samples: float = 0.0
     needs_extraction: bool = False
+    needs_download: bool = False
 
 
 def peak_memory(
@@ -76,7 +79,8 @@ def peak_memory(
         + _AXIS_BYTES * each.keep_grid * each.grid.frequency.count
         for each in layouts
     )
-    return _PROGRAM_BYTES + tables + _OPENED_BYTES * size.opened_samples + max(steps.values())
+    program = _PROGRAM_BYTES + size.needs_download * _DOWNLOAD_BYTES
+    return program + tables + _OPENED_BYTES * size.opened_samples + max(steps.values())
 
 
 def step_memory(
@@ -115,7 +119,9 @@ def step_memory(
     if not quick:
         close_up = FILTERED_BYTES * samples + resampling_bytes(samples, 0)
         spectrum += resampling_bytes(0, len(layout.first_slice.frequency) / 2)
-        steps["limit"] = total([task.injecting, spectrum] * active + [close_up])
+        # The slice of the loudest event may wait for its last tasks.
+        waiting = min(1, slices - held) * OBSERVATION_BYTES * samples
+        steps["limit"] = total([task.injecting, spectrum] * active + [close_up], waiting)
         steps["report"] = total([_REPORT_BYTES])
     return steps
 
@@ -136,7 +142,7 @@ def data_size(
     # A plan extracts only the slice. A search extracts the whole band, and cuts the slice from that.
     if data.needs_extraction and (schedule or sum(each.slice_count for each in layouts) > 1):
         counts = {name: _samples(name, data.segments(name), band, part, True) for name in counts}
-    return DataSize(counts, data.samples_in_memory, data.needs_extraction)
+    return DataSize(counts, data.samples_in_memory, data.needs_extraction, data.needs_download)
 
 
 def _samples(detector: str, times: Floats, band: Band, part: Band, is_extracted: bool) -> float:
