@@ -1,0 +1,144 @@
+"""Transient injections, which need no new search: see `nbdask.statistics.injections`.
+
+Each signal is seen by the nearest windows of the ladder, at the nearest templates of each. The noise in those
+is Gaussian, with the data's own weights and gaps, and with the correlation that the windows' overlap gives.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats
+from nbdask.phasor import phasor
+from nbdask.physics.polarisation import to_ellipse
+from nbdask.search.observation import Observation
+from nbdask.statistics.injections import ORIENTATIONS, Injections, orientations
+from nbdask.statistics.transient.ladder import Centre, Ladder
+from nbdask.statistics.transient.neighbours import Neighbours, neighbours_of
+from nbdask.statistics.transient.series import binned_exposure
+from nbdask.timing.template import Template
+
+#: M is tabulated in time bins of this fraction of the shortest duration, but in no more than this many bins.
+_RESOLUTION, _MOST_BINS = 0.02, 2**19
+#: A template with less than this fraction of the best one's power would be loud by noise alone.
+_LEAST_FRACTION = 0.1
+#: As in the scan, a direction of M that is weaker than this is left out.
+_SINGULAR = 1e-6
+#: This many injection points are handled at a time, in about 50 MB.
+_TOGETHER = 1000
+
+
+@dataclass(frozen=True)
+class Transients(Template):
+    """An array of signals, with the GPS onset and the duration in seconds of each."""
+
+    onset: Floats | None = None
+    duration: Floats | None = None
+
+    @property
+    def template(self) -> Template:
+        return Template(self.frequency, self.lambda_offset, self.mu_offset)
+
+
+def inject(
+    observation: Observation, ladder: Ladder, centre: Centre, signals: Transients, rng: np.random.Generator
+) -> Injections:
+    """Isotropically oriented signals at each point. The result has no frequency bins."""
+    first, last = observation.ends
+    step = max(_RESOLUTION * ladder.windows.durations[0], (last - first) / _MOST_BINS)
+    count = round((last - first) / step) + 1
+    running = np.cumsum(
+        np.pad(binned_exposure(observation, first, step, count)[:3], ((0, 0), (1, 0))), axis=1
+    )
+    ends, parts = first + step * (np.arange(count + 1) - 0.5), []
+    for start in range(0, len(signals.frequency), _TOGETHER):
+        some = Transients(*(values[start : start + _TOGETHER] for values in vars(signals).values()))
+        assert some.onset is not None and some.duration is not None
+        near = neighbours_of(ladder, some.onset, some.duration, 1)
+        gps = np.clip(near.edges, ladder.windows.segments[0, 0], ladder.windows.end)
+        # Only the differences of τ within a window need to be accurate, and those are the differences of GPS.
+        tau = (
+            gps
+            + (observation.phase_model.tau(gps[:, 0], observation.streams[0].detector) - gps[:, 0])[:, None]
+        )
+        elements = np.stack([np.diff(np.interp(tau, ends, row)) for row in running], axis=-1)
+        middles = (tau[:, 1:] + tau[:, :-1]) / 2
+        filters = _filters(ladder, centre, some, near, middles, elements[..., 0] + elements[..., 2], rng)
+        parts.append(_respond(near, elements[..., [[0, 1], [1, 2]]], filters, rng))
+    return Injections(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def _filters(
+    ladder: Ladder,
+    centre: Centre,
+    signals: Transients,
+    near: Neighbours,
+    tau: Floats,
+    weights: Floats,
+    rng: np.random.Generator,
+) -> Complexes:
+    """Each template's envelope times the phase that it leaves: shape (point, window, template, time bin).
+
+    The templates are the two nearest frequencies at the two nearest spin-downs.
+    """
+    weights = weights * near.own**2 + 1e-30
+    middle = np.average(tau, axis=1, weights=weights)[:, None]
+    time, rungs = (tau - middle)[:, None, None], ladder.rungs
+    cubic = (signals.frequency * signals.mu_offset - centre.cubic)[:, None]
+    quadratic = (signals.frequency * signals.lambda_offset - centre.quadratic)[:, None] + 3 * cubic * middle
+
+    def errors(values: Floats, name: str, count: int) -> Floats:
+        """From the ``count`` nearest values of this axis of each window's rung."""
+        axes = [getattr(rung, name) for rung in rungs]
+        first, step, size = np.array([(axis.first, axis.step or 1, len(axis)) for axis in axes]).T[
+            :, near.rungs
+        ]
+        indices = np.floor((values - first) / step + 1 - count / 2)[..., None] + np.arange(count)
+        return (values - first)[..., None] - step[..., None] * np.clip(indices, 0, size[..., None] - 1)
+
+    # The frequencies of different rungs have no common origin.
+    cell = rng.random((len(tau), len(rungs)))[np.arange(len(tau))[:, None], near.rungs]
+    in_frequency = (cell[..., None] - np.arange(2)) / (2 * np.array([rung.span for rung in rungs]))[
+        near.rungs, None
+    ]
+    in_quadratic, in_cubic = errors(quadratic, "quadratic", 2), errors(cubic, "cubic", 1)
+    chirps = phasor(time**2 * (in_quadratic[..., None] + in_cubic[..., None] * time))
+    tones = phasor(in_frequency[..., None] * time) * near.envelopes[:, :, None]
+    return (tones[:, :, :, None] * chirps[:, :, None]).reshape(*near.rungs.shape, 4, -1)
+
+
+def _respond(
+    near: Neighbours, matrices: Floats, filters: Complexes, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """The fields of `Injections`, from M in each time bin."""
+    points, windows, templates, bins = filters.shape
+    values, vectors = np.linalg.eigh(
+        (near.envelopes**2 @ matrices.reshape(points, bins, 4)).reshape(-1, 2, 2)
+    )
+    seen = (values > _SINGULAR * values[:, 1:]) & (values > 1e-12 * values.max()) & near.exists.reshape(-1, 1)
+    mixing = (vectors * np.sqrt(2 * seen / np.where(seen, values, 1))[:, None]).swapaxes(1, 2)
+
+    # The Cholesky factor of each bin's M, which may be singular.
+    plus = np.sqrt(np.maximum(matrices[..., 0, 0], 1e-30))
+    mixed = matrices[..., 0, 1] / plus
+    white = rng.normal(0, 0.5**0.5, (2, points, 2 * bins)).view(complex)
+    rest = np.sqrt(np.maximum(matrices[..., 1, 1] - mixed**2, 0))
+    noise = np.stack([plus * white[0], mixed * white[0] + rest * white[1]], axis=-1)
+    # Columns: what c₊ and c× add to the projections, and the noise.
+    terms = np.concatenate([matrices * near.own[..., None, None] / 2, noise[..., None]], axis=-1)
+    sums = filters.reshape(points, -1, bins) @ terms.reshape(points, bins, 6).astype(np.complex64)
+    sums = mixing.reshape(points, windows, 1, 2, 2) @ sums.reshape(points, windows, templates, 2, 3)
+    sums = sums.reshape(points, -1, 2, 3).astype(np.complex64)
+
+    cos_iota, amplitudes = orientations(points, rng)
+    signal = (sums[..., :2].reshape(points, -1, 2) @ amplitudes).reshape(points, -1, 2, ORIENTATIONS)
+    power = np.sum(signal.real**2 + signal.imag**2, axis=2)
+    held = power.mean(axis=2)
+    return (
+        np.zeros(held.shape, int),
+        held > _LEAST_FRACTION * held.max(axis=1, keepdims=True),
+        np.sum(np.abs(sums[..., 2]) ** 2, axis=2, dtype=float),
+        np.sum((sums[..., 2:].conj() * signal).real, axis=2),
+        np.maximum(power, 1e-20),
+        to_ellipse(cos_iota, 1.0)[1],
+    )

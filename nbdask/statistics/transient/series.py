@@ -1,0 +1,105 @@
+"""A slice's data as one evenly sampled pair of series, of which every window is a part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbdask.arrays import Complexes, Floats, Integers, pieces
+from nbdask.io.sources.band import Band
+from nbdask.phasor import phasor
+from nbdask.physics.windows import Window
+from nbdask.search.filtered import apply_filter, merge
+from nbdask.search.observation import Observation
+from nbdask.statistics.transient.ladder import Centre, Ladder
+
+#: The series hold this many times 1/τ on each side of the band, for the shortest duration τ. The sharp edges
+#: of a window have 1/(π²·20) = 0.5% of their power beyond that, counting both sides.
+_MARGIN = 20.0
+#: Noise from just outside a window leaks into it, so this fraction of the next sample's M is counted. It
+#: matters only where the data outside have far more weight than those inside.
+_LEAKED = 0.1
+#: The series are float32 and accurate to 1e-6, so a direction of M that is weaker than this is left out.
+_SINGULAR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class EvenSeries:
+    """w·A⁺·x and w·A×·x of all detectors, at the times τ = ``start`` + ``step``·index."""
+
+    #: The frequency and the spin-down that have been taken out.
+    frequency: float
+    centre: Centre
+    start: float
+    step: float
+    series: Complexes
+    #: For each time, the elements ++, +× and ×× of M, and the seconds of data summed over the detectors.
+    exposure: Floats
+    #: τ at each onset of each rung.
+    onsets: tuple[Floats, ...]
+
+    def envelope(self, window: Window, span: float) -> Floats:
+        """The amplitude of a window that starts at zero, at each of its samples."""
+        count = max(1, round(span / self.step))
+        return window.envelope((np.arange(count) + 0.5) * (span / count)).astype(np.float32)
+
+    def indices(self, tau: Floats) -> Integers:
+        """The first sample of a window that starts at each of these times."""
+        return np.clip(np.ceil((tau - self.start) / self.step), 1, self.series.shape[1] - 1).astype(int)
+
+    def mixings(self, starts: Integers, envelope: Floats, least_seconds: float) -> Floats:
+        """For each window, the matrix B for which 2F = |B·(X·A)|². It is zero if there are too few data."""
+        weights = envelope**2
+        weights = np.r_[_LEAKED * weights[:1], weights, _LEAKED * weights[-1:]]
+        sums = np.empty((len(starts), 4))
+        for row, start in zip(sums, starts.tolist(), strict=True):
+            part = self.exposure[:, start - 1 : start - 1 + len(weights)]
+            row[:] = part @ weights[: part.shape[1]]
+        values, vectors = np.linalg.eigh(sums[:, [[0, 1], [1, 2]]])
+        # The ladder has counted the seconds in the segments. Gating may have removed some of those.
+        seen = (values > _SINGULAR * values[:, 1:]) & (sums[:, 3:] >= least_seconds / 2)
+        scales = np.sqrt(2 * seen / np.where(seen, values, 1))
+        return (vectors * scales[:, None]).swapaxes(1, 2).astype(np.float32)
+
+    def windowed(self, starts: Integers, envelope: Floats, mixings: Floats, length: int) -> Complexes:
+        """The mixed series of each window, padded to ``length``, with the middle of the window at index 0."""
+        padded, half = np.zeros((len(starts), 2, length), np.complex64), len(envelope) // 2
+        for row, start, mixing in zip(padded, starts.tolist(), mixings, strict=True):
+            part = (mixing @ self.series[:, start : start + len(envelope)].view(np.float32)).view(
+                np.complex64
+            )
+            if envelope[-1] != 1:
+                part *= envelope[: part.shape[1]]
+            early, late = part[:, :half], part[:, half:]
+            row[:, length - half :][:, : early.shape[1]], row[:, : late.shape[1]] = early, late
+        return padded
+
+
+def resample(observation: Observation, ladder: Ladder, low: float, high: float) -> EvenSeries:
+    """The series for the frequencies from ``low`` to ``high`` Hz."""
+    centre, phase_model = Centre.of(ladder.band, (low + high) / 2), observation.phase_model
+    filtered = apply_filter(observation, np.eye(2))
+    if centre != Centre(0.0, 0.0):
+        for part in pieces(len(filtered.tau)):
+            tau = filtered.tau[part]
+            filtered.series[:, part] *= phasor(-tau * tau * (centre.quadratic + centre.cubic * tau))
+    margin = ladder.sweep + _MARGIN / ladder.windows.durations[0]
+    band = Band(phase_model, low - margin, high + margin)
+    even = merge(filtered, band).cut(band)
+    start, step = float(even.tau[0]), float(np.ptp(even.tau)) / (len(even.tau) - 1)
+    exposure = binned_exposure(observation, start, step, len(even.tau)).astype(np.float32)
+    # The detectors are within 40 ms of each other.
+    gps, detector = [rung.onsets for rung in ladder.rungs], observation.streams[0].detector
+    onsets = np.split(phase_model.tau(np.concatenate(gps), detector), np.cumsum(list(map(len, gps)))[:-1])
+    return EvenSeries(even.centre, centre, start, step, even.series, exposure, tuple(onsets))
+
+
+def binned_exposure(observation: Observation, start: float, step: float, count: int) -> Floats:
+    """The rows of `EvenSeries.exposure`, in bins whose middles are at τ = ``start`` + ``step``·index."""
+    exposure = np.zeros((4, count))
+    for stream in observation.streams:
+        bins = np.clip(np.rint((stream.tau - start) / step), 0, count - 1).astype(np.intp)
+        plus, cross = stream.patterns
+        for row, values in zip(exposure, (plus * plus, plus * cross, cross * cross), strict=False):
+            row += np.bincount(bins, values, count)
+        exposure[3] += np.bincount(bins, minlength=count) * stream.weighted.series.step
+    return exposure

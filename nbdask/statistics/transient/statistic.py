@@ -1,0 +1,85 @@
+"""The detection statistic for a signal that starts, and then stops or decays."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from nbdask.arrays import Floats
+from nbdask.io.sources.band import Band
+from nbdask.search.grid import Grid
+from nbdask.search.observation import Observation
+from nbdask.search.settings import Settings
+from nbdask.statistics.atoms import Atoms
+from nbdask.statistics.injections import Injections
+from nbdask.statistics.statistic import Statistic
+from nbdask.statistics.transient.injections import Transients, inject
+from nbdask.statistics.transient.ladder import Centre, Ladder, make_ladder
+from nbdask.statistics.transient.layout import (
+    LadderChunk,
+    LadderGrid,
+    LadderLayout,
+    lay_out_ladder,
+    widest_slice,
+)
+from nbdask.statistics.transient.region import requested_windows
+from nbdask.statistics.transient.scan import scan_rung
+from nbdask.statistics.transient.series import EvenSeries, resample
+from nbdask.statistics.transient.trials import ladder_trials
+from nbdask.statistics.trials import Trials
+from nbdask.timing.template import Template, central_lambda, central_mu
+
+
+@dataclass(frozen=True)
+class Transient(Statistic):
+    """2F of the data in a window, for every window of a `Ladder`."""
+
+    ladder: Ladder
+
+    name = "2F"
+    signal_model = "transient"
+    # The coherence of the 5-vector needs many days, and so does a test at other sky positions.
+    vetoes = ("known_line", "stationary_line", "detectors", "growth", "local_noise")
+
+    @classmethod
+    def define(cls, band: Band, segments: Floats, settings: Settings) -> Self:
+        """``segments`` are the times at which any detector has data, as rows of GPS start and end."""
+        windows = requested_windows(settings, band.phase_model.pulsar, segments)
+        width = widest_slice(band, float(np.ptp(segments)), settings)
+        return cls(make_ladder(windows, band, width, settings.mismatch))
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return 4
+
+    def layouts(self, band: Band, span: float, settings: Settings) -> tuple[LadderLayout]:
+        return (lay_out_ladder(self.ladder, span, settings),)
+
+    def prepare(self, observation: Observation, shared_band: Band | None = None) -> EvenSeries:
+        band = shared_band or self.ladder.band
+        return resample(observation, self.ladder, band.low, band.high)
+
+    def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> LadderChunk:
+        assert isinstance(grid, LadderGrid)
+        edges, model = grid.edges(sub_band), grid.phase_model
+        rows = np.stack([scan_rung(prepared, self.ladder, number, edges) for number in grid.rungs], axis=-1)
+        peak, frequency, lambda_offset, mu_offset, onset = rows[..., None]
+        lambdas, mus = central_lambda(model) + lambda_offset, central_mu(model) + mu_offset
+        return LadderChunk(peak.astype(np.float32), frequency, None, lambdas, mus, onset)
+
+    def from_atoms(self, atoms: Atoms) -> float:
+        """The atoms must have the window's envelope in them: see `maps.windowed_atoms`."""
+        return atoms.two_f
+
+    def noise_scales(self, observation: Observation) -> Floats:
+        return np.array([2.0, 2.0])
+
+    def trials(self, grids: list[Grid], segments: Floats) -> Trials:
+        return ladder_trials(self.ladder, grids)
+
+    def inject(
+        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator
+    ) -> Injections:
+        assert isinstance(signals, Transients)
+        centre = Centre.of(self.ladder.band, (grid.band.low + grid.band.high) / 2)
+        return inject(observation, self.ladder, centre, signals, rng)
