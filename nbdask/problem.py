@@ -87,4 +87,8 @@ def define_grids(
 
 def _choose_statistic(settings: Settings, band: Band, segments: Floats) -> Statistic:
     """The statistic of the signal model that the settings ask for."""
+    if settings.transient:
+        from nbdask.statistics.transient.statistic import Transient
+
+        return Transient.define(band, segments, settings)
     return COHERENT.get(settings.statistic, settings.statistic)

@@ -1,9 +1,10 @@
 """The options that several commands have in common, and the objects that are built from them."""
 
 import argparse
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from nbdask.io.sources.data import Data
@@ -94,6 +95,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--h0-max", type=float, metavar="X", help="end of the Bayes factor's prior on h₀ (default: 1e-23)")
     errors = "a detector's 1σ errors, as a fraction and in radians"
     add("--calibration-error", **MANY, metavar="H1:AMPLITUDE,PHASE", help=errors)
+    add = parser.add_argument_group("transient signals").add_argument
+    add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
+    add("--onset", nargs=2, type=float, metavar="GPS", help="when it may start (default: ±1 day of a glitch)")
+    add("--duration", nargs=2, metavar=("LO", "HI"), help="its range of τ (default: 1h 120d)")
 
 
 def add_scheduler(parser: argparse.ArgumentParser) -> None:
@@ -143,5 +148,6 @@ def read_settings(args: argparse.Namespace) -> dict[str, Any]:
     from nbdask.search.settings import Settings
 
     given = {each.name: value for each in fields(Settings) if (value := getattr(args, each.name)) is not None}
-    Settings(**given)
+    if Settings(**given).transient and given.get("statistic") == "S":
+        warnings.warn("a transient search uses 2F, not --statistic S.", InputWarning, stacklevel=2)
     return given

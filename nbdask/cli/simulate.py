@@ -35,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--harmonic", type=float, default=2.0, metavar="K", help="frequency / spin frequency (default: 2)")
     add("--reference-gps", type=float, metavar="GPS", help="reference time (default: middle of the data)")
     add("--band", type=float, metavar="HZ", help="full width around the signal's frequency (default: 0.02)")
+    add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
+    add("--onset", type=float, metavar="GPS", help="the time at which a transient starts")
+    add("--duration", metavar="T", help="its τ, in seconds or with a unit: 3600, 12h, 5d")
 
     add = parser.add_argument_group("Gaussian noise, used unless --data is given").add_argument
     add("--detector", **options.MANY, type=str.upper, metavar="NAME", help="(default: H1 and L1)")
@@ -62,6 +65,8 @@ def run(args: argparse.Namespace) -> Outcome:
         "reference_gps": signal.reference_gps,
         **asdict(signal.amplitude),
     }
+    if signal.transient:
+        described |= {name: getattr(signal, name) for name in ("transient", "onset_gps", "duration")}
     data.save(args.out, {"made_by": "simulate", "par": pulsar.text, "signal": described, **origin})
     result = {"out": args.out, **data.summary(), "signal": described, **origin}
     del result["provenance"], result["fingerprint"]
@@ -70,6 +75,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
     from nbdask.preprocess.simulation import Signal
+    from nbdask.search.settings import length_of_time
     from nbdask.timing.injection import par_amplitude
     from nbdask.timing.phase_model import PhaseModel
 
@@ -79,7 +85,8 @@ def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "S
     given = {name: getattr(args, name) for name in ("h0", "cos_iota", "psi", "phase")}
     chosen = {name: value for name, value in given.items() if value is not None}
     amplitude = replace(par_amplitude(model, args.harmonic), **chosen)
-    return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps)
+    duration = args.duration and length_of_time("duration", args.duration)
+    return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps, args.transient, args.onset, duration)
 
 
 def _with_gaussian_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
@@ -158,6 +165,8 @@ def _text(result: dict[str, Any]) -> str:
         ]
     else:
         lines.append("  signal  none (--h0 adds one)")
+    if "transient" in signal:
+        lines.append("  window  {transient}, from GPS {onset_gps:.0f}, τ = {duration:g} s".format(**signal))
     if "seed" in result:
         lines.append(f"  seed    {result['seed']}")
     return "\n".join(lines)

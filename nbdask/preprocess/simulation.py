@@ -1,13 +1,14 @@
 """Gaussian noise with gaps, and signals to add to it or to real data."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nbdask.arrays import Complexes, Floats, pieces
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
@@ -21,6 +22,7 @@ from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
+from nbdask.physics.windows import LENGTHS, Shape, Window
 from nbdask.timing.ephemeris import check_covered
 from nbdask.timing.injection import par_amplitude
 from nbdask.timing.phase_model import PhaseModel
@@ -39,7 +41,7 @@ _MEAN_LOCK = 8 * 3600.0
 
 @dataclass(frozen=True)
 class Signal:
-    """A continuous signal that follows a pulsar's timing solution, with its own frequency and spin-down.
+    """A signal that follows a pulsar's timing solution, with its own frequency and spin-down.
 
     Parameters
     ----------
@@ -53,6 +55,13 @@ class Signal:
         The derivative of that frequency at the reference time, in Hz/s.
     reference_gps : float
         The reference time, in GPS seconds. It is the star's own time, like LALSuite's ``refTime``.
+    transient : {"rect", "exp"}, optional
+        The window of a transient signal. ``rect`` is on for the duration τ. ``exp`` falls as exp(−t/τ) in
+        amplitude, and ends at 3τ. The default is a continuous signal.
+    onset_gps : float, optional
+        The GPS time at the detectors at which a transient starts, with the amplitude h₀.
+    duration : float, optional
+        Its τ, in seconds.
 
     Raises
     ------
@@ -65,6 +74,9 @@ class Signal:
     frequency: float
     spindown: float
     reference_gps: float
+    transient: Shape | None = None
+    onset_gps: float | None = None
+    duration: float | None = None
 
     def __post_init__(self) -> None:
         amplitude = self.amplitude
@@ -74,6 +86,20 @@ class Signal:
             raise InputError(
                 "a signal needs a frequency from 0 to 100,000 Hz, and a finite spin-down, ψ and phase."
             )
+        given = self.transient, self.onset_gps, self.duration
+        if given != (None, None, None) and not (
+            self.transient in LENGTHS
+            and 0 < (self.onset_gps or 0) < math.inf
+            and 0 < (self.duration or 0) < math.inf
+        ):
+            raise InputError(
+                "a transient signal needs all of --transient (rect or exp), an --onset as a GPS time, and a "
+                "--duration above zero."
+            )
+
+    @property
+    def window(self) -> Window | None:
+        return self.transient and Window(self.transient, self.onset_gps, self.duration)
 
     @classmethod
     def from_par(cls, pulsar: Pulsar, reference_gps: float, harmonic: float = 2.0) -> "Signal":
@@ -158,7 +184,8 @@ def _heterodyned_strain(series: Series, gps: Floats, signal: Signal) -> Complexe
             f"±{series.half_band:.4g} Hz. Change its frequency or spin-down."
         )
     cycles = template.cycles(tau) - series.heterodyne.turns(gps, detector)
-    plus, cross = antenna_patterns(detector, *phase_model.position, gps)
+    envelope = signal.window.envelope(gps) if signal.window else 1.0
+    plus, cross = antenna_patterns(detector, *phase_model.position, gps) * envelope
     first, second = signal.amplitude.complex_amplitudes / 2
     return (first * plus + second * cross) * series.response(offset) * phasor(cycles)
 
@@ -198,7 +225,7 @@ def add_signal(data: Data, signal: Signal, band: float | None = None) -> Data:
         from nbdask.io.open_data.source import fetch_bands
 
         (data,) = fetch_bands([(data, [held_part])])
-    return Data.from_series(inject(series, signal) for series in data.read(held_part))
+    return _checked(Data.from_series(inject(series, signal) for series in data.read(held_part)), signal)
 
 
 def simulate(
@@ -262,7 +289,21 @@ def simulate(
         times = intervals.intersect(times, random_segments(times[0, 0], times[-1, 1], duty_cycle, rng))
         series = gaussian_noise(sampling, times, levels[detector], rng)
         made.append(inject(series, signal) if signal.amplitude.h0 else series)
-    return Data.from_series(made)
+    return _checked(Data.from_series(made), signal)
+
+
+def _checked(data: Data, signal: Signal) -> Data:
+    """The data, with a warning if a transient signal misses them."""
+    if window := signal.window:
+        segments = intervals.union(map(data.segments, data.detectors))
+        if not len(intervals.intersect(segments, np.array([[window.onset, window.end]]))):
+            warnings.warn(
+                f"the signal is on from GPS {window.onset:.0f} to {window.end:.0f}, when there are no data, so "
+                "nothing was added. Check --onset.",
+                InputWarning,
+                stacklevel=3,
+            )
+    return data
 
 
 def observing_times(

@@ -25,10 +25,12 @@ _BOUNDS = {
     "distance": (0, 1e6),
     "h0_max": (1e-40, 1e10),
 }
-_RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1)}
+_RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1), "onset": (0, 1e10)}
 #: The settings of the other signal models. They are stored only if they are given, so that the stored
 #: identity of a continuous search is the same as in release 1.0.0.
-_MODEL_SETTINGS: tuple[str, ...] = ()
+_MODEL_SETTINGS = ("transient", "onset", "duration")
+#: The shortest transient, in seconds. Shorter ones have too few samples to tell the two polarisations apart.
+_SHORTEST_DURATION = 600.0
 _TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _LENGTH_OF_TIME = re.compile(r"([-+.\de]{1,30}?) ?(?:(s|min|m|h|d)(?:ec|econd|ute|our|r|ay)?s?)?")
 
@@ -69,6 +71,12 @@ class Settings:
     h0_max: float | None = None
     #: Rows of a detector and its 1σ errors in amplitude (a fraction) and in phase (radians).
     calibration_error: Any = None
+    #: The window of a transient signal. Such a search always uses 2F.
+    transient: Literal["rect", "exp"] | None = None
+    #: The GPS times between which it may start. Default: a day on either side of each glitch.
+    onset: tuple[float, float] | None = None
+    #: Its range of τ. Default: an hour to 120 days, or to the end of the data.
+    duration: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -88,6 +96,32 @@ class Settings:
         for name, check in (("orientation", checked_orientation), ("calibration_error", checked_calibration)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(getattr(self, name)) or None)
+        if self.transient is not None:
+            self._check_transient()
+        elif self.onset is not None or self.duration is not None:
+            raise InputError("--onset and --duration are for a transient. Add --transient rect or exp.")
+
+    def _check_transient(self) -> None:
+        if self.transient not in ("rect", "exp"):
+            raise InputError(f"--transient is {self.transient!r}. Use one of: rect, exp.")
+        if self.grid == "paper" or self.keep == "grid":
+            raise InputError(
+                "Each window of a transient search has a grid of its own, and only the peaks are stored. "
+                "Leave out --grid and --keep."
+            )
+        object.__setattr__(self, "statistic", "2F")
+        if self.duration is not None:
+            given: Any = self.duration
+            if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1:
+                given = [length_of_time("duration", each) for each in given]
+            elif isinstance(given, str):
+                given = [given]
+            object.__setattr__(self, "duration", _range("duration", given, (0, 1e10)))
+            if self.duration[0] < _SHORTEST_DURATION:
+                raise InputError(
+                    f"--duration starts at {self.duration[0]:g} s, and the limit is {_SHORTEST_DURATION:g} s. "
+                    "A number without a unit is in seconds: for hours or days, write 1h or 5d."
+                )
 
     @property
     def orientation_prior(self) -> Orientation:
@@ -130,8 +164,8 @@ def length_of_time(name: str, value: object) -> float:
 
 def _number(name: str, value: object, bounds: tuple[float, float]) -> float:
     if hasattr(value, "to_value"):
-        unit = {"spindown": "Hz/s", "second_spindown": "Hz/s2"}.get(name, "Hz")
-        unit = "kpc" if name == "distance" else unit
+        units = {"spindown": "Hz/s", "second_spindown": "Hz/s2", "distance": "kpc", "onset": "s"}
+        unit = units.get(name, "Hz")
         unit = unit if name in ("band", "sub_band", "distance", *_RANGES) else ""
         try:
             value = value.to_value(unit)

@@ -67,6 +67,9 @@ class LadderGrid(Grid):
         logs = np.log10(self.ladder.durations / DAY)
         return Axis(float(logs[0]), float(np.ptp(logs)) / max(len(logs) - 1, 1) or 0.1, self.rungs)
 
+    def lambda_offsets_of(self, chunk: Any) -> Floats:
+        return chunk.peak_lambda[..., 0] - central_lambda(self.phase_model)
+
     def edges(self, sub_band: int) -> Floats:
         """Those of the sub-bands, in Hz. The outer two are cut to the searched band."""
         axis, band = self.frequency, self.ladder.band
@@ -82,9 +85,6 @@ class LadderChunk(Chunk):
     peak_mu: Floats
     peak_onset: Floats
 
-    def lambda_offsets(self, grid: Grid) -> Floats:
-        return self.peak_lambda[..., 0] - central_lambda(grid.phase_model)
-
 
 @dataclass(frozen=True)
 class LadderLayout(Layout):
@@ -92,7 +92,6 @@ class LadderLayout(Layout):
 
     grid: LadderGrid
 
-    extra_peaks = tuple(_EXTRA_PEAKS)
     chunk_type = LadderChunk
 
     @property

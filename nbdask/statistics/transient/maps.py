@@ -9,12 +9,15 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.physics.windows import Shape, Window
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import Atoms
+from nbdask.statistics.atoms import Atoms, compute_atoms
+from nbdask.timing.template import Template
 from nbdask.statistics.transient.region import WindowRegion
 from nbdask.timing.phase_model import PhaseModel
 
 #: LALSuite's default step in onset and duration, which is the length of an SFT, in seconds.
 MAP_STEP = 1800.0
+#: The edges of a window are rounded to this fraction of that step.
+_ATOMS_IN_STEP = 4
 #: The step grows to this fraction of the duration, over which 2F changes by about 0.5% for a rectangle and
 #: far less for an exponential. It also grows so that a map has no more than this many onsets.
 _RELATIVE_STEPS, _MOST_ONSETS = {"rect": 0.005, "exp": 0.02}, 1000
@@ -43,6 +46,10 @@ class AtomSeries:
             gps = gps + atoms.tau - phase_model.tau(gps, atoms.detectors[0])
         matrices = atoms.matrices.sum(axis=0).reshape(-1, 4)[:, [0, 1, 3]]
         return cls(gps, np.c_[atoms.projections.sum(axis=0).view(float), matrices])
+
+    def with_projections(self, atoms: Atoms) -> Self:
+        """The series of the same time bins at another template."""
+        return replace(self, terms=np.c_[atoms.projections.sum(axis=0).view(float), self.terms[:, 4:]])
 
     @property
     def step(self) -> float:
@@ -100,6 +107,13 @@ class WindowMap:
     durations: Floats
     two_f: Floats
 
+    def best(self, window: Window) -> Window:
+        """The window of the same shape with the greatest 2F, or this one if none has data."""
+        if np.isnan(self.two_f).all():
+            return window
+        row, column = np.unravel_index(np.nanargmax(self.two_f), self.two_f.shape)
+        return Window(window.shape, float(self.onsets[row]), float(self.durations[column]))
+
     @property
     def ln_bayes_factor(self) -> float:
         """ln B(tS/G) = ln(70·⟨exp F⟩), with uniform priors on the onset and on the duration.
@@ -112,18 +126,19 @@ class WindowMap:
         return float(halves.max() + math.log(_AMPLITUDE_PRIOR * mean))
 
 
-def map_step(region: WindowRegion) -> float:
-    return min(MAP_STEP, region.durations[0] / 2)
-
-
-def window_map(series: AtomSeries, region: WindowRegion) -> WindowMap:
-    step, relative, (low, high) = map_step(region), _RELATIVE_STEPS[region.shape], region.durations
+def map_windows(observation: Observation, template: Template, region: WindowRegion) -> tuple[AtomSeries, WindowMap]:
+    """The atoms of all the windows of the region, and their map, in LALSuite's steps."""
+    (low, high), relative = region.durations, _RELATIVE_STEPS[region.shape]
+    step, last = min(MAP_STEP, low / 2), Window(region.shape, region.onsets[-1, 1], high)
+    near = between(observation, region.onsets[0, 0], last.end)
+    atoms = compute_atoms(near, template, 2 + math.ceil(np.ptp(near.ends) / step * _ATOMS_IN_STEP))
+    series = AtomSeries.of(atoms, observation.phase_model)
     onset_step = step * math.ceil(np.sum(np.diff(region.onsets)) / step / _MOST_ONSETS + 1e-9)
     onsets = np.concatenate([np.arange(first, last + 1e-3, onset_step) for first, last in region.onsets])
     even = np.arange(low, min(high, max(low, step / relative)) + 1e-3, step)
     count = math.floor(math.log(high / even[-1]) / relative + 1e-9)
     durations = np.r_[even, np.geomspace(even[-1], high, count + 1)[1:]]
-    return WindowMap(onsets, durations, searched_two_f(series, region, onsets, durations))
+    return series, WindowMap(onsets, durations, searched_two_f(series, region, onsets, durations))
 
 
 def searched_two_f(series: AtomSeries, region: WindowRegion, onsets: Floats, durations: Floats) -> Floats:

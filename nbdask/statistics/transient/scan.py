@@ -147,7 +147,7 @@ def _by_kernel(
         column = scanned.peaks.argmax(axis=1)
         row = _argmax_of_runs(scanned.peaks[np.arange(len(column)), column], firsts)
         at = row, column[row]
-        yield _Found(scanned.peaks[at], scanned.places[at], start + at[1], np.zeros(len(row), int))
+        yield _Found(scanned.peaks[at], scanned.indices[at], start + at[1], np.zeros(len(row), int))
 
 
 def _argmax_of_runs(values: Floats, firsts: Integers) -> Integers:

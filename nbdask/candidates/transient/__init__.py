@@ -1,0 +1,1 @@
+"""The candidates of a transient search: their windows, vetoes and significance."""
