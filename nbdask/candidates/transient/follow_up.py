@@ -51,8 +51,7 @@ class Slice:
 
     def frequency_of(self, template: Template, gps: Floats) -> Floats:
         """A template's frequency at this time, as the sub-bands count it: less the slice's own spin-down."""
-        band, tau = self.grid.band, gps - self.grid.phase_model.reference_gps
-        centre = Centre.of(band, (band.low + band.high) / 2)
+        centre, tau = Centre.of(self.grid.band), gps - self.grid.phase_model.reference_gps
         return template.frequency_at(tau) - tau * (2 * centre.quadratic + 3 * centre.cubic * tau)
 
     def middle_frequency(self, event: Vetted) -> float:
@@ -84,7 +83,7 @@ def follow_up(observation: Observation, part: Slice, criteria: Criteria) -> Foll
         loud = (peaks[0] > thresholds) & ~leftover
         if not tails and (not loud.any() or len(found) == _BEFORE_TAILS):
             band = part.grid.band
-            data = resample(observation, ladder, band.low, band.high)
+            data = resample(observation, ladder, band)
             tails = measure_tails(data, ladder, band, [part.middle_frequency(each) for each in found])
             thresholds = np.concatenate([[each.threshold(criteria.gaussian)] * len(each.rungs) for each in tails])
             continue
@@ -116,8 +115,8 @@ def _search_again(observation: Observation, part: Slice, peaks: Floats, chosen: 
     """Replace the ``chosen`` peaks with those of these data."""
     ladder, edges, rows = part.grid.ladder, part.grid.edges(part.sub_band), np.flatnonzero(chosen.any(axis=1))
     rows = np.arange(rows[0], rows[-1] + 1)
-    band = part.grid.band
-    data = resample(observation, ladder, edges[rows[0]], edges[rows[-1] + 1], (band.low + band.high) / 2)
+    ends = edges[max(rows[0] - 1, 0)], edges[min(rows[-1] + 2, len(edges) - 1)]
+    data = resample(observation, ladder, part.grid.band, ends)
     for rung in np.flatnonzero(chosen.any(axis=0)).tolist():
         own = rows[chosen[rows, rung]]
         # The outer two sub-bands of a scan hold more than their own frequencies, so they are not used.

@@ -51,14 +51,10 @@ class TransientThreshold(Threshold):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TransientVerdict(Verdict):
-    ladder: Ladder
     #: The greatest 2F of each sub-band and rung.
     peaks: Floats
     #: The loudest event's 2F, or the value that is as rare in Gaussian noise if that is less.
     equivalent: float
-
-    def to_json(self) -> dict:
-        return super().to_json() | {"windows": self.ladder.summary()}
 
 
 def gaussian_background(statistic: Statistic, layout: LadderLayout) -> Background:
@@ -121,7 +117,6 @@ def select_transients(
         tuple(sub_bands.ranges(sub_bands.contaminated)),
         tuple(sub_bands.ranges(unexamined)),
         line_lists,
-        ladder=ladder,
         peaks=peaks[0],
         equivalent=float(tail.equivalent(loudest.statistic)),
     )

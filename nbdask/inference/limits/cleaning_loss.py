@@ -35,14 +35,14 @@ def kept_by_cleaning(observation: Observation, level: float, rng: np.random.Gene
         offset = series.half_band * rng.uniform(-0.5, 0.5)
         signal = size * sigma * np.hypot(*stream.patterns[:, used]) * phasor(offset * (gps - gps[0]))
         (before, optimal), (after, _) = (
-            _filtered(replace(series, gps=gps, samples=each.astype(np.complex64)), signal)
+            filter_output(replace(series, gps=gps, samples=each.astype(np.complex64)), signal)
             for each in (noise, noise + signal)
         )
         gained, expected = gained + (after - before) * optimal, expected + optimal**2
     return float(np.clip(gained / expected, 0.1, 1)) if expected else 1.0
 
 
-def _filtered(series: Series, signal: Complexes) -> tuple[float, float]:
+def filter_output(series: Series, signal: Complexes) -> tuple[float, float]:
     """Return the output of the matched filter for ``signal``, and the signal's expected contribution."""
     weighted = weigh(series)
     signal = signal[np.searchsorted(series.gps, weighted.series.gps)]

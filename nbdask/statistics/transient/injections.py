@@ -4,7 +4,10 @@ Each signal is seen by the nearest windows of the ladder, at the nearest templat
 is Gaussian, with the data's own weights and gaps, and with the correlation that the windows' overlap gives.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +18,8 @@ from nbdask.search.observation import Observation
 from nbdask.statistics.injections import ORIENTATIONS, Injections, orientations
 from nbdask.statistics.transient.ladder import Centre, Ladder
 from nbdask.statistics.transient.neighbours import Neighbours, neighbours_of
-from nbdask.statistics.transient.series import binned_exposure
+from nbdask.statistics.transient.region import WindowRegion
+from nbdask.physics.orientation import Orientation
 from nbdask.timing.template import Template
 
 #: M is tabulated in time bins of this fraction of the shortest duration, but in no more than this many bins.
@@ -32,40 +36,70 @@ _TOGETHER = 1000
 class Transients(Template):
     """An array of signals, with the GPS onset and the duration in seconds of each."""
 
-    onset: Floats | None = None
-    duration: Floats | None = None
+    onset: Any = None
+    duration: Any = None
 
     @property
     def template(self) -> Template:
         return Template(self.frequency, self.lambda_offset, self.mu_offset)
 
 
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """The elements ++, +× and ×× of M for all the data before each of some GPS times."""
+
+    gps: Floats
+    running: Floats
+
+    @classmethod
+    def of(cls, parts: Iterable[tuple[Floats, Floats]], windows: WindowRegion) -> Self:
+        """``parts`` are pairs of GPS times and of the `Stream.patterns` at those times."""
+        first, last = windows.segments[0, 0], windows.end
+        count = min(math.ceil((last - first) / (_RESOLUTION * windows.durations[0])), _MOST_BINS)
+        sums = np.zeros((3, count + 1))
+        for gps, (plus, cross) in parts:
+            bins = 1 + np.clip((gps - first) * (count / (last - first)), 0, count - 1).astype(np.intp)
+            sums += [np.bincount(bins, each, count + 1) for each in (plus * plus, plus * cross, cross * cross)]
+        return cls(np.linspace(first, last, count + 1), np.cumsum(sums, axis=1))
+
+    @classmethod
+    def observed(cls, observation: Observation, windows: WindowRegion) -> Self:
+        return cls.of(((each.weighted.series.gps, each.patterns) for each in observation.streams), windows)
+
+    def between(self, edges: Floats) -> Floats:
+        """M in each time bin, for GPS ``edges`` along the last axis."""
+        elements = np.stack([np.diff(np.interp(edges, self.gps, row)) for row in self.running], axis=-1)
+        return elements[..., [[0, 1], [1, 2]]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TransientInjections(Injections):
+    """These have no frequency bins."""
+
+    #: For each point and orientation, the ``power`` of a template and a window that match the signal.
+    optimal: Floats
+
+
 def inject(
-    observation: Observation, ladder: Ladder, centre: Centre, signals: Transients, rng: np.random.Generator
-) -> Injections:
-    """Isotropically oriented signals at each point. The result has no frequency bins."""
-    first, last = observation.ends
-    step = max(_RESOLUTION * ladder.windows.durations[0], (last - first) / _MOST_BINS)
-    count = round((last - first) / step) + 1
-    running = np.cumsum(
-        np.pad(binned_exposure(observation, first, step, count)[:3], ((0, 0), (1, 0))), axis=1
-    )
-    ends, parts = first + step * (np.arange(count + 1) - 0.5), []
+    exposure: Exposure,
+    ladder: Ladder,
+    centre: Centre,
+    signals: Transients,
+    rng: np.random.Generator,
+    orientation: Orientation,
+) -> TransientInjections:
+    """Inject signals from the ``orientation`` prior at each point."""
+    parts = []
     for start in range(0, len(signals.frequency), _TOGETHER):
         some = Transients(*(values[start : start + _TOGETHER] for values in vars(signals).values()))
-        assert some.onset is not None and some.duration is not None
         near = neighbours_of(ladder, some.onset, some.duration, 1)
-        gps = np.clip(near.edges, ladder.windows.segments[0, 0], ladder.windows.end)
-        # Only the differences of τ within a window need to be accurate, and those are the differences of GPS.
-        tau = (
-            gps
-            + (observation.phase_model.tau(gps[:, 0], observation.streams[0].detector) - gps[:, 0])[:, None]
-        )
-        elements = np.stack([np.diff(np.interp(tau, ends, row)) for row in running], axis=-1)
-        middles = (tau[:, 1:] + tau[:, :-1]) / 2
-        filters = _filters(ladder, centre, some, near, middles, elements[..., 0] + elements[..., 2], rng)
-        parts.append(_respond(near, elements[..., [[0, 1], [1, 2]]], filters, rng))
-    return Injections(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+        matrices = exposure.between(near.edges)
+        # Within a window, τ advances as the GPS time does.
+        tau = near.middles - ladder.band.phase_model.reference_gps
+        filters = _filters(ladder, centre, some, near, tau, np.trace(matrices, axis1=2, axis2=3), rng)
+        parts.append(_respond(near, matrices, filters, orientations(len(tau), rng, orientation), rng))
+    bins, counted, noise, cross, power, ratio, optimal = map(np.concatenate, zip(*parts, strict=True))
+    return TransientInjections(bins, counted, noise, cross, power, ratio, optimal=optimal)
 
 
 def _filters(
@@ -108,9 +142,9 @@ def _filters(
 
 
 def _respond(
-    near: Neighbours, matrices: Floats, filters: Complexes, rng: np.random.Generator
+    near: Neighbours, matrices: Floats, filters: Complexes, drawn: tuple[Floats, Complexes], rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """The fields of `Injections`, from M in each time bin."""
+    """The fields of `TransientInjections`, from M in each time bin."""
     points, windows, templates, bins = filters.shape
     values, vectors = np.linalg.eigh(
         (near.envelopes**2 @ matrices.reshape(points, bins, 4)).reshape(-1, 2, 2)
@@ -130,7 +164,8 @@ def _respond(
     sums = mixing.reshape(points, windows, 1, 2, 2) @ sums.reshape(points, windows, templates, 2, 3)
     sums = sums.reshape(points, -1, 2, 3).astype(np.complex64)
 
-    cos_iota, amplitudes = orientations(points, rng)
+    cos_iota, amplitudes = drawn
+    own = np.sum(matrices * near.own[..., None, None] ** 2, axis=1)
     signal = (sums[..., :2].reshape(points, -1, 2) @ amplitudes).reshape(points, -1, 2, ORIENTATIONS)
     power = np.sum(signal.real**2 + signal.imag**2, axis=2)
     held = power.mean(axis=2)
@@ -141,4 +176,5 @@ def _respond(
         np.sum((sums[..., 2:].conj() * signal).real, axis=2),
         np.maximum(power, 1e-20),
         to_ellipse(cos_iota, 1.0)[1],
+        np.sum(amplitudes.conj() * (own @ amplitudes), axis=1).real / 2,
     )

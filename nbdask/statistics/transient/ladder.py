@@ -53,8 +53,9 @@ class Centre:
     cubic: float
 
     @classmethod
-    def of(cls, region: Band, frequency: float) -> "Centre":
-        return cls(frequency * sum(region.lambda_offsets) / 2, frequency * sum(region.mu_offsets) / 2)
+    def of(cls, part: Band) -> "Centre":
+        frequency = (part.low + part.high) / 2
+        return cls(frequency * sum(part.lambda_offsets) / 2, frequency * sum(part.mu_offsets) / 2)
 
     def template(self, frequency: Any, quadratic: Any, cubic: Any, middle: Any) -> Template:
         """The template whose phase has these further coefficients about the time τ = ``middle``."""

@@ -74,26 +74,31 @@ class EvenSeries:
         return padded
 
 
-def resample(observation: Observation, ladder: Ladder, low: float, high: float) -> EvenSeries:
-    """The series for the frequencies from ``low`` to ``high`` Hz."""
-    centre, phase_model = Centre.of(ladder.band, (low + high) / 2), observation.phase_model
+def margin(ladder: Ladder) -> float:
+    """The hertz that the series hold on each side of their frequencies."""
+    return ladder.sweep + _MARGIN / ladder.windows.durations[0]
+
+
+def resample(observation: Observation, ladder: Ladder, part: Band, ends: tuple[float, float] | None = None) -> EvenSeries:
+    """The series of the slice ``part``, or of its frequencies between these ``ends``, in Hz."""
+    (low, high), centre = ends or (part.low, part.high), Centre.of(part)
+    phase_model = observation.phase_model
     filtered = apply_filter(observation, np.eye(2))
     if centre != Centre(0.0, 0.0):
-        for part in pieces(len(filtered.tau)):
-            tau = filtered.tau[part]
-            filtered.series[:, part] *= phasor(-tau * tau * (centre.quadratic + centre.cubic * tau))
-    margin = ladder.sweep + _MARGIN / ladder.windows.durations[0]
-    band = Band(phase_model, low - margin, high + margin)
+        for piece in pieces(len(filtered.tau)):
+            tau = filtered.tau[piece]
+            filtered.series[:, piece] *= phasor(-tau * tau * (centre.quadratic + centre.cubic * tau))
+    band = Band(phase_model, low - margin(ladder), high + margin(ladder))
     even = merge(filtered, band).cut(band)
     start, step = float(even.tau[0]), float(np.ptp(even.tau)) / (len(even.tau) - 1)
-    exposure = binned_exposure(observation, start, step, len(even.tau)).astype(np.float32)
+    exposure = _binned_exposure(observation, start, step, len(even.tau)).astype(np.float32)
     # The detectors are within 40 ms of each other.
     gps, detector = [rung.onsets for rung in ladder.rungs], observation.streams[0].detector
     onsets = np.split(phase_model.tau(np.concatenate(gps), detector), np.cumsum(list(map(len, gps)))[:-1])
     return EvenSeries(even.centre, centre, start, step, even.series, exposure, tuple(onsets))
 
 
-def binned_exposure(observation: Observation, start: float, step: float, count: int) -> Floats:
+def _binned_exposure(observation: Observation, start: float, step: float, count: int) -> Floats:
     """The rows of `EvenSeries.exposure`, in bins whose middles are at τ = ``start`` + ``step``·index."""
     exposure = np.zeros((4, count))
     for stream in observation.streams:

@@ -13,7 +13,8 @@ from nbdask.search.settings import Settings
 from nbdask.statistics.atoms import Atoms
 from nbdask.statistics.injections import Injections
 from nbdask.statistics.statistic import Statistic
-from nbdask.statistics.transient.injections import Transients, inject
+from nbdask.statistics.transient.injections import Exposure, Transients, inject
+from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.statistics.transient.ladder import Centre, Ladder, make_ladder
 from nbdask.statistics.transient.layout import (
     LadderChunk,
@@ -52,12 +53,23 @@ class Transient(Statistic):
     def degrees_of_freedom(self) -> int:
         return 4
 
+    def summary(self) -> dict[str, Any]:
+        ladder, windows = self.ladder, self.ladder.windows
+        described = {
+            "shape": windows.shape,
+            "onset_ranges": windows.onsets.tolist(),
+            "duration_range": windows.durations,
+            "durations": len(ladder.rungs),
+            "searched": ladder.count,
+            "skipped": ladder.skipped,
+        }
+        return super().summary() | {"windows": described}
+
     def layouts(self, band: Band, span: float, settings: Settings) -> tuple[LadderLayout]:
         return (lay_out_ladder(self.ladder, span, settings),)
 
     def prepare(self, observation: Observation, shared_band: Band | None = None) -> EvenSeries:
-        band = shared_band or self.ladder.band
-        return resample(observation, self.ladder, band.low, band.high)
+        return resample(observation, self.ladder, shared_band or self.ladder.band)
 
     def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> LadderChunk:
         assert isinstance(grid, LadderGrid)
@@ -78,8 +90,8 @@ class Transient(Statistic):
         return ladder_trials(self.ladder, grids)
 
     def inject(
-        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator
+        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator, orientation: Orientation = ISOTROPIC
     ) -> Injections:
         assert isinstance(signals, Transients)
-        centre = Centre.of(self.ladder.band, (grid.band.low + grid.band.high) / 2)
-        return inject(observation, self.ladder, centre, signals, rng)
+        centre = Centre.of(grid.band)
+        return inject(Exposure.observed(observation, self.ladder.windows), self.ladder, centre, signals, rng, orientation)
