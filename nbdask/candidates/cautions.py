@@ -29,9 +29,14 @@ _AXES = (
 _NEARLY_AS_GOOD = 3.0
 
 
+def is_much_louder(peak: Atoms, inside: Atoms) -> bool:
+    """Whether a fit with more free parameters has gained far more than chance would give."""
+    return peak.two_f >= _OUTSIDE_FACTOR * inside.two_f + _OUTSIDE_MARGIN
+
+
 def beyond_region(inside: Atoms, peak: Atoms, region: Band) -> list[Check]:
     """``inside`` is the highest peak within the region, and ``peak`` the highest of all."""
-    if peak.two_f < _OUTSIDE_FACTOR * inside.two_f + _OUTSIDE_MARGIN:
+    if not is_much_louder(peak, inside):
         return []
     template, phase_model, point = peak.template, region.phase_model, np.array(astuple(peak.template))
     ranges = np.array([(region.low, region.high), region.lambda_offsets, region.mu_offsets])

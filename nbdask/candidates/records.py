@@ -124,7 +124,9 @@ class Candidate:
             "sub_bands",
             *["stretch"] * bool(self.stretch),
         )
-        estimate = {each.name.rstrip("_"): getattr(self.estimate, each.name) for each in fields(Estimate)}
+        estimate = {
+            each.name.rstrip("_"): getattr(self.estimate, each.name) for each in fields(self.estimate)
+        }
         return {
             **{name: getattr(self, name) for name in plain},
             **estimate,

@@ -103,6 +103,12 @@ def select_candidates(
         tuple(sub_bands.ranges(unexamined)),
         line_lists,
     )
+    warn_of_doubts(verdict, int(unexamined.sum()))
+    return verdict
+
+
+def warn_of_doubts(verdict: Verdict, unexamined: int) -> None:
+    """Warn of candidates that peak outside the region, and of this many ``unexamined`` sub-bands."""
     for each in verdict.candidates:
         for check in each.checks:
             if check.name == "region":
@@ -110,13 +116,12 @@ def select_candidates(
                 warnings.warn(message, InputWarning, stacklevel=2)
     if verdict.unexamined:
         warnings.warn(
-            f"{unexamined.sum()} sub-bands from {verdict.unexamined[0][0]:.6f} to "
+            f"{unexamined} sub-bands from {verdict.unexamined[0][0]:.6f} to "
             f"{verdict.unexamined[-1][1]:.6f} Hz hold too many outliers to examine, and the verdict says "
             "nothing of them. See unexamined_ranges: search those alone, or --exclude the disturbed times.",
             InputWarning,
             stacklevel=2,
         )
-    return verdict
 
 
 def _parts(scans: Sequence[Scan], sub_bands: SubBands, statistic: Statistic) -> list[_Part]:

@@ -9,6 +9,7 @@ from nbdask.candidates.imperfect_signal import Envelope, ImperfectSignal
 from nbdask.candidates.lines import Line
 from nbdask.candidates.records import Check, Estimate
 from nbdask.candidates.refinement import fine_atoms, highest_peak, refine
+from nbdask.candidates.transient.explanation import with_window
 from nbdask.candidates.vetoes.event import Criteria, Event
 from nbdask.candidates.vetoes.stationary_line import fit_lines
 from nbdask.io.sources.band import Band
@@ -89,6 +90,8 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
             event = replace(event, peak=refine(inside, None))
             outside = beyond_region(inside, event.peak, region)
             checks = _run(event, {name: checks[name] for name in names if name in _OF_ALL_DETECTORS})
+        if "growth" in checks and checks["growth"].outcome == "vetoed":
+            checks["growth"] = with_window(checks["growth"], event)
         vetted = _outlier(vetted, best, inside, criteria)
     elif 2 * rivals[0].evidence > peak.two_f + _IMPERFECT:
         vetted = replace(vetted, signal=rivals[0].template, envelope=rivals[0].envelope)

@@ -86,7 +86,9 @@ def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "S
     chosen = {name: value for name, value in given.items() if value is not None}
     amplitude = replace(par_amplitude(model, args.harmonic), **chosen)
     duration = args.duration and length_of_time("duration", args.duration)
-    return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps, args.transient, args.onset, duration)
+    return Signal(
+        pulsar, amplitude, frequency, spindown, model.reference_gps, args.transient, args.onset, duration
+    )
 
 
 def _with_gaussian_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,27 +39,35 @@ def gather_evidence(
     scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: Verdict, limits: Delayed | None
 ) -> Delayed:
     """Return the `Evidence` lazily, so that the data are read only once for it and for the limits."""
-    sub_bands, loudest = verdict.sub_bands, verdict.loudest.template
-    phase_model = scans[0].layout.grid.phase_model
-    row = int(np.searchsorted(sub_bands.high[:-1], loudest.frequency))
-    scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
-    observation, grid = scan.observations[part], whole(scan.layout.slices[part], "slice")
+    common, observation, grid = common_evidence(scans, verdict, limits)
+    close_up = delayed(_close_up, name="scan-around-loudest")(
+        observation, whole(grid, "slice"), whole(scans[0].statistic, "statistic"), verdict.loudest.template
+    )
+    return delayed(Evidence, name="gather-evidence")(map=grid_map(datasets), close_up=close_up, **common)
 
+
+def common_evidence(
+    scans: Sequence[Scan], verdict: Verdict, limits: Delayed | None, frequency: float | None = None
+) -> tuple[dict[str, Any], Delayed, Grid]:
+    """Return the fields of `Evidence` that every signal model has, and the data and grid of one slice.
+
+    That slice holds ``frequency``, which by default is the loudest event's.
+    """
+    sub_bands, phase_model = verdict.sub_bands, scans[0].layout.grid.phase_model
+    row = int(np.searchsorted(sub_bands.high[:-1], frequency or verdict.loudest.template.frequency))
+    scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
     slices = list(each_slice(scans))
     points = max(1, _SPECTRUM_POINTS // len(slices))
     spectra = [on_slice(_spectra, each, "measure-noise-spectrum", own, points) for _, own, each, _ in slices]
-    return delayed(Evidence, name="gather-evidence")(
-        grid_map(datasets),
-        delayed(_table, name="tabulate-sub-bands")(
+    common = {
+        "sub_bands": delayed(_table, name="tabulate-sub-bands")(
             whole(sub_bands, "sub-band-maxima"), whole(phase_model, "phase-model"), limits
         ),
-        delayed(_close_up, name="scan-around-loudest")(
-            observation, grid, whole(scan.statistic, "statistic"), loudest
-        ),
-        delayed(_noise_in_time, name="follow-noise-in-time")(observation),
-        delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
-        _provenance(phase_model),
-    )
+        "noise_in_time": delayed(_noise_in_time, name="follow-noise-in-time")(scan.observations[part]),
+        "noise_in_frequency": delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
+        "provenance": _provenance(phase_model),
+    }
+    return common, scan.observations[part], scan.layout.slices[part]
 
 
 def _table(sub_bands: SubBands, phase_model: PhaseModel, limits: Limits | None) -> SubBandTable:

@@ -196,11 +196,12 @@ class Result(Content):
         write_report(folder, self, self._evidence_or_map())
 
     def _evidence_or_map(self) -> Evidence:
-        from nbdask.pipeline.pooling import grid_map
+        from nbdask.pipeline.analyses import analysis_of
 
         evidence = self._stored_evidence()
         if evidence is None:
-            evidence = Evidence(grid_map([self.dataset(each) for each in range(self["grids"])]).compute())
+            analysis = analysis_of(self.get("signal_model", "continuous"))
+            evidence = analysis.stored_evidence([self.dataset(each) for each in range(self["grids"])])
         return evidence
 
     def _stored_evidence(self) -> Evidence | None:

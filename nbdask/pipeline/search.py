@@ -85,6 +85,12 @@ class Search:
     calibration_error : mapping of str to (float, float), optional
         Each detector's 1σ errors in amplitude, as a fraction, and in phase, in radians. They enter the limits
         and the intervals. Texts such as ``"H1:0.05,0.03"`` are accepted too. Default: none.
+    transient : {"rect", "exp"}, optional
+        Search, with 2F, for a signal that starts and then stops (``rect``) or decays (``exp``).
+    onset : (float, float), optional
+        The GPS times between which it may start. Default: a day on either side of each glitch.
+    duration : (float or str, float or str), optional
+        Its range of τ, in seconds or as texts such as ``"12h"``. Default: an hour to 120 days.
 
     Raises
     ------
@@ -218,6 +224,8 @@ class Search:
         """
         with logging_warnings(self._warnings):
             lists = read_line_lists(lines)
+        if split_at_glitches and self._problem.settings.transient:
+            raise InputError("A transient search follows the glitches itself. Leave out --split-at-glitches.")
             self._problem = with_downloads(self._problem, workers)
             if split_at_glitches and (split := cut_at_glitches(self._problem)):
                 from nbdask.pipeline.splitting import search_segments

@@ -1,10 +1,8 @@
 """The steps of a search, in order."""
 
-from nbdask.candidates.selection import select_candidates
 from nbdask.cluster.schedulers import Scheduler
-from nbdask.inference.limits.upper_limit import upper_limits
 from nbdask.io.line_lists import LineList
-from nbdask.pipeline.diagnostics import gather_evidence
+from nbdask.pipeline.analyses import analysis_of
 from nbdask.pipeline.inference import Inferred, infer, warn_of_unused_priors
 from nbdask.pipeline.result import Result, save_result
 from nbdask.pipeline.scanning import read_slices, scan_grids, stage
@@ -26,6 +24,7 @@ def run_search(
     """Run a search in a ``folder`` that has been reserved for it. Without one, nothing is written."""
     warn_of_unused_priors(problem)
     scheduler.check(folder.url if folder else None)
+    analysis = analysis_of(problem.statistic.signal_model)
     stores = folder.begin(problem) if folder else []
     with scheduler.phase("Putting the data where the workers can read them", progress):
         data = stage(problem, folder)
@@ -33,11 +32,11 @@ def run_search(
         scans = read_slices(problem, data)
     datasets, chunks = scan_grids(problem, scans, stores, scheduler, progress)
     with scheduler.phase("Setting the threshold and following up candidates", progress):
-        verdict = select_candidates(problem, scans, datasets, lines)
+        verdict = analysis.select_candidates(problem, scans, datasets, lines)
     inferred = Inferred()
     if not quick:
         with scheduler.phase("Computing the limit and the report", progress):
-            inferred = infer(problem, scans, datasets, verdict, upper_limits, gather_evidence)
+            inferred = infer(problem, scans, datasets, verdict, analysis.upper_limits, analysis.gather_evidence)
     grid = GridSummary.of(problem.band, problem.layouts)
     record = SearchRecord(
         problem,

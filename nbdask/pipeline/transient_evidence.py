@@ -27,20 +27,26 @@ _FREQUENCIES, _ONSETS, _DURATIONS, _TIMES = 600, 200, 160, 400
 def transient_evidence(
     scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: TransientVerdict, limits: Delayed | None
 ) -> Delayed:
-    """The `Evidence`, lazily."""
-    grid, found = scans[0].layout.grid, verdict.loudest.estimate
+    """The `Evidence`, lazily. The map of windows is that of the event which the headline names."""
+    outliers = [each for each in verdict.candidates if each.status == "outlier" and not verdict.detected]
+    shown = next(iter(outliers), verdict.loudest)
+    grid, found = scans[0].layout.grid, shown.estimate
     assert isinstance(grid, LadderGrid) and isinstance(found, TransientEstimate)
-    common, observation, _ = common_evidence(scans, verdict, limits)
+    common, observation, _ = common_evidence(scans, verdict, limits, found.frequency)
     window = Window(grid.ladder.windows.shape, found.onset_gps, found.duration)
-    event = whole((verdict.loudest.template, window, grid.ladder.windows), "loudest-window")
+    event = whole((shown.template, window, grid.ladder.windows), "loudest-window")
     return delayed(Evidence, name="gather-evidence")(
-        duration_map=delayed(duration_map, name="map-durations")(whole(datasets[0]["peak"].copy(data=verdict.peaks), "peaks")),
+        duration_map=whole(_duration_map(datasets[0]["peak"].copy(data=verdict.peaks)), "duration-map"),
         window=delayed(_window_evidence, name="map-windows")(observation, event),
         **common,
     )
 
 
-def duration_map(peak: xr.DataArray) -> DurationMap:
+def stored_evidence(datasets: Sequence[xr.Dataset]) -> Evidence:
+    return Evidence(duration_map=_duration_map(datasets[0]["peak"].compute()))
+
+
+def _duration_map(peak: xr.DataArray) -> DurationMap:
     """The greatest 2F in each pixel of frequency and duration, from the stored peaks."""
     middles, merged = peak["sub_band"].values, -(-peak.shape[0] // _FREQUENCIES)
     width = middles[1] - middles[0] if len(middles) > 1 else 1e-4
@@ -49,7 +55,9 @@ def duration_map(peak: xr.DataArray) -> DurationMap:
     return DurationMap(edges, peak["duration"].values, np.maximum.reduceat(peak.values, starts))
 
 
-def _window_evidence(observation: Observation, event: tuple[Template, Window, WindowRegion]) -> WindowEvidence:
+def _window_evidence(
+    observation: Observation, event: tuple[Template, Window, WindowRegion]
+) -> WindowEvidence:
     template, window, region = event
     # The map is of the loudest event's own range of onsets. Its pixels hold the maxima of a finer map.
     region = replace(region, onsets=np.array([region.range_near(window.onset)]))
@@ -68,4 +76,12 @@ def _window_evidence(observation: Observation, event: tuple[Template, Window, Wi
         AtomSeries.of(each, observation.phase_model).accumulated(window, gps)
         for each in (near, *(near.only([name]) for name in near.detectors))
     ]
-    return WindowEvidence(region.onsets[0], np.array([low, high]), values, gps, np.array(near.detectors), np.array(curves))
+    return WindowEvidence(
+        np.array([window.onset, window.duration]),
+        region.onsets[0],
+        np.array([low, high]),
+        values,
+        gps,
+        np.array(near.detectors),
+        np.array(curves),
+    )

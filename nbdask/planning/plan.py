@@ -1,6 +1,6 @@
 """`plan`: a search's grid, threshold, sensitivity and cost, with data or without."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
 from numbers import Real
@@ -16,18 +16,21 @@ from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
-from nbdask.planning.benchmarks import TimedSlice, benchmark_chunk, read_simulated_slice, read_slice
+from nbdask.planning.benchmarks import TimedSlice, Usage, benchmark_chunk, read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import forecast
 from nbdask.planning.memory import data_size
 from nbdask.planning.schedule import make_schedule
 from nbdask.planning.summary import summarise
+from nbdask.planning.transient import benchmark_ladder, forecast_transient
 from nbdask.problem import define_grids
 from nbdask.search.keywords import Keywords, settings_from, showing_settings
 from nbdask.search.layout import Layout
 from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.signal import scales_and_noncentralities
+from nbdask.statistics.statistic import Statistic
+from nbdask.statistics.transient.statistic import Transient
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.
@@ -37,7 +40,7 @@ _SLICES = 4
 class Plan(Content):
     """The keys of ``nbdask plan --json``, as a read-only mapping."""
 
-    def __init__(self, content: dict[str, Any], statistic: Coherent, typical: SourceLocation) -> None:
+    def __init__(self, content: dict[str, Any], statistic: Statistic, typical: SourceLocation | None) -> None:
         super().__init__(content)
         self._statistic, self._typical = statistic, typical
 
@@ -52,6 +55,10 @@ class Plan(Content):
         if self["sensitivity"] is None:
             raise InputError("This plan knows no noise level. Give it data, or noise=.")
         point, statistic = self._typical, self._statistic
+        if point is None or not isinstance(statistic, Coherent):
+            raise InputError(
+                "The two noncentralities are those of a coherent search for a continuous signal."
+            )
         return scales_and_noncentralities(
             statistic, point.exposure, point.gain * amplitude.complex_amplitudes
         )[1]
@@ -111,14 +118,22 @@ def plan(
         times = intervals.union(map(data.segments, data.detectors))
         statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
         exposure, timed = _measure_slices(data, band, layouts)
-    if not isinstance(statistic, Coherent):
+    typical: SourceLocation | None = None
+    chunk_cost: Callable[[Layout], Usage]
+    if isinstance(statistic, Transient):
+        source = schedule or timed
+        assert source is not None
+        content = forecast_transient(statistic, layouts, chosen, exposure, source)
+        chunk_cost = partial(benchmark_ladder, statistic)
+    elif isinstance(statistic, Coherent):
+        content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
+        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)
+    else:
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
-    content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
     content["cost"], content["download"] = None, download
     if cost and timed:
         options = RunOptions(scheduler, workers, quick)
         size = data_size(data, schedule, timed.observation, band, layouts)
-        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)
         content["cost"] = asdict(estimate_cost(layouts, statistic, chunk_cost, timed, size, options))
     return Plan(content, statistic, typical)
 

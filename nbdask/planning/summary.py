@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nbdask.physics.constants import DAY, JULIAN_YEAR
+from nbdask.report import transient_text
 
 _TIME_UNITS = {"years": JULIAN_YEAR, "days": DAY, "hours": 3600, "minutes": 60, "s": 1}
 _SIZE_UNITS = {"PB": 1e15, "TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
@@ -25,6 +26,7 @@ def summarise(plan: Mapping[str, Any]) -> str:
             *plan["spindown_range"], plan["spindown_step"]
         ),
         "templates": f"{plan['templates']:,} ({counts})",
+        **transient_text.size_rows(plan),
         "grid loss": f"{loss['mean']:.0%} of a signal's power on average, {loss['worst']:.0%} at worst",
         "threshold": f"{settings['statistic']} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
         "in Gaussian noise",
@@ -44,6 +46,9 @@ def _detector(detector: Mapping[str, Any]) -> str:
 def _sensitivity(plan: Mapping[str, Any]) -> dict[str, str]:
     if (h_min := plan["sensitivity"]) is None:
         return {"h_min": "unknown: give --noise or --data"}
+    if "by_duration" in h_min:
+        rows = transient_text.amplitude_rows(h_min["by_duration"], "h_min", "=")
+        return rows | {"h_min": f"{rows['h_min']}; detected {h_min['confidence']:.0%} of the time"}
     found = (
         f"h0 = {h_min['h0']:.2e} or H0 = {h_min['H0']:.2e}, detected {h_min['confidence']:.0%} of the time"
     )

@@ -9,7 +9,12 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.inference.limits.transient import glitch_amplitudes
-from nbdask.inference.limits.transient_slices import covered_onsets, draw_signals, limit_durations, point_count
+from nbdask.inference.limits.transient_slices import (
+    covered_onsets,
+    draw_signals,
+    limit_durations,
+    point_count,
+)
 from nbdask.inference.population import Sensitivity, quantile
 from nbdask.physics.response import antenna_patterns
 from nbdask.planning.benchmarks import TimedSlice, Usage
@@ -51,7 +56,9 @@ def forecast_transient(
 
     rows, losses, count = [], [], point_count(settings.confidence)
     durations = limit_durations(windows)
-    for duration, glitch_h0 in zip(durations.tolist(), glitch_amplitudes(ladder, settings.distance, durations), strict=True):
+    for duration, glitch_h0 in zip(
+        durations.tolist(), glitch_amplitudes(ladder, settings.distance, durations), strict=True
+    ):
         onsets, fraction = covered_onsets(windows, duration, settings.confidence)
         if not fraction:
             continue
@@ -62,7 +69,9 @@ def forecast_transient(
         gains = rng.choice(exposure.gains, (count, 1))
         # A signal that no window sees has no crossing.
         h0 = np.minimum(found.crossings(threshold.value, found.counted) * unit / gains, 1e10)
-        (h0_min, h0_error), (H0_min, H0_error) = (quantile(each.ravel(), settings.confidence) for each in (h0, h0 * found.H0_ratio))
+        (h0_min, h0_error), (H0_min, H0_error) = (
+            quantile(each.ravel(), settings.confidence) for each in (h0, h0 * found.H0_ratio)
+        )
         least = asdict(Sensitivity(h0_min, H0_min, h0_error, H0_error))
         rows.append({"duration": duration, **least, "onset_fraction": fraction, "glitch_h0": glitch_h0})
 
@@ -107,8 +116,12 @@ def benchmark_ladder(statistic: Transient, layout: Layout) -> Usage:
     numbers, seconds = np.unique(np.linspace(0, len(ladder.rungs) - 1, _TIMED_RUNGS).round().astype(int)), []
     for rung in (ladder.rungs[number] for number in numbers[::-1]):
         kept = max(1, min(_TIMED_WINDOWS, int(span / rung.span / 4)))
-        small = replace(rung, onsets=rung.onsets[:kept], quadratic=rung.quadratic[:_TIMED_SPINDOWNS], cubic=rung.cubic[:1])
-        data = EvenSeries((part.low + part.high) / 2, Centre.of(part), 0.0, step, noise, table, (small.onsets - start,))
+        small = replace(
+            rung, onsets=rung.onsets[:kept], quadratic=rung.quadratic[:_TIMED_SPINDOWNS], cubic=rung.cubic[:1]
+        )
+        data = EvenSeries(
+            (part.low + part.high) / 2, Centre.of(part), 0.0, step, noise, table, (small.onsets - start,)
+        )
         began = time.perf_counter()
         scan_rung(data, replace(ladder, rungs=(small,)), 0, edges)
         seconds.append((time.perf_counter() - began) / small.templates_per_frequency / rung.span)

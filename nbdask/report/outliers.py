@@ -1,8 +1,11 @@
 """What a result says of its outliers and cautions, and which search to try next."""
 
+import math
 import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from nbdask.report.transient_text import window_clause
 
 _Json = Mapping[str, Any]
 #: The next search covers this many hertz on each side of an outlier: its sidelobes, and as much again.
@@ -39,12 +42,17 @@ def outlier_text(result: _Json) -> str:
         event = found[0]
         failed = [each["name"] for each in event["checks"] if each["outcome"] == "vetoed"]
         text = (
-            f"a candidate at {event['frequency']:.6f} Hz, of SNR {event['snr']:.1f}, fails the "
+            f"a candidate at {event['frequency']:.6f} Hz, of SNR {event['snr']:.1f}{window_clause(event, result)}, "
+            "fails the "
             f"{' and '.join(failed)} test{'s' * (len(failed) > 1)} but is not shown to be instrumental"
         )
+        if window := _window_of(event):
+            text += f"; it fits a signal that is {window['text']}"
         numbers = (check_named(event, "detectors") or {}).get("numbers", {})
         if detector := numbers.get("disagreeing_detector"):
             text, advice = f"{text} ({detector} disagrees)", f", without the data of {detector}"
+        elif "persistence" in failed:
+            advice = ", and without --transient"
         elif "stationary line" in failed:
             advice = ", and give the detectors' line lists with --lines"
         text += outside_text(event) + f"; {len(found) - 1} more need follow-up too" * (len(found) > 1)
@@ -53,6 +61,12 @@ def outlier_text(result: _Json) -> str:
     else:
         return ""
     return f"{text}. Next, run nbdask search again with {' '.join(next_options(result))}{advice}"
+
+
+def _window_of(event: _Json) -> _Json | None:
+    """The window that explains why a continuous search's outlier fails the growth test."""
+    window: _Json | None = (check_named(event, "growth") or {}).get("numbers", {}).get("window")
+    return window
 
 
 def outside_text(event: _Json) -> str:
@@ -76,6 +90,23 @@ def next_options(result: _Json) -> list[str]:
         return options
     if failed.keys() <= {"stationary line", "detectors"}:
         return options
+    if window := _window_of(event):
+        # The options must lie within the data, or the search would warn that it has cut them.
+        start, end = (result["reference_gps"] + side * span / 2 for side in (-1, 1))
+        first, last = (window["onset_gps"] + side * window["duration"] / 2 for side in (-1, 1))
+        first, last = math.ceil(max(first, start)), math.floor(min(last, end))
+        longest = min(2 * window["duration"], end - first)
+        seconds = (f"{max(math.floor(each), 600)}" for each in (longest / 4, longest))
+        return [
+            *options,
+            "--transient",
+            window["transient"],
+            "--onset",
+            str(first),
+            str(last),
+            "--duration",
+            *seconds,
+        ]
     parts = failed.get("growth", {}).get("parts", [1])
     if min(parts) < _FADED * max(parts):
         onsets = (f"{result['reference_gps'] + fraction * span:.0f}" for fraction in (-0.5, 0.4))

@@ -13,12 +13,15 @@ from nbdask.report import summary
 from nbdask.report.outliers import next_command, status_of, verdict_of
 from nbdask.report.tables import events, sub_band_columns
 from nbdask.report.templates import render_page
+from nbdask.report.transient_text import in_words
 from nbdask.store.evidence import Evidence
 
 #: Each parameter's symbol and unit.
 _PARAMETERS = {
     "frequency": ("f", "Hz"),
     "spindown": ("ḟ", "Hz/s"),
+    "onset_gps": ("onset", "GPS"),
+    "duration": ("τ", "s"),
     "h0": ("h₀", ""),
     "cos_iota": ("cos ι", ""),
     "psi": ("ψ", "rad"),
@@ -33,7 +36,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
     provenance = evidence.provenance
     return render_page(
         files(__package__).joinpath("page.html").read_text("utf-8"),
-        {"parameters": _parameters, "status": status_of},
+        {"parameters": _parameters, "status": status_of, "in_words": in_words},
         result=result,
         verdict=summary.verdict(result, typeset_numbers=True),
         cautions=summary.CAUTIONS,
@@ -68,7 +71,7 @@ def _detectors(result: Mapping[str, Any], evidence: Evidence) -> list[dict[str, 
 def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
     """Return the median of each column, over the sub-bands that the whole band's limit includes."""
     table, limit = evidence.sub_bands, result["upper_limit"]
-    if not (table and limit):
+    if not (table and limit and np.isfinite(table.h0).any()):
         return {}
     included, columns = (
         table.statistic <= limit["loudest_statistic"],
@@ -83,8 +86,10 @@ def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """Return each parameter's name, value and interval, with as many digits as the interval justifies."""
     rows = []
     for key, (symbol, unit) in _PARAMETERS.items():
+        if key not in event:
+            continue
         value, interval = event[key], event["intervals"].get(key)
-        form = summary.warranted(event, key)
+        form = ".0f" if unit in ("GPS", "s") else summary.warranted(event, key)
         ends = f"{interval[0]:{form}} to {interval[1]:{form}}" if interval else "–"
         ends += " (unconstrained)" * (key in event.get("unconstrained", ()))
         name = f"{symbol} ({unit})" if unit else symbol

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ _Result = Mapping[str, Any]
 def named_figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]:
     """Yield each of the `figures`, with the source and the detectors as its title."""
     title = f"{canvas.drawable(result['pulsar']['name'], 60)}  ({', '.join(result['data']['detectors'])})"
-    for name, figure in figures(result, evidence):
+    from nbdask.report import transient_plots
+
+    for name, figure in chain(figures(result, evidence), transient_plots.figures(result, evidence)):
         canvas.add_title(figure, title)
         yield name, figure
     if evidence.marginals:
@@ -48,7 +51,7 @@ def figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]
         yield "loudest", close_up(result, evidence.close_up)
     if tested := veto_plot.tested(result):
         yield "vetoes", veto_plot.draw(tested)
-    if evidence.sub_bands and result["upper_limit"]:
+    if evidence.sub_bands and np.isfinite(evidence.sub_bands.h0).any():
         yield "upper-limit", upper_limit(result["upper_limit"], evidence.sub_bands)
 
 
@@ -100,7 +103,7 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
         top, axes = (add_axes(figure, 0.82, y, 5.25, tall) for y, tall in ((2.95, 1.35), (0.5, 2.35)))
         spindowns, values = map_plot.in_spindown(image)
         up = map_plot.spindown_scale(spindowns)
-        _show(axes, edges, up(spindowns), values, result)
+        show_image(axes, edges, up(spindowns), values, result)
         label(axes, across.label, up.label)
         axes.yaxis.set_label_coords(-0.64 / 5.25, 0.5)
         if par:
@@ -165,7 +168,7 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
     loudest = result["loudest"]
     across = canvas.frequency_scale(near.frequency_edges[0], near.frequency_edges[-1], loudest["frequency"])
     up = canvas.offset_scale(near.spindown_edges, "ḟ", "Hz/s")
-    _show(axes, across(near.frequency_edges), up(near.spindown_edges), near.statistic, result)
+    show_image(axes, across(near.frequency_edges), up(near.spindown_edges), near.statistic, result)
     axes.plot(across(loudest["frequency"]), up(loudest["spindown"]), "+", color=RED, ms=7, mew=1.1)
     label(axes, across.label, up.label)
 
@@ -208,7 +211,7 @@ def upper_limit(limit: _Result, table: SubBandTable) -> Figure:
     return figure
 
 
-def _show(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Result) -> None:
+def show_image(axes: Axes, across: Floats, up: Floats, values: Floats, result: _Result) -> None:
     """Draw an image of the statistic, with its colour bar."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     loud = high > 4 * result["threshold"]

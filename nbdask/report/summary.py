@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from nbdask.report import transient_text
 from nbdask.report.outliers import check_named, outlier_text, outliers, outside_text, status_of, verdict_of
 from nbdask.report.targeted import targeted_rows
 
 #: The checks that veto nothing, but say why the parameters may be wrong.
-CAUTIONS = ("region", "sidelobe", "fluctuation")
+CAUTIONS = ("region", "sidelobe", "fluctuation", "shape")
 #: How a headline opens, before the name of the source.
 OPENINGS = {"detection": "Signal detected", "outlier": "Outlier", "no_signal": "No signal"}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -43,8 +44,8 @@ def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:
     shown = typeset if typeset_numbers else str
     if result["detected"]:
         why = shown(
-            f"a candidate at {loudest['frequency']:.6f} Hz, of SNR {loudest['snr']:.1f}, survives every veto"
-            + outside_text(loudest)
+            f"a candidate at {loudest['frequency']:.6f} Hz, of SNR {loudest['snr']:.1f}"
+            f"{transient_text.window_clause(loudest, result)}, survives every veto" + outside_text(loudest)
         )
         if others := outliers(result):
             why += f". There is also an outlier at {others[0]['frequency']:.6f} Hz"
@@ -62,7 +63,7 @@ def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:
 
 def _limit_text(limit: Mapping[str, Any]) -> str:
     text, ranges = (
-        f"h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence",
+        f"h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence{transient_text.limit_clause(limit)}",
         limit["excluded_ranges"],
     )
     if not ranges:
@@ -85,11 +86,13 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     found = {
         "searched": f"{low:.6f} to {high:.6f} Hz, over {duration(result['span'])} of {detectors}",
         "templates": f"{result['templates']:,} ({' × '.join(axes)})",
+        **transient_text.size_rows(result),
         "threshold": f"{name} = {result['threshold']:.1f} for a false-alarm probability of "
         f"{percent(result['settings']['p_threshold'])} ({noise.replace('gaussian', 'Gaussian')})",
         "loudest": f"{name} = {loudest['statistic']:.1f}, p {probability(loudest['p_overall'])} with trials"
         + (label or " (after the vetoes)" * ("vetoed" in statuses or "outlier" in statuses)),
         "frequency": f"{loudest['frequency']:.9f} Hz at GPS {result['reference_gps']:.1f}",
+        **transient_text.event_rows(loudest),
     }
     if status_of(loudest) in ("signal", "outlier"):
         found |= _parameter_rows(loudest)
@@ -129,6 +132,8 @@ def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _limit_rows(limit: Mapping[str, Any]) -> dict[str, str]:
+    if "by_duration" in limit:
+        return transient_text.amplitude_rows(limit["by_duration"], "upper limit", "<")
     found = {
         "upper limit": f"h0 < {with_error(limit, 'h0')}, H0 < {with_error(limit, 'H0')}",
         "sub-bands": f"median h0 < {limit['median_sub_band_h0']:.2e}",

@@ -12,6 +12,7 @@ from nbdask.store.evidence import SubBandNoise, SubBandTable
 
 _STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
 _PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")
+_OF_TRANSIENTS = ("onset_gps", "duration", "ln_bayes_factor")
 
 
 def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
@@ -21,6 +22,7 @@ def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 def candidates_csv(result: Mapping[str, Any]) -> bytes:
     ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
+    own = [name for name in _OF_TRANSIENTS if name in result["loudest"]]
     header = [
         "pulsar",
         "reference_gps",
@@ -30,6 +32,7 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
         *ends,
         "vetoes",
         "status",
+        *own,
     ]
     return csv_file(
         header,
@@ -42,6 +45,7 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
                 *(end for name in _PARAMETERS for end in each["intervals"].get(name) or (None, None)),
                 as_text(" | ".join(each["vetoes"])),
                 status_of(each),
+                *(each[name] for name in own),
             ]
             for each in events(result)
         ),

@@ -9,7 +9,17 @@ from matplotlib.ticker import FixedFormatter, FixedLocator
 
 from nbdask.physics.constants import DAY
 from nbdask.report import canvas
-from nbdask.report.canvas import BLUE, BOTTOM, DETECTOR_COLOURS, GREEN, GREY, INK, LEFT, RED, add_axes, fit_y, label
+from nbdask.report.canvas import (
+    BLUE,
+    DETECTOR_COLOURS,
+    GREEN,
+    GREY,
+    INK,
+    RED,
+    fit_y,
+    label,
+)
+from nbdask.report.plots import show_image
 from nbdask.report.summary import percent
 from nbdask.store.evidence import DurationMap, Evidence, WindowEvidence
 
@@ -24,13 +34,11 @@ def figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]
     if evidence.window:
         yield "window", window_map(result, evidence.window)
         yield "accumulation", accumulation(result, evidence.window)
-    if result["upper_limit"]:
+    if "by_duration" in (result["upper_limit"] or ()):
         yield "limit-by-duration", limit_by_duration(result["upper_limit"])
 
 
 def duration_map(result: _Result, image: DurationMap) -> Figure:
-    from nbdask.report.plots import show_image
-
     figure, axes = canvas.one_panel(2.4, 5.35)
     across, logs = canvas.frequency_scale(*image.frequency_edges[[0, -1]]), np.log10(image.durations)
     ends = _log_ends(*result["windows"]["duration_range"])
@@ -45,15 +53,13 @@ def duration_map(result: _Result, image: DurationMap) -> Figure:
 
 
 def window_map(result: _Result, window: WindowEvidence) -> Figure:
-    from nbdask.report.plots import show_image
-
     figure, axes = canvas.one_panel(2.4, 5.35)
-    loudest, origin, ends = result["loudest"], round(window.onsets[0]), _log_ends(*window.durations)
+    (onset, duration), origin, ends = window.best, round(window.onsets[0]), _log_ends(*window.durations)
     unit, name = _time_unit(float(np.ptp(window.onsets)))
     across = (window.onsets - origin) / unit + np.array([-0.5, 0.5]) * (np.ptp(window.onsets) == 0)
     axes.set_facecolor("#e9ecf0")
     show_image(axes, across, ends, window.two_f, result)
-    axes.plot((loudest["onset_gps"] - origin) / unit, np.log10(loudest["duration"]), "+", color=RED, ms=9, mew=1.3)
+    axes.plot((onset - origin) / unit, np.log10(duration), "+", color=RED, ms=9, mew=1.3)
     _duration_ticks(axes.yaxis, ends)
     label(axes, f"onset ({name} since GPS {origin})", "duration τ")
     return figure
@@ -68,7 +74,7 @@ def accumulation(result: _Result, window: WindowEvidence) -> Figure:
         for detector, curve in zip(window.detectors, window.accumulated[1:], strict=True):
             axes.plot(times, curve, color=DETECTOR_COLOURS.get(detector), label=detector)
     axes.axhline(result["threshold"], color=RED, ls="--", lw=0.8, label="threshold")
-    axes.axvline(result["loudest"]["duration"] / unit, color=GREY, ls=":", label="τ")
+    axes.axvline(window.best[1] / unit, color=GREY, ls=":", label="τ")
     fit_y(axes, 0, max(window.accumulated.max(), result["threshold"]))
     axes.set_xlim(0, max(times[-1], 1e-3))
     label(axes, f"{name} since the onset, GPS {window.gps[0]:.0f}", "2F so far")
@@ -83,11 +89,22 @@ def limit_by_duration(limit: _Result) -> Figure:
     logs, scale = np.log10(logs), canvas.strain_scale(h0, f"{percent(limit['confidence'])} upper limit on h₀")
     axes.errorbar(logs, scale(h0), scale(errors), fmt="o-", ms=3.5, color=BLUE, label="upper limit")
     if (partial := np.array([each["onset_fraction"] < 1 for each in rows])).any():
-        axes.plot(logs[partial], scale(h0[partial]), "o", ms=4.5, color=BLUE, mfc="white", zorder=3, label="for onsets outside gaps")
+        axes.plot(
+            logs[partial],
+            scale(h0[partial]),
+            "o",
+            ms=4.5,
+            color=BLUE,
+            mfc="white",
+            zorder=3,
+            label="for onsets outside gaps",
+        )
     shown = h0
     if rows[0]["glitch_h0"] is not None:
         glitch = np.array([each["glitch_h0"] for each in rows])
-        axes.plot(logs, scale(glitch), "--" if len(rows) > 1 else "s", color=GREEN, label="all the glitch's energy")
+        axes.plot(
+            logs, scale(glitch), "--" if len(rows) > 1 else "s", color=GREEN, label="all the glitch's energy"
+        )
         shown = np.r_[h0, glitch]
     fit_y(axes, *scale([shown.min(), shown.max()]), logarithmic=shown.max() > 3 * shown.min())
     _duration_ticks(axes.xaxis, ends := np.array([logs[0] - 0.1, logs[-1] + 0.1]))
@@ -107,7 +124,9 @@ def _time_unit(seconds: float) -> tuple[float, str]:
 
 def _duration_ticks(axis: Any, ends: np.ndarray) -> None:
     """Ticks for an axis of log₁₀ of the duration in seconds."""
-    ticks = {float(np.log10(each)): name for each, name in _TICKS.items() if ends[0] <= np.log10(each) <= ends[1]}
+    ticks = {
+        float(np.log10(each)): name for each, name in _TICKS.items() if ends[0] <= np.log10(each) <= ends[1]
+    }
     if len(ticks) < 3:
         unit, name = _time_unit(10 ** ends[1])
         ticks = {each: f"{10**each / unit:.3g} {name[0]}" for each in np.linspace(ends[0], ends[1], 7)[1::2]}

@@ -29,6 +29,9 @@ class Keywords(TypedDict, total=False):
     sub_band: float
     confidence: float
     distance: float | None
+    transient: Literal["rect", "exp"] | None
+    onset: tuple[float, float] | None
+    duration: tuple[float | str, float | str] | None
     orientation: Sequence[float] | None
     h0_max: float | None
     calibration_error: Mapping[str, tuple[float, float]] | Sequence[str] | str | None

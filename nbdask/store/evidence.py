@@ -60,6 +60,31 @@ class CloseUp:
 
 
 @dataclass(frozen=True, eq=False)
+class DurationMap:
+    """A transient search's greatest 2F in each pixel of frequency, for each duration in seconds."""
+
+    frequency_edges: Floats
+    durations: Floats
+    statistic: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class WindowEvidence:
+    """The 2F of a transient event, for every window and as time accumulates."""
+
+    #: The GPS onset and the duration of its best window.
+    best: Floats
+    #: The ends of the map's axes, which are even in the onset and in the logarithm of the duration.
+    onsets: Floats
+    durations: Floats
+    two_f: Floats
+    #: The 2F from the onset up to each time: a row for all the detectors, and then a row for each.
+    gps: Floats
+    detectors: Any
+    accumulated: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class NoiseInTime:
     """For each detector and time bin: the noise in 1/√Hz, and the seconds of data used and removed."""
 
@@ -102,6 +127,9 @@ class Evidence:
     #: Of the targeted result.
     likelihood: Likelihood | None = field(default=None, kw_only=True)
     marginals: Marginals | None = field(default=None, kw_only=True)
+    #: Of a transient search.
+    duration_map: DurationMap | None = field(default=None, kw_only=True)
+    window: WindowEvidence | None = field(default=None, kw_only=True)
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}

@@ -40,6 +40,10 @@ _FIGURES = (
     "loudest",
     "vetoes",
     "upper-limit",
+    "duration-map",
+    "window",
+    "accumulation",
+    "limit-by-duration",
 )
 _PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in _FIGURES for kind in PLOT_KINDS]
 #: What a search writes when its grid is finished.

@@ -74,10 +74,14 @@ def fit_transient(
         template = _best_template(windowed_atoms(atoms, series, window), band, _RIVALS)
         series = series.with_projections(moved := atoms.moved(template))
         lattice = _zoom(series, region, window, length)
-        window = lattice.best(window) 
+        window = lattice.best(window)
         template = _best_template(windowed_atoms(moved, series, window), band, 0)
-        shift = abs(template.frequency_at(atoms.tau[bins // 2]) - atoms.template.frequency_at(atoms.tau[bins // 2]))
-        change = abs(window.onset - before.onset) + abs(min(window.length, region.end - window.onset) - length)
+        shift = abs(
+            template.frequency_at(atoms.tau[bins // 2]) - atoms.template.frequency_at(atoms.tau[bins // 2])
+        )
+        change = abs(window.onset - before.onset) + abs(
+            min(window.length, region.end - window.onset) - length
+        )
         # A shift of 0.01 cycles in each time bin loses 0.03% of the power.
         if change < length / 4 and shift * series.step < 0.01:
             break
@@ -93,7 +97,9 @@ def _zoom(series: AtomSeries, region: WindowRegion, window: Window, length: floa
         axes = [np.linspace(*ends, _CELLS if np.ptp(ends) else 1) for ends in box]
         lattice = WindowMap(*axes, searched_two_f(series, region, *axes))  # type: ignore[call-arg]
         values = np.nan_to_num(lattice.two_f)
-        likely = [axis[at] for axis, at in zip(axes, np.nonzero(values >= values.max() - _DEPTH), strict=True)]
+        likely = [
+            axis[at] for axis, at in zip(axes, np.nonzero(values >= values.max() - _DEPTH), strict=True)
+        ]
         # An error in the onset can make up for one in the duration, so both get the wider of the two cells.
         step = np.ptp(box, axis=1).max() / (_CELLS - 1)
         shrunk = [[each.min() - 2 * step, each.max() + 2 * step] for each in likely]
@@ -107,7 +113,9 @@ def _about(template: Template, tau: float) -> Template:
     """The same signal, with its phase written as a polynomial about the time ``tau``."""
     frequency = template.frequency_at(tau)
     ratio = template.frequency / frequency
-    return Template(frequency, ratio * (template.lambda_offset + 3 * template.mu_offset * tau), ratio * template.mu_offset)
+    return Template(
+        frequency, ratio * (template.lambda_offset + 3 * template.mu_offset * tau), ratio * template.mu_offset
+    )
 
 
 def _centred(atoms: Atoms, band: Band) -> tuple[float, Atoms, Band]:
@@ -143,13 +151,17 @@ def _best_template(atoms: Atoms, band: Band, rivals: int) -> Template:
     return _about(best.template, -middle)
 
 
-def estimate_transient(fit: Fit, region: WindowRegion, band: Band, ln_bayes_factor: float) -> TransientEstimate:
+def estimate_transient(
+    fit: Fit, region: WindowRegion, band: Band, ln_bayes_factor: float
+) -> TransientEstimate:
     """The parameters at the reference time. The intervals of the window are those at the best template."""
     (middle, local, box), template, model = _centred(fit.peak, band), fit.peak.template, band.phase_model
     found = estimate(local, box)
     spin = template.spindown(model), template.second_spindown(model), template.lambda_(model)
     intervals = dict(found.intervals)
-    for name, value, before in zip(_SPIN, spin, (found.spindown, found.second_spindown, found.lambda_), strict=True):
+    for name, value, before in zip(
+        _SPIN, spin, (found.spindown, found.second_spindown, found.lambda_), strict=True
+    ):
         intervals[name] = (intervals[name][0] + value - before, intervals[name][1] + value - before)
     # About the middle of the window the errors of f and ḟ are independent.
     frequency = np.subtract(intervals["frequency"], found.frequency)
@@ -173,7 +185,12 @@ def estimate_transient(fit: Fit, region: WindowRegion, band: Band, ln_bayes_fact
     searched = {"onset_gps": region.range_near(fit.window.onset), "duration": region.durations}
     filled = [name for name, ends in searched.items() if np.ptp(intervals[name]) >= _FILLED * np.ptp(ends)]
 
-    changed = {"frequency": template.frequency, "spindown": spin[0], "second_spindown": spin[1], "lambda_": spin[2]}
+    changed = {
+        "frequency": template.frequency,
+        "spindown": spin[0],
+        "second_spindown": spin[1],
+        "lambda_": spin[2],
+    }
     return TransientEstimate(
         **vars(found) | changed | {"intervals": intervals, "unconstrained": (*found.unconstrained, *filled)},
         onset_gps=fit.window.onset,

@@ -56,7 +56,11 @@ class Slice:
 
     def middle_frequency(self, event: Vetted) -> float:
         window = event.window
-        return float(self.frequency_of(event.signal, (window.onset + min(window.end, self.grid.ladder.windows.end)) / 2))
+        return float(
+            self.frequency_of(
+                event.signal, (window.onset + min(window.end, self.grid.ladder.windows.end)) / 2
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +89,19 @@ def follow_up(observation: Observation, part: Slice, criteria: Criteria) -> Foll
             band = part.grid.band
             data = resample(observation, ladder, band)
             tails = measure_tails(data, ladder, band, [part.middle_frequency(each) for each in found])
-            thresholds = np.concatenate([[each.threshold(criteria.gaussian)] * len(each.rungs) for each in tails])
+            thresholds = np.concatenate(
+                [[each.threshold(criteria.gaussian)] * len(each.rungs) for each in tails]
+            )
             continue
         if not loud.any() or len(found) == MOST_CANDIDATES:
             break
         row, rung = map(int, np.unravel_index(np.where(loud, peaks[0], 0).argmax(), loud.shape))
-        event = vet(observation, part.start(peaks, row, rung), ladder.windows, replace(criteria, threshold=thresholds[rung]))
+        event = vet(
+            observation,
+            part.start(peaks, row, rung),
+            ladder.windows,
+            replace(criteria, threshold=thresholds[rung]),
+        )
         observation = event.subtracted_from(observation)
         was_loud = (peaks[0] > criteria.gaussian) & ~leftover
         _search_again(observation, part, peaks, was_loud)
@@ -130,11 +141,17 @@ def _left_by(event: Vetted, part: Slice, peaks: Floats) -> Flags:
     spans, onsets = np.array([rung.span for rung in ladder.rungs]), peaks[4]
     first, last = np.maximum(onsets, window.onset), np.minimum(onsets + spans, window.end)
     middle = (first + last) / 2
-    distance = np.abs(part.frequency_of(Template(*peaks[1:4]), middle) - part.frequency_of(event.signal, middle))
+    distance = np.abs(
+        part.frequency_of(Template(*peaks[1:4]), middle) - part.frequency_of(event.signal, middle)
+    )
     length = min(window.end, ladder.windows.end) - window.onset
     bins = (distance - 4.5 * SIDEREAL_FREQUENCY) * np.minimum(spans, length)
     fraction = peaks[0] / event.statistic
-    near = (bins < _NEAR) | ((bins < _FAR) & (fraction < _LEFT_FAR)) | ((fraction < _LEFT_ANYWHERE) & (not event.vetoed))
+    near = (
+        (bins < _NEAR)
+        | ((bins < _FAR) & (fraction < _LEFT_FAR))
+        | ((fraction < _LEFT_ANYWHERE) & (not event.vetoed))
+    )
     near &= last > first
     short = near & (spans <= _DILUTED * length)
     return short | (near & (peaks[0] <= np.max(peaks[0], where=short, initial=0)))

@@ -1,6 +1,5 @@
 """The verdict of a transient search."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from uuid import uuid4
@@ -73,7 +72,9 @@ def select_transients(
     layout, stored = scans[0].layout, datasets[0].compute()
     assert isinstance(layout, LadderLayout)
     values = {name: stored[name].values for name in map(str, stored.data_vars)}
-    peaks = np.array([values["peak"], values["peak_frequency"], *offsets(layout.grid, values), values["peak_onset"]])
+    peaks = np.array(
+        [values["peak"], values["peak_frequency"], *offsets(layout.grid, values), values["peak_onset"]]
+    )
     gaussian = gaussian_background(problem.statistic, layout)
     threshold = decide(gaussian, None, problem.settings.p_threshold)[1]
     criteria = Criteria(problem.statistic, problem.band, threshold.value, threshold.value, line_lists)
@@ -81,9 +82,20 @@ def select_transients(
 
     def candidate(found: Followed, event: Vetted, sub_bands: int) -> Candidate:
         tail, value = found.tail_of(event.rung), event.statistic
-        p_values = float(problem.statistic.p_value(value, (2, 2))), gaussian.p_overall(float(tail.equivalent(value * event.kept)))
+        p_values = (
+            float(problem.statistic.p_value(value, (2, 2))),
+            gaussian.p_overall(float(tail.equivalent(value * event.kept))),
+        )
         is_above = value * (1 if event.vetoed else event.kept) > tail.threshold(threshold.value)
-        return Candidate(value, *p_values, is_above, event.template, event.estimate, event.checks, max(sub_bands, int(is_above)))
+        return Candidate(
+            value,
+            *p_values,
+            is_above,
+            event.template,
+            event.estimate,
+            event.checks,
+            max(sub_bands, int(is_above)),
+        )
 
     edges, ladder = layout.grid.edges(layout.sub_band), layout.grid.ladder
     contaminated, unexamined, near_outlier = np.zeros((3, len(edges) - 1), bool)
@@ -101,13 +113,17 @@ def select_transients(
         quiet += [(candidate(found, found.loudest, 0), found, found.loudest)] if found.loudest else []
     events = _distinct(events, ladder)
     contenders = [each for each in events + quiet if not each[0].vetoes]
-    loudest, found, event = min(contenders or events, key=lambda each: (each[0].p_overall, -each[0].statistic))
+    loudest, found, event = min(
+        contenders or events, key=lambda each: (each[0].p_overall, -each[0].statistic)
+    )
 
     tail = found.tail_of(event.rung)
     threshold = _thresholds(threshold, found.tails, tail, ladder)
     best = np.take_along_axis(peaks, peaks[:1].argmax(axis=2)[..., None], axis=2)[:4, :, 0]
     rows = np.arange(len(contaminated)) * layout.sub_band // layout.slice_bins
-    sub_bands = SubBands(edges[:-1], edges[1:], 0 * rows, rows, *best, contaminated | unexamined, near_outlier)
+    sub_bands = SubBands(
+        edges[:-1], edges[1:], 0 * rows, rows, *best, contaminated | unexamined, near_outlier
+    )
     verdict = TransientVerdict(
         threshold,
         tail.histogram(threshold.value, _in_words(tail.duration)),
@@ -139,7 +155,9 @@ def _follow(scans: Sequence[Scan], peaks: Floats, criteria: Criteria) -> list[tu
 
 def _reach(event: Vetted, ladder: Ladder) -> float:
     """How far, in Hz, the event's power spreads on each side."""
-    return 4.5 * SIDEREAL_FREQUENCY + _REACH / (min(event.window.end, ladder.windows.end) - event.window.onset)
+    return 4.5 * SIDEREAL_FREQUENCY + _REACH / (
+        min(event.window.end, ladder.windows.end) - event.window.onset
+    )
 
 
 def _reached(edges: Floats, frequency: float, event: Vetted, ladder: Ladder) -> Flags:
@@ -163,14 +181,23 @@ def _is_same(event: Vetted, louder: Vetted, ladder: Ladder) -> bool:
     tau = np.array((first + last) / 2 - ladder.band.phase_model.reference_gps)
     distance = abs(event.signal.frequency_at(tau) - louder.signal.frequency_at(tau))
     # The sidelobes of a window fall as the square of the distance.
-    reach = max(_reach(event, ladder), _reach(louder, ladder)) * max(1, (louder.statistic / event.statistic) ** 0.5 / 2)
+    reach = max(_reach(event, ladder), _reach(louder, ladder)) * max(
+        1, (louder.statistic / event.statistic) ** 0.5 / 2
+    )
     return bool(first < last and distance < reach)
 
 
 def _thresholds(gaussian: Threshold, tails: list[Tail], own: Tail, ladder: Ladder) -> TransientThreshold:
     """The thresholds in the slice of the loudest event, whose range of durations has the tail ``own``."""
     durations, (low, high) = ladder.durations, ladder.windows.durations
-    cuts = [low, *(float(np.sqrt(durations[each.rungs.start - 1] * durations[each.rungs.start])) for each in tails[1:]), high]
+    cuts = [
+        low,
+        *(
+            float(np.sqrt(durations[each.rungs.start - 1] * durations[each.rungs.start]))
+            for each in tails[1:]
+        ),
+        high,
+    ]
     ranges = tuple(
         RangeThreshold(cuts[number], cuts[number + 1], each.threshold(gaussian.value), len(each.values))
         for number, each in enumerate(tails)
@@ -179,7 +206,10 @@ def _thresholds(gaussian: Threshold, tails: list[Tail], own: Tail, ladder: Ladde
     measured = sum(each.is_measured for each in tails)
     reason = f"The off-source tail was measured in {measured} of {len(tails)} ranges of duration"
     if raised:
-        told = (f"{each.threshold:.1f} from {_in_words(each.shortest)} to {_in_words(each.longest)}" for each in raised)
+        told = (
+            f"{each.threshold:.1f} from {_in_words(each.shortest)} to {_in_words(each.longest)}"
+            for each in raised
+        )
         reason += f". A significant excess raises the threshold to {', and to '.join(told)}."
     else:
         reason += ": no significant excess, so the Gaussian threshold holds."

@@ -63,7 +63,9 @@ class Tail:
 
     def threshold(self, gaussian: float) -> float:
         """The inverse of `equivalent`."""
-        return max(self.scale * gaussian, self.scale * self.quantile + self.slope * (gaussian - self.quantile))
+        return max(
+            self.scale * gaussian, self.scale * self.quantile + self.slope * (gaussian - self.quantile)
+        )
 
     def histogram(self, threshold: float, name: str) -> OffSource | None:
         """``name`` is the duration in words."""
@@ -92,7 +94,9 @@ def duration_ranges(ladder: Ladder) -> list[range]:
 
 def measure_tails(data: EvenSeries, ladder: Ladder, band: Band, avoided: Sequence[float]) -> list[Tail]:
     """``band`` is the slice's. The values near the ``avoided`` frequencies, in Hz, are left out."""
-    return [_fit(rungs, *_off_source(data, ladder, rungs, band, avoided)) for rungs in duration_ranges(ladder)]
+    return [
+        _fit(rungs, *_off_source(data, ladder, rungs, band, avoided)) for rungs in duration_ranges(ladder)
+    ]
 
 
 def _off_source(

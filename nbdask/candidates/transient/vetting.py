@@ -20,7 +20,7 @@ from nbdask.candidates.vetoes.event import Criteria, Event
 from nbdask.candidates.vetoes.stationary_line import fit_lines
 from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY
-from nbdask.physics.windows import LENGTHS, Shape, Window
+from nbdask.physics.windows import Shape, Window
 from nbdask.search.observation import Observation
 from nbdask.statistics.transient.maps import map_windows, under
 from nbdask.statistics.transient.region import WindowRegion
@@ -83,7 +83,9 @@ def describe(observation: Observation, start: Start, region: WindowRegion, band:
     """The event's parameters, without any test."""
     fit = fit_transient(observation, start.template, start.window, region, band)
     template = fit.peak.template
-    found = estimate_transient(fit, region, band, map_windows(observation, template, region)[1].ln_bayes_factor)
+    found = estimate_transient(
+        fit, region, band, map_windows(observation, template, region)[1].ln_bayes_factor
+    )
     return Vetted(start.statistic, start.rung, template, found, fit.window, template), fit
 
 
@@ -99,12 +101,16 @@ def vet(observation: Observation, start: Start, region: WindowRegion, criteria: 
         best = _free_fit(cleaned, inside, region, criteria.region)
         event = Event(under(cleaned, best.window), best.peak, start.statistic, criteria)
     checks = [
-        found.check if name == "stationary_line" else import_module(f"nbdask.candidates.vetoes.{name}").test(event)
+        found.check
+        if name == "stationary_line"
+        else import_module(f"nbdask.candidates.vetoes.{name}").test(event)
         for name in criteria.statistic.vetoes
     ]
     if best is not inside:
         checks += _outside(inside, best, region, criteria.region)
-    vetted = replace(vetted, window=best.window, signal=best.peak.template, checks=tuple(checks), kept=found.kept)
+    vetted = replace(
+        vetted, window=best.window, signal=best.peak.template, checks=tuple(checks), kept=found.kept
+    )
     if found.check.instrumental:
         return replace(vetted, lines=found.lines)
     if vetted.vetoed:
@@ -133,7 +139,9 @@ def _free_fit(observation: Observation, inside: Fit, region: WindowRegion, band:
     def fitted(shape: Shape, duration: float) -> Fit:
         durations = min(region.durations[0], duration) / 4, float(np.ptp(data))
         anywhere = WindowRegion(shape, data[None], durations, region.segments)
-        return fit_transient(observation, peak.template, Window(shape, window.onset, duration), anywhere, wider)
+        return fit_transient(
+            observation, peak.template, Window(shape, window.onset, duration), anywhere, wider
+        )
 
     best = fitted(window.shape, window.duration)
     best = best if is_much_louder(best.peak, inside.peak) else inside
@@ -145,17 +153,28 @@ def _free_fit(observation: Observation, inside: Fit, region: WindowRegion, band:
 def _outside(inside: Fit, best: Fit, region: WindowRegion, band: Band) -> list[Check]:
     """What the better fit says of the searched region."""
     window, rises = best.window, f"2F rises from {inside.peak.two_f:.1f} to {best.peak.two_f:.1f}"
-    numbers = {"twoF": best.peak.two_f, "transient": window.shape, "onset_gps": window.onset, "duration": window.duration}
+    numbers = {
+        "twoF": best.peak.two_f,
+        "transient": window.shape,
+        "onset_gps": window.onset,
+        "duration": window.duration,
+    }
     told = f"{rises} for the {window.shape} window from GPS {window.onset:.0f} with τ = {window.duration / DAY:.3g} days"
     held = np.diff(region.live_seconds(np.array([window.onset, window.end])))[0]
     if window.shape == "rect" and held > _PERSISTENT * region.live_seconds(np.array(region.end)):
-        summary = f"{rises} in all the data, so this is a continuous signal. Search again without --transient."
+        summary = (
+            f"{rises} in all the data, so this is a continuous signal. Search again without --transient."
+        )
         return [Check("persistence", "vetoed", summary, numbers)]
     if window.shape != region.shape:
         return [Check("shape", "passed", f"{told}. Search again with --transient {window.shape}.", numbers)]
     ranges = {"onset": region.range_near(window.onset), "duration": region.durations}
     margin = 0.05 * window.duration
-    axes = [name for name, (low, high) in ranges.items() if not low - margin <= getattr(window, name) <= high + margin]
+    axes = [
+        name
+        for name, (low, high) in ranges.items()
+        if not low - margin <= getattr(window, name) <= high + margin
+    ]
     if not axes:
         return beyond_region(inside.peak, best.peak, band)
     options = [f"--{name}" for name in axes]

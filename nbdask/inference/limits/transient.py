@@ -74,14 +74,19 @@ def transient_limits(problem: Problem, scans: Sequence[Scan], verdict: Transient
     floor = 0.0 if verdict.loudest.vetoes else verdict.equivalent
     levels = np.max(near * verdict.peaks[used].max(axis=0), axis=1, initial=max(floor, 4.0))
 
-    edges, priors = np.r_[sub_bands.low, sub_bands.high[-1]], (settings.orientation_prior, settings.calibration)
+    edges, priors = (
+        np.r_[sub_bands.low, sub_bands.high[-1]],
+        (settings.orientation_prior, settings.calibration),
+    )
     slices = [each for each in each_slice(scans) if used[each[3]].any()]
     request = LimitRequest(problem.statistic, settings.confidence, problem.band, floor, len(slices), *priors)
     shared, tasks, widths = whole(request, "limit-settings"), list[Delayed](), []
     for _, own, observation, rows in slices:
         assert isinstance(own, LadderGrid)
         part = Slice(own, edges[rows.start : rows.stop + 1], ~used[rows], durations, levels)
-        tasks.append(delayed(crossings, name="inject-signals")(observation, whole(part, "levels"), shared, rows.start))
+        tasks.append(
+            delayed(crossings, name="inject-signals")(observation, whole(part, "levels"), shared, rows.start)
+        )
         # A band of one frequency has no width, and must still count.
         widths.append(np.sum(np.diff(part.edges) + 1e-15, where=used[rows]))
 
@@ -89,7 +94,9 @@ def transient_limits(problem: Problem, scans: Sequence[Scan], verdict: Transient
     lambdas = tuple(central_lambda(band.phase_model) + each for each in band.lambda_offsets)
     excluded = sub_bands.ranges(~used), float(widths_of_all[~used].sum() / widths_of_all.sum())
     scope = Scope(settings.confidence, float(levels.max()), (band.low, band.high), lambdas, *excluded)
-    question = _Question(ladder, settings, scope, np.c_[durations, levels, fractions], np.array(widths), len(used))
+    question = _Question(
+        ladder, settings, scope, np.c_[durations, levels, fractions], np.array(widths), len(used)
+    )
     return delayed(_combine, name="set-upper-limit")(tasks, whole(question, "limit-ranges"))
 
 
@@ -143,11 +150,17 @@ def _combine(parts: list[Floats], question: _Question) -> Limits | None:
         question.rows[finite].tolist(), values[finite].tolist(), errors.tolist(), glitch, strict=True
     ):
         ellipticity = star and star.implications(h0, band.low)["ellipticity"]
-        rows.append(DurationLimit(duration, h0, h0_error, H0, H0_error, level, fraction, ellipticity, glitch_h0))
+        rows.append(
+            DurationLimit(duration, h0, h0_error, H0, H0_error, level, fraction, ellipticity, glitch_h0)
+        )
     if not rows:
         return None
     worst = max(rows, key=lambda each: each.h0)
-    implied = {"distance_kpc": star.distance_kpc, **star.implications(worst.h0, band.low), "spindown_ratio": None} if star else {}
+    implied = (
+        {"distance_kpc": star.distance_kpc, **star.implications(worst.h0, band.low), "spindown_ratio": None}
+        if star
+        else {}
+    )
     limit = TransientLimit(
         *(worst.h0, worst.h0_error, worst.H0, worst.H0_error),
         question.scope,

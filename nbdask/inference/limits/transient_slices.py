@@ -44,7 +44,11 @@ def covered_onsets(windows: WindowRegion, duration: float, confidence: float) ->
     """
     onsets = windows.onsets_at((np.arange(_ONSETS) + 0.5) / _ONSETS)
     has_data = windows.has_data(onsets, duration)
-    return (onsets, 1.0) if has_data.mean() > (1 + confidence) / 2 else (onsets[has_data], float(has_data.mean()))
+    return (
+        (onsets, 1.0)
+        if has_data.mean() > (1 + confidence) / 2
+        else (onsets[has_data], float(has_data.mean()))
+    )
 
 
 def point_count(confidence: float, slices: int = 1) -> int:
@@ -84,8 +88,14 @@ def crossings(observation: Observation, part: Slice, request: LimitRequest, seed
     """The amplitudes that reach the levels. The axes are duration, h₀ and H₀, point and orientation."""
     rng, ladder = np.random.default_rng(seed), part.grid.ladder
     exposure, centre = Exposure.observed(observation, ladder.windows), Centre.of(part.grid.band)
-    ranges, count = np.c_[part.edges[:-1], part.edges[1:]][~part.excluded], point_count(request.confidence, request.slices)
-    kept, found = _kept_by_cleaning(observation, ladder.windows, part.durations, float(part.levels[0]), rng), []
+    ranges, count = (
+        np.c_[part.edges[:-1], part.edges[1:]][~part.excluded],
+        point_count(request.confidence, request.slices),
+    )
+    kept, found = (
+        _kept_by_cleaning(observation, ladder.windows, part.durations, float(part.levels[0]), rng),
+        [],
+    )
     for duration, level, fraction in zip(part.durations, part.levels, kept, strict=True):
         onsets = covered_onsets(ladder.windows, duration, request.confidence)[0]
         signals = draw_signals(ladder, ranges, onsets, duration, count, rng)
@@ -105,12 +115,20 @@ def _kept_by_cleaning(
     A short signal has its power in few samples, so it raises their measured noise more than a long one does.
     """
     span = float(np.ptp(windows.segments))
-    tried = [each for each in durations[0] * np.array(_MULTIPLES) if Window(windows.shape, 0, each).length < span / 4]
+    tried = [
+        each
+        for each in durations[0] * np.array(_MULTIPLES)
+        if Window(windows.shape, 0, each).length < span / 4
+    ]
     kept = [_kept_of_pulses(observation, Window(windows.shape, 0.0, each), level, rng) for each in tried]
-    return np.interp(np.log(durations), np.log([*tried, span]), [*kept, kept_by_cleaning(observation, level, rng)])
+    return np.interp(
+        np.log(durations), np.log([*tried, span]), [*kept, kept_by_cleaning(observation, level, rng)]
+    )
 
 
-def _kept_of_pulses(observation: Observation, window: Window, level: float, rng: np.random.Generator) -> float:
+def _kept_of_pulses(
+    observation: Observation, window: Window, level: float, rng: np.random.Generator
+) -> float:
     """From a train of such signals, each with its own frequency, in simulated noise like the data's."""
     streams = observation.streams
     step = max(each.weighted.series.step for each in streams)
@@ -129,7 +147,10 @@ def _kept_of_pulses(observation: Observation, window: Window, level: float, rng:
     sizes = np.sqrt(level / 2 / np.maximum(weights, 1e-30)) * (weights > 0.1 * weights.mean())
     gained = expected = 0.0
     for stream, gps, pulse, shape in (each for each in parts if each[3].any()):
-        series, sigma = stream.weighted.series, np.sqrt(stream.weighted.variance[: len(gps)]) / observation.unit
+        series, sigma = (
+            stream.weighted.series,
+            np.sqrt(stream.weighted.variance[: len(gps)]) / observation.unit,
+        )
         noise = sigma * (rng.standard_normal((len(gps), 2)) @ [1, 1j]) / np.sqrt(2)
         offsets = series.half_band * rng.uniform(-0.5, 0.5, count)
         signal = sizes[pulse] * sigma * shape * phasor(offsets[pulse] * (gps - first))

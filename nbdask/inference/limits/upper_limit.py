@@ -41,8 +41,9 @@ class UpperLimit:
     H0_error: float
     scope: Scope
     injections: int
-    median_sub_band_h0: float
-    median_sub_band_H0: float
+    #: None for a transient search, whose sub-bands have no limits of their own.
+    median_sub_band_h0: float | None
+    median_sub_band_H0: float | None
     distance_kpc: float | None = None
     spindown_limit: float | None = None
     ellipticity: float | None = None

@@ -13,13 +13,13 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.phasor import phasor
+from nbdask.physics.orientation import Orientation
 from nbdask.physics.polarisation import to_ellipse
 from nbdask.search.observation import Observation
 from nbdask.statistics.injections import ORIENTATIONS, Injections, orientations
 from nbdask.statistics.transient.ladder import Centre, Ladder
 from nbdask.statistics.transient.neighbours import Neighbours, neighbours_of
 from nbdask.statistics.transient.region import WindowRegion
-from nbdask.physics.orientation import Orientation
 from nbdask.timing.template import Template
 
 #: M is tabulated in time bins of this fraction of the shortest duration, but in no more than this many bins.
@@ -59,7 +59,9 @@ class Exposure:
         sums = np.zeros((3, count + 1))
         for gps, (plus, cross) in parts:
             bins = 1 + np.clip((gps - first) * (count / (last - first)), 0, count - 1).astype(np.intp)
-            sums += [np.bincount(bins, each, count + 1) for each in (plus * plus, plus * cross, cross * cross)]
+            sums += [
+                np.bincount(bins, each, count + 1) for each in (plus * plus, plus * cross, cross * cross)
+            ]
         return cls(np.linspace(first, last, count + 1), np.cumsum(sums, axis=1))
 
     @classmethod
@@ -142,7 +144,11 @@ def _filters(
 
 
 def _respond(
-    near: Neighbours, matrices: Floats, filters: Complexes, drawn: tuple[Floats, Complexes], rng: np.random.Generator
+    near: Neighbours,
+    matrices: Floats,
+    filters: Complexes,
+    drawn: tuple[Floats, Complexes],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, ...]:
     """The fields of `TransientInjections`, from M in each time bin."""
     points, windows, templates, bins = filters.shape

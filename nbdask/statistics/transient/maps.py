@@ -10,9 +10,9 @@ from nbdask.arrays import Floats
 from nbdask.physics.windows import Shape, Window
 from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import Atoms, compute_atoms
-from nbdask.timing.template import Template
 from nbdask.statistics.transient.region import WindowRegion
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template
 
 #: LALSuite's default step in onset and duration, which is the length of an SFT, in seconds.
 MAP_STEP = 1800.0
@@ -126,7 +126,9 @@ class WindowMap:
         return float(halves.max() + math.log(_AMPLITUDE_PRIOR * mean))
 
 
-def map_windows(observation: Observation, template: Template, region: WindowRegion) -> tuple[AtomSeries, WindowMap]:
+def map_windows(
+    observation: Observation, template: Template, region: WindowRegion
+) -> tuple[AtomSeries, WindowMap]:
     """The atoms of all the windows of the region, and their map, in LALSuite's steps."""
     (low, high), relative = region.durations, _RELATIVE_STEPS[region.shape]
     step, last = min(MAP_STEP, low / 2), Window(region.shape, region.onsets[-1, 1], high)

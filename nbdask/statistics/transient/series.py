@@ -79,7 +79,9 @@ def margin(ladder: Ladder) -> float:
     return ladder.sweep + _MARGIN / ladder.windows.durations[0]
 
 
-def resample(observation: Observation, ladder: Ladder, part: Band, ends: tuple[float, float] | None = None) -> EvenSeries:
+def resample(
+    observation: Observation, ladder: Ladder, part: Band, ends: tuple[float, float] | None = None
+) -> EvenSeries:
     """The series of the slice ``part``, or of its frequencies between these ``ends``, in Hz."""
     (low, high), centre = ends or (part.low, part.high), Centre.of(part)
     phase_model = observation.phase_model

@@ -7,14 +7,17 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
+from nbdask.physics.orientation import ISOTROPIC, Orientation
+from nbdask.search.filtered import bins_needed
 from nbdask.search.grid import Grid
+from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation
 from nbdask.search.settings import Settings
 from nbdask.statistics.atoms import Atoms
 from nbdask.statistics.injections import Injections
+from nbdask.statistics.memory import FILTERED_BYTES, TaskMemory, resampling_bytes
 from nbdask.statistics.statistic import Statistic
 from nbdask.statistics.transient.injections import Exposure, Transients, inject
-from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.statistics.transient.ladder import Centre, Ladder, make_ladder
 from nbdask.statistics.transient.layout import (
     LadderChunk,
@@ -25,10 +28,18 @@ from nbdask.statistics.transient.layout import (
 )
 from nbdask.statistics.transient.region import requested_windows
 from nbdask.statistics.transient.scan import scan_rung
-from nbdask.statistics.transient.series import EvenSeries, resample
+from nbdask.statistics.transient.series import EvenSeries, margin, resample
 from nbdask.statistics.transient.trials import ladder_trials
 from nbdask.statistics.trials import Trials
 from nbdask.timing.template import Template, central_lambda, central_mu
+
+#: Bytes for each sample of an `EvenSeries`: in it, and in the float64 arrays from which it is made.
+_PREPARED_BYTES, _PREPARING_BYTES = 32, 80
+#: Bytes for each sample of a window: twice as many samples of two complex64 series, as they are padded,
+#: chirped, wrapped and cut into blocks, and the float64 phases of the chirp.
+_SCANNING_BYTES = 200
+#: The kernel's workspace or a batch of short windows, and the injections of one duration.
+_FIXED_BYTES, _INJECTING_BYTES = 20e6, 100e6
 
 
 @dataclass(frozen=True)
@@ -79,6 +90,18 @@ class Transient(Statistic):
         lambdas, mus = central_lambda(model) + lambda_offset, central_mu(model) + mu_offset
         return LadderChunk(peak.astype(np.float32), frequency, None, lambdas, mus, onset)
 
+    def memory(self, layout: Layout, samples: float) -> TaskMemory:
+        part, ladder = layout.first_slice.band, self.ladder
+        rate = part.high - part.low + 2 * margin(ladder)
+        count = bins_needed(Band(part.phase_model, 0, rate), 0, 1.01 * layout.grid.span)
+        longest = rate * max(rung.span for rung in ladder.rungs)
+        preparing = FILTERED_BYTES * samples + resampling_bytes(samples, count) + _PREPARING_BYTES * count
+        scanning = _SCANNING_BYTES * longest + _FIXED_BYTES
+        # The follow-up prepares the slice again, to measure its tails.
+        return TaskMemory(
+            preparing, _PREPARED_BYTES * count, scanning, preparing + scanning + _INJECTING_BYTES
+        )
+
     def from_atoms(self, atoms: Atoms) -> float:
         """The atoms must have the window's envelope in them: see `maps.windowed_atoms`."""
         return atoms.two_f
@@ -90,8 +113,20 @@ class Transient(Statistic):
         return ladder_trials(self.ladder, grids)
 
     def inject(
-        self, observation: Observation, grid: Grid, signals: Template, rng: np.random.Generator, orientation: Orientation = ISOTROPIC
+        self,
+        observation: Observation,
+        grid: Grid,
+        signals: Template,
+        rng: np.random.Generator,
+        orientation: Orientation = ISOTROPIC,
     ) -> Injections:
         assert isinstance(signals, Transients)
         centre = Centre.of(grid.band)
-        return inject(Exposure.observed(observation, self.ladder.windows), self.ladder, centre, signals, rng, orientation)
+        return inject(
+            Exposure.observed(observation, self.ladder.windows),
+            self.ladder,
+            centre,
+            signals,
+            rng,
+            orientation,
+        )
