@@ -1,4 +1,4 @@
-"""The amplitude of a transient signal in time (Prix, Giampanis and Messenger 2011), as LALSuite defines it."""
+"""A transient signal's amplitude in time (Prix, Giampanis and Messenger 2011), as LALSuite defines it."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -16,7 +16,7 @@ LENGTHS = {"rect": 1.0, "exp": 3.0}
 class Window:
     """``rect`` is 1 for the duration τ. ``exp`` falls as exp(−t/τ) from 1, and ends at 3τ.
 
-    The onset is a GPS time at the detectors, and the duration is in seconds. They may be arrays that broadcast.
+    The onset is a GPS time at the detectors, and the duration is in seconds. Both may be arrays.
     """
 
     shape: Shape

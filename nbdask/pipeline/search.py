@@ -222,10 +222,10 @@ class Search:
         -------
         Result
         """
-        with logging_warnings(self._warnings):
-            lists = read_line_lists(lines)
         if split_at_glitches and self._problem.settings.transient:
             raise InputError("A transient search follows the glitches itself. Leave out --split-at-glitches.")
+        with logging_warnings(self._warnings):
+            lists = read_line_lists(lines)
             self._problem = with_downloads(self._problem, workers)
             if split_at_glitches and (split := cut_at_glitches(self._problem)):
                 from nbdask.pipeline.splitting import search_segments

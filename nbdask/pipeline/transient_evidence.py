@@ -31,7 +31,8 @@ def transient_evidence(
     outliers = [each for each in verdict.candidates if each.status == "outlier" and not verdict.detected]
     shown = next(iter(outliers), verdict.loudest)
     grid, found = scans[0].layout.grid, shown.estimate
-    assert isinstance(grid, LadderGrid) and isinstance(found, TransientEstimate)
+    assert isinstance(grid, LadderGrid)
+    assert isinstance(found, TransientEstimate)
     common, observation, _ = common_evidence(scans, verdict, limits, found.frequency)
     window = Window(grid.ladder.windows.shape, found.onset_gps, found.duration)
     event = whole((shown.template, window, grid.ladder.windows), "loudest-window")

@@ -298,8 +298,8 @@ def _checked(data: Data, signal: Signal) -> Data:
         segments = intervals.union(map(data.segments, data.detectors))
         if not len(intervals.intersect(segments, np.array([[window.onset, window.end]]))):
             warnings.warn(
-                f"the signal is on from GPS {window.onset:.0f} to {window.end:.0f}, when there are no data, so "
-                "nothing was added. Check --onset.",
+                f"the signal is on from GPS {window.onset:.0f} to {window.end:.0f}, when there are no data, "
+                "so nothing was added. Check --onset.",
                 InputWarning,
                 stacklevel=3,
             )

@@ -42,7 +42,8 @@ def outlier_text(result: _Json) -> str:
         event = found[0]
         failed = [each["name"] for each in event["checks"] if each["outcome"] == "vetoed"]
         text = (
-            f"a candidate at {event['frequency']:.6f} Hz, of SNR {event['snr']:.1f}{window_clause(event, result)}, "
+            f"a candidate at {event['frequency']:.6f} Hz, of SNR {event['snr']:.1f}"
+            f"{window_clause(event, result)}, "
             "fails the "
             f"{' and '.join(failed)} test{'s' * (len(failed) > 1)} but is not shown to be instrumental"
         )

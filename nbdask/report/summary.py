@@ -63,7 +63,8 @@ def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:
 
 def _limit_text(limit: Mapping[str, Any]) -> str:
     text, ranges = (
-        f"h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence{transient_text.limit_clause(limit)}",
+        f"h0 < {limit['h0']:.2e} at {percent(limit['confidence'])} confidence"
+        f"{transient_text.limit_clause(limit)}",
         limit["excluded_ranges"],
     )
     if not ranges:

@@ -47,7 +47,8 @@ def event_rows(event: _Json) -> dict[str, str]:
     return {
         "onset": f"GPS {event['onset_gps']:.0f} ({interval('onset_gps', '{:.0f}'.format)})",
         "duration": f"τ = {in_words(event['duration'])} ({interval('duration', in_words)})",
-        "best window": f"2F = {event['twoF']:.1f}, and ln B(tS/G) = {event['ln_bayes_factor']:.1f} over all windows",
+        "best window": f"2F = {event['twoF']:.1f}; "
+        f"over all windows, ln B(tS/G) = {event['ln_bayes_factor']:.1f}",
     }
 
 

@@ -119,8 +119,8 @@ class Settings:
             object.__setattr__(self, "duration", _range("duration", given, (0, 1e10)))
             if self.duration[0] < _SHORTEST_DURATION:
                 raise InputError(
-                    f"--duration starts at {self.duration[0]:g} s, and the limit is {_SHORTEST_DURATION:g} s. "
-                    "A number without a unit is in seconds: for hours or days, write 1h or 5d."
+                    f"--duration starts at {self.duration[0]:g} s, and the limit is "
+                    f"{_SHORTEST_DURATION:g} s. For hours or days, give a unit: 1h or 5d."
                 )
 
     @property

@@ -159,7 +159,8 @@ def _outside(inside: Fit, best: Fit, region: WindowRegion, band: Band) -> list[C
         "onset_gps": window.onset,
         "duration": window.duration,
     }
-    told = f"{rises} for the {window.shape} window from GPS {window.onset:.0f} with τ = {window.duration / DAY:.3g} days"
+    told = f"{rises} for the {window.shape} window from GPS {window.onset:.0f}"
+    told += f" with τ = {window.duration / DAY:.3g} days"
     held = np.diff(region.live_seconds(np.array([window.onset, window.end])))[0]
     if window.shape == "rect" and held > _PERSISTENT * region.live_seconds(np.array(region.end)):
         summary = (

@@ -56,7 +56,7 @@ class AtomSeries:
         return float(np.ptp(self.gps)) / (len(self.gps) - 1)
 
     def two_f(self, shape: Shape, onsets: Floats, durations: Floats) -> Floats:
-        """The map, with a row for each of the rising onsets. A window holds the bins whose middles it holds."""
+        """The map, with a row for each of the rising onsets. Windows are rounded to whole time bins."""
         starts = np.searchsorted(self.gps, onsets)
         stops = np.searchsorted(self.gps, Window(shape, onsets[:, None], durations).end)
         if shape == "rect":
@@ -73,13 +73,13 @@ class AtomSeries:
                     self.terms[first:last, :4] * decay,
                     self.terms[first:last, 4:] * decay**2,
                 )
-                # Summed from the end, where the terms are smallest. 2F does not depend on the envelope's scale.
+                # Summed from the end, where the terms are smallest. Their scale does not change 2F.
                 later = np.cumsum(later[::-1], axis=0)[::-1]
                 sums[rows, column] = later[starts[rows] - first] - later[stops[rows, column] - first]
         return _two_f(sums)
 
     def accumulated(self, window: Window, gps: Floats) -> Floats:
-        """The 2F of the data from the window's onset up to each time. A rectangle is continued past its end."""
+        """The 2F from the window's onset up to each time. A rectangle is continued past its end."""
         shown = replace(window, duration=np.inf) if window.shape == "rect" else window
         envelope = shown.envelope(self.gps)[:, None] ** np.array([1, 1, 1, 1, 2, 2, 2])
         running = np.cumsum(np.pad(self.terms * envelope, ((1, 0), (0, 0))), axis=0)
@@ -168,7 +168,7 @@ def between(observation: Observation, start: float, end: float) -> Observation:
 
 
 def under(observation: Observation, window: Window) -> Observation:
-    """The data with the window's envelope in their antenna patterns. Their atoms are those of the transient."""
+    """The data with the window's envelope in their antenna patterns, so that their atoms are windowed."""
     streams = (
         replace(each, patterns=each.patterns * window.envelope(each.weighted.series.gps).astype(np.float32))
         for each in observation.streams

@@ -1,4 +1,4 @@
-"""The windows of the ladder around some given windows, and time bins in which all their envelopes are flat."""
+"""The windows of the ladder around some given windows, and time bins in which the envelopes are flat."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _BINS = 24
 class Neighbours:
     """The first axis of each array is the given window."""
 
-    #: The rung of each neighbour, and whether it exists. Their axis runs through the rungs, and then the onsets.
+    #: The rung of each neighbour, and whether it exists. They are in order of rung, and then of onset.
     rungs: Integers
     exists: Flags
     #: The GPS edges of the time bins.

@@ -84,8 +84,8 @@ def requested_windows(settings: Settings, pulsar: Pulsar, segments: Floats) -> W
     told = f"the data end {longest / DAY:.4g} days after the earliest onset, GPS {onsets[0, 0]:.0f}"
     if low > longest:
         raise InputError(
-            f"The shortest duration is {low / DAY:.4g} days, but {told}. Give a shorter --duration, an earlier "
-            "--onset or more data."
+            f"The shortest duration is {low / DAY:.4g} days, but {told}. Give a shorter --duration, an "
+            "earlier --onset or more data."
         )
     if settings.duration and high > longest:
         message = f"--duration reaches {high / DAY:.4g} days, but {told}. Longer windows are not searched."
