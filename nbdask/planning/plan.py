@@ -127,7 +127,7 @@ def plan(
         chunk_cost = partial(benchmark_ladder, statistic)
     elif isinstance(statistic, Coherent):
         content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
-        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)
+        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)  # type: ignore[arg-type]
     else:
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
     content["cost"], content["download"] = None, download

@@ -43,7 +43,7 @@ def duration_map(result: _Result, image: DurationMap) -> Figure:
     across, logs = canvas.frequency_scale(*image.frequency_edges[[0, -1]]), np.log10(image.durations)
     ends = _log_ends(*result["windows"]["duration_range"])
     # Rungs whose windows all lie in gaps are missing, so each row of pixels takes the nearest rung.
-    rows = np.abs(np.linspace(*ends, 4 * len(logs))[:, None] - logs).argmin(axis=1)
+    rows = np.abs(np.linspace(ends[0], ends[1], 4 * len(logs))[:, None] - logs).argmin(axis=1)
     show_image(axes, across(image.frequency_edges), ends, image.statistic[:, rows], result)
     for each in result["candidates"][:12] or [result["loudest"]]:
         axes.plot(across(each["frequency"]), np.log10(each["duration"]), "o", ms=10, mfc="none", mec="white")

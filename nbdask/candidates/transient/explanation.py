@@ -28,7 +28,10 @@ def with_window(growth: Check, event: Event) -> Check:
     segments = intervals.union(each.weighted.series.segments() for each in observation.streams)
     ends, span = segments[[0, -1], [0, 1]], float(np.ptp(segments))
     series = AtomSeries.of(peak, observation.phase_model)
-    onsets, durations = np.linspace(*ends, _ONSETS), np.geomspace(_SHORTEST * span, span, _DURATIONS)
+    onsets, durations = (
+        np.linspace(ends[0], ends[1], _ONSETS),
+        np.geomspace(_SHORTEST * span, span, _DURATIONS),
+    )
 
     def fitted(shape: Shape) -> tuple[float, Window]:
         start = WindowMap(onsets, durations, series.two_f(shape, onsets, durations)).best(

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,7 @@ def _zoom(series: AtomSeries, region: WindowRegion, window: Window, length: floa
     around = [[window.onset - length, window.onset + length], [window.duration / 3, 2 * window.duration]]
     box = whole = np.clip(around, ranges[:, :1], ranges[:, 1:])
     for _ in range(_ZOOMS):
-        axes = [np.linspace(*ends, _CELLS if np.ptp(ends) else 1) for ends in box]
+        axes = [np.linspace(low, high, _CELLS if high > low else 1) for low, high in box]
         lattice = WindowMap(*axes, searched_two_f(series, region, *axes))  # type: ignore[call-arg]
         values = np.nan_to_num(lattice.two_f)
         likely = [
@@ -111,7 +112,7 @@ def _zoom(series: AtomSeries, region: WindowRegion, window: Window, length: floa
 
 def _about(template: Template, tau: float) -> Template:
     """The same signal, with its phase written as a polynomial about the time ``tau``."""
-    frequency = template.frequency_at(tau)
+    frequency = float(template.frequency_at(np.array(tau)))
     ratio = template.frequency / frequency
     return Template(
         frequency, ratio * (template.lambda_offset + 3 * template.mu_offset * tau), ratio * template.mu_offset
@@ -185,7 +186,7 @@ def estimate_transient(
     searched = {"onset_gps": region.range_near(fit.window.onset), "duration": region.durations}
     filled = [name for name, ends in searched.items() if np.ptp(intervals[name]) >= _FILLED * np.ptp(ends)]
 
-    changed = {
+    changed: dict[str, Any] = {
         "frequency": template.frequency,
         "spindown": spin[0],
         "second_spindown": spin[1],

@@ -119,10 +119,21 @@ def select_transients(
 
     tail = found.tail_of(event.rung)
     threshold = _thresholds(threshold, found.tails, tail, ladder)
-    best = np.take_along_axis(peaks, peaks[:1].argmax(axis=2)[..., None], axis=2)[:4, :, 0]
-    rows = np.arange(len(contaminated)) * layout.sub_band // layout.slice_bins
+    value, frequency, lambda_offset, mu_offset, _ = peaks[
+        :, np.arange(len(edges) - 1), peaks[0].argmax(axis=1)
+    ]
+    slices = np.arange(len(value)) * layout.sub_band // layout.slice_bins
     sub_bands = SubBands(
-        edges[:-1], edges[1:], 0 * rows, rows, *best, contaminated | unexamined, near_outlier
+        edges[:-1],
+        edges[1:],
+        np.zeros_like(slices),
+        slices,
+        value,
+        frequency,
+        lambda_offset,
+        mu_offset,
+        contaminated | unexamined,
+        near_outlier,
     )
     verdict = TransientVerdict(
         threshold,

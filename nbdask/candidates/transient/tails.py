@@ -120,7 +120,7 @@ def _off_source(
     most = math.ceil(_MOST_VALUES / len(bins))
     starts = starts[np.argsort(np.abs(starts - onset))][: 2 * most]
     mixings = data.mixings(starts, envelope, 2 * windows.least_seconds)
-    used = np.flatnonzero(mixings.any(axis=2).all(axis=1))[:most]
+    used = np.flatnonzero(np.all(mixings.any(axis=2), axis=1))[:most]
     spectra = scipy.fft.fft(data.windowed(starts[used], envelope, mixings[used], length), overwrite_x=True)
     return rung.duration, powers(spectra, bins)[:, clear].ravel()
 

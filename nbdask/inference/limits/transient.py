@@ -149,7 +149,7 @@ def _combine(parts: list[Floats], question: _Question) -> Limits | None:
     for (duration, level, fraction), (h0, H0), (h0_error, H0_error), glitch_h0 in zip(
         question.rows[finite].tolist(), values[finite].tolist(), errors.tolist(), glitch, strict=True
     ):
-        ellipticity = star and star.implications(h0, band.low)["ellipticity"]
+        ellipticity = star.implications(h0, band.low)["ellipticity"] if star else None
         rows.append(
             DurationLimit(duration, h0, h0_error, H0, H0_error, level, fraction, ellipticity, glitch_h0)
         )

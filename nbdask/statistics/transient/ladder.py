@@ -111,7 +111,9 @@ def make_ladder(windows: WindowRegion, band: Band, slice_width: float, mismatch:
 
     made, skipped = [], 0
     for duration in np.exp(_cell_middles(low, high, log_step)).tolist():
-        onsets = np.concatenate([_cell_middles(*ends, onset_step * duration) for ends in windows.onsets])
+        onsets = np.concatenate(
+            [_cell_middles(first, last, onset_step * duration) for first, last in windows.onsets]
+        )
         kept = onsets[windows.has_data(onsets, duration)]
         skipped += len(onsets) - len(kept)
         if len(kept):

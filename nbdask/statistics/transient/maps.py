@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -158,7 +158,7 @@ def between(observation: Observation, start: float, end: float) -> Observation:
         if kept.stop > kept.start:
             series = replace(series, gps=series.gps[kept], samples=series.samples[kept])
             weighted = replace(weighted, series=series, variance=weighted.variance[kept])
-            parts = {
+            parts: dict[str, Any] = {
                 "tau": stream.tau[kept],
                 "samples": stream.samples[kept],
                 "patterns": stream.patterns[:, kept],

@@ -15,8 +15,8 @@ from nbdask.statistics.transient.ladder import Centre, Ladder
 #: The series hold this many times 1/τ on each side of the band, for the shortest duration τ. The sharp edges
 #: of a window have 1/(π²·20) = 0.5% of their power beyond that, counting both sides.
 _MARGIN = 20.0
-#: Noise from just outside a window leaks into it, so this fraction of the next sample's M is counted. It
-#: matters only where the data outside have far more weight than those inside.
+#: The edge of a window is blurred, so this fraction of the M of its last sample is taken from the next one
+#: instead. It matters only where the data outside have far more weight than those inside.
 _LEAKED = 0.1
 #: The series are float32 and accurate to 1e-6, so a direction of M that is weaker than this is left out.
 _SINGULAR = 1e-6
@@ -49,7 +49,9 @@ class EvenSeries:
     def mixings(self, starts: Integers, envelope: Floats, least_seconds: float) -> Floats:
         """For each window, the matrix B for which 2F = |B·(X·A)|². It is zero if there are too few data."""
         weights = envelope**2
-        weights = np.r_[_LEAKED * weights[:1], weights, _LEAKED * weights[-1:]]
+        leaked = _LEAKED * weights[[0, -1]]
+        weights = np.r_[leaked[:1], weights, leaked[1:]]
+        weights[[1, -2]] -= leaked
         sums = np.empty((len(starts), 4))
         for row, start in zip(sums, starts.tolist(), strict=True):
             part = self.exposure[:, start - 1 : start - 1 + len(weights)]
