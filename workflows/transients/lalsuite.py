@@ -28,16 +28,16 @@ def make_sfts(shape: str, work: Path) -> Path:
         np.savetxt(work / f"{name}.txt", starts[kept].ravel(), fmt="%d 0")
     signal = (
         f"{{Alpha={POSITION[0]}; Delta={POSITION[1]}; Freq={FREQUENCY}; f1dot={SPINDOWN}; "
-        f"refTime={START + DAYS * DAY // 2}; h0={h0}; cosi=0.4; psi=0.3; phi0=1; transientWindowType={shape}; "
-        f"transientStartTime={onset}; transientTau={duration}}}"
+        f"refTime={START + DAYS * DAY // 2}; h0={h0}; cosi=0.4; psi=0.3; phi0=1; "
+        f"transientWindowType={shape}; transientStartTime={onset}; transientTau={duration}}}"
     )
     earth, sun = ephemerides(work)
     subprocess.run(
         [
             lal_command("Makefakedata_v5"), "--outSingleSFT=TRUE", f"--outSFTdir={folder}", "--IFOs=H1,L1",
             f"--timestampsFiles={work / 'H1.txt'},{work / 'L1.txt'}", f"--sqrtSX={NOISE},{NOISE}",
-            "--fmin=59.9", "--Band=0.2", f"--Tsft={SFT_SECONDS}", "--randSeed=1", f"--injectionSources={signal}",
-            f"--ephemEarth={earth}", f"--ephemSun={sun}",
+            "--fmin=59.9", "--Band=0.2", f"--Tsft={SFT_SECONDS}", "--randSeed=1",
+            f"--injectionSources={signal}", f"--ephemEarth={earth}", f"--ephemSun={sun}",
         ],
         check=True,
     )  # fmt: skip
@@ -62,8 +62,9 @@ def _statistics(shape: str, result: Mapping, folder: Path) -> dict[str, float]:
     subprocess.run(
         [
             lal_command("ComputeFstatistic_v2"), f"--DataFiles={folder}/*.sft", f"--Alpha={POSITION[0]}",
-            f"--Delta={POSITION[1]}", f"--refTime={result['reference_gps']}", f"--Freq={event['frequency']!r}",
-            f"--f1dot={event['spindown']!r}", f"--assumeSqrtSX={NOISE}", "--FstatMethod=DemodOptC",
+            f"--Delta={POSITION[1]}", f"--refTime={result['reference_gps']}",
+            f"--Freq={event['frequency']!r}", f"--f1dot={event['spindown']!r}",
+            f"--assumeSqrtSX={NOISE}", "--FstatMethod=DemodGeneric",
             f"--Dterms={_TERMS}", *transient_options(shape, ONSETS, DURATIONS, SFT_SECONDS),
             f"--outputTransientStats={output}", f"--ephemEarth={earth}", f"--ephemSun={sun}",
         ],
