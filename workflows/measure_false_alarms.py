@@ -45,19 +45,23 @@ def gaussian(trials: int, segments: Path | None) -> dict[str, np.ndarray]:
     return {f"Gaussian, {gaps}, {grid} grid, {name}": found[:, n] for n, (grid, name) in enumerate(CASES)}
 
 
+def moved_pulsar(pulsar: nbdask.Pulsar, rng: np.random.Generator) -> nbdask.Pulsar:
+    """The same timing solution at a wrong sky position."""
+    shift = np.sqrt(rng.uniform(*np.square(OFFSET_RANGE))) * np.exp(2j * np.pi * rng.random())
+    ra, dec = np.degrees([pulsar.ra + shift.real / np.cos(pulsar.dec), pulsar.dec + shift.imag])
+    timing = re.sub(r"(?m)^(RAJ|DECJ)\s.*\n", "", pulsar.text)
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "moved.par").write_text(f"RAJD {ra}\nDECJD {dec}\n{timing}")
+        return nbdask.read_par(Path(scratch, "moved.par"))
+
+
 def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
     """Search the real data at offset sky positions, with each grid and statistic in turn."""
     pulsar = nbdask.read_par(folder / "J0534+2200.par")
     data = nbdask.open_data(sorted(folder.glob("*.txt.gz")), heterodyne_par=pulsar)
-    timing = re.sub(r"(?m)^(RAJ|DECJ)\s.*\n", "", pulsar.text)
 
     def trial(seed: int) -> list[bool]:
-        rng = np.random.default_rng(seed)
-        shift = np.sqrt(rng.uniform(*np.square(OFFSET_RANGE))) * np.exp(2j * np.pi * rng.random())
-        ra, dec = np.degrees([pulsar.ra + shift.real / np.cos(pulsar.dec), pulsar.dec + shift.imag])
-        with tempfile.TemporaryDirectory() as scratch:
-            Path(scratch, "moved.par").write_text(f"RAJD {ra}\nDECJD {dec}\n{timing}")
-            moved = nbdask.read_par(Path(scratch, "moved.par"))
+        moved = moved_pulsar(pulsar, np.random.default_rng(seed))
         grid, name = CASES[seed % len(CASES)]
         settings = {"grid": grid, "statistic": name, "p_threshold": LEVELS[0], "keep": "peaks"}
         return alarms(nbdask.Search(data, moved, band=0.015, **settings).run(quick=True))

@@ -20,7 +20,7 @@ def run(*signals, **changes):
 
 @pytest.mark.parametrize(
     ("shape", "duration", "h0"),
-    [("rect", 3 * HOUR, 8e-24), ("rect", 2 * DAY, 2e-24), ("rect", DAY, 4e-23), ("exp", 0.5 * DAY, 8e-24)],
+    [("rect", 3 * HOUR, 8e-24), ("rect", 2 * DAY, 2e-24), ("rect", DAY, 1e-23), ("exp", 0.5 * DAY, 8e-24)],
 )
 def test_one_signal_is_one_candidate_with_its_own_parameters(shape, duration, h0):
     given = signal(h0, duration=duration, shape=shape)
@@ -45,6 +45,14 @@ def test_one_signal_is_one_candidate_with_its_own_parameters(shape, duration, h0
             value > 1000
         ), name
     assert np.ptp(found["intervals"]["duration"]) < duration
+
+
+@pytest.mark.parametrize("duration", [2 * HOUR, DAY])
+def test_a_signal_far_above_the_noise_in_every_sample_is_still_one_candidate(duration):
+    result = run(signal(3e-22, duration=duration))
+    assert [each["status"] for each in result["candidates"]] == ["signal"]
+    assert result["loudest"]["h0"] == pytest.approx(3e-22, rel=0.05)
+    assert result["loudest"]["duration"] == pytest.approx(duration, abs=180)
 
 
 def test_two_signals_at_one_frequency_and_other_times_are_two_candidates():

@@ -100,7 +100,7 @@ def follow_up(observation: Observation, part: Slice, criteria: Criteria) -> Foll
             observation,
             part.start(peaks, row, rung),
             ladder.windows,
-            replace(criteria, threshold=thresholds[rung]),
+            replace(criteria, threshold=float(thresholds[rung])),
         )
         observation = event.subtracted_from(observation)
         was_loud = (peaks[0] > criteria.gaussian) & ~leftover

@@ -19,8 +19,10 @@ from nbdask.candidates.transient.fitting import Fit, TransientEstimate, estimate
 from nbdask.candidates.vetoes.event import Criteria, Event
 from nbdask.candidates.vetoes.stationary_line import fit_lines
 from nbdask.io.sources.band import Band
+from nbdask.phasor import phasor
 from nbdask.physics.constants import DAY
 from nbdask.physics.windows import Shape, Window
+from nbdask.preprocess.cleaning import weigh
 from nbdask.search.observation import Observation
 from nbdask.statistics.transient.maps import map_windows, under
 from nbdask.statistics.transient.region import WindowRegion
@@ -90,6 +92,9 @@ def describe(observation: Observation, start: Start, region: WindowRegion, band:
 
 
 def vet(observation: Observation, start: Start, region: WindowRegion, criteria: Criteria) -> Vetted:
+    first = fit_transient(observation, start.template, start.window, region, criteria.region)
+    observation = _weighed_without(observation, first)
+    start = replace(start, template=first.peak.template, window=first.window)
     vetted, inside = describe(observation, start, region, criteria.region)
     best = _free_fit(observation, inside, region, criteria.region)
     event = Event(under(observation, best.window), best.peak, start.statistic, criteria)
@@ -116,6 +121,34 @@ def vet(observation: Observation, start: Start, region: WindowRegion, criteria: 
     if vetted.vetoed:
         return replace(vetted, signal=event.signals[0].template, envelope=event.signals[0].envelope)
     return vetted
+
+
+def _weighed_without(observation: Observation, fit: Fit) -> Observation:
+    """The same data, with their noise measured again after the signal is subtracted.
+
+    A short signal has its power in few samples, and raises their measured noise. That would lower its 2F.
+    """
+    rest, streams = without_signal(under(observation, fit.window), fit.peak.template), []
+    for stream, other in zip(observation.streams, rest.streams, strict=True):
+        series, variance = stream.weighted.series, stream.weighted.variance
+        rotation = phasor(
+            observation.centre * stream.tau - series.heterodyne.turns(series.gps, series.detector)
+        )
+        again = weigh(
+            replace(series, samples=(other.samples * rotation * np.sqrt(variance)).astype(np.complex64))
+        )
+        if len(again.variance):
+            measured = np.interp(series.gps, again.series.gps, again.variance)
+            gain = np.sqrt(variance / measured).astype(np.float32)
+            weighted = replace(stream.weighted, variance=measured)
+            streams.append(
+                replace(
+                    stream, weighted=weighted, samples=stream.samples * gain, patterns=stream.patterns * gain
+                )
+            )
+        else:
+            streams.append(stream)
+    return replace(observation, streams=tuple(streams))
 
 
 def _with_samples_of(source: Observation, observation: Observation) -> Observation:

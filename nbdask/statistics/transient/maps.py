@@ -9,7 +9,7 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.physics.windows import Shape, Window
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import Atoms, compute_atoms
+from nbdask.statistics.atoms import Atoms, sum_in_bins
 from nbdask.statistics.transient.region import WindowRegion
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
@@ -44,12 +44,11 @@ class AtomSeries:
         # τ runs at nearly the rate of the GPS time, so this iteration converges quickly.
         for _ in range(3):
             gps = gps + atoms.tau - phase_model.tau(gps, atoms.detectors[0])
-        matrices = atoms.matrices.sum(axis=0).reshape(-1, 4)[:, [0, 1, 3]]
-        return cls(gps, np.c_[atoms.projections.sum(axis=0).view(float), matrices])
+        return cls(gps, _terms(atoms))
 
     def with_projections(self, atoms: Atoms) -> Self:
         """The series of the same time bins at another template."""
-        return replace(self, terms=np.c_[atoms.projections.sum(axis=0).view(float), self.terms[:, 4:]])
+        return replace(self, terms=_terms(atoms))
 
     @property
     def step(self) -> float:
@@ -84,6 +83,12 @@ class AtomSeries:
         envelope = shown.envelope(self.gps)[:, None] ** np.array([1, 1, 1, 1, 2, 2, 2])
         running = np.cumsum(np.pad(self.terms * envelope, ((1, 0), (0, 0))), axis=0)
         return _two_f(running[np.searchsorted(self.gps, gps)])
+
+
+def _terms(atoms: Atoms) -> Floats:
+    return np.c_[
+        atoms.projections.sum(axis=0).view(float), atoms.matrices.sum(axis=0).reshape(-1, 4)[:, [0, 1, 3]]
+    ]
 
 
 def _two_f(sums: Floats) -> Floats:
@@ -133,8 +138,12 @@ def map_windows(
     (low, high), relative = region.durations, _RELATIVE_STEPS[region.shape]
     step, last = min(MAP_STEP, low / 2), Window(region.shape, region.onsets[-1, 1], high)
     near = between(observation, region.onsets[0, 0], last.end)
-    atoms = compute_atoms(near, template, 2 + math.ceil(np.ptp(near.ends) / step * _ATOMS_IN_STEP))
-    series = AtomSeries.of(atoms, observation.phase_model)
+    # The bins are in the detectors' time, and start at the first onset, so the windows hold whole bins.
+    start, width = region.onsets[0, 0], step / _ATOMS_IN_STEP
+    gps = start + width * (np.arange(2 + int((min(last.end, region.end) - start) / width)) + 0.5)
+    bins = (((each.weighted.series.gps - start) / width).astype(np.intp) for each in near.streams)
+    atoms = sum_in_bins(near, template, observation.phase_model.tau(gps, near.streams[0].detector), bins)
+    series = AtomSeries(gps, _terms(atoms))
     onset_step = step * math.ceil(np.sum(np.diff(region.onsets)) / step / _MOST_ONSETS + 1e-9)
     onsets = np.concatenate([np.arange(first, last + 1e-3, onset_step) for first, last in region.onsets])
     even = np.arange(low, min(high, max(low, step / relative)) + 1e-3, step)

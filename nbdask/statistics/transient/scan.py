@@ -66,7 +66,7 @@ def scan_rung(data: EvenSeries, ladder: Ladder, number: int, edges: Floats) -> F
             starts[first : first + batch], envelope, mixings[first : first + batch], length
         )
         for cubic in rung.cubic.values:
-            chirp = _Chirp(period, length, cubic, len(quadratic) * len(rung.cubic) == 1)
+            chirp = _Chirp(period, length, cubic, len(rung.cubic) == 1)
             for found in (
                 _by_kernel(padded, chirp, quadratic, bins, group, firsts)
                 if uses_kernel
@@ -89,13 +89,14 @@ class _Chirp:
     period: float
     length: int
     cubic: float
-    #: Whether the windows are needed only once, and so may be overwritten.
+    #: Whether the rung has no other value of b.
     is_only: bool
 
-    def spectra(self, padded: Complexes, quadratic: float) -> Complexes:
+    def spectra(self, padded: Complexes, quadratic: float, is_only: bool) -> Complexes:
+        """If this is the only a as well as the only b, the windows may be overwritten."""
         # The middle of an axis is zero to within rounding.
         if abs(quadratic) * self.period**2 < 1e-9 and abs(self.cubic) * self.period**3 < 1e-9:
-            return scipy.fft.fft(padded, overwrite_x=self.is_only)
+            return scipy.fft.fft(padded, overwrite_x=is_only and self.is_only)
         time = np.fft.fftfreq(self.length, 1 / self.period)
         return scipy.fft.fft(
             padded * phasor(-time * time * (quadratic + self.cubic * time)), overwrite_x=True
@@ -121,7 +122,7 @@ def _by_transforms(
     padded: Complexes, chirp: _Chirp, quadratic: Axis, bins: range, firsts: Integers
 ) -> Iterator[_Found]:
     for index, value in enumerate(quadratic.values):
-        power = powers(chirp.spectra(padded, value), bins)
+        power = powers(chirp.spectra(padded, value, len(quadratic) == 1), bins)
         loudest = _argmax_of_runs(power.max(axis=0), firsts)
         window = power[:, loudest].argmax(axis=0)
         yield _Found(power[window, loudest], loudest, np.full(len(firsts), index), window)
@@ -136,9 +137,7 @@ def _by_kernel(
     most = longest_run(whole)
     for start in range(0, len(quadratic), most):
         part = quadratic[start : start + most]
-        spectra = replace(chirp, is_only=len(part) == len(quadratic) and not chirp.cubic).spectra(
-            padded[0], part.centre
-        )
+        spectra = chirp.spectra(padded[0], part.centre, len(part) == len(quadratic))
 
         def transform(first: float, _: float, count: int, spectra: Complexes = spectra) -> Complexes:
             return _wrapped(spectra, bins.start + round(first - _FAR), count)

@@ -1,11 +1,13 @@
 """The detection statistic for a signal that starts, and then stops or decays."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from nbdask.arrays import Floats
+from nbdask.errors import InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.physics.orientation import ISOTROPIC, Orientation
 from nbdask.search.filtered import bins_needed
@@ -33,6 +35,8 @@ from nbdask.statistics.transient.trials import ladder_trials
 from nbdask.statistics.trials import Trials
 from nbdask.timing.template import Template, central_lambda, central_mu
 
+#: The gate compares each sample with medians of 32 samples, and removes a loud signal that fills none of them.
+_FEWEST_SAMPLES = 48
 #: Bytes for each sample of an `EvenSeries`: in it, and in the float64 arrays from which it is made.
 _PREPARED_BYTES, _PREPARING_BYTES = 32, 80
 #: Bytes for each sample of a window: twice as many samples of two complex64 series, as they are padded,
@@ -80,6 +84,15 @@ class Transient(Statistic):
         return (lay_out_ladder(self.ladder, span, settings),)
 
     def prepare(self, observation: Observation, shared_band: Band | None = None) -> EvenSeries:
+        step = max(each.weighted.series.step for each in observation.streams)
+        if self.ladder.windows.durations[0] < _FEWEST_SAMPLES * step:
+            warnings.warn(
+                f"these data have a sample every {step:.3g} s, and a loud signal that lasts under "
+                f"{_FEWEST_SAMPLES * step:.0f} s may be removed as a burst of noise. Give a longer --duration, "
+                "or data with a wider band.",
+                InputWarning,
+                stacklevel=2,
+            )
         return resample(observation, self.ladder, shared_band or self.ladder.band)
 
     def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> LadderChunk:

@@ -24,6 +24,11 @@ _WINDOWS, _DRAWS = 160, 24
 #: At the default mismatch, a window four steps away keeps 2/3 of the power, and is above the threshold in 2%
 #: of the draws. With a finer ladder some such windows are left out, which errs towards too many trials.
 _REACH = 4
+#: The simulation leaves out that a peak's frequency moves from window to window, that the amplitudes absorb
+#: a part of the mismatch, and that a peak raises its own noise estimate. In 6,000 searches of Gaussian noise,
+#: with both shapes and durations from an hour to days, there were this fraction of the false alarms that it
+#: predicts at 3% to 10%. The factor tends to 1 as the windows become independent.
+_CALIBRATION = 0.7
 #: The values of F = 2F/2 at which the trials are found. They change slowly, and are interpolated.
 _HEIGHTS = np.array([6.0, 14.0, 24.0, 40.0])
 
@@ -61,6 +66,7 @@ def ladder_trials(ladder: Ladder, grids: Sequence[Grid]) -> LadderTrials:
     within = Trials(counts[rungs], mismatches)
     alone = _inverse_cluster_sizes(near, seconds, mismatches * (counts[rungs] > 1), rng)
     trials = np.mean(within.at(_HEIGHTS[:, None]) / counts[rungs].prod(axis=1) * alone, axis=1) * totals[-1]
+    trials *= np.maximum(alone.mean(axis=1), _CALIBRATION)
     templates = np.array([[grid.templates, 1, 1] for grid in grids], float)
     return LadderTrials(templates, np.zeros_like(templates), fractions=trials / templates[:, 0].sum())
 

@@ -36,7 +36,8 @@ def test_some_window_loses_at_most_the_mismatch_at_each_edge(shape, mismatch, wh
         onsets = rung.onsets[np.argsort(np.abs(rung.onsets - signal.onset))[:3]]
         theirs = Window(shape, onsets[:, None], rung.duration).envelope(gps)
         overlaps += list((theirs @ own) ** 2 / np.sum(theirs**2, axis=1) / (own @ own))
-    assert max(overlaps) > 1 - 2 * mismatch
+    # At the end of the range of durations, the error of the onset adds to that of the duration.
+    assert max(overlaps) > 1 - (2 if 0.05 < how_long < 0.95 else 3.1) * mismatch
 
 
 def test_a_smaller_mismatch_gives_more_windows():
