@@ -137,10 +137,11 @@ def blocks(numbers: dict) -> dict[str, str]:
         total, detections = found["signals"], found["detection"]
         held = [f"{found.get(name, 0) / detections:.0%}" for name in injections.PARAMETERS]
         made["transient candidates"] = (
-            f"Of {total} signals with an SNR from 12 to 40, {detections} are detections, {found.get('outlier', 0)} "
-            f"are outliers and {found.get('no_signal', 0)} end as no signal.\nIn {found['one_candidate']} there is "
-            f"exactly one candidate. The 90% intervals hold the true frequency in {held[0]} of the detections,\nthe "
-            f"onset in {held[1]}, the duration in {held[2]} and h₀ in {held[3]}."
+            f"Of {total} signals with an SNR from 12 to 40, {detections} are detections, "
+            f"{found.get('outlier', 0)} are outliers and {found.get('no_signal', 0)} end as no signal.\n"
+            f"In {found['one_candidate']} there is exactly one candidate. The 90% intervals hold the true "
+            f"frequency in {held[0]} of the detections,\nthe onset in {held[1]}, the duration in {held[2]} "
+            f"and h₀ in {held[3]}."
         )
     if found := numbers.get("crab_limit"):
         durations, limits = zip(*found["limits"], strict=True)
@@ -149,7 +150,8 @@ def blocks(numbers: dict) -> dict[str, str]:
                 ["τ", *map(_days, durations)],
                 [["95% limit on h₀", *(scientific(each, 3) for each in limits)]],
             )
-            + f"\n\nThe verdict is `{found['verdict']}`, and the limit goes as τ to the power {found['exponent']:.2f}."
+            + f"\n\nThe verdict is `{found['verdict']}`, "
+            f"and the limit goes as τ to the power {found['exponent']:.2f}."
         )
     return made
 

@@ -27,6 +27,8 @@ _Quantity = Callable[[Row, float], float]
 
 def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     """Yield the name and the figure of each plot for which there are results."""
+    # A transient's amplitude is not comparable with those of continuous signals. Its own report draws it.
+    rows = [row for row in rows if row.signal_model != "transient"]
     shown = sorted(
         (row for row in rows if row.h0_limit or (row.h0 and row.report)), key=lambda row: row.centre
     )

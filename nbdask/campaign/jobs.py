@@ -82,7 +82,9 @@ def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
                 job.pulsar = Pulsar.directed(parse_ra(str(options["ra"])), parse_dec(str(options["dec"])))
             job.name = job.pulsar.name
         job.name = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", options.get("name", job.name))[:200]
-        job.folder = _free_name(job.name, taken)
+        job.folder = _free_name(
+            job.name + "-transient" * ("transient" in options and "name" not in options), taken
+        )
         taken.add(job.folder.lower())
         jobs.append(job)
     return jobs

@@ -70,6 +70,8 @@ class Row:
         The Bayesian limit, the single-trial p-value and the Bayes factor at the par file's own values.
     calibration_error : str or None
         The calibration errors that the limits include, as they are written on the command line.
+    limit_duration : float or None
+        For a transient, the duration in seconds at which the limit is greatest. ``h0_limit`` is that limit.
     warnings : tuple of str
         The warnings of the search.
     """
@@ -107,6 +109,7 @@ class Row:
     targeted_p_value: float | None = None
     targeted_ln_bayes_factor: float | None = None
     calibration_error: str | None = None
+    limit_duration: float | None = None
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -138,6 +141,7 @@ class Row:
             noise=noise.get("density"),
             seconds=sum(noise["seconds"].values()) if noise else None,
             calibration_error=" ".join(f"{key}:{a:g},{b:g}" for key, (a, b) in errors.items()) or None,
+            limit_duration=limit.get("duration"),
             warnings=tuple(result["warnings"]),
             **copied,
         )

@@ -9,6 +9,7 @@ from nbdask.campaign.significance import headline
 from nbdask.report.summary import percent, probability
 from nbdask.report.tables import as_text, csv_file
 from nbdask.report.targeted import is_targeted_significant
+from nbdask.report.transient_text import in_words
 
 ABSENT = "–"
 
@@ -74,6 +75,10 @@ def findings(row: Row) -> list[str]:
     if row.status == "no signal" and is_targeted_significant(row.targeted_p_value, row.p_threshold):
         p_value = probability(row.targeted_p_value or 0)
         found.append(f"At the par file's own values p {p_value}, for that one trial.")
+    if row.limit_duration:
+        found.append(
+            f"The limit is for τ = {in_words(row.limit_duration)}. Its report has the other durations."
+        )
     if row.isotropic_h0_limit:
         found.append(f"With an isotropic orientation, h0 < {row.isotropic_h0_limit:.2e}.")
     if row.intrinsic_spindown_limit and row.spindown_limit:

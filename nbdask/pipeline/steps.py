@@ -36,7 +36,9 @@ def run_search(
     inferred = Inferred()
     if not quick:
         with scheduler.phase("Computing the limit and the report", progress):
-            inferred = infer(problem, scans, datasets, verdict, analysis.upper_limits, analysis.gather_evidence)
+            inferred = infer(
+                problem, scans, datasets, verdict, analysis.upper_limits, analysis.gather_evidence
+            )
     grid = GridSummary.of(problem.band, problem.layouts)
     record = SearchRecord(
         problem,

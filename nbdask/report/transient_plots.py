@@ -19,7 +19,7 @@ from nbdask.report.canvas import (
     fit_y,
     label,
 )
-from nbdask.report.plots import show_image
+from nbdask.report.image import show_image
 from nbdask.report.summary import percent
 from nbdask.store.evidence import DurationMap, Evidence, WindowEvidence
 

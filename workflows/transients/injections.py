@@ -43,7 +43,7 @@ def random_signal(
     duration: float | None = None,
     anywhere: bool = False,
 ) -> nbdask.Signal:
-    """An isotropically oriented signal with h₀ = 1e-24, which does not fall in a gap unless it is ``anywhere``."""
+    """An isotropically oriented signal with h₀ = 1e-24. Unless it may be ``anywhere``, it is in no gap."""
     windows = search._problem.statistic.ladder.windows
     duration = duration or float(np.exp(rng.uniform(*np.log(DURATIONS))))
     onsets = rng.uniform(*ONSETS, 1000)

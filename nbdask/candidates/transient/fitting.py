@@ -12,6 +12,7 @@ from nbdask.candidates.estimation import estimate
 from nbdask.candidates.records import Estimate
 from nbdask.candidates.refinement import refine, sidelobe_reach
 from nbdask.io.sources.band import Band
+from nbdask.physics.calibration import Calibration
 from nbdask.physics.windows import Window
 from nbdask.search.observation import Observation
 from nbdask.statistics.atoms import Atoms, compute_atoms
@@ -153,11 +154,11 @@ def _best_template(atoms: Atoms, band: Band, rivals: int) -> Template:
 
 
 def estimate_transient(
-    fit: Fit, region: WindowRegion, band: Band, ln_bayes_factor: float
+    fit: Fit, region: WindowRegion, band: Band, ln_bayes_factor: float, calibration: Calibration
 ) -> TransientEstimate:
     """The parameters at the reference time. The intervals of the window are those at the best template."""
     (middle, local, box), template, model = _centred(fit.peak, band), fit.peak.template, band.phase_model
-    found = estimate(local, box)
+    found = estimate(local, box, calibration)
     spin = template.spindown(model), template.second_spindown(model), template.lambda_(model)
     intervals = dict(found.intervals)
     for name, value, before in zip(

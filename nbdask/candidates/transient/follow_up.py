@@ -118,7 +118,7 @@ def follow_up(observation: Observation, part: Slice, criteria: Criteria) -> Foll
     loudest = None
     if not passed and np.isfinite(rare.max()):
         start = part.start(peaks, *map(int, np.unravel_index(rare.argmax(), rare.shape)))
-        loudest = describe(observation, start, ladder.windows, criteria.region)[0]
+        loudest = describe(observation, start, ladder.windows, criteria)[0]
     return Followed(found, loudest, tails, owners, loud)
 
 

@@ -77,7 +77,14 @@ def select_transients(
     )
     gaussian = gaussian_background(problem.statistic, layout)
     threshold = decide(gaussian, None, problem.settings.p_threshold)[1]
-    criteria = Criteria(problem.statistic, problem.band, threshold.value, threshold.value, line_lists)
+    criteria = Criteria(
+        problem.statistic,
+        problem.band,
+        threshold.value,
+        threshold.value,
+        line_lists,
+        calibration=problem.settings.calibration,
+    )
     followed = _follow(scans, peaks, criteria)
 
     def candidate(found: Followed, event: Vetted, sub_bands: int) -> Candidate:

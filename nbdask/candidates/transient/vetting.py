@@ -81,13 +81,14 @@ class Start:
     window: Window
 
 
-def describe(observation: Observation, start: Start, region: WindowRegion, band: Band) -> tuple[Vetted, Fit]:
+def describe(
+    observation: Observation, start: Start, region: WindowRegion, criteria: Criteria
+) -> tuple[Vetted, Fit]:
     """The event's parameters, without any test."""
-    fit = fit_transient(observation, start.template, start.window, region, band)
+    fit = fit_transient(observation, start.template, start.window, region, criteria.region)
     template = fit.peak.template
-    found = estimate_transient(
-        fit, region, band, map_windows(observation, template, region)[1].ln_bayes_factor
-    )
+    ln_bayes_factor = map_windows(observation, template, region)[1].ln_bayes_factor
+    found = estimate_transient(fit, region, criteria.region, ln_bayes_factor, criteria.calibration)
     return Vetted(start.statistic, start.rung, template, found, fit.window, template), fit
 
 
@@ -95,14 +96,14 @@ def vet(observation: Observation, start: Start, region: WindowRegion, criteria: 
     first = fit_transient(observation, start.template, start.window, region, criteria.region)
     observation = _weighed_without(observation, first)
     start = replace(start, template=first.peak.template, window=first.window)
-    vetted, inside = describe(observation, start, region, criteria.region)
+    vetted, inside = describe(observation, start, region, criteria)
     best = _free_fit(observation, inside, region, criteria.region)
     event = Event(under(observation, best.window), best.peak, start.statistic, criteria)
     found = fit_lines(event)
     if found.lines and found.check.outcome == "passed":
         # The lines are no part of this signal, and must not make it fail the other vetoes.
         cleaned = _with_samples_of(found.cleaned, observation)
-        vetted, inside = describe(cleaned, start, region, criteria.region)
+        vetted, inside = describe(cleaned, start, region, criteria)
         best = _free_fit(cleaned, inside, region, criteria.region)
         event = Event(under(cleaned, best.window), best.peak, start.statistic, criteria)
     checks = [
