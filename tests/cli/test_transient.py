@@ -114,7 +114,8 @@ def test_a_limit_says_which_onsets_it_leaves_out_and_stays_finite():
 
 
 def test_a_campaign_runs_both_searches_of_a_pulsar(capsys, folder):
-    tables = '[[pulsar]]\npar = "star.par"\n[[pulsar]]\npar = "star.par"\ntransient = "exp"\nduration = ["1d", "2d"]\n'
+    tables = '[[pulsar]]\npar = "star.par"\n[[pulsar]]\npar = "star.par"\n'
+    tables += 'transient = "exp"\nduration = ["1d", "2d"]\n'
     (folder / "both.toml").write_text(
         f'data = "noise"\nband = 0.002\nquick = true\nscheduler = "threads"\n{tables}'
     )

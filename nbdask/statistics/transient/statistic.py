@@ -35,7 +35,7 @@ from nbdask.statistics.transient.trials import ladder_trials
 from nbdask.statistics.trials import Trials
 from nbdask.timing.template import Template, central_lambda, central_mu
 
-#: The gate compares each sample with medians of 32 samples, and removes a loud signal that fills none of them.
+#: The gate works on medians of 32 samples, so it removes a loud signal that fills none of them.
 _FEWEST_SAMPLES = 48
 #: Bytes for each sample of an `EvenSeries`: in it, and in the float64 arrays from which it is made.
 _PREPARED_BYTES, _PREPARING_BYTES = 32, 80
@@ -88,8 +88,8 @@ class Transient(Statistic):
         if self.ladder.windows.durations[0] < _FEWEST_SAMPLES * step:
             warnings.warn(
                 f"these data have a sample every {step:.3g} s, and a loud signal that lasts under "
-                f"{_FEWEST_SAMPLES * step:.0f} s may be removed as a burst of noise. Give a longer --duration, "
-                "or data with a wider band.",
+                f"{_FEWEST_SAMPLES * step:.0f} s may be removed as a burst of noise. Give a longer "
+                "--duration, or data with a wider band.",
                 InputWarning,
                 stacklevel=2,
             )
