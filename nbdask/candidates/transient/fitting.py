@@ -193,8 +193,9 @@ def estimate_transient(
         "second_spindown": spin[1],
         "lambda_": spin[2],
     }
+    changed |= {"intervals": intervals, "unconstrained": (*found.unconstrained, *filled)}
     return TransientEstimate(
-        **vars(found) | changed | {"intervals": intervals, "unconstrained": (*found.unconstrained, *filled)},
+        **vars(found) | changed,
         onset_gps=fit.window.onset,
         duration=fit.window.duration,
         ln_bayes_factor=ln_bayes_factor,
