@@ -16,7 +16,7 @@ from nbdask.search.extrapolation import warn_of_extrapolation
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.region import requested_band
 from nbdask.search.settings import INFERENCE_ONLY, Settings
-from nbdask.statistics.coherent import COHERENT
+from nbdask.statistics.coherent import COHERENT, Coherent
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
@@ -91,4 +91,9 @@ def _choose_statistic(settings: Settings, band: Band, segments: Floats) -> Stati
         from nbdask.statistics.transient.statistic import Transient
 
         return Transient.define(band, segments, settings)
-    return COHERENT.get(settings.statistic, settings.statistic)
+    statistic = COHERENT.get(settings.statistic, settings.statistic)
+    if settings.coherence_time and isinstance(statistic, Coherent):
+        from nbdask.statistics.semicoherent.statistic import in_segments
+
+        return in_segments(statistic, segments, settings.coherence_time)
+    return statistic

@@ -9,7 +9,7 @@ a time, and cleans, weights and searches the data again. 95% should be louder th
 import argparse
 import math
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +36,9 @@ class Case:
     amplitude: str = "h0"
     #: Whether each signal has the limit of the sub-band that it falls in.
     by_sub_band: bool = False
+    #: How a signal is added to the data, and within what width around it, in Hz.
+    add_signal: Callable[..., nbdask.Data] = nbdask.add_signal
+    band: float = 0.1
 
 
 def cases(small: bool, crab: Path | None) -> Iterator[Case]:
@@ -74,7 +77,7 @@ def count_louder(case: Case, rng: np.random.Generator) -> int:
         signal = nbdask.Signal(
             case.pulsar, nbdask.Amplitude(h0, *angles), frequency, spindown, result["reference_gps"]
         )
-        data = nbdask.add_signal(case.data, signal, band=0.1)
+        data = case.add_signal(case.data, signal, band=case.band)
         grid = nbdask.Search(data, case.pulsar, **case.settings).dataset()
         louder += loudest_near(grid, frequency, low, high) > level
     return louder

@@ -5,12 +5,14 @@ from dataclasses import astuple
 
 import numpy as np
 
+from nbdask.arrays import Floats
 from nbdask.candidates.imperfect_signal import ImperfectSignal
 from nbdask.candidates.records import Check
 from nbdask.candidates.refinement import Surface
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.statistics.atoms import Atoms
+from nbdask.timing.template import Template
 
 #: A peak outside the region, or an imperfect signal, counts if its 2F is greater by this factor and amount.
 #: Three more free parameters give 20 by chance once in 6,000 times.
@@ -36,11 +38,29 @@ def is_much_louder(peak: Atoms, inside: Atoms) -> bool:
 
 def beyond_region(inside: Atoms, peak: Atoms, region: Band) -> list[Check]:
     """``inside`` is the highest peak within the region, and ``peak`` the highest of all."""
-    if not is_much_louder(peak, inside):
+    phases = _RMS / Surface.of(peak).steps
+    return outside_region("2F", inside.two_f, peak.two_f, peak.template, phases, region)
+
+
+def outside_region(
+    name: str,
+    inside: float,
+    peak: float,
+    template: Template,
+    phases: Floats,
+    region: Band,
+    scatter: float = 1.0,
+) -> list[Check]:
+    """The quantity ``name`` is ``inside`` within the region, and ``peak`` at ``template``.
+
+    ``phases`` are in proportion to the rms phase of a unit change of f, λ and μ. ``scatter`` widens the
+    margin.
+    """
+    if peak < _OUTSIDE_FACTOR * inside + _OUTSIDE_MARGIN * scatter:
         return []
-    template, phase_model, point = peak.template, region.phase_model, np.array(astuple(peak.template))
+    phase_model, point = region.phase_model, np.array(astuple(template))
     ranges = np.array([(region.low, region.high), region.lambda_offsets, region.mu_offsets])
-    distances = np.abs(point - np.clip(point, *ranges.T)) / Surface.of(peak).steps * _RMS
+    distances = np.abs(point - np.clip(point, *ranges.T)) * phases
     if not distances.any():
         return []
     values = template.frequency, template.spindown(phase_model), template.second_spindown(phase_model)
@@ -50,11 +70,11 @@ def beyond_region(inside: Atoms, peak: Atoms, region: Band) -> list[Check]:
     )
     options = [option for _, _, option, _ in named]
     summary = (
-        f"2F rises from {inside.two_f:.1f} to {peak.two_f:.1f} outside the searched region, at {where}, so "
+        f"{name} rises from {inside:.1f} to {peak:.1f} outside the searched region, at {where}, so "
         f"the parameters given are biased. Widen the search with {' and '.join(options)}."
     )
     numbers = {
-        "twoF": peak.two_f,
+        "twoF": peak,
         **dict(zip(("frequency", "spindown", "second_spindown"), values, strict=True)),
         "axes": [symbol for symbol, *_ in named],
         "options": options,

@@ -36,15 +36,18 @@ def estimate(peak: Atoms, region: Band, calibration: Calibration = EXACT) -> Est
     amplitudes, weights = _draw_amplitudes(peak, projections, rng)
     if calibration.errors:
         amplitudes = _uncalibrated(amplitudes, peak, calibration, rng)
-    drawn = _spin(Template(*templates), region) | _orientation(amplitudes, amplitude)
-    intervals = {name: _interval(values, weights) for name, values in drawn.items()}
+    drawn = spin_parameters(Template(*templates), region) | _orientation(amplitudes, amplitude)
+    intervals = {name: interval(values, weights) for name, values in drawn.items()}
     return Estimate(
-        **{name.replace("lambda", "lambda_"): value for name, value in _spin(peak.template, region).items()},
+        **{
+            name.replace("lambda", "lambda_"): value
+            for name, value in spin_parameters(peak.template, region).items()
+        },
         twoF=peak.two_f,
         snr=float(np.sqrt(max(peak.two_f - 4, 0))),
         **{name: getattr(amplitude, name) for name in drawn if hasattr(amplitude, name)},
         intervals=intervals,
-        unconstrained=_unconstrained([_interval(each, weights) for each in templates], intervals, region),
+        unconstrained=unconstrained([interval(each, weights) for each in templates], intervals, region),
     )
 
 
@@ -57,7 +60,7 @@ def _uncalibrated(
     return np.einsum("nij,jn->in", inverses, responses.sum(axis=0) @ amplitudes)
 
 
-def _unconstrained(
+def unconstrained(
     spin: list[tuple[float, float]], intervals: dict[str, tuple[float, float]], region: Band
 ) -> tuple[str, ...]:
     """``spin`` are the intervals of f, δλ and δμ. The last counts only if it was searched."""
@@ -73,7 +76,7 @@ def _unconstrained(
     return tuple(name for each, is_filled in found.items() if is_filled for name in each)
 
 
-def _spin(template: Template, region: Band) -> dict:
+def spin_parameters(template: Template, region: Band) -> dict:
     return {
         "frequency": template.frequency,
         "spindown": template.spindown(region.phase_model),
@@ -92,7 +95,7 @@ def _orientation(amplitudes: Complexes, best: Amplitude) -> dict[str, Floats]:
     return {"h0": h0, "cos_iota": cos_iota, "psi": psi, "phase": phase, "H0": H0, "eta": eta, "gamma0": phase}
 
 
-def _interval(values: Floats, weights: Floats) -> tuple[float, float]:
+def interval(values: Floats, weights: Floats) -> tuple[float, float]:
     low, high = np.quantile(values, _TAILS, weights=weights, method="inverted_cdf")
     return float(low), float(high)
 

@@ -7,30 +7,24 @@ removes all its sidelobes, however far away. The sub-bands are then searched aga
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
 from nbdask.arrays import Flags, Floats, Integers
-from nbdask.candidates.estimation import estimate
-from nbdask.candidates.refinement import refine, sidelobe_reach
-from nbdask.candidates.subtraction import without_lines, without_signal
 from nbdask.candidates.vetoes.event import Criteria
-from nbdask.candidates.vetting import Vetted, vet
+from nbdask.candidates.vetting import Vetted
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Grid
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import compute_atoms
 from nbdask.statistics.statistic import Statistic
 from nbdask.timing.template import Template
 
 #: These numbers of candidates bound the work: in a slice, and vetoed in one run of loud sub-bands. Any
 #: further outliers are reported as unexamined.
 MOST_CANDIDATES, _MOST_IN_RUN = 20, 5
-#: The fraction of a signal's statistic that its subtraction may leave: among its sidelobes, where a phase
-#: error of 0.1 rad leaves 0.1², and anywhere. ``workflows.measure_signals`` counts the second candidates that
-#: remain.
-_LEFT_IN_SIDELOBES, _LEFT_ANYWHERE = 1e-2, 1e-5
 #: One resampling costs about as much as this many templates for each sample.
 _TEMPLATES_PER_SAMPLE = 64
 
@@ -80,22 +74,25 @@ def follow_up(
         elif len(rest.causes) - len(inherited) >= MOST_CANDIDATES or rest.vetoes_in(run) >= _MOST_IN_RUN:
             unexamined[run] = ~leftover[run]
         else:
-            rest.take_out(vet(rest.observation, Template(*point), statistic, criteria))
+            rest.take_out(
+                _vetting(part.statistic).vet(rest.observation, Template(*point), statistic, criteria)
+            )
     return Followed(rest.causes[len(inherited) :], inherited, rest.maxima, rest.owners, leftover, unexamined)
 
 
-def describe_event(observation: Observation, event: Floats, region: Band, causes: Sequence[Vetted]) -> Vetted:
+def describe_event(
+    observation: Observation, event: Floats, statistic: Statistic, region: Band, causes: Sequence[Vetted]
+) -> Vetted:
     """The parameters of an event that is no outlier, in the data without ``causes``."""
     for each in causes:
-        observation = _without(observation, each)
-    statistic, *point = map(float, event)
-    peak = refine(compute_atoms(observation, Template(*point)), region)
-    return Vetted(statistic, peak.template, estimate(peak, region))
+        observation = each.subtracted_from(observation)
+    value, *point = map(float, event)
+    described: Vetted = _vetting(statistic).describe(observation, Template(*point), value, statistic, region)
+    return described
 
 
-def _without(observation: Observation, cause: Vetted) -> Observation:
-    observation = without_lines(observation, cause.lines)
-    return observation if cause.signal is None else without_signal(observation, cause.signal, cause.envelope)
+def _vetting(statistic: Statistic) -> ModuleType:
+    return import_module(f"nbdask.candidates.{statistic.vetting}")
 
 
 class _Remainder:
@@ -114,7 +111,7 @@ class _Remainder:
         return self.maxima[:, 0] > self._threshold
 
     def take_out(self, cause: Vetted) -> None:
-        self.observation = _without(self.observation, cause)
+        self.observation = cause.subtracted_from(self.observation)
         self.causes.append(cause)
 
     def loudest(self, among: Flags) -> int | None:
@@ -138,17 +135,9 @@ class _Remainder:
 
     def owner_of_leftover(self, row: int) -> int | None:
         """The index of the signal whose imperfect subtraction left this outlier, if there is one."""
-        statistic, frequency = self.maxima[row, :2]
-        span = self._part.grid.span
-        for index, cause in enumerate(self.causes):
-            distance, fraction = abs(frequency - cause.template.frequency), statistic / cause.statistic
-            if cause.signal is not None and (
-                distance < cause.reach(span)
-                or (distance < sidelobe_reach(span) and fraction < _LEFT_IN_SIDELOBES)
-                or (fraction < _LEFT_ANYWHERE and not cause.instrumental)
-            ):
-                return index
-        return None
+        value, *point = map(float, self.maxima[row])
+        leaves = [each.may_leave(Template(*point), value, self._part.grid.span) for each in self.causes]
+        return leaves.index(True) if any(leaves) else None
 
     def _search_again(self, row: int) -> None:
         layout, grid = self._part.layout, self._part.grid

@@ -1,6 +1,7 @@
 """The records of the candidate selection, and their form in ``result.json``."""
 
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -101,6 +102,8 @@ class Candidate:
     sub_bands: int
     #: In a search that was split at glitches, the folder of its segment.
     stretch: str | None = None
+    #: The keys that its statistic or its follow-up adds to the result.
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def vetoes(self) -> list[str]:
@@ -130,6 +133,7 @@ class Candidate:
         return {
             **{name: getattr(self, name) for name in plain},
             **estimate,
+            **self.details,
             "vetoes": self.vetoes,
             "checks": [asdict(each) for each in self.checks],
         }

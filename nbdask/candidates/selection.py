@@ -84,7 +84,16 @@ def select_candidates(
         )
         is_above = value * (1 if event.vetoed else event.kept) > threshold.value
         lifted = _lifted(event, parts, followed, threshold.value)
-        return Candidate(value, *p_values, is_above, event.template, event.estimate, event.checks, lifted)
+        return Candidate(
+            value,
+            *p_values,
+            is_above,
+            event.template,
+            event.estimate,
+            event.checks,
+            lifted,
+            details=event.details,
+        )
 
     vetted = [candidate(number, each) for number, found in followed.items() for each in found.candidates]
     vetted.sort(key=lambda each: -each.statistic)
@@ -192,7 +201,13 @@ def _loudest_event(
         return []
     number = max(events, key=lambda number: events[number][0])
     causes = followed[number].causes if number in followed else []
-    work = partial(describe_event, event=events[number], region=region, causes=causes)
+    work = partial(
+        describe_event,
+        event=events[number],
+        statistic=parts[number].slice.statistic,
+        region=region,
+        causes=causes,
+    )
     task = delayed(work)(parts[number].observation, dask_key_name=f"refine-loudest-{uuid4().hex}")
     return [(number, task.compute())]
 

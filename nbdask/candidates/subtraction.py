@@ -25,7 +25,7 @@ def without_signal(
         rests.append(np.empty_like(stream.samples))
         for part in pieces(len(stream.tau)):
             rests[-1][part] = stream.samples[part] - amplitudes @ shapes[:, part]
-    return _with_samples(observation, rests)
+    return with_samples(observation, rests)
 
 
 def without_lines(observation: Observation, lines: Iterable[Line]) -> Observation:
@@ -45,7 +45,7 @@ def beside_lines(
     shapes = [_shapes(observation, each, template, envelope) for each in observation.streams]
 
     def weighted(samples: Iterable[Complexes]) -> list[Complexes]:
-        return [each.samples for each in without_lines(_with_samples(observation, samples), lines).streams]
+        return [each.samples for each in without_lines(with_samples(observation, samples), lines).streams]
 
     def project(samples: Iterable[Complexes]) -> Complexes:
         return np.sum([_project(own, each) for own, each in zip(shapes, samples, strict=True)], axis=0)
@@ -58,7 +58,7 @@ def beside_lines(
     for rest, own, plus, cross in zip(cleaned, shapes, *filters, strict=True):
         for part in pieces(len(rest)):
             rest[part] += amplitudes @ (own[:, part] - np.array([plus[part], cross[part]], complex))
-    return max(2 * float(np.vdot(projection, amplitudes).real), 0.0), _with_samples(observation, cleaned)
+    return max(2 * float(np.vdot(projection, amplitudes).real), 0.0), with_samples(observation, cleaned)
 
 
 def _shapes(
@@ -80,7 +80,7 @@ def _project(shapes: Complexes, values: Complexes) -> Complexes:
     return np.sum([shapes[:, part].conj().astype(complex) @ values[..., part].T for part in parts], axis=0)
 
 
-def _with_samples(observation: Observation, samples: Iterable[Complexes]) -> Observation:
+def with_samples(observation: Observation, samples: Iterable[Complexes]) -> Observation:
     pairs = zip(observation.streams, samples, strict=True)
     streams = tuple(replace(stream, samples=each.astype(np.complex64, copy=False)) for stream, each in pairs)
     return replace(observation, streams=streams)

@@ -27,6 +27,9 @@ _TAIL_BLOCKS, _TAIL_FRACTIONS = 16, (0.01, 0.25)
 #: The relative errors of the Gaussian model's own scale and tail, at the height of a block's maximum. With
 #: these, the fit decides in under 1% of the searches of Gaussian noise in ``workflows.measure_false_alarms``.
 _MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
+#: The sum of many segments is narrow, and 1% of it would multiply the number of peaks many times. That number
+#: is good to this fraction, which is what 1% does to a coherent statistic of 40.
+_MODEL_HEIGHT_ERROR = 0.2
 #: The standard deviations by which the data must depart from that model to overrule it: a chance of 0.13%.
 _SIGNIFICANT = 3.0
 #: The count of trials is good to about a tenth, and this margin covers twice that. The resulting rates are
@@ -58,7 +61,8 @@ class Background:
         )
         fraction = self.block_bins[rows] / trials.counts[:, 0]
         single = -np.log1p(-np.minimum(self.statistic.p_value(scaled, scales), 1 - 1e-16))
-        return _LN2 * (trials.at(scaled / scales[:, 0]) * fraction * single / _LN2) ** (1 / self.tail)
+        peaks = trials.at(self.statistic.peak_height(scaled, scales)) * fraction * single
+        return _LN2 * (peaks / _LN2) ** (1 / self.tail)
 
     def p_overall(self, value: float) -> float:
         """The probability that noise exceeds ``value`` anywhere in the search."""
@@ -70,7 +74,7 @@ class Background:
         return float(self._trials_at(value) @ self._margins(value))
 
     def _trials_at(self, value: float) -> Floats:
-        return self.trials.at(value / self.scale / self.scales[:, 0])
+        return self.trials.at(self.statistic.peak_height(value / self.scale, self.scales))
 
     def _margins(self, value: float) -> Floats:
         """The margin of each slice, which cannot have more trials than templates."""
@@ -109,11 +113,15 @@ def fit_tail(gaussian: Background, maxima: Floats, rows: Integers) -> Fit | None
         return -np.log(np.maximum(peaks, 1e-300) / _LN2)
 
     # The logarithm of the number of peaks is almost linear in 1/scale, so Newton's method needs few steps.
-    typical = max(float(np.median(maxima / gaussian.scales[rows, 0])), 1e-12)
-    scale = typical / 10
-    for _ in range(8):
-        scale *= math.exp(np.clip(np.median(heights(scale)) / max(typical / scale - 1, 1), -0.5, 0.5))
-    scale_error = math.hypot(1 / _LN2 / math.sqrt(count) / max(typical / scale - 1, 1), _MODEL_SCALE_ERROR)
+    row = rows[count // 2 :][:1]
+    typical = falls_to(lambda value: gaussian.peaks_in_block(value, row)[0], _LN2, gaussian.scales.max())
+    scale = max(float(np.median(maxima)) / typical, 1e-12)
+    for _ in range(5):
+        height = float(np.median(heights(scale)))
+        slope = max((float(np.median(heights(scale / 1.001))) - height) / 0.001, 1)
+        scale *= math.exp(np.clip(height / slope, -0.5, 0.5))
+    model_error = min(_MODEL_SCALE_ERROR, _MODEL_HEIGHT_ERROR / slope)
+    scale_error = math.hypot(1 / _LN2 / math.sqrt(count) / slope, model_error)
 
     fraction = float(np.clip(_TAIL_BLOCKS / count, *_TAIL_FRACTIONS))
     expected = -math.log(-math.log1p(-fraction) / _LN2)

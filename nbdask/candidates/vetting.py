@@ -1,21 +1,26 @@
 """One template above the threshold: its peak, its parameters and the outcome of each veto."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from importlib import import_module
+from typing import Any
 
 from nbdask.candidates.cautions import beyond_region, fluctuating, rival_sidelobe
 from nbdask.candidates.estimation import estimate
 from nbdask.candidates.imperfect_signal import Envelope, ImperfectSignal
 from nbdask.candidates.lines import Line
 from nbdask.candidates.records import Check, Estimate
-from nbdask.candidates.refinement import fine_atoms, highest_peak, refine
+from nbdask.candidates.refinement import fine_atoms, highest_peak, refine, sidelobe_reach
+from nbdask.candidates.semicoherent.wandering import explain_wandering
+from nbdask.candidates.subtraction import without_lines, without_signal
 from nbdask.candidates.transient.explanation import with_window
 from nbdask.candidates.vetoes.event import Criteria, Event
 from nbdask.candidates.vetoes.stationary_line import fit_lines
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.observation import Observation
-from nbdask.statistics.atoms import Atoms
+from nbdask.statistics.atoms import Atoms, compute_atoms
+from nbdask.statistics.statistic import Statistic
 from nbdask.timing.template import Template
 
 #: These tests are not made again when a detector that disagrees is left out.
@@ -23,6 +28,11 @@ _OF_ALL_DETECTORS = ("known_line", "stationary_line", "detectors")
 #: A signal that passes the vetoes is subtracted as an imperfect one if the ideal one would leave this much
 #: 2F, which could then pass the threshold.
 _IMPERFECT = 20.0
+
+#: The fraction of a signal's statistic that its subtraction may leave: among its sidelobes, where a phase
+#: error of 0.1 rad leaves 0.1², and anywhere. ``workflows.measure_signals`` counts the second candidates that
+#: remain.
+_LEFT_IN_SIDELOBES, LEFT_ANYWHERE = 1e-2, 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,8 @@ class Vetted:
     kept: float = 1.0
     #: How far, in Hz, the event's power spreads on each side, apart from its sidereal sidelobes.
     width: float = 0.0
+    #: More keys for the candidate in the result.
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def vetoed(self) -> bool:
@@ -54,6 +66,27 @@ class Vetted:
     def reach(self, span: float) -> float:
         """How far, in Hz, its width and its strong sidelobes reach: two 5-vectors overlap out to 4Ω⊕."""
         return 4.5 * SIDEREAL_FREQUENCY + 4 / span + self.width
+
+    def subtracted_from(self, observation: Observation) -> Observation:
+        observation = without_lines(observation, self.lines)
+        return observation if self.signal is None else without_signal(observation, self.signal, self.envelope)
+
+    def may_leave(self, template: Template, value: float, span: float) -> bool:
+        """Whether the imperfect subtraction of its signal may leave a statistic of ``value`` there."""
+        distance, fraction = abs(template.frequency - self.template.frequency), value / self.statistic
+        return self.signal is not None and (
+            distance < self.reach(span)
+            or (distance < sidelobe_reach(span) and fraction < _LEFT_IN_SIDELOBES)
+            or (fraction < LEFT_ANYWHERE and not self.instrumental)
+        )
+
+
+def describe(
+    observation: Observation, start: Template, value: float, statistic: Statistic, region: Band
+) -> Vetted:
+    """The parameters of an event that is below the threshold."""
+    peak = refine(compute_atoms(observation, start), region)
+    return Vetted(value, peak.template, estimate(peak, region))
 
 
 def vet(observation: Observation, start: Template, value: float, criteria: Criteria) -> Vetted:
@@ -99,6 +132,10 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         vetted = replace(vetted, signal=peak.template)
     cautions = [*outside, *rival_sidelobe(inside, rivals)]
     cautions += [] if vetted.vetoed else fluctuating(inside, rivals[0])
+    has_failed = any(checks[name].outcome == "vetoed" for name in checks if name not in _OF_ALL_DETECTORS)
+    if has_failed or any(each.name == "fluctuation" for each in cautions):
+        wandering, details = explain_wandering(event.peak, region.phase_model)
+        cautions, vetted = cautions + wandering, replace(vetted, details={**vetted.details, **details})
     return replace(vetted, checks=(*checks.values(), *cautions))
 
 

@@ -84,6 +84,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--grid", choices=("fine", "paper"), help="fine (default), or the steps of Astone et al. (2014)")
     add("--mismatch", type=float, metavar="X", help="the fine grid's maximum mismatch in λ (default: 0.05)")
     add("--statistic", choices=("S", "2F"), type=str.upper, help="the 5-vector S (default), or 2F")
+    add("--coherence-time", metavar="T", help="a semi-coherent search, in segments this long: 3600, 12h, 5d")
     add("--p-threshold", type=float, metavar="P", help="overall false-alarm probability (default: 0.01)")
     add("--keep", choices=("auto", "grid", "peaks"), help="what to store; auto keeps a grid of up to 2 GB")
     add("--sub-band", type=float, metavar="HZ", help="one peak is stored for each such width (default: 1e-4)")

@@ -13,10 +13,14 @@ from nbdask.inference.limits.upper_limit import UpperLimit
 from nbdask.io import intervals
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem, define_problem
+from nbdask.search.layout import refuse_oversized
 from nbdask.search.settings import Settings
+from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.noise import any_trial_p, single_trial_p
-from nbdask.store.folder import segment_folder
-from nbdask.store.schema import Chunks, SearchRecord, SegmentRow
+from nbdask.statistics.semicoherent.segments import Segments
+from nbdask.statistics.semicoherent.statistic import SemiCoherent
+from nbdask.store.folder import COMBINED, segment_folder
+from nbdask.store.schema import Chunks, CombinedRow, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.warning_log import logged
 
@@ -24,6 +28,10 @@ from nbdask.warning_log import logged
 LEAST_SECONDS = 6 * 3600
 # Emission and arrival times differ by less than this many seconds, for any orbit.
 _GREATEST_DELAY = 86_400
+_VERDICTS = ("no_signal", "outlier", "detection")
+#: The segments' thresholds count a fifth more trials than there are (`TRIALS_MARGIN`). That leaves a sixth of
+#: the false-alarm probability for the search of their sum.
+_SUMMED_TRIALS = 6
 _MOVED = ("frequency", "spindown", "second_spindown", "lambda", "phase", "gamma0")
 
 
@@ -36,30 +44,44 @@ class Split:
     segments: dict[str, Problem]
     #: The GPS start and end of the segments with too little data.
     skipped: tuple[tuple[float, float], ...]
+    #: The search that sums all the segments, with the phase free at each glitch.
+    summed: Problem | None = None
 
-    def combine(self, records: Mapping[str, SearchRecord]) -> SearchRecord:
+    @property
+    def searches(self) -> dict[str, Problem]:
+        """Every search, by the name of its folder."""
+        return self.segments | ({COMBINED: self.summed} if self.summed else {})
+
+    def combine(self, searched: Mapping[str, SearchRecord]) -> SearchRecord:
         """Return the record of the whole search. Values that cannot be combined are the loudest segment's."""
+        records, summed = {name: searched[name] for name in self.segments}, searched.get(COMBINED)
         parts, loudest = records.values(), {name: each.verdict.loudest for name, each in records.items()}
         if detected := [name for name in records if records[name].verdict.detected]:
             chosen = max(detected, key=lambda name: loudest[name].statistic)
         else:
             chosen = min(records, key=lambda name: (bool(loudest[name].vetoes), loudest[name].p_overall))
+        # The sum's candidates are listed if they raise the verdict. Otherwise they repeat the segments'.
+        highest = max(_VERDICTS.index(each.verdict.name) for each in parts)
+        listed = dict(records)
+        if summed and _VERDICTS.index(summed.verdict.name) > highest:
+            chosen, listed[COMBINED], loudest[COMBINED] = COMBINED, summed, summed.verdict.loudest
+            detected = [COMBINED] * summed.verdict.detected
         found = [
-            self._moved(each, name, chosen) for name in records for each in records[name].verdict.candidates
+            self._moved(each, name, chosen) for name in listed for each in listed[name].verdict.candidates
         ]
         verdict = replace(
-            records[chosen].verdict,
+            listed[chosen].verdict,
             loudest=self._moved(loudest[chosen], chosen, chosen),
             candidates=tuple(sorted(found, key=lambda each: -each.statistic)),
             contaminated=tuple(ends for each in parts for ends in each.verdict.contaminated),
-            unexamined=tuple(ends for each in parts for ends in each.verdict.unexamined),
+            unexamined=tuple(ends for each in listed.values() for ends in each.verdict.unexamined),
         )
         # The segment is chosen by its amount of data. The lowest of several limits would have less than its
         # stated confidence.
         fullest = max(records, key=lambda name: _seconds(self.segments[name].data))
         limit = None if detected else records[fullest].upper_limit
         grid = replace(
-            records[chosen].grid,
+            listed[chosen].grid,
             span=self.whole.data.end - self.whole.data.start,
             frequency_bins=sum(each.grid.frequency_bins for each in parts),
             lambda_bins=max(each.grid.lambda_bins for each in parts),
@@ -67,7 +89,7 @@ class Split:
         )
         chunks = Chunks(sum(each.chunks.total for each in parts), sum(each.chunks.reused for each in parts))
         rows = tuple(self._row(name, each) for name, each in records.items())
-        limit = limit and self._without_outliers(replace(limit, stretch=fullest), fullest, records)
+        limit = limit and self._without_outliers(replace(limit, stretch=fullest), fullest, listed)
         targeted = records[fullest].targeted
         return SearchRecord(
             self.whole,
@@ -75,10 +97,11 @@ class Split:
             limit,
             grid,
             chunks,
-            records[chosen].quick,
+            listed[chosen].quick,
             logged(),
             rows,
             self.skipped,
+            self._summed_row(summed, listed) if summed else None,
             targeted=targeted and replace(targeted, stretch=fullest),
             noise=records[fullest].noise,
         )
@@ -87,11 +110,11 @@ class Split:
         self, limit: UpperLimit, own: str, records: Mapping[str, SearchRecord]
     ) -> UpperLimit | None:
         """Exclude the frequencies at which the other segments have outliers. None if nothing is left."""
-        ranges, target = list(limit.scope.excluded_ranges), self.segments[own].band.phase_model
+        ranges, target = list(limit.scope.excluded_ranges), self.searches[own].band.phase_model
         for name, record in records.items():
             sub_bands, ratio = (
                 record.verdict.sub_bands,
-                target.frequency / self.segments[name].band.phase_model.frequency,
+                target.frequency / self.searches[name].band.phase_model.frequency,
             )
             ranges += [(low * ratio, high * ratio) for low, high in sub_bands.ranges(sub_bands.near_outlier)]
         if len(ranges) == len(limit.scope.excluded_ranges):
@@ -107,13 +130,35 @@ class Split:
         """The candidate with the trials of all segments, at the reference time of segment ``epoch_of``."""
         estimate = candidate.estimate
         if name != epoch_of:
-            models = (self.segments[each].band.phase_model for each in (name, epoch_of))
+            models = (self.searches[each].band.phase_model for each in (name, epoch_of))
             frequency, spindown = carry(estimate.frequency, estimate.spindown, *models)
             kept = {key: ends for key, ends in estimate.intervals.items() if key not in _MOVED}
             estimate = replace(estimate, frequency=frequency, spindown=spindown, intervals=kept)
             estimate = replace(estimate, lambda_=spindown / (2 * frequency))
-        overall = any_trial_p(candidate.p_overall, len(self.segments))
+        overall = any_trial_p(candidate.p_overall, _SUMMED_TRIALS if name == COMBINED else len(self.segments))
         return replace(candidate, estimate=estimate, p_overall=overall, stretch=name)
+
+    def _summed_row(self, record: SearchRecord, listed: Mapping[str, SearchRecord]) -> CombinedRow:
+        """The sum gives no limit if a segment has a detection, and none at the segments' outliers."""
+        verdict, limit = record.verdict, record.upper_limit
+        if limit:
+            others = {name: each for name, each in listed.items() if name != COMBINED}
+            limit = (
+                None
+                if any(each.verdict.detected for each in others.values())
+                else self._without_outliers(limit, COMBINED, others)
+            )
+        return CombinedRow(
+            COMBINED,
+            record.grid.reference_gps,
+            record.grid.templates,
+            verdict.threshold.value,
+            verdict.name,
+            verdict.loudest.statistic,
+            any_trial_p(verdict.loudest.p_overall, _SUMMED_TRIALS),
+            verdict.loudest.estimate.frequency,
+            limit.to_json() if limit else None,
+        )
 
     def _row(self, name: str, record: SearchRecord) -> SegmentRow:
         data, grid, verdict = record.problem.data, record.grid, record.verdict
@@ -157,7 +202,30 @@ def cut_at_glitches(whole: Problem) -> Split | None:
         segment_folder(number): define_problem(part, phase_model.pulsar, _settings(whole, part, len(kept)))
         for number, part in enumerate(kept)
     }
-    return Split(whole, segments, tuple(skipped))
+    return Split(whole, segments, tuple(skipped), _summed(whole, edges) if len(kept) > 1 else None)
+
+
+def _summed(whole: Problem, glitches: list[float]) -> Problem | None:
+    """The semi-coherent search of all the data, whose segments also end at each glitch."""
+    data, settings = whole.data, whole.settings
+    coherent = whole.statistic.coherent if isinstance(whole.statistic, SemiCoherent) else whole.statistic
+    if not isinstance(coherent, Coherent):
+        return None
+    times = intervals.union(map(data.segments, data.detectors))
+    statistic = SemiCoherent(
+        coherent, Segments.of(times, settings.coherence_time or data.end - data.start, glitches)
+    )
+    p_threshold = single_trial_p(settings.p_threshold, _SUMMED_TRIALS)
+    settings = replace(settings, statistic=statistic, grid="fine", p_threshold=p_threshold)
+    layouts = statistic.layouts(whole.band, data.end - data.start, settings)
+    try:
+        refuse_oversized(layouts)
+    except InputError as error:
+        warnings.warn(
+            f"The sum over the segments between glitches is left out. {error}", InputWarning, stacklevel=2
+        )
+        return None
+    return Problem(data, settings, statistic, whole.band, layouts)
 
 
 def carry(

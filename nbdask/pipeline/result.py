@@ -11,11 +11,20 @@ from nbdask.content import Content
 from nbdask.errors import InputError
 from nbdask.inference.marginals import labelled_array
 from nbdask.inference.posterior import Posterior
-from nbdask.report.summary import summarise, summarise_in_html
+from nbdask.report.summary import combined_text, summarise, summarise_in_html
 from nbdask.search.grid import grid_number
 from nbdask.search.settings import Settings
 from nbdask.store.evidence import Evidence, read_evidence
-from nbdask.store.folder import EVIDENCE, OUTPUTS, REPORT, RESULT, STORE, ResultsFolder, segment_folder
+from nbdask.store.folder import (
+    COMBINED,
+    EVIDENCE,
+    OUTPUTS,
+    REPORT,
+    RESULT,
+    STORE,
+    ResultsFolder,
+    segment_folder,
+)
 from nbdask.store.gridstore import GridStore
 from nbdask.store.schema import FORMAT, FORMAT_VERSION, SearchRecord
 from nbdask.store.search_zarr import open_grid
@@ -223,7 +232,10 @@ class SplitResult(Result):
         rows = (
             "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
         ).format
-        return "\n".join([super().__repr__(), *(rows(**each) for each in self["stretches"])])
+        lines = [super().__repr__(), *(rows(**each) for each in self["stretches"])]
+        if combined := self.get("combined"):
+            lines.append(f"  {COMBINED:<12}{combined_text(combined)}")
+        return "\n".join(lines)
 
     def stretches(self) -> Sequence[Result]:
         """Return the result of each segment between glitches.
@@ -234,7 +246,7 @@ class SplitResult(Result):
             In order of time. The p-values in each count only the trials of that segment.
         """
         if self._parts is not None:
-            return self._parts
+            return self._parts[: len(self["stretches"])]
         assert self._folder is not None
         return [
             open_result(self._folder / segment_folder(number)) for number in range(len(self["stretches"]))
@@ -262,9 +274,13 @@ class SplitResult(Result):
 
         for number, part in enumerate(self.stretches()):
             part.write_report(folder / segment_folder(number))
+        if self.get("combined"):
+            self._segment(COMBINED).write_report(folder / COMBINED)
         write_index(folder, self)
 
     def _segment(self, name: str) -> Result:
+        if name == COMBINED:
+            return self._parts[-1] if self._parts else open_result(self._folder / name)  # type: ignore[operator]
         return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
 
 

@@ -79,6 +79,8 @@ class Search:
     orientation : (float, float, float, float), optional
         Gaussian priors on the star's orientation, in radians: ι, its width, ψ and its width. They apply to
         the targeted result and to the upper limits. Default: isotropic.
+    coherence_time : float or str, optional
+        Makes the search semi-coherent, in segments of this length: seconds, or a text such as ``"5d"``.
     h0_max : float, optional
         The end of the uniform prior on h₀ in the targeted Bayes factor. Default: 1e-23, or the lowest power
         of ten above the posterior if that is greater.

@@ -28,11 +28,11 @@ def search_segments(
         top = None if out is None else stack.enter_context(ResultsFolder.at(out).locked())
         folders = {
             name: stack.enter_context(reserved(top / name if top else None, problem, overwrite))
-            for name, problem in split.segments.items()
+            for name, problem in split.searches.items()
         }
         if top:
             top.protect_data(split.whole)
-            resumes = all(folder and folder.resumes for folder in folders.values())
+            resumes = all((folder := folders[name]) and folder.resumes for name in split.segments)
             if not overwrite:
                 top.refuse_existing((STORE,) if resumes or _is_split(top) else (STORE, *OUTPUTS))
         scheduler = stack.enter_context(cluster)
@@ -40,7 +40,7 @@ def search_segments(
         if top:
             top.clear()
             top.remove(STORE)
-        parts = {name: run(problem, folders[name], scheduler) for name, problem in split.segments.items()}
+        parts = {name: run(problem, folders[name], scheduler) for name, problem in split.searches.items()}
         record = split.combine({name: each for name, (each, _) in parts.items()})
         result = SplitResult(record.to_json(), [each for _, each in parts.values()], top)
         if top:

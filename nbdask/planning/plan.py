@@ -22,12 +22,16 @@ from nbdask.planning.exposure import BandExposure, join, measure_exposure, sampl
 from nbdask.planning.forecast import forecast
 from nbdask.planning.memory import data_size
 from nbdask.planning.schedule import make_schedule
+from nbdask.planning.semicoherent.forecast import SegmentPlanner
+from nbdask.planning.semicoherent.sensitivity import scheduled_matrices
 from nbdask.planning.summary import summarise
 from nbdask.planning.transient import benchmark_ladder, forecast_transient
 from nbdask.problem import define_grids
 from nbdask.search.keywords import Keywords, settings_from, showing_settings
 from nbdask.search.layout import Layout
 from nbdask.statistics.coherent import Coherent
+from nbdask.statistics.semicoherent.segments import Segments
+from nbdask.statistics.semicoherent.statistic import SemiCoherent
 from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.statistics.statistic import Statistic
 from nbdask.statistics.transient.statistic import Transient
@@ -54,6 +58,10 @@ class Plan(Content):
         """
         if self["sensitivity"] is None:
             raise InputError("This plan knows no noise level. Give it data, or noise=.")
+        if self._typical is None:
+            raise InputError(
+                "The two noncentralities are those of a coherent search. Leave out coherence_time."
+            )
         point, statistic = self._typical, self._statistic
         if point is None or not isinstance(statistic, Coherent):
             raise InputError(
@@ -125,9 +133,24 @@ def plan(
         assert source is not None
         content = forecast_transient(statistic, layouts, chosen, exposure, source)
         chunk_cost = partial(benchmark_ladder, statistic)
-    elif isinstance(statistic, Coherent):
-        content, typical = forecast(statistic, band, layouts, chosen, exposure, times)
-        chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)  # type: ignore[arg-type]
+    elif isinstance(statistic, Coherent | SemiCoherent):
+        matrices = (
+            scheduled_matrices(schedule, band, exposure) if schedule else partial(_measured_matrices, timed)
+        )
+        planner = SegmentPlanner(band, chosen, exposure, times, matrices)
+        if isinstance(statistic, SemiCoherent):
+            coherent, content, chunk_cost = (
+                statistic.coherent,
+                planner.forecast(statistic, layouts),
+                planner.chunk_cost,
+            )
+        else:
+            coherent, (content, typical) = (
+                statistic,
+                forecast(statistic, band, layouts, chosen, exposure, times),
+            )
+            chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)  # type: ignore[arg-type]
+        content["coherence_times"] = planner.advice(coherent, content, timed=cost)
     else:
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
     content["cost"], content["download"] = None, download
@@ -136,6 +159,11 @@ def plan(
         size = data_size(data, schedule, timed.observation, band, layouts)
         content["cost"] = asdict(estimate_cost(layouts, statistic, chunk_cost, timed, size, options))
     return Plan(content, statistic, typical)
+
+
+def _measured_matrices(timed: TimedSlice | None, segments: Segments) -> Floats:
+    assert timed is not None
+    return segments.matrices(timed.observation)
 
 
 def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[BandExposure, TimedSlice]:

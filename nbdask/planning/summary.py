@@ -6,6 +6,7 @@ from typing import Any
 
 from nbdask.physics.constants import DAY, JULIAN_YEAR
 from nbdask.report import transient_text
+from nbdask.report.summary import statistic_name
 
 _TIME_UNITS = {"years": JULIAN_YEAR, "days": DAY, "hours": 3600, "minutes": 60, "s": 1}
 _SIZE_UNITS = {"PB": 1e15, "TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
@@ -25,17 +26,49 @@ def summarise(plan: Mapping[str, Any]) -> str:
         "spin-down": "{:.6g} to {:.6g} Hz/s, in steps of {:.3g}".format(
             *plan["spindown_range"], plan["spindown_step"]
         ),
+        **_segments(plan),
         "templates": f"{plan['templates']:,} ({counts})",
         **transient_text.size_rows(plan),
         "grid loss": f"{loss['mean']:.0%} of a signal's power on average, {loss['worst']:.0%} at worst",
-        "threshold": f"{settings['statistic']} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
+        "threshold": f"{statistic_name(plan)} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
         "in Gaussian noise",
         **_sensitivity(plan),
         **_cost(plan),
         **_download(plan),
     }
     lines = [f"Plan for {plan['pulsar']['name']}.", *(f"  {key:<10} {text}" for key, text in rows.items())]
+    lines += _coherence_times(plan)
     return "\n".join(lines + [f"Too large to run. {plan['too_large']}"] * bool(plan["too_large"]))
+
+
+def _segments(plan: Mapping[str, Any]) -> dict[str, str]:
+    if "coherent_segments" not in plan:
+        return {}
+    return {
+        "segments": f"{plan['coherent_segments']:,} of {plan['settings']['coherence_time'] / DAY:.4g} days"
+    }
+
+
+def _coherence_times(plan: Mapping[str, Any]) -> list[str]:
+    """The table of sensitivity and cost against coherence time."""
+    if len(rows := plan.get("coherence_times", ())) < 2:
+        return []
+    line = "  {:<16} {:>8} {:>9} {:>9}  {:<12} {}".format
+    return [
+        "With other coherence times. A shorter one finds signals that keep their phase only that long.",
+        line("--coherence-time", "segments", "templates", "h_min", "scan, 1 core", "").rstrip(),
+        *(
+            line(
+                f"{each['coherence_time'] / DAY:.4g}d" if each["segments"] > 1 else "none (coherent)",
+                f"{each['segments']:,}",
+                f"{each['templates']:.1e}",
+                f"{each['h0']:.2e}" if each["h0"] else "–",
+                _in_units(each["scan_seconds"], _TIME_UNITS) if each["scan_seconds"] else "–",
+                "this plan" * each["planned"],
+            ).rstrip()
+            for each in rows
+        ),
+    ]
 
 
 def _detector(detector: Mapping[str, Any]) -> str:

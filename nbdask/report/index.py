@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import quote
 
 from nbdask.report.outliers import verdict_of
-from nbdask.report.summary import OPENINGS, typeset, verdict
+from nbdask.report.summary import OPENINGS, combined_text, statistic_name, typeset, verdict
 from nbdask.report.targeted import targeted_rows
 from nbdask.report.templates import style_sheet
 from nbdask.version import __version__
@@ -74,7 +74,14 @@ def segments_page(result: Mapping[str, Any]) -> bytes:
         )
         for each in segments
     ]
-    statistic = result["settings"]["statistic"]
+    if combined := result.get("combined"):
+        cells = [combined["folder"], combined_text(combined)]
+        rows.append(
+            IndexRow(
+                cells, f"{combined['folder']}/report.html", "detected" * (combined["verdict"] == "detection")
+            )
+        )
+    statistic = statistic_name(result)
     headings = ["Segment", "GPS", "Days", "Templates", f"Loudest {statistic}", "Threshold", "p", "h₀ limit"]
     notes = [
         "The signal's phase may jump at a glitch, so the segments between glitches were searched separately.",

@@ -56,6 +56,9 @@ def outlier_text(result: _Json) -> str:
             advice = ", and without --transient"
         elif "stationary line" in failed:
             advice = ", and give the detectors' line lists with --lines"
+        if wandering := check_named(event, "wandering"):
+            days = wandering["numbers"]["coherence_time"] / 86_400
+            text += f"; its phase wanders, and holds for {days:.2g} days"
         text += outside_text(event) + f"; {len(found) - 1} more need follow-up too" * (len(found) > 1)
     elif unexamined:
         text = f"the peaks from {unexamined[0][0]:.6f} to {unexamined[-1][1]:.6f} Hz were too many to examine"
@@ -91,6 +94,8 @@ def next_options(result: _Json) -> list[str]:
         return options
     if failed.keys() <= {"stationary line", "detectors"}:
         return options
+    if wandering := check_named(event, "wandering"):
+        return [*options, "--coherence-time", f"{wandering['numbers']['coherence_time'] / 86_400:.2g}d"]
     if window := _window_of(event):
         # The options must lie within the data, or the search would warn that it has cut them.
         start, end = (result["reference_gps"] + side * span / 2 for side in (-1, 1))

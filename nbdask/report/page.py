@@ -38,6 +38,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         files(__package__).joinpath("page.html").read_text("utf-8"),
         {"parameters": _parameters, "status": status_of, "in_words": in_words},
         result=result,
+        statistic=summary.statistic_name(result),
         verdict=summary.verdict(result, typeset_numbers=True),
         cautions=summary.CAUTIONS,
         kind=verdict_of(result),

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nbdask.arrays import Floats
-from nbdask.report import canvas, map_plot, posterior_plot, transient_plots, veto_plot
+from nbdask.report import canvas, map_plot, posterior_plot, segment_plots, transient_plots, veto_plot
 from nbdask.report.canvas import BLUE, DETECTOR_COLOURS, GREEN, GREY, INK, RED, add_axes, fit_y, label
 from nbdask.report.image import show_image
 from nbdask.report.outliers import outliers, status_of
-from nbdask.report.summary import percent
+from nbdask.report.summary import percent, statistic_name
 from nbdask.store.evidence import CloseUp, Evidence, GridMap, NoiseInFrequency, NoiseInTime, SubBandTable
 
 #: A longer curve is drawn as the extremes of this many groups of its points.
@@ -47,6 +47,7 @@ def figures(result: _Result, evidence: Evidence) -> Iterator[tuple[str, Figure]]
         yield "distribution", distribution(result)
     if evidence.close_up:
         yield "loudest", close_up(result, evidence.close_up)
+    yield from segment_plots.figures(result)
     if tested := veto_plot.tested(result):
         yield "vetoes", veto_plot.draw(tested)
     if evidence.sub_bands and np.isfinite(evidence.sub_bands.h0).any():
@@ -135,7 +136,7 @@ def grid_map(result: _Result, image: GridMap) -> Figure:
     fit_y(top, np.nanmin(maxima), max(np.nanmax(maxima), result["threshold"]))
     top.set_xlim(edges[0], edges[-1])
     top.tick_params(labelbottom=not has_map)
-    label(top, "" if has_map else across.label, f"greatest {result['settings']['statistic']}")
+    label(top, "" if has_map else across.label, f"greatest {statistic_name(result)}")
     top.yaxis.set_label_coords(-0.64 / 5.25 if has_map else -0.47 / 6.1, 0.5)
     canvas.legend_above(top)
     return figure
@@ -175,7 +176,7 @@ def close_up(result: _Result, near: CloseUp) -> Figure:
     _mark_threshold(side, result)
     high = max(profile.max(), result["threshold"])
     fit_y(side, 0 if high < 500 else max(2, float(np.median(profile)) / 2), high)
-    label(side, across.label, result["settings"]["statistic"])
+    label(side, across.label, statistic_name(result))
     canvas.legend_above(side)
     return figure
 

@@ -74,8 +74,23 @@ def _limit_text(limit: Mapping[str, Any]) -> str:
     return f"{text}, excluding {percent(limit['excluded_fraction'], 2)} of the band ({where})"
 
 
+def combined_text(combined: Mapping[str, Any]) -> str:
+    """The result of the sum over the segments between glitches."""
+    text = f"all segments, with a free phase at each glitch: loudest {combined['statistic']:.1f}, "
+    text += f"p {probability(combined['p_overall'])}"
+    if combined["verdict"] != "no_signal":
+        text += f" ({combined['verdict']} at {combined['frequency']:.6f} Hz)"
+    return text + (f"; {_limit_text(combined['upper_limit'])}" if combined["upper_limit"] else "")
+
+
+def statistic_name(result: Mapping[str, Any]) -> str:
+    """``S`` or ``2F``, with Σ if it is summed over segments. ``result`` may be a plan."""
+    name = str(result["settings"]["statistic"])
+    return f"Σ{name.removeprefix('Σ')}" if result.get("signal_model") == "semicoherent" else name
+
+
 def rows(result: Mapping[str, Any]) -> dict[str, str]:
-    name, loudest = result["settings"]["statistic"], result["loudest"]
+    name, loudest = statistic_name(result), result["loudest"]
     low, high = result["frequency_range"]
     axes = [f"{result['frequency_bins']:,} f", f"{result['lambda_bins']:,} λ"]
     axes += [f"{result['mu_bins']:,} μ"] * (result["mu_bins"] > 1)
@@ -86,6 +101,7 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     label = {"outlier": " (an outlier)", "vetoed": " (vetoed)"}.get(status_of(loudest))
     found = {
         "searched": f"{low:.6f} to {high:.6f} Hz, over {duration(result['span'])} of {detectors}",
+        **_segment_rows(result, loudest),
         "templates": f"{result['templates']:,} ({' × '.join(axes)})",
         **transient_text.size_rows(result),
         "threshold": f"{name} = {result['threshold']:.1f} for a false-alarm probability of "
@@ -110,6 +126,17 @@ def rows(result: Mapping[str, Any]) -> dict[str, str]:
     )
 
 
+def _segment_rows(result: Mapping[str, Any], loudest: Mapping[str, Any]) -> dict[str, str]:
+    if "coherent_segments" not in result:
+        return {}
+    length = result["settings"].get("coherence_time")
+    text = f"{result['coherent_segments']:,} " + (f"of {duration(length)}" if length else "between glitches")
+    return {
+        "segments": text
+        + (f"; the loudest has a mean 2F of {loudest['mean_twoF']:.2f}" if "mean_twoF" in loudest else "")
+    }
+
+
 def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
     """Near circular polarisation the best-fit h₀ is biased high, so the amplitudes come with intervals."""
 
@@ -125,6 +152,9 @@ def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
         "amplitude": f"h0 = {estimate('h0', '.2e')}",
         "orientation": f"cos ι = {estimate('cos_iota', '.3f')}, ψ = {estimate('psi', '.3f')}",
     }
+    if kept := event.get("coherence"):
+        time = "through all the data" if kept["whole_span"] else f"for {duration(kept['coherence_time'])}"
+        found["phase"] = f"kept {time}; there it has SNR {kept['snr']:.1f}, at {kept['frequency']:.9f} Hz"
     if event["vetoes"]:
         found["failed"] = " ".join(event["vetoes"])
     if cautions := [check["summary"] for name in CAUTIONS if (check := check_named(event, name))]:

@@ -22,7 +22,7 @@ def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 def candidates_csv(result: Mapping[str, Any]) -> bytes:
     ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
-    own = [name for name in _OF_TRANSIENTS if name in result["loudest"]]
+    own = [name for name in (*_OF_TRANSIENTS, "mean_twoF") if name in result["loudest"]]
     header = [
         "pulsar",
         "reference_gps",
@@ -45,7 +45,7 @@ def candidates_csv(result: Mapping[str, Any]) -> bytes:
                 *(end for name in _PARAMETERS for end in each["intervals"].get(name) or (None, None)),
                 as_text(" | ".join(each["vetoes"])),
                 status_of(each),
-                *(each[name] for name in own),
+                *(each.get(name) for name in own),
             ]
             for each in events(result)
         ),

@@ -19,7 +19,7 @@ def tested(result: Mapping[str, Any]) -> list[Tested]:
     found = []
     for number, each in sorted(enumerate(result["candidates"], 1), key=lambda pair: bool(pair[1]["vetoes"])):
         numbers = {check["name"]: check["numbers"] for check in each["checks"]}
-        if numbers.get("growth"):
+        if "exposure" in numbers.get("growth", {}):
             name = f"no. {number}" + f", {status_of(each)}" * bool(each["vetoes"])
             found.append((name, numbers["growth"], numbers.get("detectors", {})))
     return found[: len(_COLOURS)]

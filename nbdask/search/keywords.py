@@ -35,6 +35,7 @@ class Keywords(TypedDict, total=False):
     orientation: Sequence[float] | None
     h0_max: float | None
     calibration_error: Mapping[str, tuple[float, float]] | Sequence[str] | str | None
+    coherence_time: float | str | None
 
 
 class _UnknownKeywordError(InputError, TypeError):

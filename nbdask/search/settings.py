@@ -28,9 +28,11 @@ _BOUNDS = {
 _RANGES = {"frequency": (0, 1e4), "spindown": (-1, 1), "second_spindown": (-1, 1), "onset": (0, 1e10)}
 #: The settings of the other signal models. They are stored only if they are given, so that the stored
 #: identity of a continuous search is the same as in release 1.0.0.
-_MODEL_SETTINGS = ("transient", "onset", "duration")
+_MODEL_SETTINGS = ("transient", "onset", "duration", "coherence_time")
 #: The shortest transient, in seconds. Shorter ones have too few samples to tell the two polarisations apart.
 _SHORTEST_DURATION = 600.0
+#: Seconds. A shorter segment may hold only a few samples, and part of one SFT.
+SHORTEST_COHERENCE = 1800.0
 _TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _LENGTH_OF_TIME = re.compile(r"([-+.\de]{1,30}?) ?(?:(s|min|m|h|d)(?:ec|econd|ute|our|r|ay)?s?)?")
 
@@ -77,6 +79,8 @@ class Settings:
     onset: tuple[float, float] | None = None
     #: Its range of τ. Default: an hour to 120 days, or to the end of the data.
     duration: tuple[float, float] | None = None
+    #: The length of the segments of a semi-coherent search: seconds, or a text such as ``5d``.
+    coherence_time: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -100,6 +104,8 @@ class Settings:
             self._check_transient()
         elif self.onset is not None or self.duration is not None:
             raise InputError("--onset and --duration are for a transient. Add --transient rect or exp.")
+        if self.coherence_time is not None:
+            self._check_coherence_time()
 
     def _check_transient(self) -> None:
         if self.transient not in ("rect", "exp"):
@@ -130,6 +136,20 @@ class Settings:
     @property
     def calibration(self) -> Calibration:
         return Calibration(self.calibration_error or ())
+
+    def _check_coherence_time(self) -> None:
+        object.__setattr__(self, "coherence_time", length_of_time("coherence_time", self.coherence_time))
+        if self.coherence_time < SHORTEST_COHERENCE:
+            raise InputError(
+                f"--coherence-time is {self.coherence_time:g} seconds, and the least is "
+                f"{SHORTEST_COHERENCE:g}. For hours or days, give a unit: 12h or 5d."
+            )
+        if self.transient is not None:
+            raise InputError("--transient and --coherence-time are two kinds of search. Give only one.")
+        if self.grid == "paper":
+            raise InputError(
+                "--grid paper is the grid of a coherent search. Leave out that or --coherence-time."
+            )
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(each) if isinstance(each, tuple) else each for name, each in vars(self).items()}

@@ -34,15 +34,19 @@ def peak_height(value: ArrayLike, scales: ArrayLike) -> Floats:
     """How sharply the probability falls around a peak of this ``value``: as exp(−height·mismatch).
 
     For a χ² with 2n degrees of freedom at 2x it is (x − n)²/x, which tends to x in the far tail, and to the
-    squared z-score if n is large.
+    squared z-score if n is large. It is at least 1, so that values near the mean have one trial in each 1/T.
     """
-    return _each_row(lambda values, table: np.interp(values, table[0], table[2]), value, scales)
+    return _each_row(
+        lambda values, table: np.maximum(np.interp(values, table[0], table[2]), 1), value, scales
+    )
 
 
 def _each_row(look_up: Callable[[Floats, Floats], Floats], value: ArrayLike, scales: ArrayLike) -> Floats:
     """Neighbouring rows of ``scales`` are often equal, and are then looked up together."""
     scales = np.asarray(scales, float)
     rows = scales.reshape(-1, scales.shape[-1])
+    if len(rows) == 1:
+        return look_up(np.asarray(value, float) + np.zeros(scales.shape[:-1]), _table(scales.tobytes()))
     shape = np.broadcast_shapes(np.shape(value), scales.shape[:-1])
     values = np.broadcast_to(value, shape).reshape(-1, len(rows))
     starts = np.r_[0, 1 + np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1)), len(rows)]

@@ -31,6 +31,8 @@ class Statistic(ABC):
     signal_model: ClassVar[str] = "continuous"
     #: The vetoes that apply, by the names of their modules in ``candidates/vetoes``.
     vetoes: ClassVar[tuple[str, ...]]
+    #: The module of ``candidates`` whose functions ``vet`` and ``describe`` follow up its events.
+    vetting: ClassVar[str] = "vetting"
 
     @property
     @abstractmethod

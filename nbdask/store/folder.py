@@ -251,6 +251,10 @@ def reserved(
     return contextlib.nullcontext()
 
 
+#: The subfolder of the sum over all the segments between glitches.
+COMBINED = "combined"
+
+
 def segment_folder(index: int) -> str:
     """Return the subfolder of one segment, counted from 0, of a search that was split at glitches."""
     return f"stretch-{index + 1}"

@@ -82,6 +82,22 @@ class SegmentRow:
     upper_limit_h0: float | None
 
 
+@dataclass(frozen=True)
+class CombinedRow:
+    """The sum over all the segments between glitches, with the signal's phase free at each glitch."""
+
+    folder: str
+    reference_gps: float
+    templates: int
+    threshold: float
+    verdict: str
+    #: Of its loudest event.
+    statistic: float
+    p_overall: float
+    frequency: float
+    upper_limit: dict[str, Any] | None
+
+
 @dataclass(frozen=True, eq=False)
 class SearchRecord:
     """Everything that ``result.json`` says about a search."""
@@ -98,6 +114,7 @@ class SearchRecord:
     skipped_segments: tuple[tuple[float, float], ...] = ()
     targeted: Targeted | None = field(default=None, kw_only=True)
     noise: BandNoise | None = field(default=None, kw_only=True)
+    combined: CombinedRow | None = None
 
     def to_json(self) -> dict[str, Any]:
         star = star_of(self.problem.band, self.problem.settings.distance)
@@ -123,5 +140,6 @@ class SearchRecord:
         if self.segments:
             content["stretches"] = list(map(asdict, self.segments))
             content["skipped_stretches"] = self.skipped_segments
+            content["combined"] = self.combined and asdict(self.combined)
         # The round trip through text makes a new result equal to one that is read from its file.
         return dict(json.loads(json.dumps(content, allow_nan=False)))

@@ -26,7 +26,7 @@ class Template:
         """The phase."""
         return self.frequency * self.time(tau)
 
-    def frequency_at(self, tau: Floats) -> Floats:
+    def frequency_at(self, tau: Floats | float) -> Floats:
         """The derivative of the phase in τ. Multiply by `PhaseModel.rate` for the frequency at a detector."""
         return self.frequency * (1 + tau * (2 * self.lambda_offset + 3 * self.mu_offset * tau))
 

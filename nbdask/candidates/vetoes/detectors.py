@@ -17,7 +17,7 @@ from nbdask.statistics.atoms import SINGULAR, Atoms
 
 #: The fraction of 2F that calibration errors may leave as χ². Two equal detectors whose calibrations differ
 #: by 25% and 0.25 rad leave (0.25² + 0.25²)/4.
-_CALIBRATION_RESIDUAL = 0.03
+CALIBRATION_RESIDUAL = 0.03
 #: A detector has no trace of a signal if its ln Bayes factor is below this. Noise reaches it about once in a
 #: thousand fits.
 _TRACE = 12.0
@@ -36,11 +36,11 @@ def test(event: Event) -> Check:
         for (key, value), wanted in zip(own.items(), expected, strict=True)
     )
     numbers = {"twoF": own, "expected_twoF": dict(zip(own, expected, strict=True))}
-    check = chi_squared_test(name, told, chi_squared, freedom, _CALIBRATION_RESIDUAL * peak.two_f, numbers)
+    check = chi_squared_test(name, told, chi_squared, freedom, CALIBRATION_RESIDUAL * peak.two_f, numbers)
 
     best = event.signals[0]
     gained = 2 * (best.evidence - fit_imperfect_signal(peak, calibrated=True)[0].evidence)
-    allowed = _CALIBRATION_RESIDUAL * max(peak.two_f, 2 * best.evidence)
+    allowed = CALIBRATION_RESIDUAL * max(peak.two_f, 2 * best.evidence)
     told, disagreement = _disagreement(peak, best)
     gains = chi_squared_test(name, told, gained, 2 * (len(own) - 1), allowed, numbers | disagreement)
     if "vetoed" not in (check.outcome, gains.outcome):

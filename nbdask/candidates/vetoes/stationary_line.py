@@ -18,21 +18,21 @@ from nbdask.search.observation import Observation
 #: Lines are looked for this many hertz beyond the frequencies that the signal passes through. The gaps in the
 #: data give a loud line sidelobes so far away. A weak one matters only within the second distance: the
 #: sidereal sidelobes, and the half width of the broadest line.
-_REACH, _WEAK_REACH = 2e-3, 1.5e-4
+REACH, WEAK_REACH = 2e-3, 1.5e-4
 #: This bounds the memory of the search for lines, at 0.1 GB.
 _MOST_LINE_BINS = 2**21
 #: The following are natural logarithms of Bayes factors. ``workflows.measure_lines`` and
 #: ``workflows.measure_imperfect_signals`` measure the error rates that they give.
 #: A line counts if its significance exceeds this.
-_SIGNIFICANT = 2.0
+SIGNIFICANT = 2.0
 #: A line that beats the signal by the first is real. One that loses by less than the second is possible.
-_BETTER, _NEARLY_AS_GOOD = 4.0, 1.0
+BETTER, NEARLY_AS_GOOD = 4.0, 1.0
 #: A line must also come within this of a signal in its detector alone, or the cause is not a line.
-_ALONE = 5.0
+ALONE = 5.0
 #: A loud line is not exactly a Gaussian process, and may leave 0.1% of its 2F. A candidate must keep more.
-_LEAST_KEPT = 0.01
+LEAST_KEPT = 0.01
 #: At most this many lines are fitted. Any others become candidates of their own.
-_MOST_LINES = 4
+MOST_LINES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ class LineTest:
 def fit_lines(event: Event) -> LineTest:
     peak, rest, is_certain = event.peak, event, True
     lines: list[Line] = []
-    left, limit = peak.two_f, max(event.needed, _LEAST_KEPT) * peak.two_f
-    strongest = nearby = _strongest_lines(event, event.observation, _REACH)
-    while left >= limit and len(lines) < _MOST_LINES and (found := _next_line(rest, nearby)):
+    left, limit = peak.two_f, max(event.needed, LEAST_KEPT) * peak.two_f
+    strongest = nearby = strongest_lines(event, event.observation, REACH)
+    while left >= limit and len(lines) < MOST_LINES and (found := _next_line(rest, nearby)):
         line, is_real, beside_signal = found
         lines.append(line)
         is_certain &= is_real
@@ -59,17 +59,17 @@ def fit_lines(event: Event) -> LineTest:
                 signal = rest.signals[0]
                 cleaned = beside_lines(event.observation, lines, signal.template, signal.envelope)[1]
             rest = replace(event, observation=cleaned, peak=fine_atoms(cleaned, peak.template))
-            nearby = _strongest_lines(rest, cleaned, _REACH)
+            nearby = strongest_lines(rest, cleaned, REACH)
 
     summary = "No line at a fixed frequency in a detector fits as well as the signal."
     if lines:
-        told = " and ".join(map(_describe, lines))
+        told = " and ".join(map(describe, lines))
         summary = (
             f"The data {'hold' if is_certain else 'are fitted about as well by'} {told}. Counting that as "
             f"noise, 2F goes from {peak.two_f:.1f} to {left:.1f}; the limit is {limit:.1f}."
         )
     numbers = {
-        "lines": [_numbers(each, peak.span) for each in lines or strongest],
+        "lines": [line_numbers(each, peak.span) for each in lines or strongest],
         "twoF": peak.detector_two_f,
         "twoF_without_lines": left,
         "limit": limit,
@@ -84,24 +84,24 @@ def fit_lines(event: Event) -> LineTest:
 def _next_line(event: Event, nearby: list[Line]) -> tuple[Line, bool, bool] | None:
     """A line, whether it is certain, and whether it was found with the signal subtracted."""
     possible = []
-    for line in (each for each in nearby if each.significance > _SIGNIFICANT):
+    for line in (each for each in nearby if each.significance > SIGNIFICANT):
         others = tuple(each for each in event.peak.detectors if each != line.detector)
         # What the signal explains in this detector, given what it explains in the others.
         signal = event.signals[0].evidence - event.signal_evidence(others)
-        if line.evidence > signal - _NEARLY_AS_GOOD:
-            signal = max(signal, event.signal_evidence((line.detector,)) - _ALONE)
-        if line.evidence > signal + _BETTER:
+        if line.evidence > signal - NEARLY_AS_GOOD:
+            signal = max(signal, event.signal_evidence((line.detector,)) - ALONE)
+        if line.evidence > signal + BETTER:
             return line, True, False
-        if line.evidence > signal - _NEARLY_AS_GOOD:
+        if line.evidence > signal - NEARLY_AS_GOOD:
             possible.append(line)
     best = event.signals[0]
     residual = without_signal(event.observation, best.template, best.envelope)
-    if (remaining := _strongest_lines(event, residual, _WEAK_REACH)[0]).significance > _SIGNIFICANT:
+    if (remaining := strongest_lines(event, residual, WEAK_REACH)[0]).significance > SIGNIFICANT:
         return remaining, True, True
     return (possible[0], False, False) if possible else None
 
 
-def _strongest_lines(event: Event, observation: Observation, reach: float) -> list[Line]:
+def strongest_lines(event: Event, observation: Observation, reach: float) -> list[Line]:
     """Each detector's strongest line near the signal's frequencies, the most significant first."""
     peak, found = event.peak, []
     reach, half = reach + 4 / peak.span, _MOST_LINE_BINS / 2 / peak.span
@@ -114,13 +114,13 @@ def _strongest_lines(event: Event, observation: Observation, reach: float) -> li
     return sorted(found, key=lambda each: -each.significance)
 
 
-def _describe(line: Line) -> str:
+def describe(line: Line) -> str:
     width = 1e6 / (np.pi * line.coherence_time)
     kind = f"a line {width:.0f} µHz wide" if width >= 1 else "a narrow line"
     return f"{kind} at {line.frequency:.7f} Hz in {line.detector}"
 
 
-def _numbers(line: Line, span: float) -> dict[str, object]:
+def line_numbers(line: Line, span: float) -> dict[str, object]:
     """``power`` and ``noise_power`` are on the scale of 2F: what the line explains, and what it has to."""
     return {
         "detector": line.detector,
@@ -128,5 +128,5 @@ def _numbers(line: Line, span: float) -> dict[str, object]:
         "coherence_time": line.coherence_time,
         "pieces": max(1, round(span / line.coherence_time)),
         "power": 2 * line.evidence,
-        "noise_power": 2 * (line.evidence - line.significance + _SIGNIFICANT),
+        "noise_power": 2 * (line.evidence - line.significance + SIGNIFICANT),
     }
