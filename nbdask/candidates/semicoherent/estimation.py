@@ -14,6 +14,7 @@ from nbdask.candidates.estimation import interval, spin_parameters, unconstraine
 from nbdask.candidates.records import Estimate
 from nbdask.candidates.semicoherent.sums import Sums, Surface, lattice
 from nbdask.io.sources.band import Band
+from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.physics.polarisation import Amplitude, complex_amplitudes, to_ellipse
 from nbdask.timing.template import Template
 
@@ -27,11 +28,14 @@ _CELLS, _FEW_CELLS, _MOST_VALUES = 16, 10, 1e6
 _ZOOMS, _DEPTH = 6, 10.0
 
 
-def estimate(peak: Sums, coherent: Sums, region: Band) -> Estimate:
+def estimate(peak: Sums, coherent: Sums, region: Band, calibration: Calibration = EXACT) -> Estimate:
     """The spin parameters are those of ``peak``, and the amplitudes those of the segments of ``coherent``."""
     rng, template = np.random.default_rng(0), peak.atoms.template
     templates = _draw_templates(peak, region, rng)
     best, (h0, cos_iota, psi) = _draw_amplitudes(coherent, rng)
+    if calibration.errors:
+        weights = peak.atoms.weights.sum(axis=1)
+        h0 = h0 / np.abs(calibration.gains(peak.atoms.detectors, (_DRAWS,), rng) @ weights / weights.sum())
     eta, H0 = to_ellipse(cos_iota, h0)
     drawn = spin_parameters(Template(*templates), region)
     drawn |= {"h0": h0, "cos_iota": cos_iota, "psi": psi, "H0": H0, "eta": eta}

@@ -97,7 +97,7 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         )
 
     ladder = climb(peak.atoms, segments)
-    inside, parameters = _best_parameters(observation, inside, ladder, region)
+    inside, parameters = _best_parameters(observation, inside, ladder, criteria)
     if not any(each.instrumental for each in checks):
         checks += _beyond_region(inside, peak, region)
     return SegmentedEvent(
@@ -132,10 +132,10 @@ def _peaks(observation: Observation, start: Template, segments: Segments, region
 
 
 def _best_parameters(
-    observation: Observation, inside: Sums, ladder: Ladder, region: Band
+    observation: Observation, inside: Sums, ladder: Ladder, criteria: Criteria
 ) -> tuple[Sums, Estimate]:
     """Those of a coherent search, if the signal keeps its phase through all the data. Otherwise the sum's."""
-    longest = ladder.longest
+    longest, region = ladder.longest, criteria.region
     if len(longest.segments) == 1:
         ranges = np.array([(region.low, region.high), region.lambda_offsets, region.mu_offsets]).T
         start = Template(*map(float, np.clip(list(vars(longest.sums.atoms.template).values()), *ranges)))
@@ -143,8 +143,8 @@ def _best_parameters(
         moved = inside.moved(coherent.template)
         is_same_peak = inside.power - moved.power < _SAME_PEAK * _noise_factor(inside)
         if is_same_peak and longest.sums.two_f[0] - coherent.two_f < _SAME_PEAK:
-            return moved, estimation.estimate(coherent, region)
-    return inside, estimate(inside, longest.sums, region)
+            return moved, estimation.estimate(coherent, region, criteria.calibration)
+    return inside, estimate(inside, longest.sums, region, criteria.calibration)
 
 
 def _noise_factor(peak: Sums) -> float:

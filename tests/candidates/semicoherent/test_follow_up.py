@@ -65,10 +65,11 @@ def test_a_signal_that_keeps_its_phase_gets_the_parameters_of_a_coherent_search(
 
 @pytest.mark.filterwarnings("ignore:.*outside the searched region")
 def test_a_coherent_searchs_outlier_is_explained_as_wandering_unless_it_fades(noise):
-    result = SCENE.search(jumping(noise, 60, 1)[0])
-    assert result["verdict"] == "outlier"
-    assert result["candidates"][0]["coherence"]["coherence_time"] == pytest.approx(DAY, rel=0.01)
-    assert "--coherence-time 1d" in repr(result)
+    results = [SCENE.search(jumping(noise, 60, 1, seed=seed)[0]) for seed in range(3)]
+    for result in results:
+        assert result["candidates"][0]["coherence"]["coherence_time"] == pytest.approx(DAY, rel=0.01)
+        assert ("--coherence-time 1d" in repr(result)) == (result["verdict"] == "outlier")
+    assert {each["verdict"] for each in results} == {"detection", "outlier"}
     fading = only(jumping(noise, 60, 100)[0], noise, lambda each: each.gps < START + 8 * DAY)
     assert "wanders" not in repr(SCENE.search(fading))
 
