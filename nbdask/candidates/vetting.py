@@ -123,8 +123,6 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
             event = replace(event, peak=refine(inside, None))
             outside = beyond_region(inside, event.peak, region)
             checks = _run(event, {name: checks[name] for name in names if name in _OF_ALL_DETECTORS})
-        if "growth" in checks and checks["growth"].outcome == "vetoed":
-            checks["growth"] = with_window(checks["growth"], event)
         vetted = _outlier(vetted, best, inside, criteria)
     elif 2 * rivals[0].evidence > peak.two_f + _IMPERFECT:
         vetted = replace(vetted, signal=rivals[0].template, envelope=rivals[0].envelope)
@@ -134,8 +132,12 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
     cautions += [] if vetted.vetoed else fluctuating(inside, rivals[0])
     has_failed = any(checks[name].outcome == "vetoed" for name in checks if name not in _OF_ALL_DETECTORS)
     if has_failed or any(each.name == "fluctuation" for each in cautions):
-        wandering, details = explain_wandering(event.peak, region.phase_model)
+        growth = checks.get("growth")
+        windowed = with_window(growth, event) if growth and growth.outcome == "vetoed" else growth
+        in_window = windowed.numbers.get("window", {}).get("twoF", 0.0) if windowed else 0.0
+        wandering, details = explain_wandering(event.peak, region.phase_model, in_window)
         cautions, vetted = cautions + wandering, replace(vetted, details={**vetted.details, **details})
+        checks |= {"growth": windowed} if windowed and not wandering else {}
     return replace(vetted, checks=(*checks.values(), *cautions))
 
 

@@ -58,10 +58,6 @@ class Plan(Content):
         """
         if self["sensitivity"] is None:
             raise InputError("This plan knows no noise level. Give it data, or noise=.")
-        if self._typical is None:
-            raise InputError(
-                "The two noncentralities are those of a coherent search. Leave out coherence_time."
-            )
         point, statistic = self._typical, self._statistic
         if point is None or not isinstance(statistic, Coherent):
             raise InputError(

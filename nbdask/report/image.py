@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from nbdask.arrays import Floats
 from nbdask.report import canvas
+from nbdask.report.summary import statistic_name
 
 
 def show_image(axes: Axes, across: Floats, up: Floats, values: Floats, result: Mapping[str, Any]) -> None:
@@ -34,5 +35,5 @@ def show_image(axes: Axes, across: Floats, up: Floats, values: Floats, result: M
     bar_axes.set_yticks(norm(ticks), [canvas.short(each) if loud else f"{each:g}" for each in ticks])
     bar_axes.yaxis.tick_right()
     bar_axes.xaxis.set_visible(False)
-    bar_axes.set_ylabel(result["settings"]["statistic"])
+    bar_axes.set_ylabel(statistic_name(result))
     bar_axes.yaxis.set_label_coords(5.9 if loud else 4.6, 0.5)
