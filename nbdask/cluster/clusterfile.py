@@ -12,6 +12,7 @@ from typing import Any
 
 from dask.utils import parse_bytes, parse_timedelta
 
+from nbdask.cluster.environment import keep_secrets_private
 from nbdask.errors import InputError
 from nbdask.textfile import read_toml
 
@@ -20,7 +21,7 @@ _BATCH, _ALL = ["slurm", "htcondor"], ["slurm", "htcondor", "kubernetes"]
 _COMMAND = r"\+?[A-Za-z_][\w.]*"
 _RESERVED = {"queue", "executable", "arguments", "initialdir", "output", "error", "transfer_input_files"}
 #: The names that dask-jobqueue and the batch systems use for some keys. They are used for suggestions.
-_OTHER_NAMES = {"queue": "partition", "time": "walltime", "mem": "memory", "cpus": "cores", "workers": "jobs"}
+_OTHER_NAMES = {"queue": "partition", "time": "walltime", "mem": "memory", "cpus": "cores", "workers": "jobs", "getenv": "inherit"}
 
 
 def _integer(low: int, high: int) -> Callable[[Any], int]:
@@ -30,6 +31,12 @@ def _integer(low: int, high: int) -> Callable[[Any], int]:
         return value
 
     return read
+
+
+def _boolean(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false, without quotes")
+    return value
 
 
 def _matching(pattern: str, wanted: str) -> Callable[[Any], str]:
@@ -43,6 +50,7 @@ def _matching(pattern: str, wanted: str) -> Callable[[Any], str]:
 
 _name = _matching(r"\w[\w.,:@/+-]*", "a name of letters, digits and . , : @ / + - _")
 _option = _matching(r"-[^\0\r\n]+", 'options of sbatch, each on one line, such as "--qos=long"')
+_variables = _matching(r"!?[\w*]+", 'names of variables, such as ["AWS_*", "TZ"]')
 _text = _matching(r"[^\0]+", "some text in quotes")
 
 
@@ -127,6 +135,8 @@ class ClusterFile:
     disk: int = _key(["htcondor"], _size, 1_000_000_000)
     accounting_group: str | None = _key(["htcondor"], _name)
     accounting_group_user: str | None = _key(["htcondor"], _name)
+    shared_home: bool = _key(["htcondor"], _boolean, False)
+    inherit: tuple[str, ...] = _key(["htcondor"], _list_of(_variables), ())
     submit: Mapping[str, str] = _key(["htcondor"], _submit_commands, {})
     image: str | None = _key(["kubernetes"], _name)
     namespace: str | None = _key(["kubernetes"], _name)
@@ -196,7 +206,7 @@ def read_cluster_file(path: str) -> ClusterFile:
     if "folder" in values:
         folder = os.path.expanduser(values["folder"])
         values["folder"] = os.path.join(os.path.dirname(os.path.abspath(path)), folder)
-    return ClusterFile(path, system, **values)
+    return keep_secrets_private(ClusterFile(path, system, **values))
 
 
 def _read_value(path: str, system: str, key: str, value: Any) -> Any:

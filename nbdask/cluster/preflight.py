@@ -7,16 +7,24 @@ import pkgutil
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.version import __version__
 
-_FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 300.0
+if TYPE_CHECKING:
+    from nbdask.cluster.admission import Needs
+    from nbdask.cluster.fleet import Fleet
+
+#: While there is no worker, that is said after the first time, when the reason changes but not more often
+#: than the second, and otherwise at intervals of the third.
+_FIRST_NOTICE_SECONDS, _CHANGE_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 5.0, 300.0
+#: A worker's port that has not accepted a connection after this long is taken to be behind a firewall.
+_REACH_SECONDS = 5.0
 
 
 @dataclass
@@ -29,11 +37,13 @@ class Crew:
     #: The longest time to wait without any worker, in seconds, and what to tell the user after that.
     timeout: float
     advice: str
-    #: Describes the state of the requested workers, or raises `InputError` if none can start.
-    status: Callable[[], str] = lambda: "none has joined"
+    #: The batch jobs, if nbdask submits them. It can then replace a worker that is not fit.
+    fleet: "Fleet | None" = None
     _waiting_since: float | None = field(default=None, init=False)
-    _next_notice: float = field(default=0.0, init=False)
+    #: The time and the text of the last notice.
+    _notice: tuple[float, str] = field(default=(0.0, ""), init=False)
     _relay: str | None = field(default=None, init=False)
+    _refused_machines: set[str] = field(default_factory=set, init=False)
 
     def watch(self) -> bool:
         """Return whether there is a worker.
@@ -45,43 +55,136 @@ class Crew:
         if self.client.scheduler_info(n_workers=1)["workers"]:
             self._waiting_since = None
             return True
-        now, status = time.monotonic(), self.status()
+        now, status = time.monotonic(), self._status()
         if self._waiting_since is None:
-            self._waiting_since, self._next_notice = now, now + _FIRST_NOTICE_SECONDS
+            self._waiting_since, self._notice = now, (now + _FIRST_NOTICE_SECONDS - _CHANGE_NOTICE_SECONDS, "")
         if now - self._waiting_since > self.timeout:
             raise self.timeout_error()
-        if now >= self._next_notice:
-            self._next_notice = now + _NOTICE_SECONDS
+        if now - self._notice[0] >= (_NOTICE_SECONDS if status == self._notice[1] else _CHANGE_NOTICE_SECONDS):
+            self._notice = now, status
             say(f"Waiting for a worker of {self.name}: {status}.")
         return False
 
     def timeout_error(self) -> InputError:
         return InputError(
-            f"{self.name}: no worker started in {self.timeout:g} s: {self.status()}. {self.advice}"
+            f"{self.name}: no worker started in {self.timeout:g} s: {self._status()}. {self.advice}"
         )
 
-    def check(self, folder_url: str | None) -> None:
-        """Wait for a worker, check the versions and the folder, and relay the workers' warnings."""
+    @contextlib.contextmanager
+    def admit(self, folder_url: str | None, inputs: Sequence[str] = ()) -> Iterator[None]:
+        """Wait for a worker that can use the folder and read the inputs, and check all that join later."""
+        from nbdask.cluster.admission import Admission, Needs, probe_name
+        from nbdask.cluster.warning_relay import WarningRelay
+        from nbdask.cluster.worker import software
+
+        folder, name = Location.of(folder_url) if folder_url else None, f"nbdask-{uuid.uuid4().hex}"
+        needs = Needs(software(), folder, probe_name(), tuple(inputs))
+        with contextlib.ExitStack() as stack:
+            if folder:
+                folder.write(needs.probe, b"nbdask")
+                stack.callback(_quietly, folder.remove, needs.probe)
+            try:
+                admitted = self._wait_for_fit_workers(needs)
+            except InputError:
+                if self.fleet and self._refused_machines:
+                    self._refused_machines.clear()
+                    self.client.sync(self.fleet.forgive)
+                raise
+            self.client.subscribe_topic(name, self._on_late_refusal)
+            stack.callback(_quietly, self.client.unsubscribe_topic, name)
+            stack.callback(self._unregister, name)
+            self._register(Admission(needs, admitted, name), name)
+            if self._relay is None:
+                self._relay = f"{name}-warnings"
+                self._register(WarningRelay(), self._relay)
+            yield
+
+    def close(self) -> None:
+        """Remove the plugin from workers that keep running after the search."""
+        if self._relay:
+            self._unregister(self._relay)
+
+    def _status(self) -> str:
+        return self.fleet.status() if self.fleet else "none has joined"
+
+    def _register(self, plugin: Any, name: str) -> None:
+        # A worker may leave meanwhile. The others, and those that join later, still get the plugin.
+        with contextlib.suppress(OSError):
+            self.client.register_plugin(plugin, name=name)
+
+    def _unregister(self, name: str) -> None:
+        if self.client.status == "running":
+            _quietly(self.client.unregister_worker_plugin, name)
+
+    def _wait_for_worker(self) -> None:
         if not self.watch():
             # A cluster that scales with the work starts no worker until it has a task.
             dummy_task = self.client.submit(os.getpid, pure=False)
             while not self.watch():
                 time.sleep(0.2)
             dummy_task.release()
-        self._check_versions()
-        if folder_url:
-            self._check_folder(folder_url)
-        if self._relay is None:
-            from nbdask.cluster.relay import WarningRelay
 
-            self._relay = f"nbdask-warnings-{uuid.uuid4().hex}"
-            self.client.register_plugin(WarningRelay(), name=self._relay)
+    def _wait_for_fit_workers(self, needs: "Needs") -> list[str]:
+        """Return the addresses of the workers that pass the check. There is at least one."""
+        from nbdask.cluster.admission import Refusal
+        from nbdask.cluster.fleet import MAX_BAD_MACHINES
 
-    def close(self) -> None:
-        """Remove the plugin from workers that keep running after the search."""
-        if self._relay and self.client.status == "running":
-            with contextlib.suppress(Exception):
-                self.client.unregister_worker_plugin(self._relay)
+        refused = 0
+        while True:
+            self._wait_for_worker()
+            if not self.fleet:
+                # A batch job checks both before it joins.
+                self._check_reach()
+                self._check_versions()
+            answers = self.client.run(needs.examine, on_error="return")
+            # An OSError means that a worker has just left.
+            if errors := [each for each in answers.values() if isinstance(each, Exception) and not isinstance(each, OSError)]:
+                raise errors[0]
+            failed = {address: each for address, each in answers.items() if isinstance(each, Refusal)}
+            admitted = [address for address, each in answers.items() if each is None]
+            refused += bool(failed)
+            # The workers of a running cluster are not ours to stop for what may be a mistake in --out.
+            if failed and (not self.fleet or (refused >= MAX_BAD_MACHINES and not admitted)):
+                address, refusal = next(iter(failed.items()))
+                raise InputError(
+                    f"{self.name}: {len(failed)} of {len(answers)} workers cannot use "
+                    f"{needs.folder.url if needs.folder else 'the data'}: {address} {refusal.reason} "
+                    f"{self._cure(refusal.reason)}"
+                )
+            for address, refusal in failed.items():
+                self.client.sync(self._refuse, address, refusal.machine, refusal.reason)
+            if admitted:
+                return admitted
+
+    async def _on_late_refusal(self, event: tuple[float, Sequence[str]]) -> None:
+        await self._refuse(*event[1])
+
+    async def _refuse(self, address: str, machine: str, reason: str) -> None:
+        why = f"The worker on {machine} {reason} {self._cure(reason)}"
+        if machine not in self._refused_machines:
+            self._refused_machines.add(machine)
+            action = f"no more jobs are sent to {machine}" if self.fleet else "a worker was stopped"
+            say(f"warning: {self.name}: {action}. {why}")
+        if self.fleet:
+            await self.fleet.refuse(address, machine, why)
+
+    def _cure(self, reason: str) -> str:
+        if "://" in reason and "credentials" in reason:
+            return "The cluster file gives workers credentials with inherit (HTCondor) or secret (Kubernetes)."
+        return "Keep --out and the data on a disk that the workers share, or at a URL such as s3://bucket/name."
+
+    def _check_reach(self) -> None:
+        """Refuse workers that the scheduler cannot connect to. Dask would try each for minutes."""
+        self._check_version("the scheduler", "nbdask", self._on_scheduler("nbdask:__version__"), __version__)
+        addresses = [each for each in self.client.nthreads() if each.startswith(("tcp://", "tls://"))]
+        unreachable = self.client.run_on_scheduler(_unreachable, addresses)
+        if unreachable := [each for each in unreachable if each in self.client.nthreads()]:
+            raise InputError(
+                f"{self.name}: the scheduler cannot connect to {len(unreachable)} of {len(addresses)} "
+                f"workers, such as {unreachable[0]}. They accept no inbound connection, perhaps because of a "
+                "firewall. Start them with a --worker-port that is open, or use a cluster file, whose workers "
+                "need no open port."
+            )
 
     def _check_versions(self) -> None:
         """Compare versions. Only standard-library functions are sent, because nbdask may be missing."""
@@ -89,50 +192,45 @@ class Crew:
             ("nbdask", "nbdask:__version__", __version__),
             ("Python", "sys:implementation.cache_tag", sys.implementation.cache_tag),
         ):
-            found = self.client.run(pkgutil.resolve_name, attribute, on_error="return")
-            versions = {f"the worker {address}": theirs for address, theirs in found.items()}
-            try:
-                # The scheduler unpacks the graph, and so imports nbdask too.
-                versions["the scheduler"] = self.client.run_on_scheduler(pkgutil.resolve_name, attribute)
-            except ImportError as error:
-                versions["the scheduler"] = error
-            for process, theirs in versions.items():
-                # An OSError means that a worker has just left, which is not a version mismatch.
-                if theirs != ours and not isinstance(theirs, OSError):
-                    has = f"no {name} ({theirs})" if isinstance(theirs, Exception) else f"{name} {theirs}"
-                    raise InputError(
-                        f"{self.name}: {process} has {has}, and this command has {name} {ours}. "
-                        "Install the same version there."
-                    )
+            for address, theirs in self.client.run(pkgutil.resolve_name, attribute, on_error="return").items():
+                self._check_version(f"the worker {address}", name, theirs, ours)
+            # The scheduler unpacks the graph, and so imports nbdask too.
+            self._check_version("the scheduler", name, self._on_scheduler(attribute), ours)
 
-    def _check_folder(self, url: str) -> None:
-        folder, probe = Location.of(url), f".worker-check.{uuid.uuid4().hex}"
-        folder.write(probe, b"nbdask")
+    def _on_scheduler(self, attribute: str) -> Any:
         try:
-            answers = self.client.run(_answer_probe, folder, probe, on_error="return")
-        finally:
-            folder.remove(probe)
-        failed = {address: answer for address, answer in answers.items() if isinstance(answer, str)}
-        if failed:
-            address, reason = next(iter(failed.items()))
+            return self.client.run_on_scheduler(pkgutil.resolve_name, attribute)
+        except ImportError as error:
+            return error
+
+    def _check_version(self, process: str, name: str, theirs: Any, ours: str) -> None:
+        # An OSError means that a worker has just left, which is not a version mismatch.
+        if theirs != ours and not isinstance(theirs, OSError):
+            has = f"no {name} ({theirs})" if isinstance(theirs, Exception) else f"{name} {theirs}"
             raise InputError(
-                f"{self.name}: {len(failed)} of {len(answers)} workers cannot use {url}: {address} {reason} "
-                "Give an --out on a disk that the workers share, or a URL such as s3://bucket/name."
+                f"{self.name}: {process} has {has}, and this command has {name} {ours}. "
+                "Install the same version there."
             )
 
 
-async def _answer_probe(folder: Location, probe: str) -> str | None:
-    """Read the probe file and write a file beside it, on a worker. Return the reason if that fails."""
+async def _unreachable(addresses: list[str]) -> list[str]:
+    """Run on the scheduler. Return the addresses at which no connection is accepted."""
+    from distributed.comm import get_address_host_port
 
-    def attempt() -> str | None:
+    async def accepts(address: str) -> bool:
         try:
-            if folder.read(probe, 100) is None:
-                return "does not see a file that was just written there."
-            answer = f".worker-check.{uuid.uuid4().hex}"
-            folder.write(answer, b"nbdask")
-            folder.remove(answer)
-        except InputError as error:
-            return f"says: {error}"
-        return None
+            async with asyncio.timeout(_REACH_SECONDS):
+                _, writer = await asyncio.open_connection(*get_address_host_port(address))
+        except OSError:
+            return False
+        writer.close()
+        return True
 
-    return await asyncio.to_thread(attempt)
+    answers = await asyncio.gather(*map(accepts, addresses))
+    return [address for address, accepted in zip(addresses, answers, strict=True) if not accepted]
+
+
+def _quietly(action: Any, *arguments: Any) -> None:
+    """Tidy up, without hiding the error that ended the search."""
+    with contextlib.suppress(Exception):
+        action(*arguments)

@@ -43,9 +43,20 @@ class Scheduler:
 
     def check(self, folder_url: str | None) -> None:
         """Wait for a worker, and refuse workers that have another nbdask or cannot use the folder."""
-        if self.crew:
-            with self.phase("Waiting for workers", progress=False):
-                self.crew.check(folder_url)
+        with self.admit(folder_url):
+            pass
+
+    @contextlib.contextmanager
+    def admit(self, folder_url: str | None, inputs: Sequence[str] = ()) -> Iterator[None]:
+        """As `check`, and also check every worker that joins within the block.
+
+        ``inputs`` are the local paths of data that the workers must be able to read.
+        """
+        with contextlib.ExitStack() as stack:
+            if self.crew:
+                with self.phase("Waiting for workers", progress=False):
+                    stack.enter_context(self.crew.admit(folder_url, inputs))
+            yield
 
     @contextlib.contextmanager
     def phase(self, name: str, progress: bool) -> Iterator[None]:

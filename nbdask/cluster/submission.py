@@ -37,9 +37,7 @@ def _backend(file: ClusterFile) -> ModuleType:
     if file.system == "kubernetes":
         return import_extra("nbdask.cluster.kubernetes", "kubernetes", purpose)
     import_extra("cryptography", "cluster", purpose)
-    # On import, dask-jobqueue makes Ctrl-C exit silently, and with status 0.
-    with _signal_handler(signal.default_int_handler):
-        return import_extra("nbdask.cluster.batch", "cluster", purpose)
+    return import_extra("nbdask.cluster.batch", "cluster", purpose)
 
 
 def _ignore_signal(*_: Any) -> None:

@@ -1,0 +1,92 @@
+"""The check that a worker must pass before it runs any task of a search."""
+
+import asyncio
+import os
+import time
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import WorkerPlugin
+from distributed.core import Status
+
+from nbdask.cluster.worker import machine_name, software
+from nbdask.errors import InputError
+from nbdask.io.location import Location
+
+#: A disk or a store that does not answer for this long is taken to be absent.
+_ANSWER_SECONDS = 60.0
+#: A first failure may be a passing fault of the network, so the check is repeated after this long.
+_RETRY_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why a worker cannot take part in a search."""
+
+    machine: str
+    #: The rest of a sentence whose subject is the worker.
+    reason: str
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a search needs of each worker."""
+
+    software: str
+    #: The folder that the worker must write in, and a file that it must find there.
+    folder: Location | None = None
+    probe: str = ""
+    #: Local files and folders of data that it must see.
+    inputs: tuple[str, ...] = ()
+
+    async def examine(self) -> Refusal | None:
+        """Run on a worker. Return why it is not fit for the search, if it is not."""
+        try:
+            reason = await asyncio.wait_for(asyncio.to_thread(self._lack), _ANSWER_SECONDS)
+        except TimeoutError:
+            reason = f"got no answer from the disk or the store in {_ANSWER_SECONDS:g} s."
+        return Refusal(machine_name(), reason) if reason else None
+
+    def _lack(self) -> str | None:
+        if software() != self.software:
+            return f"has {software()}, and this command has {self.software}."
+        if self._lack_of_files():
+            time.sleep(_RETRY_SECONDS)
+            return self._lack_of_files()
+        return None
+
+    def _lack_of_files(self) -> str | None:
+        if self.folder:
+            try:
+                if self.folder.read(self.probe, 100) is None:
+                    return f"does not see a file that was written in {self.folder.url}."
+                answer = probe_name()
+                self.folder.write(answer, b"nbdask")
+                self.folder.remove(answer)
+            except InputError as error:
+                return f"says: {error}"
+        missing = (path for path in self.inputs if not os.access(path, os.R_OK))
+        return next((f"cannot read the data {path}." for path in missing), None)
+
+
+def probe_name() -> str:
+    """Return a new name for a probe. It is that of a draft, so a probe that is left is swept away."""
+    return f".worker-check.{uuid.uuid4().hex}"
+
+
+class Admission(WorkerPlugin):
+    """Examine each worker that joins during a search. Dask gives it no task until `setup` has returned."""
+
+    def __init__(self, needs: Needs, admitted: Collection[str], topic: str) -> None:
+        self._needs, self._admitted, self._topic = needs, set(admitted), topic
+
+    async def setup(self, worker: Any) -> None:
+        if worker.address in self._admitted or not (refusal := await self._needs.examine()):
+            return
+        worker.log_event(self._topic, [worker.address, refusal.machine, refusal.reason])
+        # A paused worker starts no task. Its memory monitor would make it run again.
+        worker.memory_manager.memory_pause_fraction = False
+        worker.status = Status.paused
+        worker.loop.add_callback(worker.close_gracefully, restart=False)
