@@ -97,7 +97,8 @@ def run_campaign(
             _write_tables(folder, campaign.title, rows)
             for name in FIGURES + (BANDS,) * overwrite:
                 folder.remove(name)
-            share_data(jobs, folder / BANDS, progress, cores)
+            with running.admit(folder.url):
+                share_data(jobs, folder / BANDS, progress, cores)
             runner = _Runner(folder, running, quick, overwrite, progress)
             written = time.monotonic()
             for count, (job, row) in enumerate(runner.run_all(jobs), 1):

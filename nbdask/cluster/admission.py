@@ -14,6 +14,7 @@ from distributed.core import Status
 from nbdask.cluster.worker import machine_name, software
 from nbdask.errors import InputError
 from nbdask.io.location import Location
+from nbdask.io.sources.data import Data
 
 #: A disk or a store that does not answer for this long is taken to be absent.
 _ANSWER_SECONDS = 60.0
@@ -69,6 +70,16 @@ class Needs:
                 return f"says: {error}"
         missing = (path for path in self.inputs if not os.access(path, os.R_OK))
         return next((f"cannot read the data {path}." for path in missing), None)
+
+
+def inputs_of(data: Data, folder: Location | None) -> tuple[str, ...]:
+    """Return local paths that the workers will read: one file from each folder of data, and the stores."""
+    # The command itself copies a band to a results folder at a URL, but only the workers can extract one.
+    is_copied = folder is not None and folder.is_remote
+    sources = [source for source in data.sources if source.needs_extraction or not is_copied]
+    files = {os.path.dirname(path): path for source in sources for path in source.files}
+    paths = [*files.values(), *(store.url for source in sources for store in source.stores)]
+    return tuple(os.path.abspath(path) for path in paths if os.path.exists(path))
 
 
 def probe_name() -> str:

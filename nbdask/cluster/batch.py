@@ -117,7 +117,13 @@ def _private_folder(file: ClusterFile, cores: int) -> Iterator[Batch]:
 
 def _start_scheduler(batch: Batch, host: str) -> SpecCluster:
     file, security = batch.file, security_in(str(batch.folder))
-    options = {"protocol": "tls", "host": host, "port": file.port, "security": security, "allowed_failures": 5}
+    options = {
+        "protocol": "tls",
+        "host": host,
+        "port": file.port,
+        "security": security,
+        "allowed_failures": 5,
+    }
     scheduler = {"cls": distributed.Scheduler, "options": options | dashboard.BARE_OPTIONS}
     try:
         with dask.config.set(dashboard.BARE_CONFIG):

@@ -21,7 +21,14 @@ _BATCH, _ALL = ["slurm", "htcondor"], ["slurm", "htcondor", "kubernetes"]
 _COMMAND = r"\+?[A-Za-z_][\w.]*"
 _RESERVED = {"queue", "executable", "arguments", "initialdir", "output", "error", "transfer_input_files"}
 #: The names that dask-jobqueue and the batch systems use for some keys. They are used for suggestions.
-_OTHER_NAMES = {"queue": "partition", "time": "walltime", "mem": "memory", "cpus": "cores", "workers": "jobs", "getenv": "inherit"}
+_OTHER_NAMES = {
+    "queue": "partition",
+    "time": "walltime",
+    "mem": "memory",
+    "cpus": "cores",
+    "workers": "jobs",
+    "getenv": "inherit",
+}
 
 
 def _integer(low: int, high: int) -> Callable[[Any], int]:

@@ -116,7 +116,9 @@ class Fleet(SchedulerPlugin):
         while True:
             # One worker always stays, so that the next step does not wait in the queue again.
             wanted = max(1, min(self._scheduler.adaptive_target(_TARGET_SECONDS), self._limit))
-            for name in itertools.islice(self._names, 0 if self._fatal_error else max(0, wanted - len(self._jobs))):
+            for name in itertools.islice(
+                self._names, 0 if self._fatal_error else max(0, wanted - len(self._jobs))
+            ):
                 self._jobs[name] = _Job(name)
                 self._spawn(self._submit(self._jobs[name]))
             surplus = sum(not job.ending for job in self._jobs.values()) - wanted

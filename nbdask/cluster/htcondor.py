@@ -54,13 +54,17 @@ class HTCondor(Batch):
         raise CommandError(f"condor_submit gave no job ID, and said: {answer.strip()}")
 
     def queued(self) -> dict[str, State]:
-        listing = self.call(["condor_q", *self._filter, "-autoformat", "ClusterId", "JobStatus", "HoldReason"])
+        listing = self.call(
+            ["condor_q", *self._filter, "-autoformat", "ClusterId", "JobStatus", "HoldReason"]
+        )
         states = {}
         for job, status, why in re.findall(r"^(\d+) (\d) (.*)$", listing, re.MULTILINE):
             if status == _HELD:
                 states[f"{job}.0"] = State("held", f"held ({why.strip()})")
             elif status not in (_REMOVED, _COMPLETED):
-                states[f"{job}.0"] = State("waiting", "idle") if status == _IDLE else State("running", "running")
+                states[f"{job}.0"] = (
+                    State("waiting", "idle") if status == _IDLE else State("running", "running")
+                )
         return states
 
     def cancellation(self, job: str | None = None) -> list[str]:
@@ -115,7 +119,9 @@ def summarise_analysis(analysis: str) -> str:
     if summary := re.search(r"Run analysis summary.*?Of (\d+ \w+)[^\n]*\n((?: +\d+ .*\n?)+)", analysis):
         counts = (line.strip() for line in summary[2].splitlines())
         parts.append(f"of {summary[1]}, {', '.join(each for each in counts if not each.startswith('0 '))}")
-    parts += re.findall(r"^Reason for last match failure: (?!no match found)(.+?)\s*$", analysis, re.MULTILINE)
+    parts += re.findall(
+        r"^Reason for last match failure: (?!no match found)(.+?)\s*$", analysis, re.MULTILINE
+    )
     return f"condor_q -better-analyze says: {'; '.join(parts).rstrip(', ')}" if parts else ""
 
 

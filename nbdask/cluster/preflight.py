@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.location import Location
+from nbdask.io.sources.data import Data
 from nbdask.version import __version__
 
 if TYPE_CHECKING:
@@ -57,10 +58,15 @@ class Crew:
             return True
         now, status = time.monotonic(), self._status()
         if self._waiting_since is None:
-            self._waiting_since, self._notice = now, (now + _FIRST_NOTICE_SECONDS - _CHANGE_NOTICE_SECONDS, "")
+            self._waiting_since, self._notice = (
+                now,
+                (now + _FIRST_NOTICE_SECONDS - _CHANGE_NOTICE_SECONDS, ""),
+            )
         if now - self._waiting_since > self.timeout:
             raise self.timeout_error()
-        if now - self._notice[0] >= (_NOTICE_SECONDS if status == self._notice[1] else _CHANGE_NOTICE_SECONDS):
+        if now - self._notice[0] >= (
+            _NOTICE_SECONDS if status == self._notice[1] else _CHANGE_NOTICE_SECONDS
+        ):
             self._notice = now, status
             say(f"Waiting for a worker of {self.name}: {status}.")
         return False
@@ -71,14 +77,14 @@ class Crew:
         )
 
     @contextlib.contextmanager
-    def admit(self, folder_url: str | None, inputs: Sequence[str] = ()) -> Iterator[None]:
-        """Wait for a worker that can use the folder and read the inputs, and check all that join later."""
-        from nbdask.cluster.admission import Admission, Needs, probe_name
+    def admit(self, folder_url: str | None, data: Data | None = None) -> Iterator[None]:
+        """Wait for a worker that can use the folder and read the data, and check all that join later."""
+        from nbdask.cluster.admission import Admission, Needs, inputs_of, probe_name
         from nbdask.cluster.warning_relay import WarningRelay
         from nbdask.cluster.worker import software
 
         folder, name = Location.of(folder_url) if folder_url else None, f"nbdask-{uuid.uuid4().hex}"
-        needs = Needs(software(), folder, probe_name(), tuple(inputs))
+        needs = Needs(software(), folder, probe_name(), inputs_of(data, folder) if data else ())
         with contextlib.ExitStack() as stack:
             if folder:
                 folder.write(needs.probe, b"nbdask")
@@ -138,7 +144,11 @@ class Crew:
                 self._check_versions()
             answers = self.client.run(needs.examine, on_error="return")
             # An OSError means that a worker has just left.
-            if errors := [each for each in answers.values() if isinstance(each, Exception) and not isinstance(each, OSError)]:
+            if errors := [
+                each
+                for each in answers.values()
+                if isinstance(each, Exception) and not isinstance(each, OSError)
+            ]:
                 raise errors[0]
             failed = {address: each for address, each in answers.items() if isinstance(each, Refusal)}
             admitted = [address for address, each in answers.items() if each is None]
@@ -170,8 +180,12 @@ class Crew:
 
     def _cure(self, reason: str) -> str:
         if "://" in reason and "credentials" in reason:
-            return "The cluster file gives workers credentials with inherit (HTCondor) or secret (Kubernetes)."
-        return "Keep --out and the data on a disk that the workers share, or at a URL such as s3://bucket/name."
+            return (
+                "The cluster file gives workers credentials with inherit (HTCondor) or secret (Kubernetes)."
+            )
+        return (
+            "Keep --out and the data on a disk that the workers share, or at a URL such as s3://bucket/name."
+        )
 
     def _check_reach(self) -> None:
         """Refuse workers that the scheduler cannot connect to. Dask would try each for minutes."""
@@ -192,7 +206,9 @@ class Crew:
             ("nbdask", "nbdask:__version__", __version__),
             ("Python", "sys:implementation.cache_tag", sys.implementation.cache_tag),
         ):
-            for address, theirs in self.client.run(pkgutil.resolve_name, attribute, on_error="return").items():
+            for address, theirs in self.client.run(
+                pkgutil.resolve_name, attribute, on_error="return"
+            ).items():
                 self._check_version(f"the worker {address}", name, theirs, ours)
             # The scheduler unpacks the graph, and so imports nbdask too.
             self._check_version("the scheduler", name, self._on_scheduler(attribute), ours)

@@ -14,6 +14,7 @@ from nbdask.cluster.board import Board
 from nbdask.cluster.monitor import Monitor
 from nbdask.cluster.notices import announce, progress_bar, say
 from nbdask.cluster.preflight import Crew
+from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
 
 if TYPE_CHECKING:
@@ -47,15 +48,12 @@ class Scheduler:
             pass
 
     @contextlib.contextmanager
-    def admit(self, folder_url: str | None, inputs: Sequence[str] = ()) -> Iterator[None]:
-        """As `check`, and also check every worker that joins within the block.
-
-        ``inputs`` are the local paths of data that the workers must be able to read.
-        """
+    def admit(self, folder_url: str | None, data: Data | None = None) -> Iterator[None]:
+        """As `check`, and also check every worker that joins within the block. Each must see ``data``."""
         with contextlib.ExitStack() as stack:
             if self.crew:
                 with self.phase("Waiting for workers", progress=False):
-                    stack.enter_context(self.crew.admit(folder_url, inputs))
+                    stack.enter_context(self.crew.admit(folder_url, data))
             yield
 
     @contextlib.contextmanager

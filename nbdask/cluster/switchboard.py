@@ -35,7 +35,10 @@ class Switchboard:
         #: For each call that is ringing: the worker's answer, and an event for the end of the call.
         self._calls: dict[int, tuple[asyncio.Future[Comm], asyncio.Event]] = {}
         scheduler.handlers.update(
-            nbdask_greet=self._greet, nbdask_line=self._line, nbdask_call=self._call, nbdask_answer=self._answer
+            nbdask_greet=self._greet,
+            nbdask_line=self._line,
+            nbdask_call=self._call,
+            nbdask_answer=self._answer,
         )
         backends[SCHEME] = RelayBackend()
 
@@ -82,7 +85,9 @@ class Switchboard:
             await self._lines[address].write(number)
             return await self._calls[number][0]
         if address.startswith("tls://") and address in self._scheduler.workers:
-            return await TLSConnector().connect(address.removeprefix("tls://"), **self._scheduler.connection_args)
+            return await TLSConnector().connect(
+                address.removeprefix("tls://"), **self._scheduler.connection_args
+            )
         raise ConnectionRefusedError(f"There is no worker at {address}.")
 
     async def _answer(self, comm: Comm, number: int) -> None:
@@ -124,7 +129,9 @@ async def _call(scheduler: str, address: str, deserialize: bool, options: dict[s
 
 class _RelayConnector(Connector):
     async def connect(self, address: str, deserialize: bool = True, **options: Any) -> Comm:
-        return await _call(f"tls://{address.partition('@')[2]}", f"{SCHEME}://{address}", deserialize, options)
+        return await _call(
+            f"tls://{address.partition('@')[2]}", f"{SCHEME}://{address}", deserialize, options
+        )
 
 
 class _RelayListener(BaseListener):
@@ -155,7 +162,9 @@ class _RelayListener(BaseListener):
 
     async def _answer(self, number: int) -> None:
         with contextlib.suppress(OSError):
-            comm = await connect(self._backend.scheduler, deserialize=self._deserialize, **self._backend.options)
+            comm = await connect(
+                self._backend.scheduler, deserialize=self._deserialize, **self._backend.options
+            )
             await comm.write({"op": "nbdask_answer", "number": number, "reply": False})
             await self.on_connection(comm)
             await self._handle(comm)

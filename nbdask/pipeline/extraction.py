@@ -108,7 +108,10 @@ def extract(
     if tasks := extraction_tasks(data, list(targets.values())):
         with open_scheduler(scheduler, workers) as running:
             running.show_dashboard(progress)
-            with progress_bar("Extracting", "pieces", len(tasks), progress) as bar:
+            with (
+                running.admit(folder, data),
+                progress_bar("Extracting", "pieces", len(tasks), progress) as bar,
+            ):
                 running.run(tasks, lambda *_: bar.update())  # type: ignore[arg-type]
     results = {band: _finish(target, band) for band, target in targets.items()}
     warn_of_left_out(message for each in results.values() for message in each.left_out)

@@ -37,6 +37,7 @@ def search_segments(
                 top.refuse_existing((STORE,) if resumes or _is_split(top) else (STORE, *OUTPUTS))
         scheduler = stack.enter_context(cluster)
         scheduler.show_dashboard(progress)
+        stack.enter_context(scheduler.admit(top.url if top else None, split.whole.data))
         if top:
             top.clear()
             top.remove(STORE)

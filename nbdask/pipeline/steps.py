@@ -23,7 +23,6 @@ def run_search(
 ) -> tuple[SearchRecord, Result]:
     """Run a search in a ``folder`` that has been reserved for it. Without one, nothing is written."""
     warn_of_unused_priors(problem)
-    scheduler.check(folder.url if folder else None)
     analysis = analysis_of(problem.statistic.signal_model)
     stores = folder.begin(problem) if folder else []
     with scheduler.phase("Putting the data where the workers can read them", progress):

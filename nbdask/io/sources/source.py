@@ -98,6 +98,11 @@ class Source:
         """The locations of the band stores that the source reads."""
         return ()
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The paths of the other files that the source's tasks read."""
+        return ()
+
     def read(self, band: Band) -> list[Series]:
         """Series that hold ``band``, and not much more, at all the times when the source holds it."""
         raise NotImplementedError

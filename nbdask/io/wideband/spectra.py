@@ -161,6 +161,10 @@ class SpectraSource(Source):
     def coverage(self) -> tuple[Coverage, ...]:
         return tuple(each.coverage for each in self.sets)
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        return tuple(path for each in self.sets for path in each.catalogue.paths)
+
     @cached_property
     def fingerprint(self) -> str:
         return combine_digests(each.catalogue.digest for each in self.sets)

@@ -119,6 +119,10 @@ class StrainSource(Source):
     def fingerprint(self) -> str:
         return combine_digests(job.name for grid in self._grids for job in self._jobs(grid))
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        return tuple(strain.name for strain in self._strains)
+
     def read(self, band: Band) -> list[Series]:
         """Extract the band in this thread. It is cached, with a margin, until another is asked for."""
         with self._lock:
