@@ -1,4 +1,4 @@
-"""Keep as many batch jobs as the work needs: replace those that end, and avoid machines on which they fail."""
+"""Keep as many batch jobs as the work needs: replace those that end, and avoid bad machines."""
 
 import asyncio
 import contextlib
@@ -137,16 +137,17 @@ class Fleet(SchedulerPlugin):
             self._spawn(self._retire(idle))
 
     async def _retire(self, addresses: list[str]) -> None:
-        jobs = {address: self._jobs.get(self._workers[address]) for address in addresses}
-        for job in filter(None, jobs.values()):
+        found = {address: self._jobs.get(self._workers.get(address, "")) for address in addresses}
+        jobs = {address: job for address, job in found.items() if job and not job.ending}
+        for job in jobs.values():
             job.ending = True
         try:
-            await self._scheduler.retire_workers(workers=addresses, close_workers=True)
+            await self._scheduler.retire_workers(workers=list(jobs), close_workers=True)
         finally:
             for address, job in jobs.items():
-                if job and address in self._workers:
-                    job.ending = False
-                elif job:
+                # A worker stays if no other could take its data.
+                job.ending = address not in self._workers
+                if job.ending:
                     self._drop(job)
 
     async def _submit(self, job: _Job) -> None:

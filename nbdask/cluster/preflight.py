@@ -196,8 +196,8 @@ class Crew:
             raise InputError(
                 f"{self.name}: the scheduler cannot connect to {len(unreachable)} of {len(addresses)} "
                 f"workers, such as {unreachable[0]}. They accept no inbound connection, perhaps because of a "
-                "firewall. Start them with a --worker-port that is open, or use a cluster file, whose workers "
-                "need no open port."
+                "firewall. Start them with a --worker-port that is open, or use a cluster file, whose "
+                "workers need no open port."
             )
 
     def _check_versions(self) -> None:

@@ -1,65 +1,24 @@
-"""Against moto's S3 server on loopback, with dummy keys."""
+"""Against S3 servers on loopback: moto, which behaves as S3 does, and SeaweedFS, which has real folders."""
 
-import os
 import signal
-import socket
-import subprocess
 import sys
-import time
 
 import pytest
 import xarray as xr
 
 import nbdask
 from nbdask.cli.main import main
+from nbdask.io.location import Location
 from nbdask.store.folder import ResultsFolder
+from tests import object_stores
 from tests.sources import pulsar
-
-s3fs = pytest.importorskip("s3fs")
-pytest.importorskip("moto")
+from tests.store.at_a_url import check_removal, repeat_and_overwrite
 
 
-@pytest.fixture(scope="module")
-def s3():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    line = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port)]
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            patch.delenv(name)
-        for name, value in {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-            "AWS_ACCESS_KEY_ID": "dummy",
-            "AWS_SECRET_ACCESS_KEY": "dummy",
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-            "AWS_MAX_ATTEMPTS": "1",
-            "NO_PROXY": "127.0.0.1",
-            "no_proxy": "127.0.0.1",
-        }.items():
-            patch.setenv(name, value)
-        with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-            try:
-                wait_for(port, server)
-                s3fs.S3FileSystem.clear_instance_cache()
-                system = s3fs.S3FileSystem(endpoint_url=f"http://127.0.0.1:{port}", use_listings_cache=False)
-                system.mkdir("bucket")
-                yield system
-            finally:
-                server.kill()
-
-
-def wait_for(port, server):
-    for _ in range(1200):
-        assert server.poll() is None
-        with socket.socket() as client:
-            if client.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.1)
-    pytest.fail("the S3 server did not start")
+@pytest.fixture(scope="module", params=["moto", pytest.param("seaweedfs", marks=pytest.mark.seaweedfs)])
+def s3(request, tmp_path_factory):
+    with object_stores.serve(getattr(object_stores, request.param), tmp_path_factory.mktemp("s3")) as system:
+        yield system
 
 
 def test_a_search_in_a_bucket_is_killed_damaged_resumed_and_overwritten(case, s3, capsys):
@@ -106,6 +65,14 @@ def test_worker_processes_read_the_data_from_a_bucket_and_write_to_it(case, s3):
         search.run("s3://bucket/out", scheduler=cluster.scheduler_address)
     assert case.reused("s3://bucket/out") == 0
     assert b"<html" in s3.cat_file("bucket/out/report.html")
+
+
+def test_data_in_memory_are_staged_again_and_again(case, s3):
+    repeat_and_overwrite(case, "s3://bucket/again")
+
+
+def test_removal_leaves_no_folder_and_spares_the_neighbours(s3):
+    check_removal(Location("s3://bucket/tree"))
 
 
 def test_a_bucket_s_folder_is_locked_too(case, s3, capsys):
