@@ -5,6 +5,7 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,8 @@ from nbdask.io.files import is_url
 
 _S3 = ("s3://", "s3a://")
 _BLOCK_BYTES = 2**20
+#: Each removal from a store is a request, which is mostly waiting. botocore keeps ten connections.
+_REMOVALS_AT_ONCE = 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Location:
     def is_remote(self) -> bool:
         return is_url(self.url)
 
+    @property
+    def has_drafts(self) -> bool:
+        """Whether a file is written under another name first. An object store makes it appear whole."""
+        return not self.is_remote or self.url.startswith("local://")
+
     def is_within(self, other: "Location") -> bool:
         """Whether this is the other folder or lies in it, by whatever links either is named."""
         inner, outer = (each.url if each.is_remote else os.path.realpath(each.url) for each in (self, other))
@@ -45,7 +53,7 @@ class Location:
         if not self.is_remote:
             return os.path.lexists(f"{self.url}/{key}")
         system, root = self._system
-        with self._access(key), contextlib.suppress(FileNotFoundError):
+        with self._access(key), contextlib.suppress(FileNotFoundError, NotADirectoryError):
             system.invalidate_cache()
             # Unlike fsspec's `exists`, this does not take a fault of the network for a missing file.
             return bool(system.info(f"{root}/{key}"))
@@ -80,28 +88,63 @@ class Location:
     def write(self, key: str, *content: bytes | memoryview) -> None:
         """Replace a file with these pieces, joined."""
         with self._access(key, writing=True):
-            if self.is_remote:
+            if not self.has_drafts:
                 system, root = self._system
                 # S3 has no folders, and s3fs would create the bucket if its name were misspelt.
                 if not self.url.startswith(_S3):
                     system.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
                 system.pipe_file(f"{root}/{key}", b"".join(content))
             else:
-                disk.replace(f"{self.url}/{key}", content)
+                disk.replace(f"{self._system[1] if self.is_remote else self.url}/{key}", content)
 
     def remove(self, key: str) -> None:
         """Remove a file or a folder, if it is there. A link is removed, but not its target."""
         path = f"{self.url}/{key}"
         with self._access(key, writing=True), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
-                system, root = self._system
-                # Not `rm`, which would read a * or a [ in the name as a pattern.
-                for name in (self / key).sizes():
-                    system.rm_file(f"{root}/{key}/{name}".rstrip("/"))
+                self._remove_remote(key)
             elif os.path.isdir(path) and not os.path.islink(path):
                 shutil.rmtree(path)
             else:
                 os.remove(path)
+
+    def _remove_remote(self, key: str) -> None:
+        system, root = self._system
+        path, files = f"{root}/{key}", (self / key).sizes()
+        # Not `rm`, which would read a * or a [ in the name as a pattern.
+        if "" in files:
+            system.rm_file(path)
+            return
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE) as pool:
+            list(pool.map(self._remove_remote_file, [f"{path}/{name}" for name in files]))
+        if self.exists(key):
+            self._remove_empty_folders(path)
+
+    def _remove_remote_file(self, path: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._system[0].rm_file(path)
+
+    def _remove_empty_folders(self, path: str) -> None:
+        """Remove the folders that outlive their files, in a file system or in a store such as SeaweedFS."""
+        system = self._system[0]
+        with contextlib.suppress(FileNotFoundError):
+            for entry in system.ls(path, detail=True):
+                if entry["type"] == "directory" and (inner := entry["name"].rstrip("/")) != path:
+                    self._remove_empty_folders(inner)
+        with contextlib.suppress(FileNotFoundError):
+            if self.url.startswith(_S3):
+                # s3fs would drop the slash, which is what marks a folder.
+                bucket, name, _ = system.split_path(path)
+                system.call_s3("delete_object", Bucket=bucket, Key=f"{name}/")
+            else:
+                system.rmdir(path)
+
+    def is_empty(self) -> bool:
+        """Whether there is no file here, drafts apart. Empty folders do not count."""
+        if self.is_remote:
+            return all(map(disk.is_draft, self.sizes()))
+        with self._reading("its list of files"):
+            return not os.path.isfile(self.url) and all(disk.is_draft(key) for key, _ in disk.sizes(self.url))
 
     def names(self, *, drafts: bool = False) -> list[str]:
         """The names in the folder, by default without drafts. If the location is a file, its own name."""
@@ -124,8 +167,12 @@ class Location:
         system, root = self._system
         with self._access("its list of files"), contextlib.suppress(FileNotFoundError):
             system.invalidate_cache()
-            found = system.find(root, detail=True)
-            return {path.removeprefix(root).lstrip("/"): about["size"] for path, about in found.items()}
+            return {
+                path.removeprefix(root).lstrip("/"): about["size"]
+                for path, about in system.find(root, detail=True).items()
+                # Some stores list a folder as if it were a file.
+                if about["type"] != "directory" and not path.endswith("/")
+            }
         return {}
 
     def free_bytes(self) -> float:

@@ -132,12 +132,12 @@ class ResultsFolder:
         return create_store(self / STORE, *_definition(problem), repair=self.resumes)
 
     def remove_drafts(self) -> None:
-        """Remove the temporary files that killed runs and workers left. A remote store has none."""
-        if not self.location.is_remote:
-            within = (f"{name}/{key}" for name in (STORE, PLOTS) for key in (self.location / name).sizes())
-            for key in filter(is_draft, [*self.location.names(drafts=True), *within]):
-                if self.lock is None or not self.lock.owns(key):
-                    self.remove(key)
+        """Remove the temporary files that killed runs and workers left."""
+        folders = (STORE, PLOTS) if self.location.has_drafts else ()
+        within = (f"{name}/{key}" for name in folders for key in (self.location / name).sizes())
+        for key in filter(is_draft, [*self.location.names(drafts=True), *within]):
+            if self.lock is None or not self.lock.owns(key):
+                self.remove(key)
 
     def clear(self) -> None:
         """Remove the files of a search, and no others. An empty store replaces the old one."""
@@ -152,7 +152,7 @@ class ResultsFolder:
     def refuse_existing(self, names: tuple[str, ...]) -> None:
         """Raise `InputError` if any of these files exists, since writing would replace it."""
         for name in self._present(names):
-            if name != STORE or (self.location / name).names():
+            if name != STORE or not (self.location / name).is_empty():
                 raise InputError(
                     f"{self.url} already holds a {name}, which is damaged or is not from this search. "
                     "Give another --out, or --overwrite to replace it."

@@ -32,6 +32,7 @@ HEARTBEAT_SECONDS = 3.0
 PATIENCE_SECONDS = 30.0
 #: The clocks of two machines are assumed to agree within this time. An older lease has certainly expired.
 _ABANDONED_SECONDS = 900.0
+_REREAD_SECONDS = 0.5
 _LEASE = re.compile(r"\.lock-[0-9a-f]{32}")
 
 
@@ -86,7 +87,10 @@ class Lock:
 
     def _remove_if_expired(self, name: str) -> None:
         """Remove an expired lease. Raise `InputError` if the lease is valid and its run keeps it."""
-        lease = self._read(name)
+        if not (lease := self._read(name)):
+            # Some stores show a file while it is being replaced, so a live lease may seem damaged.
+            time.sleep(_REREAD_SECONDS)
+            lease = self._read(name)
         if lease.get("machine") == _machine():
             alive = _start_time(lease["process"]) == lease["started"]
             # A run that started at the same moment removes its lease within this time.

@@ -1,16 +1,21 @@
-"""HTCondor's own bindings read the description. No pool is used: stand-ins play its three commands."""
+"""HTCondor's own bindings read the description. No pool is used: stand-ins play its commands."""
 
 import os
 import shlex
+import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import nbdask
 from nbdask.cluster.clusterfile import read_cluster_file
-from nbdask.cluster.jobs import Batch, CondorJob
+from nbdask.cluster.environment import exports
+from nbdask.cluster.htcondor import HTCondor, summarise_analysis
+from tests.cluster.watching import wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="HTCondor's bindings are for Linux")
@@ -23,7 +28,7 @@ pool, command = Path(sys.argv[0]).parent, Path(sys.argv[0]).name
 if command == "condor_submit":
     import htcondor2
     job = htcondor2.Submit(Path(sys.argv[1]).read_text())
-    number = 1 + len(list(pool.glob("scratch-*")))
+    number = 1 + int(job["arguments"].strip('"').rpartition("-")[2])
     (scratch := pool / f"scratch-{number}").mkdir()
     state = "5 No such file" if "hold" in job else "2 undefined"
     for name in job["transfer_input_files"].split(", "):
@@ -33,7 +38,9 @@ if command == "condor_submit":
     worker = subprocess.Popen(line, cwd=scratch, env={}, stdout=log, stderr=log)
     (pool / f"{number}.job").write_text(f"{worker.pid} {state}")
     print(f"1 job(s) submitted to cluster {number}.")
-for file in pool.glob("*.job"):
+if command == "condor_status":
+    print("slot1@node")
+for file in pool.glob("*.job") if command != "condor_submit" else ():
     pid, state = file.read_text().split(maxsplit=1)
     if command == "condor_q":
         print(file.stem, state)
@@ -58,7 +65,7 @@ def no_pool(monkeypatch):
 @pytest.fixture
 def pool(tmp_path, monkeypatch):
     (folder := tmp_path / "pool").mkdir()
-    for name in CondorJob.commands:
+    for name in (*HTCondor.commands, "condor_status"):
         (folder / name).write_text(f"#!{sys.executable}{STAND_IN}")
         (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
@@ -68,11 +75,11 @@ def pool(tmp_path, monkeypatch):
 def parsed(path, folder):
     import htcondor2
 
-    batch = Batch(read_cluster_file(str(path)), 2, folder)
-    return htcondor2.Submit(CondorJob("tls://127.0.0.1:8786", "worker-0", batch).job_script()), batch
+    batch = HTCondor(read_cluster_file(str(path)), 2, folder)
+    return htcondor2.Submit(batch.description("tls://127.0.0.1:8786", "worker-0", ["bad.test"])), batch
 
 
-def test_the_shipped_file_with_ligos_settings_gives_a_description_that_htcondor_parses(tmp_path):
+def test_the_shipped_file_with_ligos_settings_gives_a_description_that_htcondor_parses(tmp_path, pool):
     import classad2
 
     text = (DEPLOY / "htcondor.toml").read_text()
@@ -84,13 +91,15 @@ def test_the_shipped_file_with_ligos_settings_gives_a_description_that_htcondor_
     assert job["accounting_group"] == "ligo.dev.o4.cw.your.tag"
     assert job["accounting_group_user"] == "albert.einstein"
     assert "getenv" not in job
-    advert = classad2.ClassAd({"Arch": "X86_64"})
+    assert [job[f"request_{each}"] for each in ("cpus", "memory", "disk")] == ["2", "2862MB", "976563KB"]
+    advert = classad2.ClassAd({"Requirements": classad2.ExprTree(job["requirements"])})
     for key in job:
-        if key.startswith(("MY.", "Request", "requirements")):
+        if key.startswith("MY."):
             advert[key.removeprefix("MY.")] = classad2.ExprTree(job.expand(key))
-    assert [advert.eval(f"Request{each}") for each in ("Cpus", "Memory", "Disk")] == [2, 2861, 976562]
-    assert advert.eval("requirements") is True
-    assert classad2.ExprTree(CondorJob.cancel_all(batch)[-1]).eval(advert) is True
+    assert classad2.ExprTree(batch.cancellation()[-1]).eval(advert) is True
+    good = {"Arch": "X86_64", "EPNFS": True, "Machine": "good.test", "Requirements": True}
+    for change in ({}, {"Arch": "ARM"}, {"EPNFS": False}, {"Machine": "bad.test"}):
+        assert advert.symmetricMatch(classad2.ClassAd(good | change)) == (not change)
 
 
 def test_no_path_or_free_text_reaches_the_description_and_the_script_keeps_it_as_text(cluster_file, tmp_path):
@@ -105,6 +114,7 @@ def test_no_path_or_free_text_reaches_the_description_and_the_script_keeps_it_as
     assert "touch" not in str(job)
     assert job.getQArgs() == ""
     (tmp_path / "worker.sh").write_text(batch.script())
+    (tmp_path / "environment.sh").write_text(exports(batch.file))
     line = [job["executable"], *shlex.split(job["arguments"][1:-1])]
     assert subprocess.check_output(line, cwd=tmp_path, text=True).endswith(f"{awkward}|2")
     assert not (tmp_path / "ran").exists()
@@ -117,10 +127,47 @@ def test_a_job_joins_with_only_the_files_that_are_carried_to_it(cluster_file, po
     assert not list(pool.glob("*.job"))
 
 
+def test_a_worker_with_an_open_port_and_one_without_exchange_data(cluster_file, pool):
+    # The range has one port, so the second worker cannot listen.
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    file = cluster_file("htcondor", "jobs = 2", f"worker_ports = {port}")
+    with nbdask.open_scheduler(file) as scheduler:
+        scheduler.check(None)
+        client = scheduler.client
+        naps = client.map(time.sleep, [0.2] * 2000, pure=False)
+        wait_until(lambda: len(client.nthreads()) == 2)
+        client.cancel(naps)
+        relayed, direct = sorted(client.nthreads())
+        assert (relayed.partition("@")[0], direct) == ("relay://worker-1", f"tls://127.0.0.1:{port}")
+        there = client.submit(np.arange, 3_000_000, workers=[direct])
+        back = client.submit(np.negative, there, workers=[relayed])
+        assert not client.submit(np.add, there, back, workers=[direct]).result().any()
+        assert np.array_equal(back.result(), -np.arange(3_000_000))
+
+
+def test_the_analysis_of_a_busy_pool_blames_no_requirement():
+    analysis = """Step    Matched  Condition
+[0]          80  TARGET.EPNFS is true
+[3]          12  TARGET.Memory >= RequestMemory
+
+007.000:  Run analysis summary ignoring user priority.  Of 90 machines,
+     78 are rejected by your job's requirements
+      0 reject your job because of their own requirements
+     12 match but are serving other users
+      0 are able to run your job
+"""
+    summary = (
+        "of 90 machines, 78 are rejected by your job's requirements, 12 match but are serving other users"
+    )
+    assert summarise_analysis(analysis) == f"condor_q -better-analyze says: {summary}"
+    assert summarise_analysis("an answer of another version") == ""
+
+
 def test_held_jobs_are_removed_and_their_reason_is_given(cluster_file, pool):
     file = cluster_file("htcondor", "[submit]", "hold = true")
     with (
-        pytest.raises(nbdask.InputError, match=r"held \(No such file\)"),
+        pytest.raises(nbdask.InputError, match=r"held \(No such file\)\.$"),
         nbdask.open_scheduler(file) as opened,
     ):
         opened.check(None)

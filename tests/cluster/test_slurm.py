@@ -18,6 +18,8 @@ from distributed import Client, Security
 import nbdask
 from tests.cluster.watching import listening, wait_until
 
+pytestmark = pytest.mark.slurm
+
 AWKWARD = 'it\'s a "b" $(touch ran) `touch ran` %j \\ ;\n#SBATCH é'
 
 

@@ -98,6 +98,14 @@ def test_a_reused_process_number_or_an_old_or_damaged_lease_blocks_nobody(tmp_pa
         assert not path.exists()
 
 
+def test_a_lease_that_is_read_while_it_is_replaced_is_not_taken_for_damaged(tmp_path, monkeypatch):
+    read, cut = Location.read, [b"{"]
+    with Lock(Location.of(tmp_path)):
+        monkeypatch.setattr(Location, "read", lambda *details: cut.pop() if cut else read(*details))
+        with pytest.raises(nbdask.InputError, match="in use"), Lock(Location.of(tmp_path)):
+            pass
+
+
 def test_a_run_that_lost_its_lease_writes_no_result(tmp_path):
     with ResultsFolder.at(tmp_path).locked() as folder:
         next(tmp_path.glob(".lock-*")).unlink()

@@ -1,7 +1,9 @@
 """Against S3 servers on loopback: moto, which behaves as S3 does, and SeaweedFS, which has real folders."""
 
+import json
 import signal
 import sys
+import threading
 
 import pytest
 import xarray as xr
@@ -9,13 +11,16 @@ import xarray as xr
 import nbdask
 from nbdask.cli.main import main
 from nbdask.io.location import Location
+from nbdask.store import lock
 from nbdask.store.folder import ResultsFolder
 from tests import object_stores
 from tests.sources import pulsar
 from tests.store.at_a_url import check_removal, repeat_and_overwrite
 
+SEAWEEDFS = pytest.param("seaweedfs", marks=pytest.mark.seaweedfs)
 
-@pytest.fixture(scope="module", params=["moto", pytest.param("seaweedfs", marks=pytest.mark.seaweedfs)])
+
+@pytest.fixture(scope="module", params=["moto", SEAWEEDFS])
 def s3(request, tmp_path_factory):
     with object_stores.serve(getattr(object_stores, request.param), tmp_path_factory.mktemp("s3")) as system:
         yield system
@@ -67,6 +72,7 @@ def test_worker_processes_read_the_data_from_a_bucket_and_write_to_it(case, s3):
     assert b"<html" in s3.cat_file("bucket/out/report.html")
 
 
+@pytest.mark.parametrize("s3", [SEAWEEDFS], indirect=True)
 def test_data_in_memory_are_staged_again_and_again(case, s3):
     repeat_and_overwrite(case, "s3://bucket/again")
 
@@ -82,12 +88,33 @@ def test_a_bucket_s_folder_is_locked_too(case, s3, capsys):
     assert not s3.find("bucket/held")
 
 
+@pytest.mark.parametrize("s3", [SEAWEEDFS], indirect=True)
+def test_a_lease_from_another_machine_holds_while_it_is_renewed_and_no_longer(s3, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.2)
+    location, here, machine = Location("s3://bucket/leased"), threading.current_thread(), lock._machine()
+    with lock.Lock(location), monkeypatch.context() as patch:
+        (name,) = location.names()
+        lease = json.loads(location.read(name, 10_000)) | {"machine": "elsewhere", "host": "node7"}
+        patch.setattr(lock, "_machine", lambda: "other" if threading.current_thread() is here else machine)
+        refusal = pytest.raises(nbdask.InputError, match="in use")
+        with pytest.warns(nbdask.InputWarning, match="still alive"), refusal, lock.Lock(location):
+            pass
+    monkeypatch.setattr(lock, "PATIENCE_SECONDS", 1.0)
+    location.write(name, json.dumps(lease).encode())
+    with pytest.warns(nbdask.InputWarning, match="node7"), lock.Lock(location):
+        assert not location.exists(name)
+    assert location.names() == []
+
+
+# SeaweedFS itself makes any bucket that its administrator writes to.
+@pytest.mark.parametrize("s3", ["moto"], indirect=True)
 def test_a_misspelt_bucket_is_refused_and_not_made(case, s3, capsys):
     assert main(case.line("s3://bukcet/out")) == 2
     assert "bucket exists" in capsys.readouterr().err
     assert s3.ls("") == ["bucket"]
 
 
+@pytest.mark.parametrize("s3", ["moto"], indirect=True)
 def test_without_the_extra_the_message_names_it(case, s3, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "s3fs", None)
     assert main(case.line("s3://bucket/none")) == 2

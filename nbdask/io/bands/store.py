@@ -112,7 +112,7 @@ def check_free(url: _Url) -> None:
     """Refuse, before any work is done, a location that holds anything but an unfinished store."""
     location = Location.of(url)
     found = read_attributes(location, "") or {}
-    if location.names() and (found.get("format") != FORMAT or "series" in found):
+    if "series" in found or (found.get("format") != FORMAT and not location.is_empty()):
         raise InputError(f"{url}: this exists already. Choose another path, or remove it.")
 
 
@@ -120,10 +120,10 @@ def begin_band_store(url: _Url, provenance: Mapping[str, Any]) -> bool:
     """Begin a store, or resume one with the same provenance. Returns whether it is already finished."""
     location, provenance = Location.of(url), json.loads(json.dumps(dict(provenance)))
     identity = {"format": FORMAT, "format_version": VERSION, "provenance": provenance}
-    if not location.names():
+    found = read_attributes(location, "") or {}
+    if not found and location.is_empty():
         write_attributes(location, "", {**identity, "nbdask_version": __version__})
         return False
-    found = read_attributes(location, "") or {}
     if {key: found.get(key) for key in identity} != identity:
         raise InputError(f"{url}: this holds something else already. Choose another path, or remove it.")
     return "series" in found
