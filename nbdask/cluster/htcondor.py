@@ -12,6 +12,7 @@ from nbdask.cluster.worker import CERTIFICATE, KEY
 _SHARED_HOME = "TARGET.EPNFS =?= True"
 #: The values of ``JobStatus``. A job with any other value is running.
 _IDLE, _REMOVED, _COMPLETED, _HELD = "1", "3", "4", "5"
+_STEP = re.compile(r"\[\d+\]")
 
 
 class HTCondor(Batch):
@@ -22,7 +23,7 @@ class HTCondor(Batch):
         file = self.file
         own = {key.lower() if key.isidentifier() else key: value for key, value in file.submit.items()}
         encrypted = [SCRIPT, ENVIRONMENT, KEY, own.get("encrypt_input_files")]
-        allowed = "!stringListIMember(TARGET.Machine, MY.NbdaskAvoided)"
+        allowed = "(stringListIMember(TARGET.Machine, MY.NbdaskAvoided) =!= True)"
         commands = {
             "universe": "vanilla",
             "executable": "/bin/bash",
@@ -110,12 +111,18 @@ class HTCondor(Batch):
 
 def summarise_analysis(analysis: str) -> str:
     """Return the lines of ``condor_q -better-analyze`` that say why a job is idle, as one sentence."""
-    unmet = re.findall(r"^\[\d+\] +0 +(.+?)\s*$", analysis, re.MULTILINE)
-    # A step such as "[0] && [2]" combines others, and follows from any of them that no slot meets.
-    simple = [each for each in unmet if not each.startswith("[")]
-    parts = [f"no slot meets {each}" for each in simple]
-    if unmet and not simple:
-        parts.append("no slot meets all the requirements together")
+    steps = re.findall(r"^(\[\d+\]) +(\d+) +(.+?)\s*$", analysis, re.MULTILINE)
+    # A step may combine earlier ones, as in "[0] && [2]" or "! [3]". Only the parts of && must all be met.
+    conditions, optional, unmet = dict[str, str](), set[str](), []
+    for step, slots, condition in steps:
+        conditions[step] = _STEP.sub(lambda found: f"({conditions.get(found[0], '...')})", condition)
+        if not re.fullmatch(r"\[\d+\] && \[\d+\]", condition):
+            optional.update(_STEP.findall(condition))
+            unmet += [step] * (slots == "0")
+    parts = []
+    if re.search(r"No machines matched", analysis):
+        named = [conditions[step] for step in unmet if step not in optional]
+        parts = [f"no slot meets {each}" for each in named or ["all the requirements together"]]
     if summary := re.search(r"Run analysis summary.*?Of (\d+ \w+)[^\n]*\n((?: +\d+ .*\n?)+)", analysis):
         counts = (line.strip() for line in summary[2].splitlines())
         parts.append(f"of {summary[1]}, {', '.join(each for each in counts if not each.startswith('0 '))}")

@@ -143,7 +143,7 @@ class Location:
         """Whether there is no file here, drafts apart. Empty folders do not count."""
         if self.is_remote:
             return all(map(disk.is_draft, self.sizes()))
-        with self._reading("its list of files"):
+        with self._access("its list of files"):
             return not os.path.isfile(self.url) and all(disk.is_draft(key) for key, _ in disk.sizes(self.url))
 
     def names(self, *, drafts: bool = False) -> list[str]:

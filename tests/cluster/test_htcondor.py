@@ -164,6 +164,12 @@ def test_the_analysis_of_a_busy_pool_blames_no_requirement():
     assert summarise_analysis("an answer of another version") == ""
 
 
+def test_the_analysis_names_a_requirement_that_no_slot_meets_but_not_a_part_that_is_negated():
+    steps = ["[0]  0  TARGET.Broken", "[1]  9  ! [0]", "[2]  0  TARGET.Memory >= 9", "[3]  0  [1] && [2]"]
+    summary = summarise_analysis("\n".join([*steps, "   No machines matched the jobs's constraints"]))
+    assert summary == "condor_q -better-analyze says: no slot meets TARGET.Memory >= 9"
+
+
 def test_held_jobs_are_removed_and_their_reason_is_given(cluster_file, pool):
     file = cluster_file("htcondor", "[submit]", "hold = true")
     with (

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -60,12 +61,13 @@ def home(tmp_path):
 
 @pytest.fixture(scope="module")
 def local(search):
-    return search.run(scheduler="threads", quick=True)
+    result = search.run(scheduler="threads", quick=True)
+    return result["loudest"], result["threshold"], result.dataset()["statistic"].compute()
 
 
 def assert_same(result, local):
-    assert (result["loudest"], result["threshold"]) == (local["loudest"], local["threshold"])
-    xr.testing.assert_equal(result.dataset()["statistic"], local.dataset()["statistic"])
+    assert (result["loudest"], result["threshold"]) == local[:2]
+    xr.testing.assert_equal(result.dataset()["statistic"].compute(scheduler="threads"), local[2])
 
 
 def machines(folder):
@@ -111,7 +113,7 @@ def test_glide_ins_search_through_a_store_and_an_old_file_shows_nobody_the_secre
     file = cluster_file("htcondor", TAG, f'worker_ports = "{CLOSED_PORTS}"', *old)
     with (
         object_stores.serve(object_stores.seaweedfs, tmp_path),
-        pytest.warns(nbdask.InputWarning, match="inherit"),
+        warnings.catch_warnings(record=True, action="always") as caught,
         nbdask.open_scheduler(file, workers=1) as scheduler,
     ):
         assert_same(search.run("s3://bucket/out", quick=True), local)
@@ -123,6 +125,7 @@ def test_glide_ins_search_through_a_store_and_an_old_file_shows_nobody_the_secre
         top = Path(os.environ["CONDOR_CONFIG"]).parents[1]
         files = [path for path in (*top.glob("*.test/**/*"), *folder.iterdir()) if path.is_file()]
         holders = [path.name for path in files if object_stores.SECRET_KEY.encode() in path.read_bytes()]
+    assert any("Replace it with inherit" in str(each.message) for each in caught)
     assert 'EncryptInputFiles = "worker.sh,environment.sh,key.pem"' in advert
     assert {"job_queue.log", ".job.ad", "_condor_stdout"} <= {path.name for path in files}
     assert holders == ["environment.sh"] * 2
@@ -143,7 +146,7 @@ def test_the_shipped_file_asks_for_the_shared_home(home):
     ("lines", "message"),
     [
         ([], "A job needs an accounting_group"),
-        ([TAG, 'memory = "1 TB"', 'wait = "8s"'], "1 job idle.*no slot meets TARGET.Memory >= RequestMemory"),
+        ([TAG, 'memory = "1 TB"', 'wait = "6s"'], "1 job idle.*no slot meets TARGET.Memory >= RequestMemory"),
         ([TAG, "[submit]", "hold = true"], r"was held \(submitted on hold at user's request\)\.$"),
         ([TAG, 'python = "/no/python"'], r"(?s)Its log ends:\s+.*/no/python.*no other machine"),
     ],
