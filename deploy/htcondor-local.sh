@@ -33,10 +33,10 @@ install() {
     libraries=$PWD/usr/lib/$(uname -m)-linux-gnu
     mkdir -p bin
     for file in usr/{bin,sbin,libexec/condor}/condor_*; do
+        ln -sf "../$file" bin
         [[ -f $file && ! -L $file ]] && patchelf --print-interpreter "$file" >/dev/null 2>&1 || continue
         patchelf --set-interpreter "$libraries/$(basename "$(patchelf --print-interpreter "$file")")" "$file"
         patchelf --force-rpath --set-rpath "$libraries:$PWD/usr/lib:$PWD/usr/lib/condor" "$file"
-        ln -sf "../$file" bin
     done
     rm -r apt
     touch installed

@@ -22,7 +22,7 @@ PREFER_BARE = "rank = 'TARGET.EPNFS =?= False'"
 #: The pool's firewall drops connections to these.
 CLOSED_PORTS = "21000:21099"
 
-# Runs a worker as usual, except that the first two stop for good after storing one chunk each.
+# Runs a worker as usual, except that the first two stall after storing one chunk each.
 STALLING_PYTHON = """
 import pathlib, sys, time
 from nbdask.cluster import worker
@@ -31,7 +31,8 @@ name, write, written = sys.argv[sys.argv.index("--name") + 1], GridStore.write, 
 def stall(*details):
     if written and name in ("worker-0", "worker-1"):
         pathlib.Path(__file__).with_name(name).touch()
-        time.sleep(600)
+        while not pathlib.Path(__file__).with_name("release").exists():
+            time.sleep(0.1)
     written.append(write(*details))
 GridStore.write = stall
 del sys.argv[1:3]
@@ -88,10 +89,15 @@ def test_a_search_survives_an_eviction_a_hold_and_a_late_node_without_the_folder
     file = cluster_file("htcondor", TAG, INHERIT, f'python = "{python}"', "[submit]", rank)
 
     def disturb():
-        wait_until((tmp_path / "worker-0").exists)
-        condor("condor_vacate_job", "-fast", "-all")
-        wait_until((tmp_path / "worker-1").exists)
-        condor("condor_hold", "-all", "-reason", "over its memory limit")
+        try:
+            wait_until((tmp_path / "worker-0").exists)
+            condor("condor_vacate_job", "-fast", "-all")
+            wait_until((tmp_path / "worker-1").exists)
+            condor("condor_hold", "-all", "-reason", "over its memory limit")
+        except BaseException:
+            # Without this, a failed test would wait for the stalled workers.
+            (tmp_path / "release").touch()
+            raise
 
     with ThreadPoolExecutor(1) as thread:
         disturbance = thread.submit(disturb)
