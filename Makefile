@@ -4,10 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-avx2 test-lowest lint
+.PHONY: demo dev test test-avx2 test-lowest lint
 
 demo: $(VENV)/base
 	$(BIN)/nbdask demo --out nbdask-demo --overwrite
+
+dev: $(VENV)/dev
 
 test: $(VENV)/dev
 	$(BIN)/python $(PYTEST)

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 ACCESS_KEY, SECRET_KEY = "dummy", "dummy-secret-4f1c9b"
+_OLD_CLIENTS = []
 
 
 def missing(reason):
@@ -69,6 +70,9 @@ def serve(server, folder):
         with subprocess.Popen(line, cwd=folder, stdout=log, stderr=log) as process:
             try:
                 wait_for(ports[0], process, folder / "log")
+                # A client that was made for another server would be used again. If it were merely dropped,
+                # it would warn of its open session.
+                _OLD_CLIENTS.extend(s3fs.S3FileSystem._cache.values())
                 s3fs.S3FileSystem.clear_instance_cache()
                 system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
                 system.mkdir("bucket")

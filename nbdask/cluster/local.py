@@ -40,7 +40,8 @@ def open_local(cores: int) -> Iterator[running.Scheduler]:
         page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
         # Dask delays messages by up to 10 ms to send them in batches. A small search waits for dozens of
-        # them.
-        for stream in (client.scheduler_comm, *cluster.scheduler.client_comms.values()):
-            stream.interval = 0.001
+        # them. These attributes are not documented, and if they change, the search is only slower.
+        with contextlib.suppress(AttributeError):
+            for stream in (client.scheduler_comm, *cluster.scheduler.client_comms.values()):
+                stream.interval = 0.001
         yield running.Scheduler(client, page)

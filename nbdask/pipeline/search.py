@@ -229,10 +229,10 @@ class Search:
         with logging_warnings(self._warnings):
             lists = read_line_lists(lines)
             self._problem = with_downloads(self._problem, workers)
+            run = partial(run_search, quick=quick, progress=progress, lines=lists)
             if split_at_glitches and (split := cut_at_glitches(self._problem)):
                 from nbdask.pipeline.splitting import search_segments
 
-                run = partial(run_search, quick=quick, progress=progress, lines=lists)
                 cluster = open_scheduler(scheduler, workers)
                 return search_segments(split, out, cluster, run, overwrite=overwrite, progress=progress)
             with (
@@ -240,6 +240,5 @@ class Search:
                 open_scheduler(scheduler, workers) as running,
             ):
                 running.show_dashboard(progress)
-                return run_search(
-                    self._problem, folder, running, quick=quick, progress=progress, lines=lists
-                )[1]
+                with running.admit(folder.url if folder else None, self._problem.data):
+                    return run(self._problem, folder, running)[1]

@@ -115,6 +115,28 @@ def test_a_worker_that_cannot_see_the_folder_is_refused(cluster):
         scheduler.check("memory://unshared")
 
 
+def test_a_late_worker_that_cannot_see_the_folder_is_stopped_before_it_runs_a_task(capsys):
+    def where(_):
+        time.sleep(0.05)
+        return os.getpid()
+
+    # Only a worker in this process sees its memory://.
+    with (
+        LocalCluster(n_workers=1, processes=False, silence_logs=50, **WHERE) as own,
+        nbdask.open_scheduler(own.scheduler_address) as scheduler,
+        scheduler.admit("memory://unshared"),
+    ):
+        tasks = scheduler.client.map(where, range(2000))
+        line = [sys.executable, "-m", "distributed.cli.dask_worker", own.scheduler_address, "--no-nanny"]
+        line += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--nthreads=4"]
+        subprocess.run(line, capture_output=True, timeout=90)
+        done = [task for task in tasks if task.done()]
+        assert set(scheduler.client.gather(done)) == {os.getpid()}
+        scheduler.client.cancel(tasks)
+        assert len(own.scheduler.workers) == 1
+    assert "a worker was stopped" in capsys.readouterr().err
+
+
 def test_a_task_that_kills_every_worker_gives_a_plain_message(cluster, monkeypatch):
     monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
     refusal = pytest.raises(nbdask.InputError, match="more memory")
