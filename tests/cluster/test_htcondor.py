@@ -18,6 +18,7 @@ from nbdask.cluster.htcondor import HTCondor, summarise_analysis
 from tests.cluster.watching import wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+JOINING = ('inherit = "PYTHONPATH"', 'wait = "90s"')
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="HTCondor's bindings are for Linux")
 
 # A job runs in a folder of its own, with only the files that the description names, and no environment.
@@ -121,7 +122,7 @@ def test_no_path_or_free_text_reaches_the_description_and_the_script_keeps_it_as
 
 
 def test_a_job_joins_with_only_the_files_that_are_carried_to_it(cluster_file, pool):
-    with nbdask.open_scheduler(cluster_file("htcondor"), workers=1) as scheduler:
+    with nbdask.open_scheduler(cluster_file("htcondor", *JOINING), workers=1) as scheduler:
         scheduler.check(None)
         assert scheduler.client.submit(os.getcwd).result() == str(pool / "scratch-1")
     assert not list(pool.glob("*.job"))
@@ -131,7 +132,7 @@ def test_a_worker_with_an_open_port_and_one_without_exchange_data(cluster_file, 
     # The range has one port, so the second worker cannot listen.
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    file = cluster_file("htcondor", "jobs = 2", f"worker_ports = {port}")
+    file = cluster_file("htcondor", *JOINING, "jobs = 2", f"worker_ports = {port}")
     with nbdask.open_scheduler(file) as scheduler:
         scheduler.check(None)
         client = scheduler.client

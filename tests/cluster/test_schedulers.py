@@ -33,6 +33,14 @@ def test_a_local_cluster_listens_on_loopback_only_and_leaves_nothing_open():
     assert listening() == before
 
 
+def test_dasks_own_pages_are_loaded_when_they_are_asked_for():
+    # They are added through parts of distributed that it does not document.
+    with nbdask.open_scheduler("local", workers=1) as scheduler:
+        for page, text in [("status", b"bokeh"), ("info/main/workers.html", b"local")]:
+            with fetch(scheduler.dashboard.removesuffix("nbdask") + page) as answer:
+                assert text in answer.read()
+
+
 def test_a_local_search_is_quiet_and_neither_imports_bokeh_nor_looks_for_a_route_out(tmp_path):
     script = """
 import sys
