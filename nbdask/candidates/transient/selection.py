@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from uuid import uuid4
 
 import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 
 from nbdask.arrays import Flags, Floats
 from nbdask.candidates.records import Candidate, SubBands, Threshold, Verdict
@@ -21,7 +19,7 @@ from nbdask.io.line_lists import LineList
 from nbdask.physics.constants import DAY
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.problem import Problem
-from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.search.graph import Scan, each_slice, on_slice
 from nbdask.statistics.statistic import Statistic
 from nbdask.statistics.transient.ladder import Ladder
 from nbdask.statistics.transient.layout import LadderGrid, LadderLayout, offsets
@@ -162,12 +160,11 @@ def _follow(scans: Sequence[Scan], peaks: Floats, criteria: Criteria) -> list[tu
     """Follow up each slice that has a peak above the threshold, and the loudest of the others."""
     slices = sorted(each_slice(scans), key=lambda each: -peaks[0, each[3]].max())
     loud = sum(peaks[0, each[3]].max() > criteria.gaussian for each in slices)
-    shared, parts, tasks = whole(criteria, "veto-criteria"), [], []
+    parts, tasks = [], []
     for layout, grid, observation, rows in slices[: loud + 1]:
         assert isinstance(grid, LadderGrid)
         parts.append((rows, part := Slice(grid, layout.sub_band, peaks[:, rows])))
-        key = f"cluster-and-veto-{uuid4().hex}"
-        tasks.append(delayed(follow_up)(observation, whole(part, "peaks"), shared, dask_key_name=key))
+        tasks.append(on_slice(follow_up, observation, "cluster-and-veto", part, criteria))
     return [(*part, found) for part, found in zip(parts, dask.compute(*tasks), strict=True)]
 
 

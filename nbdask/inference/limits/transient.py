@@ -14,7 +14,7 @@ from nbdask.inference.limits.transient_slices import Slice, covered_onsets, cros
 from nbdask.inference.limits.upper_limit import Limits, Scope, UpperLimit
 from nbdask.physics.emission import KILOPARSEC, spindown_limit
 from nbdask.problem import Problem
-from nbdask.search.graph import Scan, each_slice, whole
+from nbdask.search.graph import Scan, each_slice, on_slice, whole
 from nbdask.search.settings import Settings
 from nbdask.statistics.transient.ladder import Ladder
 from nbdask.statistics.transient.layout import LadderGrid
@@ -80,13 +80,11 @@ def transient_limits(problem: Problem, scans: Sequence[Scan], verdict: Transient
     )
     slices = [each for each in each_slice(scans) if used[each[3]].any()]
     request = LimitRequest(problem.statistic, settings.confidence, problem.band, floor, len(slices), *priors)
-    shared, tasks, widths = whole(request, "limit-settings"), list[Delayed](), []
+    tasks, widths = list[Delayed](), []
     for _, own, observation, rows in slices:
         assert isinstance(own, LadderGrid)
         part = Slice(own, edges[rows.start : rows.stop + 1], ~used[rows], durations, levels)
-        tasks.append(
-            delayed(crossings, name="inject-signals")(observation, whole(part, "levels"), shared, rows.start)
-        )
+        tasks.append(on_slice(crossings, observation, "inject-signals", part, request, rows.start))
         # A band of one frequency has no width, and must still count.
         widths.append(np.sum(np.diff(part.edges) + 1e-15, where=used[rows]))
 
