@@ -55,6 +55,13 @@ def test_a_signal_far_above_the_noise_in_every_sample_is_still_one_candidate(dur
     assert result["loudest"]["duration"] == pytest.approx(duration, abs=180)
 
 
+def test_a_signal_without_noise_is_not_vetoed():
+    # Zeros are gaps, so the data are only the signal's own day.
+    with pytest.warns(InputWarning, match="the data"):
+        result = search(observe(signal(8e-24), noise=0), duration=("12h", "2d")).run(quick=True)
+    assert result["verdict"] == "detection"
+
+
 def test_two_signals_at_one_frequency_and_other_times_are_two_candidates():
     signals = signal(8e-24, DAY, 0.3 * DAY), signal(6e-24, 5 * DAY, 0.4 * DAY)
     result = run(*signals, onset=(START, START + 6 * DAY), duration=("4h", "1d"))

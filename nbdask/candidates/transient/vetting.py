@@ -32,6 +32,9 @@ from nbdask.timing.template import Template
 _RECTANGLE_OF_EXPONENTIAL = 1.26
 #: A signal is persistent if its best window holds this fraction of all the data.
 _PERSISTENT = 0.9
+#: The noise is not lowered below this fraction of the signal's power, which is what its fit may leave. This
+#: matters only in data with almost no noise.
+_LEAST_VARIANCE = 1e-4
 #: The free fit may leave the band by these numbers of 1/T, 1/T² and 1/T³ in f, f·λ and f·μ.
 _BEYOND = 4.0, 8.0, 16.0
 
@@ -139,7 +142,10 @@ def _weighed_without(observation: Observation, fit: Fit) -> Observation:
             replace(series, samples=(other.samples * rotation * np.sqrt(variance)).astype(np.complex64))
         )
         if len(again.variance):
-            measured = np.interp(series.gps, again.series.gps, again.variance)
+            least = _LEAST_VARIANCE * np.max(np.abs(stream.samples - other.samples) ** 2 * variance)
+            measured = np.maximum(
+                np.interp(series.gps, again.series.gps, again.variance), np.minimum(least, variance)
+            )
             gain = np.sqrt(variance / measured).astype(np.float32)
             weighted = replace(stream.weighted, variance=measured)
             streams.append(
