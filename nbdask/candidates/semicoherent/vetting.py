@@ -31,6 +31,8 @@ from nbdask.timing.template import Template
 _SAME_PEAK = 11.3
 #: The fraction of a signal's power that its subtraction may leave at a template that crosses its track.
 _LEFT_ON_TRACK = 0.03
+#: A shorter coherence time is clearly better if it gains this ln Bayes factor: odds of 20,000 to 1.
+_CLEARLY_BETTER = 10.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
     ladder = climb(peak.atoms, segments)
     inside, parameters = _best_parameters(observation, inside, ladder, criteria)
     if not any(each.instrumental for each in checks):
-        checks += _beyond_region(inside, peak, region)
+        checks += _beyond_region(inside, peak, region) + _wandering_within(segments, ladder, peak)
     return SegmentedEvent(
         value,
         inside.atoms.template,
@@ -144,7 +146,7 @@ def _best_parameters(
         is_same_peak = inside.power - moved.power < _SAME_PEAK * _noise_factor(inside)
         if is_same_peak and longest.sums.two_f[0] - coherent.two_f < _SAME_PEAK:
             return moved, estimation.estimate(coherent, region, criteria.calibration)
-    return inside, estimate(inside, longest.sums, region, criteria.calibration)
+    return inside, estimate(inside, ladder.best.sums, region, criteria.calibration)
 
 
 def _noise_factor(peak: Sums) -> float:
@@ -159,10 +161,28 @@ def _beyond_region(inside: Sums, peak: Sums, region: Band) -> list[Check]:
     )
 
 
+def _wandering_within(segments: Segments, ladder: Ladder, peak: Sums) -> list[Check]:
+    """A caution for a signal that is clearly not steady within the search's own segments."""
+    best = ladder.best
+    fraction = peak.power / max(best.sums.power, 1)
+    own = next(each for each in ladder.rungs if each.segments is segments)
+    if best.segments.longest >= segments.longest or best.log_evidence < own.log_evidence + _CLEARLY_BETTER:
+        return []
+    summary = (
+        f"Its phase or amplitude changes within a segment, so the sum has only {min(fraction, 1):.0%} of its power, and "
+        "the intervals of f and ḟ are too narrow."
+    )
+    return [Check("fluctuation", "passed", summary, {"explained": fraction})]
+
+
 def _details(peak: Sums, segments: Segments) -> dict[str, Any]:
     """The keys that a semi-coherent search adds to a candidate."""
     atoms, offsets = peak.atoms, np.linspace(-2, 2, 65) / segments.longest
     spectra = peak.spectra(offsets)
+    # The vertex of the parabola through each segment's greatest value and its two neighbours.
+    best = np.clip(spectra.argmax(axis=0), 1, len(offsets) - 2)
+    below, at, above = (spectra[best + each, np.arange(len(best))] for each in (-1, 0, 1))
+    vertex = best + np.clip((above - below) / np.maximum(2 * (2 * at - below - above), 1e-9), -1, 1)
     gps = peak.add(atoms.weights * atoms.gps) / peak.exposures
     return {
         "mean_twoF": float(peak.two_f.mean()),
@@ -171,7 +191,7 @@ def _details(peak: Sums, segments: Segments) -> dict[str, Any]:
             "weight": (peak.exposures / peak.exposures.mean()).tolist(),
             "twoF": peak.two_f.tolist(),
             "best_twoF": spectra.max(axis=0).tolist(),
-            "frequency_offset": offsets[spectra.argmax(axis=0)].tolist(),
+            "frequency_offset": np.interp(vertex, np.arange(len(offsets)), offsets).tolist(),
         },
         "coherence": None,
     }
