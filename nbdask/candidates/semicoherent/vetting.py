@@ -169,8 +169,8 @@ def _wandering_within(segments: Segments, ladder: Ladder, peak: Sums) -> list[Ch
     if best.segments.longest >= segments.longest or best.log_evidence < own.log_evidence + _CLEARLY_BETTER:
         return []
     summary = (
-        f"Its phase or amplitude changes within a segment, so the sum has only {min(fraction, 1):.0%} of its power, and "
-        "the intervals of f and ḟ are too narrow."
+        f"Its phase or amplitude changes within a segment, so the sum has {min(fraction, 1):.0%} of its "
+        "power, and the intervals of f and ḟ are too narrow."
     )
     return [Check("fluctuation", "passed", summary, {"explained": fraction})]
 

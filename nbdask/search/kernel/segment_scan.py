@@ -37,6 +37,8 @@ _WINDOW_SWEEP = 40.0
 #: A run's chirp contaminates no more than this many times its sweep, plus this many bins, at each end of the
 #: spectra. tests/search/test_segment_kernel.py checks the accuracy that results.
 _RUN_MARGIN_FACTOR, _RUN_MARGIN_BINS = 1.5, 64
+#: SciPy puts four transforms in a SIMD vector, so it is given two segments at a time.
+_BATCH = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +150,13 @@ def sum_segments(
     series = np.empty((len(starts), 2, windows, WINDOW), np.complex64)
     for centre in centres:
         chirp = phasor(-centre * cycles) if farthest else None
-        for segment, own in enumerate(spectra):
+        for start in range(0, len(spectra), _BATCH):
+            own = spectra[start : start + _BATCH]
             chirped = own if chirp is None else scipy.fft.fft(own * chirp, overwrite_x=True)
-            views = sliding_window_view(chirped[:, run_margin:], WINDOW, axis=1)[:, : windows * kept : kept]
-            series[segment] = scipy.fft.ifft(views)
+            views = sliding_window_view(chirped[..., run_margin:], WINDOW, axis=2)[
+                :, :, : windows * kept : kept
+            ]
+            series[start : start + _BATCH] = scipy.fft.ifft(views)
         for number, own_chirps in enumerate(chirps):
             row = centre - run_rows // 2 + number * pairs
             used = slice(*np.searchsorted(patch.rows, [row, row + pairs]))
