@@ -52,6 +52,8 @@ def outlier_text(result: _Json) -> str:
         numbers = (check_named(event, "detectors") or {}).get("numbers", {})
         if detector := numbers.get("disagreeing_detector"):
             text, advice = f"{text} ({detector} disagrees)", f", without the data of {detector}"
+        elif "growth" in failed and result.get("signal_model") == "semicoherent":
+            advice = ", and --transient in place of --coherence-time"
         elif "persistence" in failed:
             advice = ", and without --transient"
         elif "stationary line" in failed:

@@ -155,6 +155,7 @@ def _parameter_rows(event: Mapping[str, Any]) -> dict[str, str]:
     if kept := event.get("coherence"):
         time = "through all the data" if kept["whole_span"] else f"for {duration(kept['coherence_time'])}"
         found["phase"] = f"kept {time}; there it has SNR {kept['snr']:.1f}, at {kept['frequency']:.9f} Hz"
+        found["phase"] += f", ḟ = {kept['spindown']:.6g} and f̈ = {kept['second_spindown']:.2g}"
     if event["vetoes"]:
         found["failed"] = " ".join(event["vetoes"])
     if cautions := [check["summary"] for name in CAUTIONS if (check := check_named(event, name))]:

@@ -10,10 +10,12 @@ from nbdask.candidates.records import Check
 from nbdask.candidates.semicoherent.sums import Sums
 from nbdask.candidates.vetoes.detectors import CALIBRATION_RESIDUAL
 from nbdask.candidates.vetoes.residual import FALSE_DISMISSAL, chi_squared_test
+from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.statistics.noise import p_value
 
 #: The parts of the time that must all hold the signal, as in a coherent search.
 _PARTS = 4
+_SIDELOBES = SIDEREAL_FREQUENCY * np.arange(-4, 5)
 #: The fraction of the power that may be left as χ². A power that differs by 60% rms between the parts leaves
 #: 0.3². The loss to a wandering phase, and the response to one polarisation, both differ between them.
 _GROWTH_RESIDUAL = 0.1
@@ -26,7 +28,11 @@ _MISSED, _LEAST_RESPONSE = 3.1, 0.5
 
 
 def detectors(peak: Sums) -> Check:
-    """In each segment, one signal must fit all the detectors."""
+    """In each segment, one signal must fit all the detectors.
+
+    A detector with the wrong calibration can make a sidereal sidelobe look like a good signal. So the peak
+    must also fit about as well as any sidelobe does in the detectors one by one.
+    """
     name, own = "detectors", {each: peak.of_detector(each) for each in peak.atoms.detectors}
     if len(own) < 2:
         return Check(name, "not applicable", "There is one detector.", {})
@@ -37,19 +43,39 @@ def detectors(peak: Sums) -> Check:
     power = max(sum(powers.values()), 0.0)
     expected = {key: power * each.exposures.sum() / peak.exposures.sum() for key, each in own.items()}
     told = "SNR² is " + ", ".join(f"{powers[key]:.0f} in {key} ({expected[key]:.0f} expected)" for key in own)
-    left = float(sum(each.two_f.sum() for each in own.values()) - peak.two_f.sum())
+    apart = np.sum([each.spectra(_SIDELOBES).sum(axis=1) for each in own.values()], axis=0)
+    left = float(apart.max() - peak.two_f.sum())
     numbers = {"squared_snr": powers, "expected_squared_snr": expected}
     check = chi_squared_test(name, told, left, freedom, CALIBRATION_RESIDUAL * power, numbers)
+    if check.outcome != "vetoed":
+        return check
     *quiet, loud = sorted(own, key=powers.__getitem__)
-    if check.outcome != "vetoed" or any(_has_trace(own[each]) for each in quiet) or not _has_trace(own[loud]):
+    if _has_trace(own[loud]) and not any(_has_trace(own[each]) for each in quiet):
+        # A weak signal may leave no trace by chance, so the others' power must also be too low for it.
+        others = _without(peak, loud)
+        wanted = _LEAST_RESPONSE * float(others.weights @ (others.exposures * _power_per_exposure(own[loud])))
+        if wanted - others.power > _MISSED * math.sqrt(others.noise_variance + 4 * max(wanted, 0)):
+            summary = f"Only {loud} has it, and {' and '.join(quiet)} should have seen it. {check.summary}"
+            return replace(check, summary=summary, instrumental=True)
         return check
-    # A weak signal may leave no trace by chance, so the others' power must also be too low for it.
-    others = peak.only((np.array(peak.atoms.detectors) != loud)[:, None])
-    wanted = _LEAST_RESPONSE * float(others.weights @ (others.exposures * _power_per_exposure(own[loud])))
-    if wanted - others.power < _MISSED * math.sqrt(others.noise_variance + 4 * max(wanted, 0)):
-        return check
-    summary = f"Only {loud} has it, and {' and '.join(quiet)} should have seen it. {check.summary}"
-    return replace(check, summary=summary, instrumental=True)
+    frequency = peak.atoms.template.frequency + float(_SIDELOBES[apart.argmax()])
+    odd = _disagreeing(peak.moved(replace(peak.atoms.template, frequency=frequency)))
+    summary = f"{odd} disagrees with {' and '.join(each for each in own if each != odd)}. {check.summary}"
+    return replace(
+        check, summary=summary, numbers=check.numbers | {"disagreeing_detector": odd, "frequency": frequency}
+    )
+
+
+def _without(sums: Sums, detector: str) -> Sums:
+    return sums.only((np.array(sums.atoms.detectors) != detector)[:, None])
+
+
+def _disagreeing(sums: Sums) -> str:
+    """The detector without which the others agree best. Of two, it is the less sensitive one."""
+    names = sums.atoms.detectors
+    if len(names) == 2:
+        return names[int(sums.atoms.weights.sum(axis=1).argmin())]
+    return max(names, key=lambda each: _without(sums, each).two_f.sum() + sums.of_detector(each).two_f.sum())
 
 
 def _has_trace(sums: Sums) -> bool:

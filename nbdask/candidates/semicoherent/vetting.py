@@ -1,7 +1,7 @@
 """One template of a semi-coherent search: its peak, its vetoes, its coherence time and its parameters."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,9 @@ _SAME_PEAK = 11.3
 #: The fraction of a signal's power that its subtraction may leave at a template that crosses its track.
 _LEFT_ON_TRACK = 0.03
 #: A shorter coherence time is clearly better if it gains this ln Bayes factor: odds of 20,000 to 1.
-_CLEARLY_BETTER = 10.0
+#: That matters if the sum also has less than the second fraction of the power, as much as a grid's step
+#: loses.
+_CLEARLY_BETTER, _STEADY = 10.0, 0.95
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,19 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         # The lines are no part of this signal, and must not make it fail the other vetoes.
         observation = found.cleaned
         inside, peak = _peaks(observation, start, segments, region)
+    agreement = vetoes.detectors(peak)
+    if odd := not lines and agreement.numbers.get("disagreeing_detector"):
+        # The other tests, and the parameters, are those of the detectors that agree.
+        streams = tuple(each for each in observation.streams if each.detector != odd)
+        observation = replace(observation, streams=streams)
+        frequency = float(np.clip(agreement.numbers["frequency"], region.low, region.high))
+        inside, peak = _peaks(
+            observation, replace(inside.atoms.template, frequency=frequency), segments, region
+        )
     checks = [
         listed_lines(peak, value, statistic, criteria),
         found.check,
-        vetoes.detectors(peak),
+        agreement,
         vetoes.growth(peak),
         vetoes.local_noise(peak, segments.longest, value / criteria.gaussian),
     ]
@@ -166,10 +177,11 @@ def _wandering_within(segments: Segments, ladder: Ladder, peak: Sums) -> list[Ch
     best = ladder.best
     fraction = peak.power / max(best.sums.power, 1)
     own = next(each for each in ladder.rungs if each.segments is segments)
-    if best.segments.longest >= segments.longest or best.log_evidence < own.log_evidence + _CLEARLY_BETTER:
+    is_better = best.log_evidence > own.log_evidence + _CLEARLY_BETTER and fraction < _STEADY
+    if best.segments.longest >= segments.longest or not is_better:
         return []
     summary = (
-        f"Its phase or amplitude changes within a segment, so the sum has {min(fraction, 1):.0%} of its "
+        f"Its phase or amplitude changes within a segment, so the sum has {fraction:.0%} of its "
         "power, and the intervals of f and ḟ are too narrow."
     )
     return [Check("fluctuation", "passed", summary, {"explained": fraction})]

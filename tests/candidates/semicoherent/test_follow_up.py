@@ -121,3 +121,16 @@ def test_a_peak_outside_the_range_of_spin_down_is_named(noise):
     spindown = (signal.spindown + 8e-12, signal.spindown + 2e-11)
     with pytest.warns(nbdask.InputWarning, match="outside the searched region, at .*ḟ"):
         SCENE.search(data, coherence_time="1d", spindown=spindown)
+
+
+def test_a_third_detector_with_the_wrong_sign_is_named_and_the_frequency_is_the_true_one():
+    scene = replace(SCENE, noise=dict.fromkeys(("H1", "L1", "V1"), 1e-23))
+    noise = scene.observe(3)
+    for seed in range(3):
+        data, signal = jumping(noise, 35, 1, scene, seed)
+        result = scene.search(
+            only(data, noise, lambda each: -1 if each.detector == "V1" else 1), coherence_time="1d"
+        )
+        (found,) = result["candidates"]
+        assert (found["status"], "V1 disagrees" in repr(result)) == ("outlier", True)
+        assert found["frequency"] == pytest.approx(signal.frequency, abs=0.2 / DAY)
