@@ -28,7 +28,7 @@ from nbdask.statistics.statistic import Statistic
 
 #: Python with the libraries, Dask's scheduler and the compiled kernel, and what the report adds to that.
 #: These are measured on Linux.
-_PROGRAM_BYTES, _REPORT_BYTES = 250e6, 140e6
+_PROGRAM_BYTES, _REPORT_BYTES = 260e6, 160e6
 #: Bytes for each sample of an `Observation`: its GPS time, τ, variance, antenna patterns, and its value
 #: before and after weighting.
 OBSERVATION_BYTES = 48
@@ -48,7 +48,7 @@ _EXTRACTION_BYTES = 60e6
 _DOWNLOAD_BYTES = 120e6
 #: The allocator keeps freed blocks for reuse. That adds up to this fraction of a thread's arrays, and at most
 #: so many bytes for each thread.
-_KEPT_FRACTION, _MOST_KEPT_BYTES = 0.2, 60e6
+_KEPT_FRACTION, _MOST_KEPT_BYTES = 0.4, 80e6
 #: A slice that is cut from a wider band has about this many times the samples that its own width needs. It
 #: is cut only if that halves them. Extracted strain keeps at least this many samples a second.
 _CUT_EXCESS, _LEAST_EXTRACTED_RATE = 1.2, 0.12
