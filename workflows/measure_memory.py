@@ -24,6 +24,7 @@ SOURCE = f"--par {Path(__file__).parent / 'paper' / 'pulsars' / 'crab.par'}"
 START = 990_000_000
 #: Memory hardly depends on the number of chunks, so most cases have few spin-downs, to save time.
 FEW = "--spindown -7.42e-10 -7.4199e-10"
+WINDOWS = f"--onset {START} {START + 86_400} --duration 2d 30d"
 LOUD = "--h0 2e-24"
 
 
@@ -50,6 +51,10 @@ CASES = {
     "many-slices": Case(60, 1.2, "H1 L1", 2, f"--quick {FEW}"),
     "many-workers": Case(20, 2.4, "H1 L1", 8, FEW),
     "many-sub-bands": Case(1, 8, "H1 L1", 2, f"--sub-band 4e-5 {FEW}"),
+    "semi-coherent": Case(90, 0.1, "H1 L1", 2, f"--coherence-time 5d {FEW}"),
+    "semi-coherent-quick": Case(90, 0.1, "H1 L1", 1, f"--quick --coherence-time 1d {FEW}"),
+    "transient": Case(30, 0.05, "H1 L1", 2, f"--transient rect {WINDOWS} {FEW}"),
+    "transient-quick": Case(60, 0.1, "H1 L1", 1, f"--quick --transient exp {WINDOWS} {FEW}"),
     "year": Case(360, 0.1, "H1 L1", 2, f"--keep peaks {FEW}"),
 }
 
@@ -82,7 +87,7 @@ def ratios(case):
 
 
 def table_row(case):
-    options = " ".join(case["options"].replace(FEW, "").split())
+    options = " ".join(case["options"].replace(FEW, "").replace(WINDOWS, "").split())
     notes = [f"`{options}`"] * bool(options) + ["a loud signal"] * bool(case["signal"])
     search = [case[key] for key in ("days", "band", "detectors", "workers")]
     return [
