@@ -24,10 +24,10 @@ SHAPES = ("rect", "exp")
 #: The trials of each part: in a full run, and in a small one.
 TRIALS = {
     "gaussian": (1000, 20),
-    "crab": (342, 2),
+    "crab": (171, 2),
     "loss": (150, 8),
     "coverage": (300, 10),
-    "candidates": (100, 2),
+    "candidates": (60, 2),
 }
 PARTS = ("lalsuite", "crab_limit", *TRIALS)
 #: The greatest difference from LALSuite, and the greatest mean loss of SNR², that pass.

@@ -7,6 +7,7 @@ import numpy as np
 
 import nbdask
 from nbdask.candidates.transient.selection import gaussian_background
+from nbdask.search.observation import observe
 from workflows.measure_false_alarms import LEVELS, moved_pulsar
 from workflows.scenes import DAY, START, Scene, isotropic
 
@@ -26,7 +27,9 @@ def outcomes(search: nbdask.Search, threshold: float | None = None) -> Counter:
     problem = search._problem
     threshold = threshold or gaussian_background(problem.statistic, problem.layouts[0]).threshold(LEVELS[0])
     # The threshold is never below the Gaussian one, so the other searches need no follow-up.
-    if search.dataset()["peak"].max().compute() <= threshold:
+    statistic, (layout,) = problem.statistic, problem.layouts
+    prepared = statistic.prepare(observe(problem.data, layout.grid.band), layout.grid.band)
+    if statistic.scan(prepared, layout.grid, layout.sub_band, False).peak.max() <= threshold:
         return Counter(searches=1)
     result = search.run(quick=True)
     found = {f"{level:g}": result["detected"] and result["loudest"]["p_overall"] < level for level in LEVELS}
@@ -75,7 +78,7 @@ def crab(trials: int, folder: Path) -> dict:
             data,
             moved_pulsar(pulsar, np.random.default_rng(seed)),
             frequency=(low, low + 4e-3),
-            transient=("rect", "exp")[seed // (3 * len(starts)) % 2],
+            transient=("rect", "exp")[seed % 2],
             onset=(first, first + 2 * DAY),
             duration=("1h", "16d"),
             p_threshold=LEVELS[0],
