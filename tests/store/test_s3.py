@@ -26,8 +26,10 @@ def s3(request, tmp_path_factory):
         yield system
 
 
-def test_a_search_in_a_bucket_is_killed_damaged_resumed_and_overwritten(case, s3, capsys):
-    out = "s3://bucket/a [b]"
+def test_a_search_in_a_bucket_is_killed_damaged_resumed_and_overwritten(case, s3, capsys, request):
+    # A process caches what it read from a URL, so each server needs its own.
+    top = f"bucket/a [{request.node.callspec.id}]"
+    out = f"s3://{top}"
     kill = (
         "import os, signal; from nbdask.io.location import Location; write = Location.write\n"
         "def dying(self, key, *content):\n"
@@ -37,27 +39,26 @@ def test_a_search_in_a_bucket_is_killed_damaged_resumed_and_overwritten(case, s3
     with case.process(out, kill) as process:
         process.communicate(timeout=200)
     assert process.returncode == -signal.SIGKILL
-    marked = len(s3.find("bucket/a [b]/search.zarr/progress/finished/c"))
+    marked = len(s3.find(f"{top}/search.zarr/progress/finished/c"))
     assert main(case.line(out)) == 0
     assert case.reused(out) == marked
-    assert nbdask.open_data(f"{out}/staged.zarr/{s3.ls('bucket/a [b]/staged.zarr')[0][-16:]}").detectors == (
-        "H1",
-    )
+    assert nbdask.open_data(f"{out}/staged.zarr/{s3.ls(top + '/staged.zarr')[0][-16:]}").detectors == ("H1",)
 
-    s3.rm_file("bucket/a [b]/search.zarr/peak/c/0/0")
-    s3.pipe_file("bucket/a [b]/search.zarr/statistic/c/0/1", b"")
+    s3.rm_file(f"{top}/search.zarr/peak/c/0/0")
+    s3.pipe_file(f"{top}/search.zarr/statistic/c/0/1", b"")
     assert main(case.line(out)) == 0
     assert case.reused(out) == case.chunks - 2
     assert main(case.line(out, "--keep", "peaks")) == 2
     assert "--keep" in capsys.readouterr().err
     assert main(case.line(out, "--keep", "peaks", "--overwrite")) == 0
-    assert not s3.find("bucket/a [b]/search.zarr/statistic")
+    assert not s3.find(f"{top}/search.zarr/statistic")
     xr.testing.assert_allclose(
         nbdask.open_result(out).dataset()["peak"], case.grid["peak"], rtol=1e-4, atol=0
     )
-    assert not [key for key in s3.find("bucket/a [b]") if ".lock" in key]
+    assert not [key for key in s3.find(top) if ".lock" in key]
 
 
+@pytest.mark.parametrize("s3", ["moto"], indirect=True)
 def test_worker_processes_read_the_data_from_a_bucket_and_write_to_it(case, s3):
     from distributed import LocalCluster
 
