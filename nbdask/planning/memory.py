@@ -52,6 +52,8 @@ _KEPT_FRACTION, _MOST_KEPT_BYTES = 0.4, 80e6
 #: A slice that is cut from a wider band has about this many times the samples that its own width needs. It
 #: is cut only if that halves them. Extracted strain keeps at least this many samples a second.
 _CUT_EXCESS, _LEAST_EXTRACTED_RATE = 1.2, 0.12
+#: Hertz. A cut is made of whole channels, up to 1/64 Hz wide, so it may need three more of them.
+_CUT_ROUNDING = 3 / 64
 #: Hertz. An extracted band is rounded outwards to multiples of 1/28 Hz, and has tapers of twice that.
 _EXTRACTED_EXCESS = 4 / 28
 
@@ -154,4 +156,4 @@ def _samples(detector: str, times: Floats, band: Band, part: Band, is_extracted:
         needed = max(needed, _LEAST_EXTRACTED_RATE)
     else:
         stored = 1 / sampling_for(detector, times, band).step
-    return intervals.duration(times) * (needed if 2 * needed <= stored else stored)
+    return intervals.duration(times) * (needed if 2 * (needed + _CUT_ROUNDING) <= stored else stored)

@@ -163,10 +163,12 @@ def _measured_matrices(timed: TimedSlice | None, segments: Segments) -> Floats:
 
 
 def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[BandExposure, TimedSlice]:
-    """Return the exposure of a few slices across the band, and the data of the last one."""
+    """Return the exposure of a few slices across the band, and the data of the largest one."""
     parts = [slice_at(layouts, frequency)[1] for frequency in sample_frequencies(band, _SLICES)]
-    measured = {}
+    measured, largest = {}, list[TimedSlice]()
     for part in dict.fromkeys(parts):
         timed = read_slice(data, part.band)
         measured[part] = measure_exposure(timed.observation, part)
-    return join([measured[part] for part in parts]), timed
+        # Some slices may be cut from the stored band, and others be too wide for that.
+        largest = [max([timed, *largest], key=lambda each: each.samples)]
+    return join([measured[part] for part in parts]), largest[0]
