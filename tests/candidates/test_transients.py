@@ -62,6 +62,19 @@ def test_a_signal_without_noise_is_not_vetoed():
     assert result["verdict"] == "detection"
 
 
+def test_a_detector_that_is_off_during_the_signal_tests_nothing():
+    def with_gap(series):
+        is_off = (series.gps > START + 1.3 * DAY) & (series.gps < START + 1.7 * DAY)
+        return series.select(~is_off) if series.detector == "L1" else series
+
+    given = signal(1.2e-23, duration=0.2 * DAY)
+    data = nbdask.Data.from_series(map(with_gap, observe(given).read(given.band(0.008))))
+    result = search(data, duration=("3h", "8h")).run(quick=True)
+    assert [each["status"] for each in result["candidates"]] == ["signal"]
+    outcomes = {each["name"]: each["outcome"] for each in result["loudest"]["checks"]}
+    assert outcomes["detectors"] == "not applicable"
+
+
 def test_two_signals_at_one_frequency_and_other_times_are_two_candidates():
     signals = signal(8e-24, DAY, 0.3 * DAY), signal(6e-24, 5 * DAY, 0.4 * DAY)
     result = run(*signals, onset=(START, START + 6 * DAY), duration=("4h", "1d"))

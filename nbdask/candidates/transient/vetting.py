@@ -101,14 +101,14 @@ def vet(observation: Observation, start: Start, region: WindowRegion, criteria: 
     start = replace(start, template=first.peak.template, window=first.window)
     vetted, inside = describe(observation, start, region, criteria)
     best = _free_fit(observation, inside, region, criteria.region)
-    event = Event(under(observation, best.window), best.peak, start.statistic, criteria)
+    event = _event(observation, best, start.statistic, criteria)
     found = fit_lines(event)
     if found.lines and found.check.outcome == "passed":
         # The lines are no part of this signal, and must not make it fail the other vetoes.
         cleaned = _with_samples_of(found.cleaned, observation)
         vetted, inside = describe(cleaned, start, region, criteria)
         best = _free_fit(cleaned, inside, region, criteria.region)
-        event = Event(under(cleaned, best.window), best.peak, start.statistic, criteria)
+        event = _event(cleaned, best, start.statistic, criteria)
     checks = [
         found.check
         if name == "stationary_line"
@@ -158,9 +158,24 @@ def _weighed_without(observation: Observation, fit: Fit) -> Observation:
     return replace(observation, streams=tuple(streams))
 
 
+def _event(observation: Observation, fit: Fit, value: float, criteria: Criteria) -> Event:
+    """The event in the detectors that have data within its window. The others can test nothing."""
+    observing = [
+        name for name, weights in zip(fit.peak.detectors, fit.peak.weights, strict=True) if weights.any()
+    ]
+    streams = tuple(each for each in observation.streams if each.detector in observing)
+    windowed = under(replace(observation, streams=streams), fit.window)
+    return Event(windowed, fit.peak.only(observing), value, criteria)
+
+
 def _with_samples_of(source: Observation, observation: Observation) -> Observation:
-    pairs = zip(observation.streams, source.streams, strict=True)
-    return replace(observation, streams=tuple(replace(own, samples=other.samples) for own, other in pairs))
+    """The observation, with the samples of ``source`` in the series that both have."""
+    samples = {id(each.weighted.series): each.samples for each in source.streams}
+    streams = (
+        replace(each, samples=samples.get(id(each.weighted.series), each.samples))
+        for each in observation.streams
+    )
+    return replace(observation, streams=tuple(streams))
 
 
 def _free_fit(observation: Observation, inside: Fit, region: WindowRegion, band: Band) -> Fit:
