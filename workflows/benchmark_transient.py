@@ -101,7 +101,10 @@ def sensitivities(work: Path, threshold: float) -> dict:
     exposure, found = Exposure.observed(observation, ladder.windows), {}
     for name, duration in COMPARED.items():
         rng, onsets = np.random.default_rng(0), np.linspace(*ONSETS, 10_000)
-        signals = draw_signals(ladder, np.array([[band.low, band.high]]), onsets, duration, 3000, rng)
+        # In the middle of the band, a range of ḟ is a range of λ, so both codes cover these signals.
+        signals = draw_signals(ladder, FREQUENCY + np.array([[-1e-4, 1e-4]]), onsets, duration, 3000, rng)
+        offsets = (rng.uniform(*SPINDOWNS, 3000) - CASE.spindown) / (2 * FREQUENCY)
+        signals = replace(signals, lambda_offset=offsets)
         for code, templates in (("nbdask", ladder), ("lalsuite", peer_ladder(ladder))):
             seen = inject(exposure, templates, Centre.of(band), signals, np.random.default_rng(1), ISOTROPIC)
             h0 = np.quantile(seen.crossings(threshold, seen.counted), 0.95) * observation.unit
