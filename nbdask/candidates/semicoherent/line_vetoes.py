@@ -4,8 +4,6 @@ A line lifts every template that crosses it in even one segment. It is taken for
 its detector's data better than a signal does, or if it remains when the signal is subtracted.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from nbdask.candidates.lines import Line, without_line
@@ -16,18 +14,9 @@ from nbdask.candidates.semicoherent.subtraction import without_segments
 from nbdask.candidates.semicoherent.sums import Sums, segment_atoms
 from nbdask.candidates.vetoes import known_line, stationary_line
 from nbdask.candidates.vetoes.event import Criteria, Event
+from nbdask.candidates.vetoes.stationary_line import LineTest
 from nbdask.search.observation import Observation
 from nbdask.statistics.semicoherent.statistic import SemiCoherent
-
-
-@dataclass(frozen=True, eq=False)
-class LineTest:
-    check: Check
-    #: The lines that fit better than the signal, and the data without them.
-    lines: tuple[Line, ...]
-    cleaned: Observation
-    #: The fraction of its statistic that the candidate keeps.
-    kept: float
 
 
 def listed_lines(peak: Sums, value: float, statistic: SemiCoherent, criteria: Criteria) -> Check:
