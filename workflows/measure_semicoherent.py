@@ -233,7 +233,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "limits": lambda: count_covered(
             limit_cases(trials(50, 600), args.o1_crab)[: 1 if args.small else None]
         ),
-        "signals": lambda: count_signals(trials(1, 30)),
+        "signals": lambda: count_signals(trials(1, 20)),
         "crab": lambda: crab_limits(args.o1_crab),
     }
     with dask.config.set(scheduler="synchronous"):
