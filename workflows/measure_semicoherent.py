@@ -228,10 +228,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return count_alarms(partial(real_alarm, data=data, pulsar=pulsar), trials(3, 300))
 
     parts = {
-        "noise": lambda: count_alarms(partial(simulated_alarm, segments=args.segments), trials(24, 1000)),
+        "noise": lambda: count_alarms(partial(simulated_alarm, segments=args.segments), trials(12, 1000)),
         "real-noise": real_noise,
         "limits": lambda: count_covered(
-            limit_cases(trials(50, 600), args.o1_crab)[: 1 if args.small else None]
+            limit_cases(trials(40, 600), args.o1_crab)[: 1 if args.small else None]
         ),
         "signals": lambda: count_signals(trials(1, 20)),
         "crab": lambda: crab_limits(args.o1_crab),
