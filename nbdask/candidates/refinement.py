@@ -24,6 +24,9 @@ _FINE_BIN = 900.0
 #: A sidelobe with this fraction of the peak's 2F may be greater once refined, since the lattices lose up to
 #: 10%. So many are tried at a time, and so many times in turn.
 _RIVAL, _RIVALS, _HOPS = 0.9, 3, 3
+#: A climb goes on while it gains this factor, and more than the 2F that three free parameters give by chance
+#: once in 50 times.
+_CLIMBING, _CHANCE = 1.05, 10.0
 #: In a `Surface`'s steps of f and λ: how far other spin-downs are tried (12/T and 16/T²), and how far the
 #: peak itself reaches (to where it has lost half its power).
 _AROUND, _OWN = (48, 16), (2, 3)
@@ -109,6 +112,20 @@ def highest_peak(observation: Observation, near: Atoms, region: Band | None) -> 
             break
         best = winner
     return best
+
+
+def unconstrained_peak(observation: Observation, inside: Atoms, region: Band) -> Atoms:
+    """The highest peak near ``inside``, within the region or not."""
+    free = highest_peak(observation, inside, None)
+    if free.two_f < _CLIMBING * inside.two_f + _CHANCE:
+        return free
+    # A free f̈ can trap the climb on a side peak of a signal that is only off in f and ḟ.
+    plane, best = replace(region, low=0, high=math.inf, lambda_offsets=(-math.inf, math.inf)), inside
+    for _ in range(_HOPS):
+        start, best = best, highest_peak(observation, fine_atoms(observation, best.template), plane)
+        if best.two_f < _CLIMBING * start.two_f:
+            break
+    return max(free, highest_peak(observation, best, None), key=lambda each: each.two_f)
 
 
 def _rivals(peak: Atoms, region: Band | None) -> list[Template]:

@@ -10,7 +10,7 @@ from nbdask.candidates.estimation import estimate
 from nbdask.candidates.imperfect_signal import Envelope, ImperfectSignal
 from nbdask.candidates.lines import Line
 from nbdask.candidates.records import Check, Estimate
-from nbdask.candidates.refinement import fine_atoms, highest_peak, refine, sidelobe_reach
+from nbdask.candidates.refinement import fine_atoms, highest_peak, refine, unconstrained_peak
 from nbdask.candidates.semicoherent.wandering import explain_wandering
 from nbdask.candidates.subtraction import without_lines, without_signal
 from nbdask.candidates.transient.explanation import with_window
@@ -129,7 +129,7 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
     else:
         vetted = replace(vetted, signal=peak.template)
     cautions = [*outside, *rival_sidelobe(inside, rivals)]
-    cautions += [] if vetted.vetoed else fluctuating(inside, rivals[0])
+    cautions += [] if vetted.vetoed else fluctuating(peak if outside else inside, rivals[0])
     has_failed = any(checks[name].outcome == "vetoed" for name in checks if name not in _OF_ALL_DETECTORS)
     if has_failed or any(each.name == "fluctuation" for each in cautions):
         growth = checks.get("growth")
@@ -151,7 +151,7 @@ def _run(event: Event, done: dict[str, Check]) -> dict[str, Check]:
 def _peaks(observation: Observation, start: Template, region: Band) -> tuple[Atoms, Atoms]:
     """The highest peak within the region, and the highest one without that constraint."""
     inside = highest_peak(observation, fine_atoms(observation, start), region)
-    return inside, highest_peak(observation, inside, None)
+    return inside, unconstrained_peak(observation, inside, region)
 
 
 def _at_sidelobe_of(signal: ImperfectSignal, observation: Observation, peak: Template, region: Band) -> Atoms:

@@ -41,6 +41,7 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         statistic=summary.statistic_name(result),
         verdict=summary.verdict(result, typeset_numbers=True),
         cautions=summary.CAUTIONS,
+        warnings=summary.other_warnings(result),
         kind=verdict_of(result),
         next_command=provenance and next_command(result, provenance.command.tolist()),
         rows=summary.rows(result),

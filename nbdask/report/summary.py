@@ -19,7 +19,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def summarise(result: Mapping[str, Any]) -> str:
     lines = [verdict(result), *(f"  {key:<12}{text}" for key, text in rows(result).items())]
-    lines += [f"  {'warning':<12}{text}" for text in result.get("warnings", ())]
+    lines += [f"  {'warning':<12}{text}" for text in other_warnings(result)]
     # A name from a file must not send commands to the terminal.
     return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines)
 
@@ -31,11 +31,21 @@ def summarise_in_html(result: Mapping[str, Any]) -> str:
     )
     cells += "".join(
         f'<tr><th>warning</th><td style="text-align: left">{escape(text)}</td></tr>'
-        for text in result.get("warnings", ())
+        for text in other_warnings(result)
     )
     # These classes keep MathJax from reading a name with dollar signs as mathematics.
     heading = f"<p><b>{escape(verdict(result, typeset_numbers=True))}</b></p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{cells}</table></div>'
+
+
+def other_warnings(result: Mapping[str, Any]) -> list[str]:
+    """The stored warnings, without one that the rows already show as a caution."""
+    caution = rows(result).get("caution", "")
+    return [
+        each
+        for each in result.get("warnings", ())
+        if not caution or each.partition(": ")[2][:60] != caution[:60]
+    ]
 
 
 def verdict(result: Mapping[str, Any], *, typeset_numbers: bool = False) -> str:

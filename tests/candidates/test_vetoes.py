@@ -1,4 +1,4 @@
-"""Each veto dismisses what it is meant for, and spares a wave that is only a little off the model."""
+"""Each veto dismisses what it is meant for, and spares a signal that is only a little off the model."""
 
 from dataclasses import replace
 
@@ -16,11 +16,9 @@ def distorted(scene, snr, change, detectors=("H1", "L1")):
     """Noise, and a signal whose samples are multiplied by ``change(series)``."""
     data = scene.observe(0)
     signal = scene.random_signal(data, snr, np.random.default_rng(0), 0.0)
-    clean = scene.with_signal(replace(scene, noise=dict.fromkeys(scene.noise, 0)).observe(0), signal)
-    waves = {each.detector: each.samples for each in clean.read(signal.band())}
-    for name in detectors:
-        data = scene.with_strain(data, name, lambda series: waves[series.detector] * change(series))
-    return data
+    return scene.with_changed_signal(
+        data, signal, lambda series: (series.detector in detectors) * change(series)
+    )
 
 
 def failed(result):
@@ -31,27 +29,28 @@ def numbers(result, name):
     return next(each["numbers"] for each in result["candidates"][0]["checks"] if each["name"] == name)
 
 
-def test_a_wave_in_one_of_two_equal_detectors_is_vetoed():
+def test_a_signal_in_one_of_two_equal_detectors_is_vetoed():
     result = SCENE.search(distorted(SCENE, 25, lambda _: 1, ["H1"]))
-    assert (failed(result), result["detected"]) == (["detectors"], False)
+    assert (failed(result), result["verdict"]) == (["detectors"], "no_signal")
+    assert "Only H1 has it" in result["candidates"][0]["vetoes"][0]
     assert (
         numbers(result, "detectors")["twoF"]["L1"] < 20 < numbers(result, "detectors")["expected_twoF"]["L1"]
     )
 
 
-def test_a_wave_that_a_poor_detector_could_not_see_is_spared():
+def test_a_signal_that_a_poor_detector_could_not_see_is_spared():
     scene = replace(SCENE, noise={"H1": 1e-23, "L1": 2e-22})
     assert scene.search(distorted(scene, 25, lambda _: 1, ["H1"]))["detected"]
 
 
-def test_a_wave_that_stops_is_vetoed():
+def test_a_signal_that_stops_fails_the_growth_test():
     result = SCENE.search(distorted(SCENE, 40, lambda series: series.gps < START + 7 * DAY))
     assert "growth" in failed(result)
     assert not result["detected"]
     assert numbers(result, "growth")["twoF"][7] > numbers(result, "growth")["twoF"][-1]
 
 
-def test_a_wave_with_the_wrong_daily_modulation_is_vetoed():
+def test_a_signal_with_the_wrong_daily_modulation_fails_the_coherence_test():
     scene = replace(SCENE, noise=ALONE)
     data = distorted(scene, 60, lambda series: np.exp(1j * np.sin(2 * np.pi * series.gps / 86164.1)), ["H1"])
     result = scene.search(data)
@@ -59,7 +58,7 @@ def test_a_wave_with_the_wrong_daily_modulation_is_vetoed():
     assert numbers(result, "coherence")["coherence"] < 0.9
 
 
-def test_a_wave_from_elsewhere_is_louder_at_a_wrong_position():
+def test_a_signal_from_elsewhere_is_louder_at_a_wrong_position():
     scene = replace(SCENE, days=120, position=(1.0, -0.5), band=4e-4, spindowns=3000)
     quiet, rng = scene.observe(0), np.random.default_rng(0)
     own = scene.search(scene.with_signal(quiet, scene.random_signal(quiet, 60, rng, 0.0)))
@@ -94,7 +93,7 @@ def test_calibration_errors_and_timing_noise_do_not_dismiss_a_loud_signal():
     assert (failed(result), len(result["candidates"])) == ([], 1)
 
 
-def test_a_listed_line_vetoes_where_the_wave_is_received_and_not_at_its_barycentric_frequency(tmp_path):
+def test_a_listed_line_vetoes_where_the_signal_is_received_and_not_at_its_barycentric_frequency(tmp_path):
     data = distorted(SCENE, 15, lambda _: 1)
     ends = np.array([data.start, data.end])
     received = SCENE.frequency * SCENE.pulsar.rotations(ends, "H1")[1] / np.ptp(ends)
@@ -105,10 +104,10 @@ def test_a_listed_line_vetoes_where_the_wave_is_received_and_not_at_its_barycent
         return SCENE.search(data, lines=[f"{prefix}{tmp_path / 'list.csv'}"])
 
     covered = search(received, 1e-3)
-    assert (failed(covered), covered["detected"]) == (["known line"], False)
+    assert (failed(covered), covered["verdict"]) == (["known line"], "no_signal")
     assert "Pump" in covered["candidates"][0]["vetoes"][0]
     assert numbers(search(SCENE.frequency, 1e-3), "known line") == {"lines": []}
-    # The other detector still sees the wave, and a narrow line takes only some of the time.
+    # The other detector still sees the signal, and a narrow line takes only some of the time.
     for spared in search(received, 1e-3, "H1:"), search(received, 0):
         assert spared["detected"]
         assert 0.05 < numbers(spared, "known line")["share"] < 0.7
