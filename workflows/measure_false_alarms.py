@@ -21,8 +21,9 @@ OFFSET_RANGE = (0.01, 0.04)
 
 
 def alarms(result: nbdask.Result) -> list[bool]:
-    """Whether the search is a detection at each level, and whether the empirical threshold was used."""
-    detections = [result["detected"] and result["loudest"]["p_overall"] < level for level in LEVELS]
+    """Whether there is a detection or an outlier at each level, and whether the threshold was empirical."""
+    found = [each["p_overall"] for each in result["candidates"] if each["status"] in ("signal", "outlier")]
+    detections = [min(found, default=1) < level for level in LEVELS]
     return [*detections, result["thresholds"]["decided_by"] == "empirical"]
 
 
@@ -70,7 +71,7 @@ def crab(trials: int, folder: Path) -> dict[str, np.ndarray]:
 
 
 def rate_table(counts: dict[str, dict]) -> str:
-    levels = (f"detections at {level:.0%}" for level in LEVELS)
+    levels = (f"alarms at {level:.0%}" for level in LEVELS)
     rows = []
     for name, case in counts.items():
         total, found = case["searches"], [*case["detections"], case["empirical_threshold"]]

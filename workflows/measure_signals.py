@@ -4,9 +4,11 @@ python -m workflows.measure_signals [--small]
 """
 
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +24,8 @@ NETWORKS = {
 SNRS = (8, 300)
 DAYS = (1, 10, 40)
 MAX_FALSE_DISMISSAL, COVERAGE = 0.02, 0.9
+#: Signals at the first SNR are almost never above the threshold, and those at the second almost always.
+WEAK_SNRS, MAX_SENSITIVITY_LOSS = (3.5, 9.5), 0.02
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Outcome:
     candidates: int
 
 
-def trial(seed: int) -> Outcome:
+def trial(seed: int, weak: bool = False) -> Outcome:
     rng = np.random.default_rng(seed)
     network = list(NETWORKS)[seed % len(NETWORKS)]
     # One source in ten is at the ecliptic pole, where a signal looks most like a line.
@@ -41,11 +45,13 @@ def trial(seed: int) -> Outcome:
     days = rng.choice(DAYS)
     scene = Scene(position, NETWORKS[network], days, frequency=rng.choice([30.0, 100.0]), band=1e-3)
     noise = scene.observe(seed)
-    signal = scene.random_signal(noise, np.exp(rng.uniform(*np.log(SNRS))), rng)
+    snr = rng.uniform(*WEAK_SNRS) if weak else np.exp(rng.uniform(*np.log(SNRS)))
+    signal = scene.random_signal(noise, snr, rng)
     settings = {"grid": rng.choice(["fine", "paper"]), "statistic": rng.choice(["S", "2F"])}
-    result = scene.search(
-        scene.with_signal(noise, signal), **{key: str(each) for key, each in settings.items()}
-    )
+    with warnings.catch_warnings(action="ignore", category=nbdask.InputWarning):
+        result = scene.search(
+            scene.with_signal(noise, signal), **{key: str(each) for key, each in settings.items()}
+        )
     if not result["candidates"]:
         return Outcome(network, None, None, 0)
     found = result["candidates"][0]
@@ -75,11 +81,18 @@ def injected_values(signal: nbdask.Signal, found: dict) -> dict[str, float]:
     }
 
 
+def sensitivity_loss(weak: dict) -> float:
+    """The fraction by which the vetoes raise the mean SNR at which a signal becomes a detection."""
+    low, high = WEAK_SNRS
+    needed = [high - (high - low) * weak[key] / weak["signals"] for key in ("detected", "above_threshold")]
+    return needed[0] / needed[1] - 1
+
+
 def blocks(numbers: dict) -> dict[str, str]:
     networks, covered = numbers["networks"], numbers["covered"]
     total = sum(each["above_threshold"] for each in networks.values())
     dismissed = sum(each["dismissed"] for each in networks.values())
-    header = ["detectors", "signals", "above threshold", "falsely dismissed", "by the vetoes"]
+    header = ["detectors", "signals", "above threshold", "failed a veto", "which vetoes"]
     rows = [
         [
             name,
@@ -96,13 +109,17 @@ def blocks(numbers: dict) -> dict[str, str]:
     return {
         "vetoes": table([*header, "with a second candidate"], rows),
         "intervals": f"{coverage}\n\nThere are {total} signals, so the standard error is {error:.1%}.",
-        "false dismissal headline": f"The vetoes dismissed {dismissed} of {total} simulated signals.",
+        "cost of the vetoes": "Of {signals} signals, {above_threshold} pass the threshold and {detected} are detections.".format(
+            **numbers["weak"]
+        )
+        + f" The vetoes thus raise the SNR that a detection needs by {sensitivity_loss(numbers['weak']):.1%}.",
+        "false dismissal headline": f"Of {total:,} ideal signals above the threshold, {dismissed} failed a veto.",
     }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = options(__doc__).parse_args(arguments)
-    outcomes = each_seed(trial, range(len(NETWORKS) * (args.trials or (12 if args.small else 300))))
+    outcomes = each_seed(trial, range(len(NETWORKS) * (args.trials or (8 if args.small else 600))))
     found = [each for each in outcomes if each.vetoes is not None]
     networks, passed = {}, True
     for network in NETWORKS:
@@ -119,7 +136,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     covered = {name: sum(each.covered[name] for each in found) for name in found[0].covered}
     for count in covered.values():
         passed &= not too_many(count, len(found), COVERAGE) and not too_few(count, len(found), COVERAGE)
-    numbers = {"networks": networks, "covered": covered}
+    weak = each_seed(partial(trial, weak=True), range(len(outcomes), len(outcomes) * 4 // 3))
+    above = [not each.vetoes for each in weak if each.vetoes is not None]
+    counts = {"signals": len(weak), "above_threshold": len(above), "detected": sum(above)}
+    passed &= not too_many(len(above) - sum(above), len(weak), MAX_SENSITIVITY_LOSS)
+    numbers = {"networks": networks, "covered": covered, "weak": counts}
     print(*blocks(numbers).values(), sep="\n\n")
     if not args.small:
         publish("measure_signals", numbers, args.page)

@@ -9,9 +9,15 @@ import numpy as np
 from nbdask.arrays import Complexes, pieces
 from nbdask.candidates.imperfect_signal import Envelope
 from nbdask.candidates.lines import Line, without_line
+from nbdask.io.sources.band import Band
+from nbdask.phasor import phasor
+from nbdask.preprocess.cleaning import weigh
 from nbdask.search.observation import Observation, Stream
 from nbdask.statistics.atoms import SINGULAR, carrier
 from nbdask.timing.template import Template
+
+#: A variance changes by at most this factor. Data without noise would otherwise get arbitrary weights.
+_MOST_REWEIGHTING = 1.5
 
 
 def without_signal(
@@ -26,6 +32,28 @@ def without_signal(
         for part in pieces(len(stream.tau)):
             rests[-1][part] = stream.samples[part] - amplitudes @ shapes[:, part]
     return with_samples(observation, rests)
+
+
+def reweighted(observation: Observation, template: Template, region: Band) -> Observation:
+    """The data with weights that are measured without the template's signal.
+
+    The search's weights are lower where the noise happens to add to a signal, so they bias its amplitude by
+    up to −1%, or 0.3 standard deviations.
+    """
+    streams = []
+    for stream, rest in zip(observation.streams, without_signal(observation, template).streams, strict=True):
+        series, variance = stream.weighted.series, stream.weighted.variance
+        cycles = observation.centre * stream.tau - series.heterodyne.turns(series.gps, series.detector)
+        samples = (rest.samples * np.sqrt(variance) * phasor(cycles)).astype(np.complex64)
+        noise = weigh(replace(series, samples=samples), region)
+        measured = (
+            np.interp(series.gps, noise.series.gps, noise.variance) if len(noise.variance) else variance
+        )
+        measured = np.clip(measured, variance / _MOST_REWEIGHTING, variance * _MOST_REWEIGHTING)
+        scale = np.sqrt(variance / measured).astype(np.float32)
+        weighted = replace(stream.weighted, variance=measured)
+        streams.append(Stream(weighted, stream.tau, stream.samples * scale, stream.patterns * scale))
+    return replace(observation, streams=tuple(streams))
 
 
 def without_lines(observation: Observation, lines: Iterable[Line]) -> Observation:

@@ -10,9 +10,9 @@ from nbdask.candidates.estimation import estimate
 from nbdask.candidates.imperfect_signal import Envelope, ImperfectSignal
 from nbdask.candidates.lines import Line
 from nbdask.candidates.records import Check, Estimate
-from nbdask.candidates.refinement import fine_atoms, highest_peak, refine, unconstrained_peak
+from nbdask.candidates.refinement import fine_atoms, highest_peak, refine, sidelobe_reach, unconstrained_peak
 from nbdask.candidates.semicoherent.wandering import explain_wandering
-from nbdask.candidates.subtraction import without_lines, without_signal
+from nbdask.candidates.subtraction import reweighted, without_lines, without_signal
 from nbdask.candidates.transient.explanation import with_window
 from nbdask.candidates.vetoes.event import Criteria, Event
 from nbdask.candidates.vetoes.stationary_line import fit_lines
@@ -128,6 +128,9 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         vetted = replace(vetted, signal=rivals[0].template, envelope=rivals[0].envelope)
     else:
         vetted = replace(vetted, signal=peak.template)
+    if not vetted.vetoed:
+        unbiased = compute_atoms(reweighted(event.observation, peak.template, region), inside.template)
+        vetted = replace(vetted, estimate=estimate(refine(unbiased, region), region))
     cautions = [*outside, *rival_sidelobe(inside, rivals)]
     cautions += [] if vetted.vetoed else fluctuating(peak if outside else inside, rivals[0])
     has_failed = any(checks[name].outcome == "vetoed" for name in checks if name not in _OF_ALL_DETECTORS)

@@ -2,6 +2,10 @@ import numpy as np
 import pytest
 
 import nbdask
+from nbdask.candidates.subtraction import reweighted
+from nbdask.search.observation import observe
+from nbdask.statistics.atoms import compute_atoms
+from nbdask.timing.template import Template
 from workflows.scenes import Scene
 
 SCENE = Scene(band=2e-4, days=30)
@@ -50,3 +54,20 @@ def test_estimates_and_intervals_stay_in_the_searched_region():
     found = loudest(nbdask.Amplitude(1e-24, 0.3, 0.2, 1.0), frequency=(59.9999, top), spindown=(0, 0))
     assert found["intervals"]["frequency"][1] <= found["frequency"] == pytest.approx(top, abs=1e-12)
     assert found["intervals"]["spindown"] == [0, 0]
+
+
+def test_a_signal_does_not_lower_its_own_amplitude_through_the_weights():
+    """The same noise with the signal and with its negative: the noise cancels in the difference."""
+    scene, kept = Scene(days=10, band=1e-3), []
+    for seed in range(4):
+        noise = scene.observe(seed)
+        signal = scene.random_signal(noise, 22, np.random.default_rng(seed), 0.0)
+        template, true = Template(60.0, signal.spindown / 120), signal.amplitude.complex_amplitudes
+        band = nbdask.Search(noise, scene.pulsar, frequency=(59.9999, 60.0001), spindown=(0, 0))._problem.band
+        pair = (
+            observe(scene.with_changed_signal(noise, signal, lambda _, s=sign: s), band) for sign in (1, -1)
+        )
+        plus, minus = (compute_atoms(reweighted(each, template, band), template) for each in pair)
+        found = (plus.complex_amplitudes - minus.complex_amplitudes) / 2
+        kept.append(np.vdot(true, plus.matrix @ found).real / np.vdot(true, plus.matrix @ true).real)
+    assert np.mean(kept) == pytest.approx(1, abs=0.002)

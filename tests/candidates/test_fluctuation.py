@@ -9,7 +9,8 @@ import nbdask
 from nbdask.candidates.fluctuation import posterior
 from nbdask.candidates.lines import Line, strongest_line
 from nbdask.candidates.subtraction import beside_lines
-from nbdask.search.observation import observe
+from nbdask.preprocess.weighted import WeightedSeries
+from nbdask.search.observation import on_phase_model
 from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.template import Template
 from workflows.scenes import DAY, ECLIPTIC_POLE, Scene
@@ -32,7 +33,12 @@ def test_the_posterior_is_that_of_the_dense_covariance(count, log_power, log_tim
 
 
 def observed(data):
-    return observe(data, nbdask.Search(data, SCENE.pulsar, frequency=(59.999, 60.001))._problem.band)
+    """With the true noise level and no whitening, which would flatten a part of a broad line."""
+    band = nbdask.Search(data, SCENE.pulsar, frequency=(59.999, 60.001), spindown=(0, 0))._problem.band
+    (series,) = data.read(band)
+    variance = np.full(len(series.gps), 1e-46 / 2 / series.step)
+    weighted = WeightedSeries(series, variance, np.empty(0), np.zeros(1), np.ones(1))
+    return on_phase_model([weighted], band.phase_model, 60.0)
 
 
 @pytest.mark.parametrize("hours", [3, 12])

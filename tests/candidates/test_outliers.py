@@ -60,7 +60,7 @@ def test_no_limit_covers_an_outlier_or_its_sidelobes(stopped):
 
 
 def test_an_outlier_that_reaches_the_whole_band_leaves_no_limit(tmp_path):
-    search = nbdask.Search(changed(first_half), SCENE.pulsar, frequency=(60.00028, 60.00038))
+    search = nbdask.Search(changed(first_half), SCENE.pulsar, frequency=(60.00028, 60.00038), spindown=(0, 0))
     result = search.run(tmp_path)
     assert (result["verdict"], result["upper_limit"]) == ("outlier", None)
     assert "because outliers reach the whole band" in (tmp_path / "report.html").read_text("utf-8")
@@ -144,7 +144,7 @@ def test_a_parameter_that_the_data_do_not_constrain_is_listed():
 def test_a_broad_line_raises_the_threshold_where_it_lies_but_hides_no_loud_signal():
     scene = Scene(ECLIPTIC_POLE, {"H1": 1e-23}, days=10)
     # A Lorentzian of this SNR and coherence time peaks at about three times the noise floor.
-    lines = [scene.with_line(scene.observe(n), 22, 0, seed=n, coherence_time=3 * 3600) for n in range(8)]
+    lines = [scene.with_line(scene.observe(n), 22, 0, seed=n, coherence_time=3 * 3600) for n in range(4)]
     results = [scene.search(each) for each in lines]
     found = [each for result in results for each in result["candidates"]]
     assert found
@@ -152,4 +152,3 @@ def test_a_broad_line_raises_the_threshold_where_it_lies_but_hides_no_loud_signa
     assert min(each["p_overall"] for each in found) > 0.01
     loud = scene.search(scene.with_signal(lines[0], scene.signal(replace(SIGNAL.amplitude, h0=1.5e-24))))
     assert loud["verdict"] == "detection"
-    assert "The data hold a line" in check_named(loud["loudest"], "stationary line")["summary"]

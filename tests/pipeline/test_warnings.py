@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import pytest
+from distributed import LocalCluster
 
 import nbdask
 from nbdask.io.sources.data import Data
@@ -15,7 +16,7 @@ SCENE = Scene(days=2)
 
 
 def search(data, pulsar=SCENE.pulsar):
-    return nbdask.Search(data, pulsar, frequency=(59.9995, 60.0005))
+    return nbdask.Search(data, pulsar, frequency=(59.9995, 60.0005), spindown=(0, 0))
 
 
 def with_dead_detector():
@@ -33,7 +34,7 @@ def test_the_par_files_warning_reaches_the_result_the_summary_and_the_report(tmp
     (tmp_path / "a.par").write_text(par_text(F0=30, F1=0, PX="0.02 1 0.9"))
     pulsar = nbdask.read_par(tmp_path / "a.par")
     data = nbdask.simulate(
-        nbdask.Signal(pulsar, nbdask.Amplitude(0, 0, 0, 0)), start=1.24e9, days=2, band=2e-3
+        nbdask.Signal(pulsar, nbdask.Amplitude(0, 0, 0, 0), 60, 0, 1.24e9), start=1.24e9, days=2, band=2e-3
     )
     result = search(data, pulsar).run(tmp_path / "out")
     (message,) = result["warnings"]
@@ -44,8 +45,8 @@ def test_the_par_files_warning_reaches_the_result_the_summary_and_the_report(tmp
 
 def test_a_workers_warning_is_stored_by_each_search_of_a_cluster(tmp_path):
     data = with_dead_detector()
-    with nbdask.open_scheduler("local", 1) as running, running.client.as_current():
-        address = running.client.scheduler.address
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        address = cluster.scheduler_address
         for name in ("first", "second", "second"):
             result = search(data).run(tmp_path / name, scheduler=address, quick=True)
             assert result["warnings"] == ["L1 has only zeros in this band, and is left out."]

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nbdask.candidates.imperfect_signal import ImperfectSignal, fit_imperfect_signal
+from nbdask.candidates.imperfect_signal import ImperfectSignal
 from nbdask.candidates.records import Check
 from nbdask.candidates.vetoes.event import Event
 from nbdask.candidates.vetoes.residual import chi_squared_test, residual
@@ -39,7 +39,7 @@ def test(event: Event) -> Check:
     check = chi_squared_test(name, told, chi_squared, freedom, CALIBRATION_RESIDUAL * peak.two_f, numbers)
 
     best = event.signals[0]
-    gained = 2 * (best.evidence - fit_imperfect_signal(peak, calibrated=True)[0].evidence)
+    gained = 2 * (best.evidence - event.calibrated_signal.evidence)
     allowed = CALIBRATION_RESIDUAL * max(peak.two_f, 2 * best.evidence)
     told, disagreement = _disagreement(peak, best)
     gains = chi_squared_test(name, told, gained, 2 * (len(own) - 1), allowed, numbers | disagreement)

@@ -55,6 +55,15 @@ class Event:
         """The imperfect signals that fit the peak and its sidelobes, best first."""
         return fit_imperfect_signal(self.peak)
 
+    @cached_property
+    def calibrated_signal(self) -> ImperfectSignal:
+        """The best imperfect signal if every detector is calibrated correctly."""
+        return (
+            self.signals[0]
+            if len(self.peak.detectors) == 1
+            else fit_imperfect_signal(self.peak, calibrated=True)[0]
+        )
+
     def signal_evidence(self, detectors: tuple[str, ...]) -> float:
         """The ln Bayes factor of the best imperfect signal in these detectors alone."""
         if detectors == self.peak.detectors:
