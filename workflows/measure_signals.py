@@ -89,7 +89,7 @@ def sensitivity_loss(weak: dict) -> float:
 
 
 def blocks(numbers: dict) -> dict[str, str]:
-    networks, covered = numbers["networks"], numbers["covered"]
+    networks, covered, weak = numbers["networks"], numbers["covered"], numbers["weak"]
     total = sum(each["above_threshold"] for each in networks.values())
     dismissed = sum(each["dismissed"] for each in networks.values())
     header = ["detectors", "signals", "above threshold", "failed a veto", "which vetoes"]
@@ -109,11 +109,10 @@ def blocks(numbers: dict) -> dict[str, str]:
     return {
         "vetoes": table([*header, "with a second candidate"], rows),
         "intervals": f"{coverage}\n\nThere are {total} signals, so the standard error is {error:.1%}.",
-        "cost of the vetoes": "Of {signals} signals, {above_threshold} pass the threshold and {detected} are detections.".format(
-            **numbers["weak"]
-        )
-        + f" The vetoes thus raise the SNR that a detection needs by {sensitivity_loss(numbers['weak']):.1%}.",
-        "false dismissal headline": f"Of {total:,} ideal signals above the threshold, {dismissed} failed a veto.",
+        "cost of the vetoes": f"Of {weak['signals']} signals, {weak['above_threshold']} pass the threshold, "
+        f"and {weak['detected']} are detections. So the vetoes raise the SNR that a detection needs by "
+        f"{sensitivity_loss(weak):.1%}.",
+        "false dismissal headline": f"Of {total:,} ideal signals, {dismissed} failed a veto.",
     }
 
 

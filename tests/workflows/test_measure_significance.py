@@ -1,11 +1,13 @@
 import pytest
 
-from workflows import measure_false_alarms, measure_lines, measure_signals
+from workflows import measure_false_alarms, measure_imperfect_signals, measure_lines, measure_signals
 from workflows.measuring import DOCS
 from workflows.scenes import too_few, too_many
 
 
-@pytest.mark.parametrize("workflow", [measure_false_alarms, measure_signals, measure_lines])
+@pytest.mark.parametrize(
+    "workflow", [measure_false_alarms, measure_signals, measure_lines, measure_imperfect_signals]
+)
 def test_the_rates_hold_in_a_small_run(workflow):
     assert workflow.main(["--small"]) == 0
 
