@@ -126,7 +126,7 @@ def warn_of_doubts(verdict: Verdict, unexamined: int) -> None:
     if verdict.unexamined:
         warnings.warn(
             f"{unexamined} sub-bands from {verdict.unexamined[0][0]:.6f} to "
-            f"{verdict.unexamined[-1][1]:.6f} Hz hold too many outliers to examine, and the verdict says "
+            f"{verdict.unexamined[-1][1]:.6f} Hz hold too many peaks to examine, and the verdict says "
             "nothing of them. See unexamined_ranges: search those alone, or --exclude the disturbed times.",
             InputWarning,
             stacklevel=2,

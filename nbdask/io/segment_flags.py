@@ -17,6 +17,9 @@ from nbdask.io.files import detectors_in
 #: JSON and XML take up to 30 times their size while they are parsed. This holds some 500,000 segments.
 MAX_CHARACTERS = 30_000_000
 _LISTS = ("active", "segments", "results")
+#: The names of GWOSC's flags, each of which is for one detector. Any other ``id`` in a Timeline file is a
+#: user's own title for the list, and does not limit it.
+_GWOSC_FLAG = re.compile(r"[A-Z]\d_(DATA|DEFAULT|\w*CAT\d|\w*HW(_INJ)?)")
 _LAYOUTS = (
     "Give GWOSC's Timeline JSON, a GWpy DataQualityFlag, or a list of [start, end] pairs in GPS seconds."
 )
@@ -74,6 +77,8 @@ def _is_flag(content: Any) -> bool:
 def _json_flag(name: str, content: Any) -> Flag:
     if _is_flag(content):
         labels = [name, *(content.get(key) for key in ("ifo", "detector", "id", "name"))]
+        if "dataset" in content and not _GWOSC_FLAG.fullmatch(str(content.get("id"))):
+            labels.remove(content.get("id"))
         name = ":".join(label for label in labels if label and isinstance(label, str))
         content = next(content[key] for key in _LISTS if key in content)
     if not isinstance(content, list):
