@@ -144,6 +144,8 @@ def test_lalsuites_columns_are_read_as_lalsuite_reads_them(tmp_path, row):
         ("l1-veto.txt", f"{A} {B}", "L1"),
         ("veto.txt", f"# L1:DMT-OVERFLOW:1\n{A} {B}", "L1"),
         ("veto.json", json.dumps({"id": "H1_CBC_CAT2", "segments": [[A, B]]}), "H1"),
+        ("veto.json", json.dumps({"dataset": "O1", "id": "L1_NO_CW_HW_INJ", "segments": [[A, B]]}), "L1"),
+        ("veto.json", json.dumps({"dataset": "O1", "id": "H1_STORMS", "segments": [[A, B]]}), "H1 L1"),
         ("veto.json", json.dumps({"H1": [[A, B]], "V1": [[C, D]]}), "H1"),
         ("H1L1-veto.txt", f"# from H1's log\n{A} {B}", "H1 L1"),
         ("veto_v1.txt", f"{A} {B}", "H1 L1"),
