@@ -1,0 +1,91 @@
+"""The targeted result against LALSuite's nested sampler, on data that LALSuite's antenna patterns made."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import nbdask
+from tests.sources import START, par_text, pulsar
+
+lal = pytest.importorskip("lal")
+SAMPLER = shutil.which("lalpulsar_parameter_estimation_nested", path=str(Path(sys.executable).parent))
+SIGMA, H0_MAX, LIVE = 1e-24, 2e-24, 512
+PRIOR = f"""H0 uniform 0 {H0_MAX}
+PHI0 uniform 0 {np.pi}
+COSIOTA uniform -1 1
+PSI uniform 0 {np.pi / 2}
+"""
+
+
+def write_data(folder, h0, cos_iota=0.4, psi=0.3, phase=2.0):
+    star, gps, rng = pulsar(), START + 60.0 * np.arange(2880), np.random.default_rng(0)
+    for name in ("H1", "L1"):
+        response = lal.cached_detector_by_prefix[name].response
+        angles = [lal.GreenwichMeanSiderealTime(each) for each in gps]
+        plus, cross = np.transpose(
+            [lal.ComputeDetAMResponse(response, star.ra, star.dec, psi, each) for each in angles]
+        )
+        signal = h0 * np.exp(1j * phase) * (plus * (1 + cos_iota**2) / 4 - 0.5j * cross * cos_iota)
+        samples = signal + rng.normal(0, SIGMA, (len(gps), 2)) @ [1, 1j]
+        np.savetxt(
+            folder / f"{name}.txt", np.c_[gps, samples.real, samples.imag], fmt=["%.1f", "%.8e", "%.8e"]
+        )
+
+
+def sampled(folder):
+    """LALSuite's ln B, and its samples with their weights."""
+    from solar_system_ephemerides.paths import body_ephemeris_path, time_ephemeris_path
+
+    (folder / "star.par").write_text(par_text())
+    (folder / "prior.txt").write_text(PRIOR)
+    options = {
+        "detectors": "H1,L1", "par-file": "star.par", "input-files": "H1.txt,L1.txt", "prior-file": "prior.txt",
+        "outfile": "out.hdf", "Nlive": LIVE, "Nmcmcinitial": 0, "tolerance": 0.02, "randomseed": 1,
+        "ephem-earth": body_ephemeris_path("earth", "DE405"), "ephem-sun": body_ephemeris_path("sun", "DE405"),
+        "ephem-timecorr": time_ephemeris_path("TDB"),
+    }  # fmt: skip
+    words = [word for key, value in options.items() for word in (f"--{key}", str(value))]
+    subprocess.run([SAMPLER, *words, "--gaussian-like"], cwd=folder, check=True, capture_output=True)
+    with h5py.File(folder / "out.hdf") as file:
+        run = file["lalinference/lalinference_nest"]
+        samples, about = np.sort(run["nested_samples"][:], order="logL"), dict(run.attrs)
+    # Each step shrinks the prior's volume by 1/LIVE, and the last live points share what is left.
+    logs = samples["logL"] - np.minimum(np.arange(len(samples)), len(samples) - LIVE) / LIVE
+    return about, samples, np.exp(logs - logsumexp(logs))
+
+
+@pytest.mark.skipif(SAMPLER is None, reason="LALSuite's programs are not installed")
+@pytest.mark.parametrize("h0", [0, 6e-25])
+def test_the_limit_intervals_and_bayes_factor_are_those_of_the_sampler(tmp_path, h0):
+    write_data(tmp_path, h0)
+    about, samples, weights = sampled(tmp_path)
+    data = nbdask.open_data(
+        [f"{name}:{tmp_path}/{name}.txt" for name in ("H1", "L1")], heterodyne_par=pulsar()
+    )
+    ours = nbdask.Search(data, pulsar(), band=0.001, h0_max=H0_MAX).run()["targeted"]
+
+    def quantiles(values, fractions):
+        return np.quantile(values, fractions, weights=weights, method="inverted_cdf")
+
+    print(about, ours, quantiles(samples["H0"], [0.05, 0.95]))
+    # The sampler's error in ln B is √(information/LIVE). Each side also estimates the noise, to about 1%.
+    error = np.hypot(np.sqrt(about["information_nats"] / LIVE), 0.01 * ours["twoF"] / 2)
+    assert ours["ln_bayes_factor"] == pytest.approx(about["log_bayes_factor"], abs=3 * error)
+    assert ours["h0_limit"] == pytest.approx(quantiles(samples["H0"], 0.95), rel=0.1)
+    if h0:
+        assert ours["ln_bayes_factor"] > 20
+        theirs = {
+            "h0": samples["H0"],
+            "cos_iota": samples["COSIOTA"],
+            "psi": samples["PSI"],
+            "phase": 2 * samples["PHI0"],
+        }
+        for name, values in theirs.items():
+            ends = quantiles(values, [0.05, 0.95])
+            assert ours["intervals"][name] == pytest.approx(ends, abs=0.15 * np.ptp(ends)), name
