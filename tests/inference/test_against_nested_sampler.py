@@ -44,12 +44,14 @@ def sampled(folder):
 
     (folder / "star.par").write_text(par_text())
     (folder / "prior.txt").write_text(PRIOR)
-    options = {
-        "detectors": "H1,L1", "par-file": "star.par", "input-files": "H1.txt,L1.txt", "prior-file": "prior.txt",
-        "outfile": "out.hdf", "Nlive": LIVE, "Nmcmcinitial": 0, "tolerance": 0.02, "randomseed": 1,
-        "ephem-earth": body_ephemeris_path("earth", "DE405"), "ephem-sun": body_ephemeris_path("sun", "DE405"),
+    options = {"detectors": "H1,L1", "input-files": "H1.txt,L1.txt", "outfile": "out.hdf"}
+    options |= {
+        "par-file": "star.par",
+        "prior-file": "prior.txt",
         "ephem-timecorr": time_ephemeris_path("TDB"),
-    }  # fmt: skip
+    }
+    options |= {f"ephem-{body}": body_ephemeris_path(body, "DE405") for body in ("earth", "sun")}
+    options |= {"Nlive": LIVE, "Nmcmc": 40, "Nmcmcinitial": 0, "tolerance": 0.1, "randomseed": 1}
     words = [word for key, value in options.items() for word in (f"--{key}", str(value))]
     subprocess.run([SAMPLER, *words, "--gaussian-like"], cwd=folder, check=True, capture_output=True)
     with h5py.File(folder / "out.hdf") as file:
@@ -68,23 +70,29 @@ def test_the_limit_intervals_and_bayes_factor_are_those_of_the_sampler(tmp_path,
     data = nbdask.open_data(
         [f"{name}:{tmp_path}/{name}.txt" for name in ("H1", "L1")], heterodyne_par=pulsar()
     )
-    ours = nbdask.Search(data, pulsar(), band=0.001, h0_max=H0_MAX).run()["targeted"]
+    result = nbdask.Search(data, pulsar(), band=0.001, h0_max=H0_MAX).run()
+    ours = result["targeted"]
 
     def quantiles(values, fractions):
         return np.quantile(values, fractions, weights=weights, method="inverted_cdf")
 
-    print(about, ours, quantiles(samples["H0"], [0.05, 0.95]))
+    print(about["cpu_time"], about["log_bayes_factor"], ours, quantiles(samples["H0"], [0.05, 0.95]))
     # The sampler's error in ln B is √(information/LIVE). Each side also estimates the noise, to about 1%.
     error = np.hypot(np.sqrt(about["information_nats"] / LIVE), 0.01 * ours["twoF"] / 2)
     assert ours["ln_bayes_factor"] == pytest.approx(about["log_bayes_factor"], abs=3 * error)
     assert ours["h0_limit"] == pytest.approx(quantiles(samples["H0"], 0.95), rel=0.1)
     if h0:
         assert ours["ln_bayes_factor"] > 20
+        # LALSuite's phase is the star's at PEPOCH, and ours is the signal's at the reference time.
+        star = pulsar()
+        elapsed = result["reference_gps"] - star.epoch_gps
+        phase = 2 * samples["PHI0"] + 4 * np.pi * elapsed * (star.frequency + star.spindown * elapsed / 2)
+        phase -= 2 * np.pi * np.rint((phase - ours["medians"]["phase"]) / (2 * np.pi))
         theirs = {
             "h0": samples["H0"],
             "cos_iota": samples["COSIOTA"],
             "psi": samples["PSI"],
-            "phase": 2 * samples["PHI0"],
+            "phase": phase,
         }
         for name, values in theirs.items():
             ends = quantiles(values, [0.05, 0.95])

@@ -56,7 +56,7 @@ def test_a_depth_is_the_simulated_noise_over_its_limit(plain):
     assert limit["depth"] * limit["h0"] == pytest.approx(1e-23, rel=0.02)
     assert targeted["depth"] * targeted["h0_limit"] == pytest.approx(1e-23, rel=0.02)
     assert (table["depth"] * table["h0"]).values == pytest.approx(1e-23, rel=0.02)
-    assert limit["median_sub_band_depth"] == pytest.approx(table["depth"].median())
+    assert limit["median_sub_band_depth"] == pytest.approx(np.median(table["depth"]))
 
 
 @pytest.mark.parametrize("region", [{"frequency": (59.2005, 59.201)}, {"spindown": (-7.39e-10, -7.38e-10)}])
@@ -92,12 +92,12 @@ def test_the_limits_are_given_for_both_priors(noise, plain, tmp_path):
 
 def test_calibration_errors_raise_the_limits(noise, plain):
     uncertain = search(noise, calibration_error={"H1": (0.3, 0.3), "L1": (0.3, 0.3)})
-    assert 1.1 < uncertain["upper_limit"]["h0"] / plain["upper_limit"]["h0"] < 1.5
-    assert (
-        1.1
-        < uncertain["upper_limit"]["median_sub_band_h0"] / plain["upper_limit"]["median_sub_band_h0"]
-        < 1.5
-    )
+    # The just-detectable amplitudes are roughly log-normal, and the mean gain's spread adds in quadrature.
+    before, after = plain["upper_limit"], uncertain["upper_limit"]
+    tail = np.log(before["h0"] / search(noise, confidence=0.501)["upper_limit"]["h0"])
+    rise = np.hypot(tail, 1.645 * 0.3 / np.sqrt(2)) - tail
+    for key in ("h0", "median_sub_band_h0"):
+        assert np.log(after[key] / before[key]) == pytest.approx(rise, rel=0.4)
     assert 1.05 < uncertain["targeted"]["h0_limit"] / plain["targeted"]["h0_limit"] < 1.5
 
 
