@@ -1,5 +1,6 @@
 """A campaign's figures: the limits on h₀ and on the ellipticity against frequency."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -134,7 +135,7 @@ def _draw(axes: Axes, rows: Sequence[Row], quantity: _Quantity, name: str) -> No
     canvas.label(axes, "signal frequency (Hz)", name)
     axes.yaxis.set_label_coords(-0.55 / _WIDTH, 0.5)
     axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.46 / _HEIGHT), ncols=3, borderaxespad=0, borderpad=0
+        loc="upper center", bbox_to_anchor=(0.5, -0.5 / _HEIGHT), ncols=3, borderaxespad=0, borderpad=0
     )
     named = _named(rows)
     _write_names(axes, named, high[[rows.index(row) for row in named]])
@@ -158,7 +159,7 @@ def _named(rows: Sequence[Row]) -> list[Row]:
 
 
 def _name(row: Row) -> str:
-    return canvas.drawable(row.label, _LONGEST_NAME)
+    return canvas.drawable(re.sub(r"(?<=\d{4})-(?=\d)", "−", row.label), _LONGEST_NAME)
 
 
 def _write_names(axes: Axes, rows: Sequence[Row], tops: Floats) -> None:

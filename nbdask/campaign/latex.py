@@ -64,7 +64,12 @@ def _cell(text: str) -> str:
 def _sentence(text: str) -> str:
     """One of our own, with its numbers and symbols as mathematics."""
     text = _POWER.sub(lambda match: f"${_power(match)}$", _escaped(text))
-    return text.replace("h0", "$h_0$").replace(" p =", " $p$ =").replace(r"$1{\times}", "$")
+    return (
+        text.replace("h0", "$h_0$")
+        .replace(" p =", " $p$ =")
+        .replace(r"$1{\times}", "$")
+        .replace(" D ", " $D$ ")
+    )
 
 
 def _power(match: re.Match[str]) -> str:

@@ -178,7 +178,7 @@ def write_campaign(folder: ResultsFolder, result: CampaignResult, *, figures: bo
         title=result.title,
         version=__version__,
         verdict=result.verdict,
-        headline=significance.headline(rows),
+        headline=significance.headline(rows, typeset),
         rows=rows,
         columns=table.columns(rows),
         findings=table.findings,

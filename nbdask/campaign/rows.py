@@ -72,6 +72,8 @@ class Row:
         The calibration errors that the limits include, as they are written on the command line.
     limit_duration : float or None
         For a transient, the duration in seconds at which the limit is greatest. ``h0_limit`` is that limit.
+    stretch : str or None
+        For a search that was split at glitches, the segment that gives the limits.
     warnings : tuple of str
         The warnings of the search.
     """
@@ -110,6 +112,7 @@ class Row:
     targeted_ln_bayes_factor: float | None = None
     calibration_error: str | None = None
     limit_duration: float | None = None
+    stretch: str | None = None
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -142,6 +145,7 @@ class Row:
             seconds=sum(noise["seconds"].values()) if noise else None,
             calibration_error=" ".join(f"{key}:{a:g},{b:g}" for key, (a, b) in errors.items()) or None,
             limit_duration=limit.get("duration"),
+            stretch=(limit or targeted).get("stretch"),
             warnings=tuple(result["warnings"]),
             **copied,
         )

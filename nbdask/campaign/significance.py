@@ -1,7 +1,7 @@
 """The significance of each search within its campaign, and the campaign's one verdict."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -47,14 +47,17 @@ def verdict(rows: Sequence[Row]) -> Literal["detection", "outlier", "no_signal"]
     return "no_signal" if any(row.is_finished for row in rows) else None
 
 
-def headline(rows: Sequence[Row]) -> str:
-    """The verdict in words. It names what passed a search's own threshold, and what was not searched."""
+def headline(rows: Sequence[Row], shown: Callable[[str], str] = str) -> str:
+    """The verdict in words. It names what passed a search's own threshold, and what was not searched.
+
+    ``shown`` typesets the numbers, and is never given a name.
+    """
     finished = sorted((row for row in rows if row.is_finished), key=lambda row: row.p_campaign or 0)
     if not finished:
         return "No search has finished."
     events = [row for row in finished if row.status != "no signal"]
     sentences = [
-        f"{opening} {_named(chosen)}."
+        f"{opening} {_named(chosen, shown)}."
         for status, opening in (
             ("detected", "Signal detected from"),
             ("outlier", "Outlier to follow up from"),
@@ -69,15 +72,15 @@ def headline(rows: Sequence[Row]) -> str:
             f"No significant signal in {searches}." if marginal else f"No signal in {searches}: {lowest}."
         ]
     if marginal:
-        sentences.append(f"Significant only without the other searches' trials: {_named(marginal)}.")
+        sentences.append(f"Significant only without the other searches' trials: {_named(marginal, shown)}.")
     if unfinished := len(rows) - len(finished):
         sentences.append(f"Not finished: {unfinished} of {len(rows)} searches.")
     return " ".join(sentences)
 
 
-def _named(rows: Sequence[Row]) -> str:
+def _named(rows: Sequence[Row], shown: Callable[[str], str]) -> str:
     names = [
-        f"{row.label} ({row.frequency:.6f} Hz, p {probability(row.p_campaign or 0)} with all trials)"
+        row.label + shown(f" ({row.frequency:.6f} Hz, p {probability(row.p_campaign or 0)} with all trials)")
         if row.frequency
         else row.label
         for row in rows[:_NAMED]

@@ -79,6 +79,8 @@ def findings(row: Row) -> list[str]:
         found.append(
             f"The limit is for τ = {in_words(row.limit_duration)}. Its report has the other durations."
         )
+    if row.stretch:
+        found.append("The limits are from the segment between glitches that has the most data.")
     if row.isotropic_h0_limit:
         found.append(f"With an isotropic orientation, h0 < {row.isotropic_h0_limit:.2e}.")
     if row.intrinsic_spindown_limit and row.spindown_limit:
@@ -95,8 +97,8 @@ def notes(rows: Sequence[Row]) -> list[str]:
     if levels := sorted({row.confidence for row in rows if row.confidence}):
         found.append(
             f"Limits are at {' or '.join(map(percent, levels))} confidence. The targeted limit is "
-            "Bayesian, at the par file's own values. The depth is the noise's amplitude spectral density "
-            "over the h0 limit."
+            "Bayesian, at the par file's own values. The depth D is the noise's amplitude spectral "
+            "density over the h0 limit, in 1/√Hz."
         )
         errors = {row.calibration_error for row in rows if row.confidence}
         found.append(_calibration_note(errors))

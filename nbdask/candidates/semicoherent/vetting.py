@@ -104,7 +104,10 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         "floor": 4.0 * len(segments),
     }
     if lines and found.check.instrumental:
-        parameters, details = estimate(inside, inside, region), _details(inside, segments)
+        parameters, details = (
+            estimate(inside, inside, region, criteria.calibration),
+            _details(inside, segments),
+        )
         return SegmentedEvent(
             value, inside.atoms.template, parameters, tuple(checks), lines, details=details, **extent
         )
