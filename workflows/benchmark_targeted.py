@@ -3,7 +3,8 @@
     python -m workflows.benchmark_targeted --o1-crab FOLDER [--cwinpy PYTHON] [--write]
 
 ``PYTHON`` is an interpreter that has cwinpy, which is best kept in an environment of its own. cwinpy runs its
-default nested sampler, and is stopped after ``--patience`` seconds. Its time is then a lower bound.
+default nested sampler, and is stopped after ``--patience`` seconds. Its time is then a lower bound. The bilby
+that cwinpy 1.5 installs fails with dynesty 3.2, so install ``"dynesty<3"`` with it.
 """
 
 import argparse

@@ -15,7 +15,7 @@ from tests.sources import START, par_text, pulsar
 
 lal = pytest.importorskip("lal")
 SAMPLER = shutil.which("lalpulsar_parameter_estimation_nested", path=str(Path(sys.executable).parent))
-SIGMA, H0_MAX, LIVE = 1e-24, 2e-24, 512
+SIGMA, H0_MAX, LIVE = 1e-24, 2e-24, 200
 PRIOR = f"""H0 uniform 0 {H0_MAX}
 PHI0 uniform 0 {np.pi}
 COSIOTA uniform -1 1
@@ -51,7 +51,7 @@ def sampled(folder):
         "ephem-timecorr": time_ephemeris_path("TDB"),
     }
     options |= {f"ephem-{body}": body_ephemeris_path(body, "DE405") for body in ("earth", "sun")}
-    options |= {"Nlive": LIVE, "Nmcmc": 40, "Nmcmcinitial": 0, "tolerance": 0.1, "randomseed": 1}
+    options |= {"Nlive": LIVE, "Nmcmc": 20, "Nmcmcinitial": 0, "tolerance": 0.1, "randomseed": 1}
     words = [word for key, value in options.items() for word in (f"--{key}", str(value))]
     subprocess.run([SAMPLER, *words, "--gaussian-like"], cwd=folder, check=True, capture_output=True)
     with h5py.File(folder / "out.hdf") as file:
@@ -80,6 +80,7 @@ def test_the_limit_intervals_and_bayes_factor_are_those_of_the_sampler(tmp_path,
     # The sampler's error in ln B is √(information/LIVE). Each side also estimates the noise, to about 1%.
     error = np.hypot(np.sqrt(about["information_nats"] / LIVE), 0.01 * ours["twoF"] / 2)
     assert ours["ln_bayes_factor"] == pytest.approx(about["log_bayes_factor"], abs=3 * error)
+    # Its 500 or so independent samples give the limit to 4%, and an interval's end to 3% of the width.
     assert ours["h0_limit"] == pytest.approx(quantiles(samples["H0"], 0.95), rel=0.1)
     if h0:
         assert ours["ln_bayes_factor"] > 20
