@@ -56,18 +56,19 @@ def crab(folder: Path, detectors: str, **settings: object) -> nbdask.Search:
 
 def targeted_seconds(folder: Path) -> tuple[float, float]:
     """The time to compute the result from the weighted data, and the time to draw its figure's files."""
+    from nbdask.report import posterior_plot
     from nbdask.report.canvas import house_style, render
     from nbdask.store.folder import PLOT_KINDS
 
-    search = crab(folder, "*", band=0.016)
-    problem, result = search._problem, search.run(scheduler="threads")
+    problem = crab(folder, "*", band=0.016)._problem
     observation, template = observe(problem.data, problem.band), par_template(problem.band, 2)
     rounds = []
     for _ in range(ROUNDS):
         start = time.perf_counter()
-        analyse(observation, template, problem.settings, None)
-        middle, figure = time.perf_counter(), result.plot("posterior")
+        targeted = analyse(observation, template, problem.settings, None)
+        middle = time.perf_counter()
         with house_style():
+            figure = posterior_plot.draw(targeted.to_json(), targeted.marginals)
             for kind in PLOT_KINDS:
                 render(figure, kind)
         rounds.append((middle - start, time.perf_counter() - middle))

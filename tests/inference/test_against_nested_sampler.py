@@ -76,7 +76,6 @@ def test_the_limit_intervals_and_bayes_factor_are_those_of_the_sampler(tmp_path,
     def quantiles(values, fractions):
         return np.quantile(values, fractions, weights=weights, method="inverted_cdf")
 
-    print(about["cpu_time"], about["log_bayes_factor"], ours, quantiles(samples["H0"], [0.05, 0.95]))
     # The sampler's error in ln B is √(information/LIVE). Each side also estimates the noise, to about 1%.
     error = np.hypot(np.sqrt(about["information_nats"] / LIVE), 0.01 * ours["twoF"] / 2)
     assert ours["ln_bayes_factor"] == pytest.approx(about["log_bayes_factor"], abs=3 * error)
@@ -88,11 +87,14 @@ def test_the_limit_intervals_and_bayes_factor_are_those_of_the_sampler(tmp_path,
         star = pulsar()
         elapsed = result["reference_gps"] - star.epoch_gps
         phase = 2 * samples["PHI0"] + 4 * np.pi * elapsed * (star.frequency + star.spindown * elapsed / 2)
+        # Our angles are centred on their peaks. A quarter turn of ψ is half a cycle of the phase.
+        turns = np.rint((samples["PSI"] - ours["medians"]["psi"]) / (np.pi / 2))
+        psi, phase = samples["PSI"] - turns * np.pi / 2, phase + turns * np.pi
         phase -= 2 * np.pi * np.rint((phase - ours["medians"]["phase"]) / (2 * np.pi))
         theirs = {
             "h0": samples["H0"],
             "cos_iota": samples["COSIOTA"],
-            "psi": samples["PSI"],
+            "psi": psi,
             "phase": phase,
         }
         for name, values in theirs.items():
