@@ -84,7 +84,7 @@ def trial(seed: int) -> dict[str, bool] | None:
     return {
         "signals": True,
         result["verdict"]: True,
-        "true frequency": bool(named) and abs(named[0] - signal.frequency) < TOLERANCE,
+        "true frequency": bool(named and abs(named[0] - signal.frequency) < TOLERANCE),
         "covered by a limit": bool(covered),
     }
 

@@ -52,7 +52,7 @@ def trial(seed: int) -> dict[str, bool]:
     return {
         "searches": True,
         result["verdict"]: True,
-        "small p": result["detected"] and result["loudest"]["p_overall"] < SMALLEST_P,
+        "small p": bool(result["detected"] and result["loudest"]["p_overall"] < SMALLEST_P),
         "signals": bool(both),
         "found": bool(found),
     }
