@@ -20,14 +20,13 @@ from nbdask.statistics.injections import ORIENTATIONS, Injections, orientations
 from nbdask.statistics.transient.ladder import Centre, Ladder
 from nbdask.statistics.transient.neighbours import Neighbours, neighbours_of
 from nbdask.statistics.transient.region import WindowRegion
+from nbdask.statistics.transient.series import SINGULAR
 from nbdask.timing.template import Template
 
 #: M is tabulated in time bins of this fraction of the shortest duration, but in no more than this many bins.
 _RESOLUTION, _MOST_BINS = 0.02, 2**19
 #: A template with less than this fraction of the best one's power would be loud by noise alone.
 _LEAST_FRACTION = 0.1
-#: As in the scan, a direction of M that is weaker than this is left out.
-_SINGULAR = 1e-6
 #: This many injection points are handled at a time, in about 50 MB.
 _TOGETHER = 1000
 
@@ -155,7 +154,7 @@ def _respond(
     values, vectors = np.linalg.eigh(
         (near.envelopes**2 @ matrices.reshape(points, bins, 4)).reshape(-1, 2, 2)
     )
-    seen = (values > _SINGULAR * values[:, 1:]) & (values > 1e-12 * values.max()) & near.exists.reshape(-1, 1)
+    seen = (values > SINGULAR * values[:, 1:]) & (values > 1e-12 * values.max()) & near.exists.reshape(-1, 1)
     mixing = (vectors * np.sqrt(2 * seen / np.where(seen, values, 1))[:, None]).swapaxes(1, 2)
 
     # The Cholesky factor of each bin's M, which may be singular.

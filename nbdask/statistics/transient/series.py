@@ -1,6 +1,7 @@
 """A slice's data as one evenly sampled pair of series, of which every window is a part."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,11 +16,10 @@ from nbdask.statistics.transient.ladder import Centre, Ladder
 #: The series hold this many times 1/τ on each side of the band, for the shortest duration τ. The sharp edges
 #: of a window have 1/(π²·20) = 0.5% of their power beyond that, counting both sides.
 _MARGIN = 20.0
-#: The edge of a window is blurred, so this fraction of the M of its last sample is taken from the next one
-#: instead. It matters only where the data outside have far more weight than those inside.
-_LEAKED = 0.1
-#: The series are float32 and accurate to 1e-6, so a direction of M that is weaker than this is left out.
-_SINGULAR = 1e-6
+#: `Merged.cut` spreads a sample over this fraction of the series on each side, and no further.
+_SPREAD = 0.004
+#: M is summed in float32, which is accurate to 1e-6, so a direction that is weaker than this is left out.
+SINGULAR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,8 @@ class EvenSeries:
     exposure: Floats
     #: τ at each onset of each rung.
     onsets: tuple[Floats, ...]
+    #: The fraction of their M that the samples after a sharp edge add to a window: see `_leakage`.
+    leakage: Floats = field(default_factory=lambda: np.zeros(1, np.float32))
 
     def envelope(self, window: Window, span: float) -> Floats:
         """The amplitude of a window that starts at zero, at each of its samples."""
@@ -48,17 +50,15 @@ class EvenSeries:
 
     def mixings(self, starts: Integers, envelope: Floats, least_seconds: float) -> Floats:
         """For each window, the matrix B for which 2F = |B·(X·A)|². It is zero if there are too few data."""
-        weights = envelope**2
-        leaked = _LEAKED * weights[[0, -1]]
-        weights = np.r_[leaked[:1], weights, leaked[1:]]
-        weights[[1, -2]] -= leaked
+        own, reach = envelope**2, len(self.leakage)
+        weights = np.r_[own[0] * self.leakage[::-1], own, own[-1] * self.leakage]
         sums = np.empty((len(starts), 4))
         for row, start in zip(sums, starts.tolist(), strict=True):
-            part = self.exposure[:, start - 1 : start - 1 + len(weights)]
-            row[:] = part @ weights[: part.shape[1]]
+            part = self.exposure[:, max(start - reach, 0) : start + len(own) + reach]
+            row[:] = part @ weights[max(reach - start, 0) :][: part.shape[1]]
         values, vectors = np.linalg.eigh(sums[:, [[0, 1], [1, 2]]])
         # The ladder has counted the seconds in the segments. Gating may have removed some of those.
-        seen = (values > _SINGULAR * values[:, 1:]) & (sums[:, 3:] >= least_seconds / 2)
+        seen = (values > SINGULAR * values[:, 1:]) & (sums[:, 3:] >= least_seconds / 2)
         scales = np.sqrt(2 * seen / np.where(seen, values, 1))
         return (vectors * scales[:, None]).swapaxes(1, 2).astype(np.float32)
 
@@ -99,7 +99,20 @@ def resample(
     # The detectors are within 40 ms of each other.
     gps, detector = [rung.onsets for rung in ladder.rungs], observation.streams[0].detector
     onsets = np.split(phase_model.tau(np.concatenate(gps), detector), np.cumsum(list(map(len, gps)))[:-1])
-    return EvenSeries(even.centre, centre, start, step, even.series, exposure, tuple(onsets))
+    leakage = _leakage(((high - low) / 2 + ladder.sweep) * step, math.ceil(_SPREAD * len(even.tau)))
+    return EvenSeries(even.centre, centre, start, step, even.series, exposure, tuple(onsets), leakage)
+
+
+def _leakage(frequency: float, count: int) -> Floats:
+    """A bound on the power that a window takes from each of ``count`` samples beyond a sharp edge.
+
+    The series are limited in frequency, so an edge rings. At a distance of d samples, the amplitude is at
+    most 1/(2π·d·cos(π·f)) for frequencies up to f cycles per sample. That is little noise, but it has the
+    antenna patterns of other times and detectors. It dominates the weak direction of a nearly singular M,
+    such as that of twenty minutes of one detector, and would give false peaks if M did not include it.
+    """
+    amplitudes = 1 / (2 * np.pi * (np.arange(count) + 0.5) * math.cos(math.pi * frequency))
+    return (np.minimum(amplitudes, 0.5) ** 2).astype(np.float32)
 
 
 def _binned_exposure(observation: Observation, start: float, step: float, count: int) -> Floats:

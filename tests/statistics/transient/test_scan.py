@@ -83,6 +83,20 @@ def test_quiet_data_beside_a_noisy_window_make_no_false_peak():
     assert peaks.max() < 40
 
 
+@pytest.mark.parametrize("band", [0.004, 0.05])
+def test_a_window_with_a_few_minutes_of_one_detector_makes_no_false_peak(band):
+    """Its M is nearly singular, so it is sensitive to the noise that the resampling leaks into it."""
+
+    def in_turns(series):
+        minute = (series.gps - START) / 60 % 120
+        return series.select(minute < 20 if series.detector == "H1" else (minute > 40) & (minute < 60))
+
+    data = observe(days=3, band=2 * band)
+    data = nbdask.Data.from_series(map(in_turns, data.read(signal(0).band(2 * band))))
+    ranges = {"duration": ("1h", "2h"), "frequency": (60 - band / 2, 60 + band / 2)}
+    assert 15 < search(data, **ranges).dataset()["peak"].max().compute() < 40
+
+
 @pytest.mark.parametrize("shape", ["rect", "exp"])
 def test_the_map_of_windows_holds_the_direct_sums(shape):
     given = signal(5e-24, shape=shape)
