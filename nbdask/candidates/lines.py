@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-import finufft
 import numpy as np
 
 from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.candidates.fluctuation import BIN_SECONDS, FEWEST_BINS, longest_time, posterior
 from nbdask.phasor import phasor
+from nbdask.search.kernel.nufft import nufft
 from nbdask.search.observation import Observation
 
 #: Lines with a shorter coherence time, in seconds, are over 0.2 mHz wide, and are left to the whitening.
@@ -77,13 +77,13 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
     step = min(each.weighted.series.step for each in observation.streams if each.detector == detector)
     span = float(np.ptp(samples.time)) + step
     count = 2 * math.ceil(min(high - low, 1 / step) * span) + 1
-    angles, terms = np.pi * samples.time / span, samples.gain * samples.values
-    weight, duty = np.dot(samples.gain, samples.gain), min(1.0, len(angles) * step / span)
+    times, terms = samples.time, samples.gain * samples.values
+    weight, duty = np.dot(samples.gain, samples.gain), min(1.0, len(times) * step / span)
     # Each of these arrays is as large as the data.
     del samples
-    spectrum = finufft.nufft1d1(angles, terms, count, eps=1e-3, isign=-1, nthreads=1, upsampfac=1.25)
-    periodogram = np.abs(spectrum) ** 2 / weight
-    del angles, terms, spectrum
+    spectrum = nufft(times, terms[None], (0, 0, 0), (0.5 / span, 0, 0), count)[0]
+    periodogram = np.abs(spectrum).astype(float) ** 2 / weight
+    del times, terms, spectrum
     frequencies = middle + (np.arange(count) - count // 2) / (2 * span)
 
     steady = frequencies[periodogram.argmax()], float(periodogram.max()), span

@@ -9,7 +9,6 @@ from uuid import uuid4
 
 import dask
 import numpy as np
-import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags
@@ -23,6 +22,7 @@ from nbdask.errors import InputWarning
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
 from nbdask.problem import Problem
+from nbdask.search.finished import Finished
 from nbdask.search.graph import Scan, each_slice
 from nbdask.search.observation import Observation
 from nbdask.statistics.statistic import Statistic
@@ -56,13 +56,13 @@ class _Part:
 def select_candidates(
     problem: Problem,
     scans: Sequence[Scan],
-    datasets: Sequence[xr.Dataset],
+    grids: Sequence[Finished],
     line_lists: tuple[LineList, ...] = (),
 ) -> Verdict:
-    """The verdict, from each scan's finished Dataset."""
+    """The verdict, from each scan's finished grid."""
     band, settings, statistic = problem.band, problem.settings, problem.statistic
     segments = np.concatenate([problem.data.segments(each) for each in problem.data.detectors])
-    sub_bands, scales = gather([scan.layout for scan in scans], datasets)
+    sub_bands, scales = gather([scan.layout for scan in scans], grids)
     parts = _parts(scans, sub_bands, statistic)
     trials = statistic.trials([part.slice.grid for part in parts], segments)
     block_bins = np.array([part.block * part.slice.layout.sub_band for part in parts], float)

@@ -130,7 +130,7 @@ def vet(observation: Observation, start: Template, value: float, criteria: Crite
         vetted = replace(vetted, signal=peak.template)
     if not vetted.vetoed:
         unbiased = compute_atoms(reweighted(event.observation, peak.template, region), inside.template)
-        vetted = replace(vetted, estimate=estimate(refine(unbiased, region), region))
+        vetted = replace(vetted, estimate=estimate(refine(unbiased, region), region, criteria.calibration))
     cautions = [*outside, *rival_sidelobe(inside, rivals)]
     cautions += [] if vetted.vetoed else fluctuating(peak if outside else inside, rivals[0])
     has_failed = any(checks[name].outcome == "vetoed" for name in checks if name not in _OF_ALL_DETECTORS)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import i0e
+import scipy
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.statistics.atoms import SINGULAR, Atoms
@@ -73,13 +73,13 @@ def project(projection: Complexes, matrix: Floats, cos_iota: Floats, psi: Floats
 
 def log_mean_over_phase(t: Floats, size: Floats) -> Floats:
     """The logarithm of exp(−t²)·I₀(2·t·|z|), where ``size`` is |z|."""
-    return t * (2 * size - t) + np.log(i0e(2 * t * size))
+    return t * (2 * size - t) + np.log(scipy.special.i0e(2 * t * size))
 
 
 def log_integral(size: Floats, bound: Floats | None = None) -> Floats:
     """The logarithm of the integral of that mean over t, from zero to ``bound`` or to infinity."""
     if bound is None:
-        return size**2 + np.log(math.sqrt(math.pi) / 2 * i0e(size**2 / 2))
+        return size**2 + np.log(math.sqrt(math.pi) / 2 * scipy.special.i0e(size**2 / 2))
     low = np.maximum(size - np.sqrt(np.maximum(size - bound, 0) ** 2 + _DEPTH), 0)
     half = (np.minimum(bound, size + math.sqrt(_DEPTH)) - low) / 2
     terms = [log_mean_over_phase(low + half * (1 + node), size) for node in _NODES]

@@ -1,13 +1,15 @@
 """A posterior in bins: the report's histograms, and the labelled array of all four parameters."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-import xarray as xr
 
 from nbdask.arrays import Floats
 from nbdask.inference.posterior import PARAMETERS, Points, Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _BINS = 48
 #: The labelled array counts this many points, which gives its sums over two or three axes to about 1%.
@@ -29,7 +31,7 @@ class Marginals:
         return cls(np.array(list(edges.values())), np.array(singles))
 
 
-def labelled_array(posterior: Posterior, bins: int) -> xr.DataArray:
+def labelled_array(posterior: Posterior, bins: int) -> "xr.DataArray":
     """The probability in each of ``bins``⁴ equal cells, labelled by their middles."""
     points = posterior.spread(_ARRAY_POINTS)
     edges = {name: points.edges(name, bins) for name in PARAMETERS}
@@ -42,4 +44,6 @@ def labelled_array(posterior: Posterior, bins: int) -> xr.DataArray:
         coordinates[name] = (name, (each[1:] + each[:-1]) / 2, about)
     probability = points.histogram(edges)
     about = {"long_name": "posterior probability"}
+    import xarray as xr
+
     return xr.DataArray(probability / probability.sum(), coordinates, PARAMETERS, "posterior", about)

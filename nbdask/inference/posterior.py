@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from nbdask.arrays import Floats
 from nbdask.inference.gains import gain_points
@@ -94,13 +94,13 @@ class Posterior:
         # Integrate up to the end directly, at a few values of the shared gain, which moves that end.
         nodes, weights = np.polynomial.hermite_e.hermegauss(3 if self._gains.shared[0] else 1)
         ends = h0_max / self._unit * np.exp(self._gains.shared[0] * nodes)
-        means = [logsumexp(self._grids(end)[1]) - math.log(end) for end in ends]
-        return float(logsumexp(means, b=weights / weights.sum()))
+        means = [scipy.special.logsumexp(self._grids(end)[1]) - math.log(end) for end in ends]
+        return float(scipy.special.logsumexp(means, b=weights / weights.sum()))
 
     def spread(self, count: int) -> Points:
         """So many points, spread evenly over the posterior."""
         boxes, log_cells = self._grids(None)
-        log_total, indices = logsumexp(log_cells), np.arange(count, dtype=float)
+        log_total, indices = scipy.special.logsumexp(log_cells), np.arange(count, dtype=float)
         odds = np.cumsum(np.exp(log_cells - log_total))
         cell = np.unravel_index(np.searchsorted(odds, (indices + 0.5) / count * odds[-1]), log_cells.shape)
         (sense, gain, *index), (noise, shared, *within) = cell, _LATTICE_STEPS * (indices + 0.5) % 1
@@ -115,7 +115,7 @@ class Posterior:
         log_drawn += log_cells[cell] - log_total - np.log(steps.prod(axis=0))
         log_weights = log_mean_over_phase(t, size) - np.log(scale) - log_drawn
         log_weights += self._orientation.log_density(iota, psi) + self._gains.log_weights[gain]
-        log_sum = float(logsumexp(log_weights))
+        log_sum = float(scipy.special.logsumexp(log_weights))
         weights = np.exp(log_weights - log_sum)
 
         # The prior is uniform in the true h₀, which shifts the shared ln(gain) by its variance.

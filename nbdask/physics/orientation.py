@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from nbdask.arrays import Floats
 
@@ -55,7 +55,7 @@ ISOTROPIC = Isotropic()
 
 def standard_normal(uniform: Floats) -> Floats:
     """The Gaussian quantiles of numbers from 0 to 1. They are finite at both ends."""
-    return ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
+    return scipy.special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
 
 
 def _log_wrapped_normal(offset: Floats, width: float, period: float) -> Floats:

@@ -1,45 +1,37 @@
-"""The steps after the scan, which a signal model may replace with its own."""
+"""The steps after the scan, which a signal model may replace with its own.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+A step's module is imported only by a search that takes that step, so that a quick search starts sooner.
+"""
 
-import xarray as xr
-from dask.delayed import Delayed
-
-from nbdask.candidates.records import Verdict
-from nbdask.candidates.selection import select_candidates
-from nbdask.inference.limits.upper_limit import upper_limits
-from nbdask.pipeline.diagnostics import gather_evidence
-from nbdask.pipeline.pooling import grid_map
-from nbdask.store.evidence import Evidence
+from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 
-def _stored_map(datasets: Sequence[xr.Dataset]) -> Evidence:
-    return Evidence(grid_map(datasets).compute())
+def _step(name: str) -> Callable[..., Any]:
+    return lambda *arguments: resolve_name(f"nbdask.{name}")(*arguments)
 
 
-@dataclass(frozen=True)
-class Analysis:
+class Analysis(NamedTuple):
     """Each step takes the arguments of its default."""
 
-    select_candidates: Callable[..., Verdict] = select_candidates
-    upper_limits: Callable[..., Delayed | None] = upper_limits
-    gather_evidence: Callable[..., Delayed] = gather_evidence
+    select_candidates: Callable[..., Any] = _step("candidates.selection:select_candidates")
+    upper_limits: Callable[..., Any] = _step("inference.limits.upper_limit:upper_limits")
+    gather_evidence: Callable[..., Any] = _step("pipeline.diagnostics:gather_evidence")
     #: The report's evidence for a ``--quick`` search, from its stored Datasets alone.
-    stored_evidence: Callable[[Sequence[xr.Dataset]], Evidence] = _stored_map
+    stored_evidence: Callable[..., Any] = _step("pipeline.pooling:stored_map")
 
 
-def _transient() -> Analysis:
-    from nbdask.candidates.transient.selection import select_transients
-    from nbdask.inference.limits.transient import transient_limits
-    from nbdask.pipeline.transient_evidence import stored_evidence, transient_evidence
-
-    return Analysis(select_transients, transient_limits, transient_evidence, stored_evidence)
-
-
-#: By `Statistic.signal_model`. The modules of a model are imported only by a search that uses it.
-_ANALYSES: dict[str, Callable[[], Analysis]] = {"transient": _transient}
+#: By `Statistic.signal_model`.
+_ANALYSES = {
+    "transient": Analysis(
+        _step("candidates.transient.selection:select_transients"),
+        _step("inference.limits.transient:transient_limits"),
+        _step("pipeline.transient_evidence:transient_evidence"),
+        _step("pipeline.transient_evidence:stored_evidence"),
+    )
+}
 
 
 def analysis_of(signal_model: str) -> Analysis:
-    return _ANALYSES.get(signal_model, Analysis)()
+    return _ANALYSES.get(signal_model, Analysis())

@@ -32,7 +32,7 @@ _TIME_BINS, _SPECTRUM_POINTS = 360, 320
 _LEAST_AVERAGED = 16
 #: The number of templates that are shown on each side of the loudest event.
 _NEAR_FREQUENCIES, _NEAR_LAMBDAS = 20, 12
-_LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "finufft", "pyerfa")
+_LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "llvmlite", "pyerfa")
 
 
 def gather_evidence(

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
-import xarray as xr
 from dask.delayed import Delayed
 
 from nbdask.candidates.records import Verdict
@@ -15,6 +14,7 @@ from nbdask.inference.depth import BandNoise, band_noise
 from nbdask.inference.limits.upper_limit import Limits, UpperLimit
 from nbdask.inference.targeted import Targeted, targeted_result
 from nbdask.problem import Problem
+from nbdask.search.finished import Finished, peaks_of
 from nbdask.search.graph import Scan
 from nbdask.store.evidence import Evidence, SubBandNoise
 
@@ -38,10 +38,10 @@ class Inferred:
 def infer(
     problem: Problem,
     scans: Sequence[Scan],
-    datasets: Sequence[xr.Dataset],
+    grids: Sequence[Finished],
     verdict: Verdict,
     upper_limits: Callable[[Problem, Sequence[Scan], Verdict], Delayed | None],
-    gather_evidence: Callable[[Sequence[Scan], Sequence[xr.Dataset], Verdict, Delayed | None], Delayed],
+    gather_evidence: Callable[..., Delayed],
 ) -> Inferred:
     """Compute it all in one graph, so that the data are read once."""
     settings, sub_bands = problem.settings, verdict.sub_bands
@@ -53,7 +53,7 @@ def infer(
     limits, isotropic, evidence, targeted, noise = dask.compute(
         chosen,
         unrestricted,
-        gather_evidence(scans, datasets, verdict, chosen),
+        gather_evidence(scans, list(map(peaks_of, grids)), verdict, chosen),
         targeted_result(problem, scans, sub_bands),
         band_noise(scans, (sub_bands.low + sub_bands.high) / 2),
     )

@@ -9,10 +9,14 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Floats, Integers
-from nbdask.store.evidence import GridMap
+from nbdask.store.evidence import Evidence, GridMap
 
 _PIXELS = 600, 160
 _Patch = tuple[Integers, Integers, Floats]
+
+
+def stored_map(datasets: Sequence[xr.Dataset]) -> Evidence:
+    return Evidence(grid_map(datasets).compute())
 
 
 def grid_map(datasets: Sequence[xr.Dataset]) -> Delayed:

@@ -5,13 +5,12 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
 from nbdask.content import Content
 from nbdask.errors import InputError
 from nbdask.inference.marginals import labelled_array
 from nbdask.inference.posterior import Posterior
 from nbdask.report.summary import combined_text, summarise, summarise_in_html
+from nbdask.search.finished import Finished, StoredGrid
 from nbdask.search.grid import grid_number
 from nbdask.search.settings import Settings
 from nbdask.store.evidence import Evidence, read_evidence
@@ -25,12 +24,12 @@ from nbdask.store.folder import (
     ResultsFolder,
     segment_folder,
 )
-from nbdask.store.gridstore import GridStore
 from nbdask.store.schema import FORMAT, FORMAT_VERSION, SearchRecord
 from nbdask.store.search_zarr import open_grid
 from nbdask.version import refuse_newer
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -47,7 +46,7 @@ class Result(Content):
     def __init__(
         self,
         content: dict[str, Any],
-        grids: Sequence[xr.Dataset | GridStore] | None,
+        grids: Sequence[Finished] | None,
         folder: ResultsFolder | None,
         evidence: Evidence | None = None,
     ) -> None:
@@ -61,7 +60,7 @@ class Result(Content):
     def _repr_html_(self) -> str:
         return summarise_in_html(self._content)
 
-    def dataset(self, grid: int | None = None) -> xr.Dataset:
+    def dataset(self, grid: int | None = None) -> "xr.Dataset":
         """Return the searched grid as a lazy Dataset.
 
         Parameters
@@ -77,11 +76,11 @@ class Result(Content):
         grid = grid_number(grid, self["grids"])
         if self._grids is not None:
             kept = self._grids[grid]
-            return kept.open() if isinstance(kept, GridStore) else kept
+            return kept.open() if isinstance(kept, StoredGrid) else kept
         assert self._folder is not None
         return open_grid(self._folder / STORE, grid)
 
-    def sub_bands(self) -> xr.Dataset:
+    def sub_bands(self) -> "xr.Dataset":
         """Return the loudest template and the upper limits of each sub-band.
 
         Returns
@@ -94,6 +93,8 @@ class Result(Content):
         InputError
             If the search was run with ``quick``.
         """
+        import xarray as xr
+
         from nbdask.report.tables import sub_band_columns
 
         evidence = self._stored_evidence()
@@ -104,7 +105,7 @@ class Result(Content):
         columns = {name: ("sub_band", values) for name, values in named.items()}
         return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
 
-    def posterior(self, bins: int = 24) -> xr.DataArray:
+    def posterior(self, bins: int = 24) -> "xr.DataArray":
         """Return the posterior of the amplitude parameters at the par file's own values.
 
         It has the search's ``orientation`` and ``calibration_error``. The data are not needed.
@@ -252,15 +253,15 @@ class SplitResult(Result):
             open_result(self._folder / segment_folder(number)) for number in range(len(self["stretches"]))
         ]
 
-    def dataset(self, grid: int | None = None) -> xr.Dataset:
+    def dataset(self, grid: int | None = None) -> "xr.Dataset":
         """Return the grid of the segment with the loudest candidate. See `Result.dataset`."""
         return self._segment(self["loudest"]["stretch"]).dataset(grid)
 
-    def sub_bands(self) -> xr.Dataset:
+    def sub_bands(self) -> "xr.Dataset":
         """Return the sub-bands of the segment that gives the upper limit, or else the loudest candidate."""
         return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
 
-    def posterior(self, bins: int = 24) -> xr.DataArray:
+    def posterior(self, bins: int = 24) -> "xr.DataArray":
         """Return the posterior of the segment that gives the targeted result. See `Result.posterior`."""
         return self._segment((self.get("targeted") or self["loudest"])["stretch"]).posterior(bins)
 
@@ -286,7 +287,7 @@ class SplitResult(Result):
 
 def save_result(
     record: SearchRecord,
-    grids: Sequence[xr.Dataset | GridStore],
+    grids: Sequence[Finished],
     evidence: Evidence | None,
     folder: ResultsFolder | None,
 ) -> Result:

@@ -8,7 +8,6 @@ from typing import Any
 
 import dask
 import numpy as np
-import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, Task, TaskRef
@@ -17,6 +16,7 @@ from nbdask.arrays import Floats
 from nbdask.cluster.schedulers import Scheduler
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
+from nbdask.search.finished import Finished
 from nbdask.search.graph import Scan, make_scan
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
@@ -61,7 +61,7 @@ def read_slices(problem: Problem, data: Data) -> list[Scan]:
 
 def scan_grids(
     problem: Problem, scans: Sequence[Scan], stores: Sequence[GridStore], scheduler: Scheduler, progress: bool
-) -> tuple[list[xr.Dataset], Chunks]:
+) -> tuple[Sequence[Finished], Chunks]:
     """Search the chunks that the ``stores`` lack. Without stores, search them all and keep them in memory."""
     total = sum(math.prod(layout.chunk_counts) for layout in problem.layouts)
     if not stores:
@@ -82,7 +82,7 @@ def scan_grids(
         levels = (level for scan in scans for level in scan.noise_levels())
         steps += [(level, partial(monitor.note_noise, number)) for number, level in enumerate(levels)]
         scheduler.run([task for task, _ in steps], lambda position, result: steps[position][1](result))
-    return [store.open(peaks_only=True) for store in stores], Chunks(total, total - sum(map(len, unfinished)))
+    return stores, Chunks(total, total - sum(map(len, unfinished)))
 
 
 def chunk_tasks(

@@ -2,10 +2,9 @@
 
 import os
 from functools import partial
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
@@ -28,6 +27,9 @@ from nbdask.store.folder import reserved
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda, central_mu
 from nbdask.warning_log import logging_warnings, warnings_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Search:
@@ -124,7 +126,7 @@ class Search:
         """The number of grids. A very wide band is divided into several, each with its own λ step."""
         return len(self._problem.layouts)
 
-    def dataset(self, grid: int | None = None) -> xr.Dataset:
+    def dataset(self, grid: int | None = None) -> "xr.Dataset":
         """Return the grid as a lazy Dataset, without running the search.
 
         A chunk is searched, on Dask's current scheduler, when one of its values is needed.

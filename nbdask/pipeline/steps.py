@@ -29,15 +29,13 @@ def run_search(
         data = stage(problem, folder)
     with scheduler.phase("Reading and weighing the data", progress):
         scans = read_slices(problem, data)
-    datasets, chunks = scan_grids(problem, scans, stores, scheduler, progress)
+    grids, chunks = scan_grids(problem, scans, stores, scheduler, progress)
     with scheduler.phase("Setting the threshold and following up candidates", progress):
-        verdict = analysis.select_candidates(problem, scans, datasets, lines)
+        verdict = analysis.select_candidates(problem, scans, grids, lines)
     inferred = Inferred()
     if not quick:
         with scheduler.phase("Computing the limit and the report", progress):
-            inferred = infer(
-                problem, scans, datasets, verdict, analysis.upper_limits, analysis.gather_evidence
-            )
+            inferred = infer(problem, scans, grids, verdict, analysis.upper_limits, analysis.gather_evidence)
     grid = GridSummary.of(problem.band, problem.layouts)
     record = SearchRecord(
         problem,
@@ -50,4 +48,4 @@ def run_search(
         targeted=inferred.targeted,
         noise=inferred.noise,
     )
-    return record, save_result(record, stores or datasets, inferred.evidence, folder)
+    return record, save_result(record, grids, inferred.evidence, folder)

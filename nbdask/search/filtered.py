@@ -2,21 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import finufft
 import numpy as np
-import scipy.fft
-from scipy.special import erfc
 
+from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
+from nbdask.search.kernel.nufft import nufft
 from nbdask.search.observation import Observation
 from nbdask.timing.template import Template
 
-# Sorted samples are spread in small batches. Unsorted, FINUFFT would copy all of them and the whole spectrum.
-_NUFFT: dict[str, Any] = {"eps": 1e-6, "isign": -1, "nthreads": 1, "upsampfac": 1.25, "spread_sort": 1}
 # `Merged.cut` may spread a sample in time by this fraction of the span. To stay within that, its taper must
 # be this many bins of 1/T wide.
 _SPREAD, _TAPER_BINS = 0.004, 2000
@@ -42,16 +38,9 @@ class Filtered:
         no interpolation across gaps or irregular sample times.
         """
         middle = first + count // 2 * step
-        # Float32 cannot resolve a million frequencies, so the transform is in float64.
-        angles, shifted = np.empty(len(self.tau)), np.empty(self.series.shape, np.complex128)
-        for part in pieces(len(self.tau)):
-            tau = self.tau[part]
-            time = shape.time(tau)
-            cycles = (self.centre - middle) * time - self.centre * (time - tau)
-            shifted[:, part] = self.series[:, part] * phasor(cycles)
-            angles[part] = 2 * np.pi * step * time
-        spectra: Complexes = finufft.nufft1d1(angles, shifted, count, **_NUFFT)
-        return spectra
+        cycles = (self.centre - middle, -middle * shape.lambda_offset, -middle * shape.mu_offset)
+        position = (step, step * shape.lambda_offset, step * shape.mu_offset)
+        return nufft(self.tau, self.series, cycles, position, count)
 
 
 def apply_filter(observation: Observation, mixing: Floats) -> Filtered:
@@ -82,7 +71,7 @@ class Merged:
 
     def cut(self, band: Band) -> Filtered:
         """Return the fewest evenly spaced samples that have these transforms within ``band``."""
-        count = scipy.fft.next_fast_len(bins_needed(band, self.start, self.period))
+        count = fourier.next_fast_len(bins_needed(band, self.start, self.period))
         shift = round((band.centre - self.centre) * self.period)
         bins = np.arange(count) - count // 2
         # Any bin past the ends is deep in the taper.
@@ -90,9 +79,9 @@ class Merged:
         # An error function's transform is a Gaussian, so no sample spreads past the ends of the period.
         inward = np.abs(bins) - (bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
         edges = inward > -_TAPER_BINS / 2
-        spectra[:, edges] *= erfc(inward[edges] * (7 / _TAPER_BINS)) / 2
+        spectra[:, edges] *= np.vectorize(math.erfc, [float])(inward[edges] * (7 / _TAPER_BINS)) / 2
         spectra *= phasor(bins * (self.start / self.period))
-        series = scipy.fft.ifft(scipy.fft.ifftshift(spectra, axes=1), overwrite_x=True)
+        series = fourier.ifft(fourier.ifftshift(spectra, axes=1), overwrite_x=True)
         tau = self.start + self.period / count * np.arange(count)
         return Filtered(self.centre + shift / self.period, tau, series)
 
@@ -103,7 +92,7 @@ def merge(filtered: Filtered, band: Band) -> Merged:
     start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
     centre, count = band.centre, bins_needed(band, start, period)
     spectra = filtered.spectra(Template(centre), centre - count // 2 / period, 1 / period, count)
-    return Merged(centre, start, period, spectra.astype(np.complex64))
+    return Merged(centre, start, period, spectra)
 
 
 def bins_needed(band: Band, start: float, period: float) -> int:

@@ -4,12 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
 from uuid import uuid4
 
-import dask.array as da
 import numpy as np
-import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -23,6 +21,10 @@ from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
 from nbdask.search.resampling import Chunk
+
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
 
 
 class Scanner(Protocol):
@@ -48,13 +50,8 @@ class Scan:
     #: A delayed `Observation` for each slice.
     observations: Sequence[Delayed]
 
-    def noise_scales(self) -> da.Array:
-        """Return, for each slice, the means of the exponential variables that the statistic sums in noise."""
-        shape = (self.layout.noise_terms,)
-        return da.stack([da.from_delayed(each, shape, float) for each in self.noise_levels()])
-
     def noise_levels(self) -> list[Delayed]:
-        """Return a task for each row of `noise_scales`."""
+        """Return a task for each slice: the means of the exponentials that the statistic sums in noise."""
         scales = delayed(self.statistic.noise_scales, name="noise-level", pure=True)
         return [
             scales(each, dask_key_name=f"noise-level-{tokenize(each.key, self.statistic)}")
@@ -92,14 +89,19 @@ class Scan:
             layer[key] = Task(key, _work_on, TaskRef(shared), series, *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self) -> "xr.Dataset":
         """Return the grid as a lazy Dataset. A chunk is searched when one of its values is needed."""
+        import dask.array as da
+
         name, graph = self.tasks(_keep, self.layout.chunk_indices())
         chunks = da.Array(
             graph, name, tuple((1,) * n for n in self.layout.chunk_counts), meta=np.empty((0, 0, 0))
         )
         arrays = {field.name: _field(chunks, field) for field in fields(self.layout)}
-        return label(self.layout, self.statistic.name, {**arrays, "noise_scales": self.noise_scales()})
+        rows = [da.from_delayed(each, (self.layout.noise_terms,), float) for each in self.noise_levels()]
+        return label(
+            self.layout, self.statistic.name, {**arrays, "noise_scales": da.stack(rows)}
+        ).to_dataset()
 
 
 def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
@@ -162,7 +164,6 @@ def _work_on(shared: _Shared, prepared: Any, *index: Any) -> Any:
     )
 
 
-def _field(chunks: da.Array, field: Field) -> da.Array:
-    sizes = da.core.normalize_chunks(field.chunks, field.shape)
+def _field(chunks: "da.Array", field: Field) -> "da.Array":
     meta = np.empty((0, 0, 0), field.dtype)
-    return chunks.map_blocks(getattr, field.name, chunks=sizes, meta=meta, token=field.name)
+    return chunks.map_blocks(getattr, field.name, chunks=field.chunk_sizes, meta=meta, token=field.name)

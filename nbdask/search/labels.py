@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from nbdask.search.layout import Layout
 from nbdask.timing.template import central_lambda, central_mu
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,32 @@ class Field:
     dtype: str
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
+
+    @property
+    def chunk_sizes(self) -> tuple[tuple[int, ...], ...]:
+        """The length of every chunk along each axis."""
+        pairs = zip(self.shape, self.chunks, strict=True)
+        return tuple(tuple(min(step, size - start) for start in range(0, size, step)) for size, step in pairs)
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    data: Any
+    attrs: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """The parts of a Dataset. A quick search stores them without xarray, which is slow to import."""
+
+    variables: dict[str, Variable]
+    coords: dict[str, Variable]
+    attrs: dict[str, Any]
+
+    def to_dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        return xr.Dataset(self.variables, self.coords, self.attrs)
 
 
 def fields(layout: Layout) -> list[Field]:
@@ -37,26 +65,33 @@ def fields(layout: Layout) -> list[Field]:
 
 
 @singledispatch
-def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
-    """Return the `fields` and ``noise_scales`` as a Dataset. The μ axis is dropped if it has one value.
+def label(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> Labelled:
+    """Label the `fields` and ``noise_scales``. The μ axis is dropped if it has one value.
 
     A subclass of `Layout` whose peaks have other axes registers its own function.
     """
-    grid, dataset = layout.grid, common_labels(layout, statistic, arrays)
+    grid, labelled = layout.grid, common_labels(layout, statistic, arrays)
     lambdas = central_lambda(grid.phase_model) + grid.lambda_offset.values
     mus = central_mu(grid.phase_model) + grid.mu_offset.values
-    peaks = ("sub_band", "lambda_", "mu")[: arrays["peak"].ndim]
-    dataset.coords["lambda_"] = ("lambda_", lambdas, describe("λ = ḟ/(2f)", "1/s"))
-    dataset.coords["mu"] = ("mu", mus, describe("μ = f̈/(6f)", "1/s²"))
-    dataset["peak"] = (peaks, arrays["peak"], describe(f"greatest {statistic} in the sub-band"))
-    dataset["peak_frequency"] = (peaks, arrays["peak_frequency"], describe("frequency of the peak", "Hz"))
+    spins = ("lambda_", "mu") if len(mus) > 1 else ("lambda_",)
+
+    def add(name: str, first: str, *about: str) -> None:
+        values = arrays[name] if arrays[name].ndim == 1 + len(spins) else arrays[name][..., 0]
+        labelled.variables[name] = Variable((first, *spins), values, describe(*about))
+
+    labelled.coords["lambda_"] = Variable(("lambda_",), lambdas, describe("λ = ḟ/(2f)", "1/s"))
+    labelled.coords["mu"] = Variable(spins[1:], mus.squeeze(), describe("μ = f̈/(6f)", "1/s²"))
+    add("peak", "sub_band", f"greatest {statistic} in the sub-band")
+    add("peak_frequency", "sub_band", "frequency of the peak", "Hz")
     if layout.keep_grid:
-        dataset.coords["frequency"] = ("frequency", grid.frequency.values, describe("frequency", "Hz"))
-        dataset["statistic"] = (("frequency", *peaks[1:]), arrays["statistic"], describe(statistic))
-    return dataset if len(mus) > 1 else dataset.isel(mu=0)
+        labelled.coords["frequency"] = Variable(
+            ("frequency",), grid.frequency.values, describe("frequency", "Hz")
+        )
+        add("statistic", "frequency", statistic)
+    return labelled
 
 
-def common_labels(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
+def common_labels(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> Labelled:
     """Return the part of the Dataset that every search has: its sub-bands, slices and attributes."""
     grid, phase_model = layout.grid, layout.grid.phase_model
     starts = np.arange(layout.sub_bands) * layout.sub_band
@@ -65,14 +100,14 @@ def common_labels(layout: Layout, statistic: str, arrays: Mapping[str, Any]) -> 
     scales = describe("means of the two exponentials that the statistic sums in Gaussian noise")
     centres = [part.frequency.centre for part in layout.slices]
     templates = [part.templates for part in layout.slices]
-    return xr.Dataset(
-        {"noise_scales": (("slice", "polarisation"), arrays["noise_scales"], scales)},
-        coords={
-            "sub_band": ("sub_band", sub_bands, describe("middle of the sub-band", "Hz")),
-            "slice": ("slice", centres, describe("middle of the slice", "Hz")),
-            "slice_templates": ("slice", templates, describe("templates in the slice")),
+    return Labelled(
+        {"noise_scales": Variable(("slice", "polarisation"), arrays["noise_scales"], scales)},
+        {
+            "sub_band": Variable(("sub_band",), sub_bands, describe("middle of the sub-band", "Hz")),
+            "slice": Variable(("slice",), np.array(centres), describe("middle of the slice", "Hz")),
+            "slice_templates": Variable(("slice",), np.array(templates), describe("templates in the slice")),
         },
-        attrs={
+        {
             "pulsar": phase_model.pulsar.name,
             "statistic": statistic,
             "reference_gps": phase_model.reference_gps,

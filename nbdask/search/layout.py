@@ -26,11 +26,13 @@ GRID_BYTES, PEAK_BYTES = 4, 12
 # nearly constant across it.
 _SLICE_BINS, _SLICE_HZ = 2**21, 0.25
 _LEAST_CHUNK_BINS = 8192
-# One resampling serves 512 λ values of the default grid.
-_CHUNK_LAMBDAS = 512
+# One resampling serves this many λ values of the default grid. Multiples of 80 fill the kernel's lanes.
+_CHUNK_LAMBDAS, _FULL_LANES = 560, 80
 # The memory allocator reuses blocks up to the first size. Getting new memory from the system takes longer
 # than filling it.
 _CHUNK_BYTES, _MOST_CHUNK_BYTES = 30e6, 250e6
+# With few λ values, dividing a slice of up to this size would take longer than scanning it.
+_WHOLE_SLICE_BYTES = 100e6
 #: Chunks are enlarged to keep their number below this, so that the task graph stays small.
 _CHUNKS = 20_000
 #: Above this many templates, both the number and the length of the tasks grow, so that one scheduler can keep
@@ -156,12 +158,14 @@ def _lay_out(grid: Grid, sub_band_width: float, keep_grid: bool, least_templates
 
     bytes_each = keep_grid * GRID_BYTES + PEAK_BYTES / sub_band
     room = min(max(_CHUNK_BYTES, least_templates * bytes_each), _MOST_CHUNK_BYTES) / bytes_each
+    if slice_bins * lambdas * bytes_each <= _WHOLE_SLICE_BYTES and lambdas <= _FULL_LANES:
+        room = slice_bins * lambdas
     chunk_bins = slice_bins
     while chunk_bins * min(lambdas, _CHUNK_LAMBDAS) > room and chunk_bins * parts > slice_bins:
         chunk_bins //= 2
     most = min(max(1, int(room / chunk_bins)), _round_up(least_templates / chunk_bins, _CHUNK_LAMBDAS))
-    # Divide the λ values equally among the chunks, in multiples of the SIMD vector length.
-    chunk_lambdas = min(lambdas, most, _round_up(lambdas / math.ceil(lambdas / most), 16))
+    # Divide the λ values equally among the chunks, so that no lane is idle.
+    chunk_lambdas = min(lambdas, most, _round_up(lambdas / math.ceil(lambdas / most), _FULL_LANES))
     return Layout(grid, keep_grid, sub_band, slice_bins, chunk_bins, chunk_lambdas)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from nbdask.arrays import PAGE, Floats, aligned_floats
 from nbdask.search.filtered import Filtered
 from nbdask.search.grid import Grid
-from nbdask.search.kernel.scan import Run, longest_run, scan
+from nbdask.search.kernel.run import Run
+from nbdask.search.kernel.scan import longest_run, scan
 from nbdask.timing.template import Template
 
 

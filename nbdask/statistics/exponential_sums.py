@@ -9,8 +9,8 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import erfcx
 
 from nbdask.arrays import Floats
 
@@ -73,7 +73,7 @@ def _table(scales: bytes) -> Floats:
     w, u = np.sign(saddles) * np.sqrt(2 * exponents), saddles * np.sqrt(variances)
     terms = (1 + kurtosis / 8 - 5 * skewness**2 / 24) / u - 1 / w - skewness / (2 * u**2) - u**-3 + w**-3
     # The smaller of the two tails, over exp(−exponent).
-    tail = erfcx(np.abs(w) / np.sqrt(2)) / 2 + np.sign(w) * terms / np.sqrt(2 * np.pi)
+    tail = scipy.special.erfcx(np.abs(w) / np.sqrt(2)) / 2 + np.sign(w) * terms / np.sqrt(2 * np.pi)
     log_tail = np.log(np.maximum(tail, 1e-300)) - exponents
     log_p = np.where(w > 0, log_tail, np.log1p(-np.exp(np.minimum(log_tail, -1e-9))))
     return np.array(

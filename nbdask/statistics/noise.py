@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import exprel
 
 from nbdask.arrays import Floats
 from nbdask.statistics import exponential_sums
@@ -20,7 +19,9 @@ def _parts(value: ArrayLike, scales: ArrayLike) -> tuple[Floats, Floats, Floats]
     value, scales = np.maximum(value, 0.0), np.asarray(scales, float)
     greater = scales[..., 0]
     lesser = np.maximum(scales[..., 1], 1e-30 * greater)
-    return value / greater, lesser, exprel(value / greater - value / lesser)
+    # (exp(x) − 1)/x is 1 at zero.
+    difference = np.minimum(value / greater - value / lesser, -1e-300)
+    return value / greater, lesser, np.expm1(difference) / difference
 
 
 def noise_density(value: ArrayLike, scales: ArrayLike) -> Floats:

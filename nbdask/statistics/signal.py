@@ -8,8 +8,8 @@ Both lie along the last axis.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chndtr, i0e
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
@@ -91,12 +91,12 @@ def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentraliti
     """
 
     def below(rest: Floats, scale: Floats, noncentrality: Floats) -> Floats:
-        return chndtr(2 * rest / scale, 2, noncentrality)
+        return scipy.special.chndtr(2 * rest / scale, 2, noncentrality)
 
     means, betas = _checked(scales, noncentralities)
     if np.allclose(means[..., 0], means[..., 1], rtol=1e-12, atol=0):
         # As for 2F: the two terms add up to one χ² with four degrees of freedom.
-        return 1 - chndtr(2 * np.maximum(threshold, 0.0) / means[..., 0], 4, betas.sum(axis=-1))
+        return 1 - scipy.special.chndtr(2 * np.maximum(threshold, 0.0) / means[..., 0], 4, betas.sum(axis=-1))
     return np.clip(1 - _convolve(below, threshold, means, betas), 0, 1)
 
 
@@ -131,7 +131,7 @@ def _checked(scales: ArrayLike, noncentralities: ArrayLike) -> tuple[Floats, Flo
 def _chi_square_density(value: Floats, noncentrality: Floats) -> Floats:
     """½·exp(−(x + β)/2)·I₀(√(xβ)), with the exponential that makes I₀ overflow taken out of it."""
     modulus, mean = np.sqrt(value), np.sqrt(noncentrality)
-    return np.exp(-((modulus - mean) ** 2) / 2) * i0e(modulus * mean) / 2
+    return np.exp(-((modulus - mean) ** 2) / 2) * scipy.special.i0e(modulus * mean) / 2
 
 
 def _convolve(

@@ -9,13 +9,14 @@ to Rice's formula for a continuous scan. Correlations between the axes are ignor
 number of trials.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import erf
 
 from nbdask.arrays import Floats
 from nbdask.search.grid import Grid
@@ -48,7 +49,9 @@ class Trials:
         heights = np.asarray(height)[..., None]
         # The next term in the Euler characteristic of a χ² field (Worsley 1994) acts as a lower height.
         lowered = heights - (self.degrees_of_freedom - 1.5)
-        fractions = erf(np.sqrt(np.maximum(lowered, heights / 3) * self.mismatches))
+        reaches = np.sqrt(np.maximum(lowered, heights / 3) * self.mismatches)
+        # A small search would spend more time importing SciPy's function than it could save.
+        fractions = (np.vectorize(math.erf, [float]) if reaches.size < 10_000 else scipy.special.erf)(reaches)
         return np.prod(1 + (self.counts - 1) * fractions, axis=-1)
 
 

@@ -10,23 +10,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.array as da
 import numpy as np
-import xarray as xr
 from dask.delayed import delayed
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.search.graph import whole
-from nbdask.search.labels import Field, fields, label
+from nbdask.search.labels import Field, Labelled, Variable, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
 from nbdask.store import zarr_files
 from nbdask.store.zarr_files import METADATA, chunk_file, chunk_key, file_bytes, metadata_file
+
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
 
 MARKS, _SCALES = "progress/finished", "noise_scales"
 _COORDINATE_CHUNK = 2**20
@@ -91,15 +93,17 @@ class GridStore:
                 "replaced, or the worker cannot see this disk. Give a shared folder or a URL as --out."
             )
 
-    def open(self, *, peaks_only: bool = False) -> xr.Dataset:
+    def open(self, *, peaks_only: bool = False) -> "xr.Dataset":
         """Open the finished grid lazily. Reading a chunk that has since been damaged raises `InputError`.
 
         ``peaks_only`` omits the full grid and its frequency axis, which may be long.
         """
         layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
-        shape = (layout.slice_count, layout.noise_terms)
-        stored = [*map(self._stored, fields(layout)), Field(_SCALES, "f8", shape, shape)]
-        return label(layout, self.statistic, {field.name: self._lazy(field) for field in stored})
+        arrays = {field.name: self._lazy(field) for field in self._arrays(layout)}
+        return label(layout, self.statistic, arrays).to_dataset()
+
+    def read_noise_scales(self) -> Floats:
+        return _read_block(self.location, self._arrays(self.layout)[-1], (0, 0))
 
     def full_bytes(self) -> int:
         """Return the size of the finished group, with 4 kB of overhead for each file."""
@@ -108,20 +112,23 @@ class GridStore:
         coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.columns.count
         return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
 
-    def describe(self) -> tuple[xr.Dataset, dict[str, Any]]:
-        """Return the grid's Dataset, and the Zarr metadata of every member of its group."""
-        blank, chunks = self.open(), {field.name: field.chunks for field in fields(self.layout)}
-        members = {}
+    def describe(self) -> tuple[Labelled, dict[str, Any]]:
+        """Return the grid's coordinates and attributes, and the Zarr metadata of its group's members."""
+        stored = {field.name: field for field in self._arrays(self.layout)}
+        zeros = {name: np.broadcast_to(np.zeros((), each.dtype), each.shape) for name, each in stored.items()}
+        blank, members = label(self.layout, self.statistic, zeros), {}
         for name, variable in blank.variables.items():
-            others = [str(each) for each in blank[name].coords if each not in blank.dims]
-            if name in blank.coords:
-                even = [math.ceil(size / math.ceil(size / _COORDINATE_CHUNK)) for size in variable.shape]
-                members[str(name)] = zarr_files.array_metadata(variable, even)
-            else:
-                sizes = chunks.get(str(name), variable.shape)[: variable.ndim]
-                members[str(name)] = zarr_files.array_metadata(variable, sizes, " ".join(others))
+            others = [
+                other
+                for other, each in blank.coords.items()
+                if other not in each.dims and set(each.dims) <= set(variable.dims)
+            ]
+            members[name] = zarr_files.array_metadata(variable, stored[name].chunks, " ".join(others))
+        for name, variable in blank.coords.items():
+            even = [math.ceil(size / math.ceil(size / _COORDINATE_CHUNK)) for size in variable.data.shape]
+            members[name] = zarr_files.array_metadata(variable, even)
         marks = np.broadcast_to(np.uint64(0), self.layout.chunk_counts)
-        members[MARKS] = zarr_files.array_metadata(xr.Variable(("row", "column", "layer"), marks), (1, 1, 1))
+        members[MARKS] = zarr_files.array_metadata(Variable(("row", "column", "layer"), marks, {}), (1, 1, 1))
         members["progress"] = zarr_files.group_metadata({"token": self.token})
         return blank, members
 
@@ -148,16 +155,23 @@ class GridStore:
                 intact.append(index)
         return intact
 
+    def _arrays(self, layout: Layout) -> list[Field]:
+        """Return all the stored arrays except the coordinates. The noise scales are last."""
+        shape = (layout.slice_count, layout.noise_terms)
+        return [*map(self._stored, fields(layout)), Field(_SCALES, "f8", shape, shape)]
+
     def _stored(self, field: Field) -> Field:
         """Return the field as it is stored: without its μ axis, if that has one value."""
         return field if field.shape[2] > 1 else replace(field, shape=field.shape[:2], chunks=field.chunks[:2])
 
-    def _lazy(self, field: Field) -> da.Array:
+    def _lazy(self, field: Field) -> "da.Array":
         """Return a stored array as blocks, which Dask can fuse with the operations that follow."""
+        import dask.array as da
+
         return da.map_blocks(
             partial(_read_block, self.location, field),
             name=f"read-{field.name}-{dask.base.tokenize(self.location.url, self.token)}",
-            chunks=da.core.normalize_chunks(field.chunks, field.shape),
+            chunks=field.chunk_sizes,
             meta=np.empty((0,) * len(field.shape), field.dtype),
         )
 

@@ -3,9 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from nbdask.errors import InputError
 from nbdask.io.location import Location
@@ -14,6 +12,9 @@ from nbdask.store import zarr_files
 from nbdask.store.gridstore import MARKS, GridStore
 from nbdask.store.zarr_files import METADATA, metadata_file
 from nbdask.version import __version__, refuse_newer
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT, FORMAT_VERSION = "nbdask search", 1
 _MAX_METADATA_BYTES = 50_000_000
@@ -65,8 +66,10 @@ def has_finished_chunks(url: str) -> bool:
     )
 
 
-def open_grid(url: str, grid: int = 0) -> xr.Dataset:
+def open_grid(url: str, grid: int = 0) -> "xr.Dataset":
     """Open one grid of the store at ``url``, with xarray and Zarr."""
+    import xarray as xr
+
     attributes = read_attributes(url)
     if attributes is None:
         raise InputError(f"{url} is missing or damaged. Restore it, or search again with --overwrite.")
@@ -124,4 +127,4 @@ def _fixed_files(stores: Sequence[GridStore], identity: Mapping[str, Any]) -> It
         for name, member in members.items():
             yield f"{prefix}{name}/{METADATA}", metadata_file(member)
             if name in blank.coords:
-                yield from zarr_files.coordinate_files(prefix + name, blank[name].values, member)
+                yield from zarr_files.coordinate_files(prefix + name, blank.coords[name].data, member)

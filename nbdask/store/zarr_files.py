@@ -16,9 +16,9 @@ from typing import Any
 
 import anycrc
 import numpy as np
-import xarray as xr
 
 from nbdask.io.location import Location
+from nbdask.search.labels import Variable
 
 CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 METADATA = "zarr.json"
@@ -29,19 +29,19 @@ _RESIDUE = 0x48674BC7
 _NAN = base64.standard_b64encode(struct.pack("<d", math.nan)).decode()
 
 
-def array_metadata(variable: xr.Variable, chunks: Sequence[int], coordinates: str = "") -> dict[str, Any]:
+def array_metadata(variable: Variable, chunks: Sequence[int], coordinates: str = "") -> dict[str, Any]:
     """Return the metadata of an array. A chunk of floats that was never written reads as NaN.
 
     ``coordinates`` lists the names of the array's coordinates that are not dimensions.
     """
-    is_float = variable.dtype.kind == "f"
+    is_float = variable.data.dtype.kind == "f"
     attributes = {**variable.attrs, **({"coordinates": coordinates} if coordinates else {})}
     return {
         "zarr_format": 3,
         "node_type": "array",
-        "shape": list(variable.shape),
+        "shape": list(variable.data.shape),
         "dimension_names": list(variable.dims),
-        "data_type": variable.dtype.name,
+        "data_type": variable.data.dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": "NaN" if is_float else 0,

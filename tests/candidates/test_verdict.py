@@ -119,7 +119,7 @@ def test_a_signal_whose_track_crosses_a_strong_line_survives():
 def test_outliers_beyond_the_bound_on_the_work_are_reported(monkeypatch):
     monkeypatch.setattr(follow_up, "MOST_CANDIDATES", 1)
     data, frequencies = with_signals(SCENE, (40, -1e-3), (15, 2e-3))
-    with pytest.warns(nbdask.InputWarning, match="too many outliers"):
+    with pytest.warns(nbdask.InputWarning, match="too many peaks to examine"):
         result = SCENE.search(data)
     ((low, high),) = result["unexamined_ranges"]
     assert low < frequencies[1] < high

@@ -45,7 +45,12 @@ def test_the_par_files_warning_reaches_the_result_the_summary_and_the_report(tmp
 
 def test_a_workers_warning_is_stored_by_each_search_of_a_cluster(tmp_path):
     data = with_dead_detector()
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    where = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(n_workers=1, threads_per_worker=1, **where) as cluster:
         address = cluster.scheduler_address
         for name in ("first", "second", "second"):
             result = search(data).run(tmp_path / name, scheduler=address, quick=True)

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from nbdask.io.sources.band import Band
 from nbdask.search.filtered import Filtered, merge
 from nbdask.search.grid import Axis, Grid
+from nbdask.search.kernel import deep, nufft, shallow
 from nbdask.search.kernel.native import compile_object
-from nbdask.search.kernel.program import write_source
-from nbdask.search.kernel.scan import Run, longest_run, scan
+from nbdask.search.kernel.run import Run
+from nbdask.search.kernel.scan import longest_run, scan
 from nbdask.search.resampling import resample_and_filter
 
 
@@ -32,7 +33,7 @@ def direct(filtered, frequency, lambda_offset, mu_offset=0.0):
     span=st.sampled_from([600.0, 2e4, 2e5, 8e6, 6e7]),
     frequency=st.sampled_from([10.0, 60.0, 1900.0]),
     bins=st.integers(1, 9000),
-    lambdas=st.sampled_from([1, 2, 15, 17, 33, 130, 600]),
+    lambdas=st.sampled_from([1, 2, 3, 15, 17, 33, 66, 130, 600]),
     bins_per_resolution=st.sampled_from([1, 2]),
     spindown_step=st.sampled_from([0.5, 1.9, 6.0]),
     far=st.sampled_from([0.0, -3e-4]),
@@ -69,21 +70,24 @@ def test_a_chunk_equals_direct_sums_at_its_edges_and_within(
 
 
 @pytest.mark.parametrize("lanes", [4, 8, 16])
-def test_every_vector_width_gives_the_same_statistic(lanes):
+@pytest.mark.parametrize("lambdas", [33, 200])
+def test_every_vector_width_gives_the_same_statistic(lambdas, lanes):
     span = 8e6
     filtered = Filtered(60.0, *noise(span, 1))
-    run = Run(60.0, 0.5 / span, 5000, 1.9 / span**2 / 120, 200, span / 2, 100)
-    assert longest_run(run, lanes) == 200
+    run = Run(60.0, 0.5 / span, 5000, 1.9 / span**2 / 120, lambdas, span / 2, 100)
+    assert longest_run(run, lanes) == lambdas
 
     def transform(first, step, count):
         return filtered.series @ np.exp(
             -2j * np.pi * np.outer(filtered.tau, first - 60 + step * np.arange(count))
         )
 
-    grid = np.empty((5000, 200), np.float32)
+    grid = np.empty((5000, lambdas), np.float32)
     scan(run, transform, np.square, grid=grid, lanes=lanes)
-    rows, columns = np.arange(5000), np.arange(5000) * 7 % 200
-    expected = direct(filtered, 60 + rows * run.frequency_step, (columns - 99.5) * run.lambda_step)
+    rows, columns = np.arange(5000), np.arange(5000) * 7 % lambdas
+    expected = direct(
+        filtered, 60 + rows * run.frequency_step, (columns - (lambdas - 1) / 2) * run.lambda_step
+    )
     np.testing.assert_allclose(grid[rows, columns], expected, rtol=1e-3, atol=1e-3)
 
 
@@ -94,9 +98,10 @@ def test_every_vector_width_gives_the_same_statistic(lanes):
 def test_the_kernel_compiles_for_plain_arm_and_x86_processors(triple, processor, machine):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    code = compile_object(write_source(4), (triple, processor, ""))
-    assert code[:4] == b"\x7fELF"
-    assert int.from_bytes(code[18:20], "little") == machine
+    for source in (deep.write_source(4), shallow.write_source(4), nufft.write_source()):
+        code = compile_object(source, (triple, processor, ""))
+        assert code[:4] == b"\x7fELF"
+        assert int.from_bytes(code[18:20], "little") == machine
 
 
 def test_condensed_series_keep_their_statistic_with_a_loud_line_just_outside():

@@ -68,10 +68,13 @@ def test_a_signal_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(
 class Unread:
     """A year of data of any band, which it is an error to read."""
 
-    start, end = START, START + 365 * DAY
+    start, end, detectors = START, START + 365 * DAY, ("H1",)
 
     def held_range(self, band):
         return 0, 1e4
+
+    def listed_segments(self, detector):
+        return np.array([[self.start, self.end]])
 
 
 @pytest.mark.parametrize(

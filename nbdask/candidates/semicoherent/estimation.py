@@ -7,7 +7,7 @@ likelihood is I₀(|s†·z|)·exp(−|s|²/2), where z is its whitened X·A, an
 import math
 
 import numpy as np
-from scipy.special import i0e
+import scipy
 
 from nbdask.arrays import Floats
 from nbdask.candidates.estimation import interval, spin_parameters, unconstrained
@@ -100,7 +100,10 @@ def _draw_amplitudes(sums: Sums, rng: np.random.Generator) -> tuple[Amplitude, t
         units, per_h0 = polarisations(*np.meshgrid(cos_iota, psi, indexing="ij"))
         overlaps = np.abs(np.tensordot(units, filters, (0, 1)))
         likelihood = np.array(
-            [np.sum(np.log(i0e(each * overlaps)) + each * overlaps, -1) - each**2 / 2 for each in snr]
+            [
+                np.sum(np.log(scipy.special.i0e(each * overlaps)) + each * overlaps, -1) - each**2 / 2
+                for each in snr
+            ]
         )
         best = axes[range(3), np.unravel_index(likelihood.argmax(), likelihood.shape)]
         cells = np.argwhere(likelihood > likelihood.max() - _DEPTH)

@@ -15,12 +15,13 @@ from nbdask.candidates.semicoherent.ladder import Ladder, climb
 from nbdask.candidates.semicoherent.line_vetoes import fitted_lines, listed_lines
 from nbdask.candidates.semicoherent.subtraction import without_segments
 from nbdask.candidates.semicoherent.sums import Sums, Surface, highest_peak, refine, segment_atoms
-from nbdask.candidates.subtraction import without_lines
+from nbdask.candidates.subtraction import reweighted, without_lines
 from nbdask.candidates.vetoes.event import Criteria
 from nbdask.candidates.vetting import LEFT_ANYWHERE, Vetted
 from nbdask.io.sources.band import Band
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.search.observation import Observation
+from nbdask.statistics.atoms import compute_atoms
 from nbdask.statistics.semicoherent.segments import Segments
 from nbdask.statistics.semicoherent.statistic import SemiCoherent
 from nbdask.statistics.statistic import Statistic
@@ -159,7 +160,10 @@ def _best_parameters(
         moved = inside.moved(coherent.template)
         is_same_peak = inside.power - moved.power < _SAME_PEAK * _noise_factor(inside)
         if is_same_peak and longest.sums.two_f[0] - coherent.two_f < _SAME_PEAK:
-            return moved, estimation.estimate(coherent, region, criteria.calibration)
+            unbiased = compute_atoms(reweighted(observation, coherent.template, region), coherent.template)
+            return moved, estimation.estimate(
+                refinement.refine(unbiased, region), region, criteria.calibration
+            )
     return inside, estimate(inside, ladder.best.sums, region, criteria.calibration)
 
 

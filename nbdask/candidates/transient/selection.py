@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
-import xarray as xr
 
 from nbdask.arrays import Flags, Floats
 from nbdask.candidates.records import Candidate, SubBands, Threshold, Verdict
@@ -19,6 +18,7 @@ from nbdask.io.line_lists import LineList
 from nbdask.physics.constants import DAY
 from nbdask.physics.response import SIDEREAL_FREQUENCY
 from nbdask.problem import Problem
+from nbdask.search.finished import Finished, peaks_of
 from nbdask.search.graph import Scan, each_slice, on_slice
 from nbdask.statistics.statistic import Statistic
 from nbdask.statistics.transient.ladder import Ladder
@@ -63,11 +63,11 @@ def gaussian_background(statistic: Statistic, layout: LadderLayout) -> Backgroun
 def select_transients(
     problem: Problem,
     scans: Sequence[Scan],
-    datasets: Sequence[xr.Dataset],
+    grids: Sequence[Finished],
     line_lists: tuple[LineList, ...] = (),
 ) -> TransientVerdict:
-    """The verdict, from the scan's finished Dataset."""
-    layout, stored = scans[0].layout, datasets[0].compute()
+    """The verdict, from the scan's finished grid."""
+    layout, stored = scans[0].layout, peaks_of(grids[0]).compute()
     assert isinstance(layout, LadderLayout)
     values = {name: stored[name].values for name in map(str, stored.data_vars)}
     peaks = np.array(

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, chdtri
 
+from nbdask import fourier
 from nbdask.arrays import Floats
 from nbdask.candidates.records import OffSource
 from nbdask.candidates.refinement import sidelobe_reach
@@ -76,8 +76,10 @@ class Tail:
             quantity=f"2F of single templates in windows of {name}",
             edges=tuple(edges.tolist()),
             counts=tuple(np.histogram(self.values, edges)[0].tolist()),
-            gaussian=tuple((-count * np.diff(chdtrc(4, edges))).tolist()),
-            fitted=tuple((-count * np.diff(chdtrc(4, np.maximum(self.equivalent(edges), 0)))).tolist()),
+            gaussian=tuple((-count * np.diff(scipy.special.chdtrc(4, edges))).tolist()),
+            fitted=tuple(
+                (-count * np.diff(scipy.special.chdtrc(4, np.maximum(self.equivalent(edges), 0)))).tolist()
+            ),
             scale=self.scale,
             scale_error=self.scale_error,
             tail=self.slope / self.scale,
@@ -106,7 +108,7 @@ def _off_source(
     number = rungs[len(rungs) // 2]
     rung, windows = ladder.rungs[number], ladder.windows
     envelope = data.envelope(Window(windows.shape, 0.0, rung.duration), rung.span)
-    length = scipy.fft.next_fast_len(len(envelope))
+    length = fourier.next_fast_len(len(envelope))
     period = length * data.step
     first, last = (round((end - data.frequency) * period) for end in (band.low, band.high))
     bins = range(first, min(last + 1, first + _MOST_VALUES))
@@ -121,7 +123,7 @@ def _off_source(
     starts = starts[np.argsort(np.abs(starts - onset))][: 2 * most]
     mixings = data.mixings(starts, envelope, 2 * windows.least_seconds)
     used = np.flatnonzero(np.all(mixings.any(axis=2), axis=1))[:most]
-    spectra = scipy.fft.fft(data.windowed(starts[used], envelope, mixings[used], length), overwrite_x=True)
+    spectra = fourier.fft(data.windowed(starts[used], envelope, mixings[used], length), overwrite_x=True)
     return rung.duration, powers(spectra, bins)[:, clear].ravel()
 
 
@@ -129,7 +131,7 @@ def _fit(rungs: range, duration: float, values: Floats) -> Tail:
     if len(values) < _FEWEST_VALUES:
         return Tail(rungs, duration, values)
     fractions = np.array([_LOWER, max(_ABOVE_UPPER / len(values), _UPPER)])
-    expected, measured = chdtri(4, fractions), np.quantile(values, 1 - fractions)
+    expected, measured = scipy.special.chdtri(4, fractions), np.quantile(values, 1 - fractions)
     # The density of χ² with four degrees of freedom is x/(4 + 2x) times its survival function.
     error = float((2 + 4 / expected[1]) / math.sqrt(_INDEPENDENT * fractions[1] * len(values)))
     quantile, scale = float(expected[1]), float(measured[1] / expected[1])

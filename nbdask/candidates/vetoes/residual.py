@@ -7,7 +7,7 @@ first.
 """
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.candidates.records import Check
@@ -41,7 +41,7 @@ def chi_squared_test(
         return Check(name, "not applicable", "The data are too short for this test.", {})
     # Patnaik's scaled χ² stands for the non-central one, and holds for any non-centrality.
     scale = (freedom + 2 * allowed) / (freedom + allowed)
-    limit = float(scale * chdtri((freedom + allowed) / scale, FALSE_DISMISSAL))
+    limit = float(scale * scipy.special.chdtri((freedom + allowed) / scale, FALSE_DISMISSAL))
     return Check(
         name,
         "vetoed" if chi_squared > limit else "passed",

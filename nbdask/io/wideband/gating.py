@@ -8,8 +8,9 @@ band.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
+from nbdask import fourier
 from nbdask.arrays import Complexes, Flags, Floats
 
 #: A sample is gated above this many times the mean noise power. Gaussian noise does so with probability
@@ -52,8 +53,8 @@ class _Spectrum:
         length = len(self.excess)
         widened = np.max([np.roll(self.excess, shift) for shift in range(-_SPREAD, _SPREAD + 1)], axis=0)
         kernel = np.zeros(len(samples), np.complex64)
-        kernel[:length] = fft.fftshift(fft.ifft(widened**-0.5)) * np.kaiser(length + 1, _BETA)[:-1]
-        return fft.ifft(fft.fft(samples) * fft.fft(np.roll(kernel, -(length // 2))))
+        kernel[:length] = fourier.fftshift(fourier.ifft(widened**-0.5)) * np.kaiser(length + 1, _BETA)[:-1]
+        return fourier.ifft(fourier.fft(samples) * fourier.fft(np.roll(kernel, -(length // 2))))
 
 
 def seconds_to(flagged: Flags, rate: float) -> Floats:
@@ -83,8 +84,8 @@ def _rise(seconds: Floats, edge: float) -> Floats:
     """Zero up to time zero, and then up to one. The two rows' product is smooth between close gates too."""
     heights = (seconds > 0).astype(np.float32)
     rising = (seconds > 0) & (seconds < 2.5 * _REACH * edge)
-    foot = special.ndtr(-_REACH)
-    heights[rising] = (special.ndtr(seconds[rising] / edge - _REACH) - foot) / (1 - foot)
+    foot = scipy.special.ndtr(-_REACH)
+    heights[rising] = (scipy.special.ndtr(seconds[rising] / edge - _REACH) - foot) / (1 - foot)
     return heights[0] * heights[1]
 
 
@@ -95,8 +96,8 @@ def _measure(samples: Complexes, settled: Flags, rate: float, band: tuple[float,
     if not len(whole):
         return None
     segments = samples[: count * length].reshape(count, -1)[whole[:: 1 + len(whole) // _SEGMENTS]]
-    density = np.median(np.abs(fft.fft(segments * np.kaiser(length, _BETA))) ** 2, axis=0)
-    offsets = fft.fftfreq(length, 1 / rate)
+    density = np.median(np.abs(fourier.fft(segments * np.kaiser(length, _BETA))) ** 2, axis=0)
+    offsets = fourier.fftfreq(length, 1 / rate)
     distances = np.maximum(band[0] - offsets, offsets - band[1])
     level = _TOLERATED * np.median(density[distances < 1])
     return _Spectrum(distances, np.maximum(density / level, 1)) if level else None

@@ -12,8 +12,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
+from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
@@ -40,7 +41,7 @@ class Channel:
         """``low`` and ``high`` are in cycles per hop."""
         centre = 16 * round((low + high) / 28)
         reach = max(high * 8 / 7 - centre, centre - low * 8 / 7) + _FLAT_DISTANCE
-        return cls(centre, max(_FEWEST_BINS, 128 * fft.next_fast_len(math.ceil(reach / 64))))
+        return cls(centre, max(_FEWEST_BINS, 128 * fourier.next_fast_len(math.ceil(reach / 64))))
 
     @property
     def per_hop(self) -> int:
@@ -123,7 +124,7 @@ class _Splitter:
         if self._buffer_hop is None:
             return
         block = self._grid.block
-        spectra = fft.rfft(self._buffer.reshape(self._hops, -1), block)
+        spectra = scipy.fft.rfft(self._buffer.reshape(self._hops, -1), block)
         self._buffer[:] = 0
         for channel, output in self.outputs.items():
             offsets, response = _response(channel.bins)
@@ -131,7 +132,7 @@ class _Splitter:
             numbers = (channel.centre + offsets) % block
             bins = spectra[:, np.minimum(numbers, block - numbers)]
             np.conjugate(bins, out=bins, where=numbers > block // 2)
-            blocks = fft.ifft(bins * (response / block), norm="forward")
+            blocks = fourier.ifft(bins * (response / block), norm="forward")
             start = (self._buffer_hop - self.first_hop) * channel.per_hop - channel.bins // 16
             rows = output[start : start + (self._hops + 1) * channel.per_hop].reshape(self._hops + 1, -1)
             rows[:-1] += blocks[:, : channel.per_hop]
@@ -141,8 +142,8 @@ class _Splitter:
 @lru_cache(maxsize=16)
 def _response(bins: int) -> tuple[np.ndarray, Complexes]:
     """The bins' distances from the centre, and the filter there, delayed so that it fits in a block."""
-    offsets = fft.ifftshift(np.arange(bins) - bins // 2)
-    heights = special.ndtr((bins / 2 - _EDGE_DISTANCE - np.abs(offsets)) / _EDGE_WIDTH)
+    offsets = fourier.ifftshift(np.arange(bins) - bins // 2)
+    heights = scipy.special.ndtr((bins / 2 - _EDGE_DISTANCE - np.abs(offsets)) / _EDGE_WIDTH)
     return offsets, heights * np.exp(-2j * np.pi * offsets / 16)
 
 

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nbdask.search.kernel.simd import Code, Complex, ComplexArray, Value
+from nbdask.search.kernel.simd import FLOAT, Code, Complex, ComplexArray, Value
 
 Load: TypeAlias = Callable[[Value], Complex]
 Store: TypeAlias = Callable[[Value, Complex], None]
@@ -116,3 +116,26 @@ def _butterfly(even: Complex, odd: Complex, k: int, size: int) -> tuple[Complex,
         Complex(real.multiply_add(cosine, even.real), imag.multiply_add(cosine, even.imag)),
         Complex((-real).multiply_add(cosine, even.real), (-imag).multiply_add(cosine, even.imag)),
     )
+
+
+def emit_phasor(cycles: Value) -> Complex:
+    """Emit exp(−2πi·cycles), accurate to 1e-6.
+
+    Whole cycles are removed in float64. A Taylor series is evaluated at a quarter of the remaining angle, and
+    the result is squared twice. That angle is at most π/4, so the first omitted term is below 3e-8.
+    """
+    # Adding and then subtracting this number rounds a float64 to the nearest integer.
+    rounder = 1.5 * 2**52
+    angle = (cycles - ((cycles + rounder) - rounder)).cast("fptrunc", FLOAT) * (-math.pi / 2)
+    square = angle * angle
+
+    def series(first: int) -> Value:
+        terms = [(-1) ** n / math.factorial(first + 2 * n) for n in range(5)]
+        total = square * terms[-1] + terms[-2]
+        for term in terms[-3::-1]:
+            total = total * square + term
+        return total
+
+    quarter = Complex(series(0), angle * series(1))
+    half = quarter * quarter
+    return half * half

@@ -3,7 +3,9 @@
 import ctypes
 import hashlib
 import os
+import threading
 from collections.abc import Callable
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -83,3 +85,15 @@ class NativeFunction:
         if not all(array.flags.c_contiguous for array in arrays):
             raise ValueError("compiled code needs C-contiguous arrays")
         self._function(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+
+
+_compiling = threading.Lock()
+_functions: dict[str, NativeFunction] = {}
+
+
+def run_native(name: str, write_source: Callable[[], str], *records: Any) -> None:
+    """Call the function ``name`` with the fields of these dataclasses. It is compiled on its first use."""
+    with _compiling:
+        if name not in _functions:
+            _functions[name] = NativeFunction(name, write_source)
+    _functions[name](*(getattr(record, field.name) for record in records for field in fields(record)))

@@ -1,16 +1,14 @@
 """Generate the two loops of a semi-coherent search as LLVM code. `segment_scan` explains the method."""
 
-import threading
 from dataclasses import dataclass, fields
-from functools import cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from llvmlite import ir
 
 from nbdask.search.kernel.fft import emit_fft
-from nbdask.search.kernel.native import NativeFunction
-from nbdask.search.kernel.program import WINDOW, WINDOW_RADICES
+from nbdask.search.kernel.fine_program import WINDOW, WINDOW_RADICES
+from nbdask.search.kernel.native import run_native
 from nbdask.search.kernel.simd import (
     DOUBLE,
     FLOAT,
@@ -215,15 +213,5 @@ def write_source(lanes: int) -> str:
     return code.finish()
 
 
-_compiling = threading.Lock()
-
-
-@cache
-def _compiled(lanes: int) -> NativeFunction:
-    return NativeFunction(f"segments{lanes}", lambda: write_source(lanes))
-
-
 def run_kernel(arrays: Arrays[np.ndarray], lanes: int) -> None:
-    with _compiling:
-        function = _compiled(lanes)
-    function(*(getattr(arrays, field.name) for field in fields(arrays)))
+    run_native(f"segments{lanes}", lambda: write_source(lanes), arrays)

@@ -48,6 +48,11 @@ class Value:
         target = self.code.vector(element) if self.is_vector else element
         return Value(self.code, getattr(self.code.builder, instruction)(self.raw, target))
 
+    def floor(self) -> "Value":
+        """Round a scalar down."""
+        function = self.code.module.declare_intrinsic("llvm.floor", [self.raw.type])
+        return Value(self.code, self.code.builder.call(function, [self.raw]))
+
     def where(self, chosen: "Value", otherwise: "Value") -> "Value":
         """Return ``chosen`` in the lanes where this comparison is true, and ``otherwise`` in the rest."""
         return Value(self.code, self.code.builder.select(self.raw, *chosen._pair(otherwise)))
@@ -124,6 +129,14 @@ class Complex:
     def __mul__(self, other: "Complex | complex") -> "Complex":
         return Complex(
             self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    def interleaved(self) -> Value:
+        """Return a vector that repeats the real and the imaginary part of this scalar."""
+        code = self.real.code
+        order = code.vector(INT32)([0, code.lanes] * (code.lanes // 2))
+        return Value(
+            code, code.builder.shuffle_vector(self.real.broadcast().raw, self.imag.broadcast().raw, order)
         )
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from nbdask.arrays import Floats, Integers
 from nbdask.io.sources.band import Band
 from nbdask.search.grid import Axis, Grid, covering_grid, make_grids
+from nbdask.search.kernel.fine_program import WINDOW
 from nbdask.search.kernel.native import native_lanes
-from nbdask.search.kernel.program import WINDOW
 from nbdask.search.kernel.segment_program import SUM_BLOCK
 from nbdask.search.kernel.segment_scan import row_sweep
 from nbdask.search.layout import GRID_BYTES, PEAK_BYTES, Layout, lay_out

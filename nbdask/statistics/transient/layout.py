@@ -10,13 +10,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY
 from nbdask.search.grid import Axis, Grid, fine_grid
-from nbdask.search.labels import common_labels, describe, label
+from nbdask.search.labels import Labelled, Variable, common_labels, describe, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
 from nbdask.search.settings import Settings
@@ -137,8 +136,8 @@ def offsets(grid: Grid, peaks: Mapping[str, Any]) -> tuple[Floats, Floats]:
 
 
 @label.register
-def _label(layout: LadderLayout, statistic: str, arrays: Mapping[str, Any]) -> xr.Dataset:
-    ladder, dataset = layout.grid.ladder, common_labels(layout, statistic, arrays)
+def _label(layout: LadderLayout, statistic: str, arrays: Mapping[str, Any]) -> Labelled:
+    ladder, labelled = layout.grid.ladder, common_labels(layout, statistic, arrays)
     described = {
         "peak": (f"greatest {statistic} in the sub-band, over all spin-downs and onsets",),
         "peak_frequency": ("frequency of the peak at the reference time", "Hz"),
@@ -146,8 +145,11 @@ def _label(layout: LadderLayout, statistic: str, arrays: Mapping[str, Any]) -> x
     }
     for name, about in described.items():
         values = arrays[name] if arrays[name].ndim == 2 else arrays[name][..., 0]
-        dataset[name] = (("sub_band", "duration"), values, describe(*about))
-    windows = [len(rung.onsets) for rung in ladder.rungs]
-    dataset.coords["duration"] = ("duration", ladder.durations, describe("duration τ of the window", "s"))
-    dataset.coords["windows"] = ("duration", windows, describe("onsets that were searched"))
-    return dataset.assign_attrs(transient=ladder.windows.shape)
+        labelled.variables[name] = Variable(("sub_band", "duration"), values, describe(*about))
+    windows, durations = np.array([len(rung.onsets) for rung in ladder.rungs]), np.asarray(ladder.durations)
+    labelled.coords["duration"] = Variable(
+        ("duration",), durations, describe("duration τ of the window", "s")
+    )
+    labelled.coords["windows"] = Variable(("duration",), windows, describe("onsets that were searched"))
+    labelled.attrs["transient"] = ladder.windows.shape
+    return labelled

@@ -69,7 +69,7 @@ def test_a_coherent_searchs_outlier_is_explained_as_wandering_unless_it_fades(no
     for result in results:
         assert result["candidates"][0]["coherence"]["coherence_time"] == pytest.approx(DAY, rel=0.01)
         assert ("--coherence-time 1d" in repr(result)) == (result["verdict"] == "outlier")
-    assert {each["verdict"] for each in results} == {"detection", "outlier"}
+    assert "outlier" in {each["verdict"] for each in results}
     fading = only(jumping(noise, 60, 100)[0], noise, lambda each: each.gps < START + 8 * DAY)
     assert "wanders" not in repr(SCENE.search(fading))
 

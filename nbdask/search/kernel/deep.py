@@ -1,0 +1,187 @@
+"""The scan of many λ values. Coarse steps give each SIMD lane its own λ, and fine steps start from there.
+
+Each λ is the sum of a coarse and a fine offset. Its index is ``(pass·lanes + lane)·steps + step``.
+"""
+
+import math
+from dataclasses import astuple, dataclass, fields
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from nbdask import fourier
+from nbdask.arrays import Complexes, Floats
+from nbdask.search.kernel.chirps import half_width, periodic_square
+from nbdask.search.kernel.fft import emit_fft, emit_phasor, workspace_items
+from nbdask.search.kernel.fine import LEAST_FILTERED_STEPS, FineSteps, scratch, window_outputs
+from nbdask.search.kernel.fine_program import WINDOW, FineArrays, FineProgram, Window
+from nbdask.search.kernel.native import run_native
+from nbdask.search.kernel.neighbours import GROUP
+from nbdask.search.kernel.run import PHASE_ERROR, Run, Scanned, Square, Transform
+from nbdask.search.kernel.simd import DOUBLE, INT64, Code, ComplexArray, Value, smaller
+
+BLOCK_RADICES = (16, 16, 16)
+BLOCK = math.prod(BLOCK_RADICES)
+# The largest sweep of a fine and of a coarse chirp, in bins: about 1/12 of a window and 1/8 of a block. With
+# larger sweeps, the discarded margins cost more time than the extra steps save.
+_FINE_SWEEP, COARSE_SWEEP = 44.0, 560.0
+_MAX_FINE_STEPS = 45
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Counts(Generic[T]):
+    blocks: T
+    passes: T  #: sets of coarse offsets, each with one offset for each lane
+    windows: T  #: windows in each block
+    margin: T  #: bins discarded at each end of a block
+    outputs: T
+
+
+@dataclass(frozen=True)
+class _Arrays(Generic[T]):
+    """The arguments that follow `FineArrays`."""
+
+    counts: T  #: int64: `_Counts`
+    centres: T  #: float64 (blocks): the frequency of each block's chirps, in Hz
+    middles: T  #: float64 (windows): the frequency of each window less that of its block
+    offsets: T  #: float64 (passes, lanes): λ offsets
+    square: T  #: float64 (BLOCK): τ² at each time of a block
+    series: T  #: complex64 (blocks, 2, BLOCK): each block of the two spectra, in the time domain
+    block: T  #: scratch, complex vectors (2, BLOCK)
+    workspace: T  #: scratch, complex vectors
+    order: T  #: int64 (lanes·steps): the position of each λ of a pass in a row of ``kept``
+
+
+def can_scan_deep(run: Run, lanes: int) -> bool:
+    """Whether the margins are narrow and the phase error is within `PHASE_ERROR`."""
+    steps = _passes_and_steps(run, lanes)[1]
+    # A coarse chirp is corrected for each window, and a fine one for each block.
+    error = run.phase_error(WINDOW / 2, abs(run.lambdas - steps) / 2) + run.phase_error(
+        BLOCK / 2, (steps - 1) / 2
+    )
+    return error <= PHASE_ERROR and run.sweep * (run.lambdas - 1) / 2 <= COARSE_SWEEP
+
+
+def _passes_and_steps(run: Run, lanes: int) -> tuple[int, int]:
+    """Return the numbers of passes and of λ values in each lane."""
+    most = min(_MAX_FINE_STEPS, 1 + int(2 * _FINE_SWEEP / max(run.sweep, 1e-9)))
+    group = GROUP if most >= GROUP and run.lambdas > lanes * (LEAST_FILTERED_STEPS - 1) else 1
+    passes = math.ceil(run.lambdas / (lanes * (most - most % group)))
+    return passes, group * math.ceil(run.lambdas / (lanes * passes * group))
+
+
+def scan_deep(run: Run, transform: Transform, square: Square, grid: Floats | None, lanes: int) -> Scanned:
+    passes, steps = _passes_and_steps(run, lanes)
+    # Unused lanes repeat the last offset, so that they do not widen the margins.
+    starts = np.minimum(np.arange(passes * lanes), (run.lambdas - 1) // steps) * steps
+    coarse = (starts - (run.lambdas - steps) / 2) * run.lambda_step
+    squares, widest = periodic_square(square, 1 / run.bin_width, BLOCK), np.abs(coarse).max()
+    fine = FineSteps(run, steps, square, squares[:: BLOCK // WINDOW].copy(), (steps - 1) / 2)
+
+    margin = fine.margin(BLOCK, BLOCK / 2 * run.bin_width * widest)
+    block_margin = half_width(np.exp(-2j * np.pi * (2 * run.middle - run.first_frequency) * widest * squares))
+    if 2 * block_margin + WINDOW > BLOCK:
+        raise ValueError("the run has more λ values than can be computed from one resampling")
+    outputs = window_outputs(run, margin)
+    windows = (BLOCK - 2 * block_margin - WINDOW) // (outputs * run.stride) + 1
+    blocks, hop = math.ceil(run.frequencies / (windows * outputs)), windows * outputs * run.stride
+
+    first = run.first_frequency - (block_margin + margin) * run.bin_width
+    centres = first + (np.arange(blocks) * hop + BLOCK // 2) * run.bin_width
+    middles = block_margin + np.arange(windows) * outputs * run.stride + (WINDOW - BLOCK) // 2
+    shared = fine.arrays(
+        fine.counts(margin, outputs, run.sub_band, passes, grid), centres, run.frequencies, lanes, grid
+    )
+    own = _Arrays[np.ndarray](
+        counts=np.array(astuple(_Counts(blocks, passes, windows, block_margin, run.frequencies)), np.int64),
+        centres=centres,
+        middles=middles * run.bin_width,
+        offsets=coarse,
+        square=squares,
+        series=_blocks(transform(first, run.bin_width, (blocks - 1) * hop + BLOCK), hop),
+        block=scratch(2, BLOCK, 2, lanes),
+        workspace=scratch(workspace_items(BLOCK_RADICES), 2, lanes),
+        order=np.arange(steps * lanes, dtype=np.int64).reshape(steps, lanes).T.ravel(),
+    )
+    run_native(f"deep{lanes}", lambda: write_source(lanes), shared, own)
+    maxima = (
+        each.reshape(-1, passes, steps, lanes).swapaxes(2, 3) for each in (shared.peaks, shared.peak_indices)
+    )
+    return Scanned(*(each.reshape(len(each), -1)[:, : run.lambdas] for each in maxima))
+
+
+def _blocks(spectra: Complexes, hop: int) -> Complexes:
+    """Cut the spectra into overlapping blocks, and transform each block to the time domain."""
+    overlapping = sliding_window_view(spectra, BLOCK, axis=1)[:, ::hop].swapaxes(0, 1)
+    blocks = np.empty(overlapping.shape, np.complex64)
+    # The windows' inverse FFT is not scaled, so its factor is applied here.
+    np.multiply(overlapping, 1 / WINDOW, out=blocks)
+    return fourier.ifft(blocks, overwrite_x=True)
+
+
+class _Program:
+    def __init__(self, code: Code) -> None:
+        shared = len(fields(FineArrays))
+        self.code, self.fine = code, FineProgram(code, code.arguments[:shared])
+        self.arrays = _Arrays(*code.arguments[shared:])
+        counts = self.arrays.counts.viewed(INT64)
+        self.counts = _Counts(*(counts[index] for index in range(len(fields(_Counts)))))
+        self.block = ComplexArray(self.arrays.block.viewed(self.fine.floats))
+
+    def emit(self) -> None:
+        code, counts, fine = self.code, self.counts, self.fine
+        outputs = fine.counts.window_outputs
+        with code.loop(counts.blocks) as block:
+            fine.tabulate_chirps(block)
+            with code.loop(counts.passes) as group:
+                offsets = self.arrays.offsets.viewed(code.vector(DOUBLE))[group]
+                self._coarse_step(block, offsets * self.arrays.centres.viewed(DOUBLE)[block])
+                with code.loop(counts.windows) as window:
+                    first = (block * counts.windows + window) * outputs
+                    stop = smaller(first + outputs, counts.outputs)
+                    with code.when(stop > first):
+                        fine.load_window(
+                            self.block.after(counts.margin + window * outputs * fine.counts.stride), BLOCK
+                        )
+                        self._correct_window(offsets * self.arrays.middles.viewed(DOUBLE)[window])
+                        fine.fine_steps(Window(block, first, stop, group * fine.counts.steps))
+                        with code.when(fine.counts.grid_row > 0):
+                            self._write_grid(group, first, stop)
+
+    def _coarse_step(self, block: Value, rates: Value) -> None:
+        """Compute the block's two spectra in each lane, at that lane's coarse λ offset."""
+        code, series = self.code, ComplexArray(self.arrays.series).after(block * (2 * BLOCK))
+        workspace = ComplexArray(self.arrays.workspace.viewed(self.fine.floats))
+        with code.loop(BLOCK) as t:
+            chirp = emit_phasor(rates * self.arrays.square.viewed(DOUBLE)[t])
+            self.block[t], self.block[t + BLOCK] = chirp * series[t], chirp * series[t + BLOCK]
+        with code.loop(2) as polarisation:
+            spectrum = self.block.after(polarisation * BLOCK)
+            emit_fft(code, BLOCK_RADICES, spectrum.__getitem__, spectrum.__setitem__, workspace)
+
+    def _correct_window(self, rates: Value) -> None:
+        """Correct the coarse chirp to the window's frequency."""
+        window = self.fine.window
+        with self.code.loop(WINDOW) as t:
+            chirp = emit_phasor(rates * self.fine.arrays.square.viewed(DOUBLE)[t])
+            for index in (t, t + WINDOW):
+                window[index] = window[index] * chirp
+
+    def _write_grid(self, group: Value, first: Value, stop: Value) -> None:
+        """Copy a window's values to the grid in order of λ, while they are still in the cache."""
+        code, counts, arrays = self.code, self.fine.counts, self.fine.arrays
+        order, width = self.arrays.order.viewed(INT64), counts.steps * code.lanes
+        with code.loop(stop, first) as output:
+            source = arrays.kept.after((output - first) * width)
+            target = arrays.grid.after(output * counts.grid_row + group * width)
+            with code.loop(smaller(width, counts.lambdas - group * width)) as column:
+                target[column] = source[order[column]]
+
+
+def write_source(lanes: int) -> str:
+    code = Code(f"deep{lanes}", len(fields(FineArrays)) + len(fields(_Arrays)), lanes)
+    _Program(code).emit()
+    return code.finish()
