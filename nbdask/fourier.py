@@ -11,8 +11,14 @@ import numpy as np
 from numpy.fft import fftfreq, fftshift, ifftshift
 
 from nbdask.arrays import Complexes
+from nbdask.phasor import phasor
 
-__all__ = ["fft", "fftfreq", "fftshift", "ifft", "ifftshift", "next_fast_len"]
+__all__ = ["fft", "fftfreq", "fftshift", "ifft", "ifftshift", "long_fft", "long_length", "next_fast_len"]
+
+#: From this length on, `long_fft` lays the values out in a matrix, and transforms a few rows at a time.
+_LONG, _ROWS, _ROWS_TOGETHER = 2**17, 256, 16
+#: Its twiddle factors are the product of two tables. The finer one has this many columns.
+_FINE_TWIDDLES = 32
 
 
 def fft(
@@ -51,6 +57,31 @@ def _transform(
     if norm != scaled:
         result *= n
     return result
+
+
+def long_fft(values: Complexes) -> Complexes:
+    """The FFT of complex64 values, divided by their number, which is a `long_length`. They are overwritten.
+
+    NumPy uses SIMD instructions only across many short transforms. So this is Bailey's four-step method.
+    """
+    if len(values) < _LONG:
+        return fft(values, norm="forward", overwrite_x=True)
+    matrix, columns = values.reshape(_ROWS, -1), len(values) // _ROWS
+    np.fft.fft(matrix, axis=0, norm="forward", out=matrix)
+    result = np.empty((columns, _ROWS), np.complex64)
+    for start in range(0, _ROWS, _ROWS_TOGETHER):
+        rows = matrix[start : start + _ROWS_TOGETHER]
+        rates = -np.arange(start, start + _ROWS_TOGETHER)[:, None, None] / len(values)
+        coarse, fine = np.arange(0, columns, _FINE_TWIDDLES)[:, None], np.arange(_FINE_TWIDDLES)
+        rows *= (phasor(rates * coarse) * phasor(rates * fine)).reshape(rows.shape)
+        result[:, start : start + _ROWS_TOGETHER] = fft(rows, norm="forward", overwrite_x=True).T
+    return result.ravel()
+
+
+def long_length(least: int) -> int:
+    """The shortest length from ``least`` on for which `long_fft` is fast."""
+    unit = 1 if next_fast_len(least) < _LONG else _ROWS * _FINE_TWIDDLES
+    return unit * next_fast_len(-(-least // unit))
 
 
 def next_fast_len(length: int, real: bool = False) -> int:

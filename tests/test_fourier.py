@@ -26,3 +26,12 @@ def test_the_transforms_are_those_of_scipy_for_strains(name, dtype, n, norm, ove
     assert found.dtype == expected.dtype
     assert np.abs(found - expected).max() < 10 * np.finfo(dtype).eps * np.abs(expected).max()
     assert overwrite or np.array_equal(values, before)
+
+
+@given(st.integers(131_000, 131_100) | st.integers(1, 400_000))
+def test_a_long_transform_is_that_of_scipy(least):
+    length = fourier.long_length(least)
+    values = np.random.default_rng(0).standard_normal(2 * length, np.float32).view(np.complex64)
+    expected = scipy.fft.fft(values.astype(complex), norm="forward")
+    assert least <= length <= 1.1 * least + 1
+    assert np.linalg.norm(fourier.long_fft(values) - expected) < 5e-7 * np.linalg.norm(expected)

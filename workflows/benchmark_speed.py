@@ -20,7 +20,8 @@ from workflows.manual import publish, scientific, table
 from workflows.measuring import Measured, hardware, measure
 from workflows.speed.inputs import Case, par_file, sfts
 
-LARGE = Case(band=0.1, spindowns=2000)
+#: Its spin-downs cover ±2,500/T².
+LARGE = Case(band=0.1, spindowns=2618)
 DESCRIPTIONS = {
     "large": "Large: 0.1 Hz, 3.1e9 templates, peaks, S, one core",
     "2F": "The same with 2F",

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing a whole process, and describing the hardware."""
 
+import compileall
 import os
 import platform
 import re
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -30,6 +32,7 @@ class Measured:
 
 def measure(command: Sequence[object], cores: Iterable[int] = ()) -> Measured:
     """Run a command to its end, on these cores if any are given."""
+    _compile_package()
     # A child starts with its parent's peak memory, so a small intermediate process measures it.
     line = [sys.executable, "-S", "-c", _STOPWATCH, " ".join(map(str, cores)), *map(str, command)]
     done = subprocess.run(line, capture_output=True, text=True, check=False)
@@ -37,6 +40,12 @@ def measure(command: Sequence[object], cores: Iterable[int] = ()) -> Measured:
         raise RuntimeError(f"{command} failed:\n{done.stderr}")
     seconds, peak = done.stderr.split()[-2:]
     return Measured(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024), done.stdout)
+
+
+@cache
+def _compile_package() -> None:
+    """An installed package has its bytecode. A checkout may not, and would be compiled by every command."""
+    compileall.compile_dir(Path(__file__).parents[1] / "nbdask", quiet=2)
 
 
 def hardware() -> str:

@@ -4,6 +4,8 @@ See Astone et al. (2014), Secs. II and IV. A⁺ and A× are LALSuite's F₊ and 
 hour angle is the mean sidereal time minus the J2000 right ascension.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -43,6 +45,9 @@ def sidereal_coefficients(detector: str, ra: float, dec: float) -> Floats:
     return np.stack(columns, axis=1)
 
 
+_remembered_coefficients = lru_cache(maxsize=64)(sidereal_coefficients)
+
+
 def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Floats:
     """A detector's response to the plus and cross polarisations, at polarisation angle ψ = 0.
 
@@ -60,7 +65,7 @@ def antenna_patterns(detector: str, ra: float, dec: float, gps: ArrayLike) -> Fl
     numpy.ndarray
         A⁺(t) and A×(t), of shape (2, n). Their rounding errors are under 1e-6.
     """
-    coefficients = sidereal_coefficients(detector, ra, dec).astype(np.float32)
+    coefficients = _remembered_coefficients(detector, float(ra), float(dec)).astype(np.float32)
     times = np.ravel(gps)
     patterns = np.empty((2, times.size))
     for block in pieces(times.size):

@@ -34,7 +34,7 @@ def log_spectrum(parts: Parts, levels: Floats, timeline: Timeline) -> Floats | N
     if exposure.max() < 4 * timeline.group or total.sum() < 0.5 * exposure.sum():
         return None  # There are too few samples to tell, or the variance is at its floor: no noise at all.
     bins = np.arange(timeline.bins)
-    seen, total, exposure = (np.roll(each, timeline.bins // 2) for each in (seen, total, exposure))
+    seen, total, exposure = fourier.fftshift(seen), fourier.fftshift(total), fourier.fftshift(exposure)
     centres, medians = [], []
     for group in bins.reshape(-1, timeline.group):
         if len(usable := group[seen[group]]) >= timeline.group // 2:

@@ -56,5 +56,7 @@ def _undo(shape: Template, time: Floats, half_span: float) -> Floats:
     tau = time
     for _ in range(12):
         within = np.clip(tau, -2.1 * half_span, 2.1 * half_span)
-        tau = time - (shape.time(within) - within)
+        before, tau = tau, time - (shape.time(within) - within)
+        if np.abs(tau - before).max() <= 1e-12 * half_span:
+            break
     return tau

@@ -4,6 +4,7 @@ A file is any number of SFTs of one detector, length, window and band, in order 
 comment and its bins, under one CRC-64.
 """
 
+import io
 import math
 import os
 import struct
@@ -28,7 +29,7 @@ _HEADER_BYTES = 48
 _CRC64 = anycrc.CRC(width=64, poly=0x1B, init=2**64 - 1, refin=True, refout=True, xorout=0)
 #: The first eight bytes of a file, and whether it is then big-endian.
 _MARKS = {struct.pack(f"{order}d", version): order == ">" for order in "<>" for version in range(1, 10)}
-_BYTES_AT_ONCE = 2**22
+_BYTES_AT_ONCE, _BUFFER_BYTES = 2**22, 2**17
 #: A window is measured from at most 256 SFTs and 1,024 bins of each. It needs 512 values in all, for which
 #: the scatter in `measure_window` is 37% in each cell: enough to tell a Hann window from a rectangular one.
 _MEASURED_SFTS, _MEASURED_BINS, _FEWEST_MEASURED = 256, 1024, 512
@@ -74,7 +75,8 @@ def _scan(file: File, number: int, stride: int, given: Window | None) -> Scan:
     big_endian = _MARKS[file.head[:8]]
     records: list[tuple[Any, ...]] = []
     offset, first, latest = 0, None, -math.inf
-    with reading(file.path) as stream:
+    with reading(file.path) as unbuffered:
+        stream = io.BufferedReader(unbuffered, _BUFFER_BYTES if stride == 1 else _HEADER_BYTES)
         size = os.fstat(stream.fileno()).st_size
         while offset < size:
             try:

@@ -4,12 +4,11 @@ import hashlib
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, Integers
 from nbdask.errors import InputError
 from nbdask.io.files import File, reading
 from nbdask.io.wideband.windows import Window
@@ -32,6 +31,8 @@ RECORD = np.dtype(
 )
 #: The most pairs of overlapping records whose bins are read and compared.
 _COMPARED_PAIRS = 32
+#: Evenly spaced records up to this many bytes apart are read together, with all that lies between them.
+_SKIPPED_BYTES, _READ_TOGETHER = 2**15, 32
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,9 @@ class Catalogue:
         wanted = np.flatnonzero((low < high) & (gps[rows] == records["gps"]))
         wanted = wanted[np.argsort(records["file"][wanted], kind="stable")]
         bins = np.empty((len(gps), count), "<c8")
-        for number, parts in groupby(table[wanted].tolist(), key=lambda part: part[0]):
-            with reading(self.paths[number]) as file:
-                for _, offset, row, start, stop, big_endian in parts:
-                    file.seek(offset)
-                    part: Any = bins[row, start:stop]
-                    if file.readinto(part) != part.nbytes:
-                        raise InputError(f"{self.paths[number]}: it shrank while in use. Copy it again.")
-                    if big_endian:
-                        part.byteswap(inplace=True)
+        for parts in np.split(table[wanted], np.flatnonzero(np.diff(records["file"][wanted])) + 1):
+            if len(parts):
+                _read_parts(self.paths[parts[0, 0]], parts[:, 1:], bins)
         scales = np.ones(len(gps), np.float32)
         scales[rows[wanted]] = records["scale"][wanted]
         values = bins.view("<f4")
@@ -103,6 +98,29 @@ class Catalogue:
                 "that are not numbers, or too large for strain. Make the file again, or leave it out."
             )
         return bins
+
+
+def _read_parts(path: str, parts: Integers, bins: Complexes) -> None:
+    """Fill parts of ``bins``. Each is a byte offset, a row, a first and a last column, and a byte order."""
+
+    def read(offset: int, target: Any) -> None:
+        file.seek(offset)
+        if file.readinto(target) != target.nbytes:
+            raise InputError(f"{path}: it shrank while in use. Copy it again.")
+
+    steps = np.diff(parts, axis=0)
+    with reading(path) as file:
+        if len(steps) and (steps == [apart := steps[0, 0], 1, 0, 0, 0]).all() and 0 < apart <= _SKIPPED_BYTES:
+            _, _, start, stop, big_endian = parts[0].tolist()
+            for offset, row, *_ in parts[::_READ_TOGETHER].tolist():
+                target = bins[row : min(row + _READ_TOGETHER, parts[-1, 1] + 1), start:stop]
+                read(offset, raw := np.empty(apart * (len(target) - 1) + target[0].nbytes, np.uint8))
+                target[...] = np.ndarray(target.shape, ">c8" if big_endian else "<c8", raw, 0, (apart, 8))
+            return
+        for offset, row, start, stop, big_endian in parts.tolist():
+            read(offset, bins[row, start:stop])
+            if big_endian:
+                bins[row, start:stop].byteswap(inplace=True)
 
 
 def make_catalogues(files: Sequence[File], scans: Iterable[Scan]) -> list[Catalogue]:

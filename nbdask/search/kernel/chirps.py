@@ -24,8 +24,8 @@ OCCUPIED = 0.255
 #: The root-mean-square relative error in amplitude that is allowed at the edge of a margin. A signal with an
 #: SNR of 300 then leaks 300 × 3e-6 < 1e-3 of the noise amplitude into other bins.
 LEAKAGE = 3e-6
-#: The fit of a chirp ignores singular values below this fraction of the largest. It is less than `LEAKAGE`,
-#: so that the fit can still reach that accuracy.
+#: The fit of a chirp ignores singular values below this fraction of the largest, so that it stays of order
+#: one outside the data. The fraction is less than `LEAKAGE`, so that the fit can still reach that accuracy.
 _SINGULAR_VALUE_CUTOFF = 1e-6
 #: β of the Kaiser window that continues τ². This value gives the narrowest margins for sweeps of 2 to 30
 #: bins. The margins are measured for each chirp, so β affects only the speed.
@@ -78,10 +78,15 @@ def narrowest_chirps(cycles: Floats) -> Complexes:
     size = cycles.shape[1]
     wanted = np.exp(-2j * np.pi * cycles[:, _on_data(size)])
     sweep = np.abs(np.diff(cycles[:, _on_data(size)])).max() * size
+    widest = wanted[[np.ptp(cycles[:, _on_data(size)], axis=1).argmax()]]
     for bins in range(int(sweep), size // 4):
         harmonics, fit = _fit(size, bins)
-        chirps = wanted @ fit @ harmonics
-        if np.abs(chirps[:, _on_data(size)] - wanted).std(axis=1).max() < LEAKAGE:
+        # The widest chirp is tried alone first, because it is nearly always the last to fit.
+        for rows in (widest, wanted):
+            chirps = rows @ fit @ harmonics
+            if np.abs(chirps[:, _on_data(size)] - rows).std(axis=1).max() >= LEAKAGE:
+                break
+        else:
             return chirps
     return np.exp(-2j * np.pi * cycles)
 
@@ -94,9 +99,13 @@ def _on_data(size: int) -> Integers:
 @cache
 def _fit(size: int, bins: int) -> tuple[Complexes, Complexes]:
     """Return the harmonics up to ``bins``, and the matrix that fits their amplitudes to given values."""
-    harmonics = np.exp(2j * np.pi * np.outer(np.arange(-bins, bins + 1), np.fft.fftfreq(size)))
-    # The cutoff keeps the fit of order one outside the data as well.
+    angles = 2 * np.pi * np.outer(np.arange(bins + 1), np.fft.fftfreq(size))
+    cosines, sines = np.sqrt(2) * np.cos(angles), np.sqrt(2) * np.sin(angles[1:])
+    cosines[0] = 1
+    # The data are symmetric, so the cosines and the sines are fitted separately.
     # LAPACK's rounding depends on its number of threads, and this ill-conditioned inverse magnifies it.
     with _ONE_FIT_AT_A_TIME, _thread_pools().limit(limits=1, user_api="blas"):
-        inverse = np.linalg.pinv(harmonics[:, _on_data(size)], rcond=_SINGULAR_VALUE_CUTOFF)
-    return harmonics, np.asarray(inverse, complex)
+        inverses = [
+            np.linalg.pinv(each[:, _on_data(size)], _SINGULAR_VALUE_CUTOFF) for each in (cosines, sines)
+        ]
+    return np.vstack([cosines, sines]).astype(complex), np.hstack(inverses).astype(complex)

@@ -19,7 +19,7 @@ from nbdask.search.kernel.fine_program import WINDOW, FineArrays, FineProgram, W
 from nbdask.search.kernel.native import run_native
 from nbdask.search.kernel.neighbours import GROUP
 from nbdask.search.kernel.run import PHASE_ERROR, Run, Scanned, Square, Transform
-from nbdask.search.kernel.simd import DOUBLE, INT64, Code, ComplexArray, Value, smaller
+from nbdask.search.kernel.simd import DOUBLE, INT64, Code, ComplexArray, Value, smaller, transpose
 
 BLOCK_RADICES = (16, 16, 16)
 BLOCK = math.prod(BLOCK_RADICES)
@@ -52,7 +52,7 @@ class _Arrays(Generic[T]):
     series: T  #: complex64 (blocks, 2, BLOCK): each block of the two spectra, in the time domain
     block: T  #: scratch, complex vectors (2, BLOCK)
     workspace: T  #: scratch, complex vectors
-    order: T  #: int64 (lanes·steps): the position of each λ of a pass in a row of ``kept``
+    row: T  #: scratch, float32 (steps + 1, lanes): one output's values in order of λ
 
 
 def can_scan_deep(run: Run, lanes: int) -> bool:
@@ -104,7 +104,7 @@ def scan_deep(run: Run, transform: Transform, square: Square, grid: Floats | Non
         series=_blocks(transform(first, run.bin_width, (blocks - 1) * hop + BLOCK), hop),
         block=scratch(2, BLOCK, 2, lanes),
         workspace=scratch(workspace_items(BLOCK_RADICES), 2, lanes),
-        order=np.arange(steps * lanes, dtype=np.int64).reshape(steps, lanes).T.ravel(),
+        row=scratch(steps + 1, lanes),
     )
     run_native(f"deep{lanes}", lambda: write_source(lanes), shared, own)
     maxima = (
@@ -173,12 +173,20 @@ class _Program:
     def _write_grid(self, group: Value, first: Value, stop: Value) -> None:
         """Copy a window's values to the grid in order of λ, while they are still in the cache."""
         code, counts, arrays = self.code, self.fine.counts, self.fine.arrays
-        order, width = self.arrays.order.viewed(INT64), counts.steps * code.lanes
+        lanes, steps, floats = code.lanes, counts.steps, self.fine.floats
+        row, width = self.arrays.row, smaller(steps * lanes, counts.lambdas - group * steps * lanes)
         with code.loop(stop, first) as output:
-            source = arrays.kept.after((output - first) * width)
-            target = arrays.grid.after(output * counts.grid_row + group * width)
-            with code.loop(smaller(width, counts.lambdas - group * width)) as column:
-                target[column] = source[order[column]]
+            source = arrays.kept.viewed(floats).after((output - first) * steps)
+            # The last square runs on into the next lane's first steps, so it is written before those.
+            with code.loop(squares := (steps + (lanes - 1)) // lanes) as number:
+                step = (squares - number - 1) * lanes
+                for lane, values in enumerate(transpose([source[step + each] for each in range(lanes)])):
+                    row.after(steps * lane + step).viewed(floats)[0] = values
+            target = arrays.grid.after(output * counts.grid_row + group * steps * lanes)
+            with code.loop(width // lanes) as part:
+                target.viewed(floats)[part] = row.viewed(floats)[part]
+            with code.loop(width, width // lanes * lanes) as column:
+                target[column] = row[column]
 
 
 def write_source(lanes: int) -> str:

@@ -82,7 +82,7 @@ class FineSteps:
             window=scratch(2, WINDOW, 2, lanes),
             spectra=scratch(2, WINDOW, 2, lanes),
             workspace=scratch(WORKSPACE, 2, lanes),
-            kept=scratch(WINDOW, self.steps, lanes),
+            kept=scratch(WINDOW * self.steps + lanes, lanes),
             peaks=np.zeros(shape, np.float32),
             peak_indices=np.zeros(shape, np.int32),
             grid=scratch(1) if grid is None else grid[0],

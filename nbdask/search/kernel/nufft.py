@@ -53,7 +53,7 @@ def nufft(
 
     ``cycles`` and ``position`` are the coefficients of t, t² and t³ in two polynomials of the ``times``.
     """
-    size = fourier.next_fast_len(max(math.ceil(_OVERSAMPLING * count), 2 * _WIDTH))
+    size = fourier.long_length(max(math.ceil(_OVERSAMPLING * count), 2 * _WIDTH))
     coefficients, reach = np.array([cycles, position], float), np.abs(times).max(initial=0)
     # The compiled code must not be given a position that is outside the grid.
     if series.shape[1:] != times.shape or not np.abs(position) @ reach ** np.arange(1, 4) < 2**40:
@@ -73,7 +73,7 @@ def nufft(
     below, factors = count // 2, _deconvolution(size, count // 2 + 1)
     spectra = np.empty((len(series), count), np.complex64)
     for spectrum, row in zip(spectra, padded, strict=True):
-        transform = fourier.fft(row[before : before + size], norm="forward", overwrite_x=True)
+        transform = fourier.long_fft(row[before : before + size])
         np.multiply(transform[size - below :], factors[:0:-1], out=spectrum[:below])
         np.multiply(transform[: count - below], factors[: count - below], out=spectrum[below:])
     return spectra

@@ -1,7 +1,7 @@
 """Generate the two loops of a semi-coherent search as LLVM code. `segment_scan` explains the method."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -20,6 +20,7 @@ from nbdask.search.kernel.simd import (
     Value,
     larger,
     smaller,
+    transpose,
 )
 
 #: The frequencies that share one shift for each segment. The parts of 18 rows that a block reads fill 23 kB,
@@ -118,7 +119,7 @@ class _Program:
         target = self.arrays.rows.after(segment * pairs * counts.row_length + window * kept * 2)
         with code.loop(kept // pairs) as part:
             source = self.arrays.power.viewed(self.floats).after(counts.margin + part * pairs)
-            for row, values in enumerate(_transpose_pairs([source[each] for each in range(pairs)])):
+            for row, values in enumerate(transpose([source[each] for each in range(pairs)])):
                 target.after(counts.row_length * row + part * code.lanes).viewed(self.floats)[0] = values
 
     def _sum_block(self, block: Value) -> None:
@@ -184,27 +185,6 @@ class _Program:
 
 def _rounded(bits: Value) -> Value:
     return (bits & ~_INDEX_MASK) | (SUM_BLOCK // 2)
-
-
-def _transpose_pairs(vectors: list[Value]) -> list[Value]:
-    """Emit the transpose of a square matrix whose elements are pairs of neighbouring lanes."""
-    code, count = vectors[0].code, len(vectors)
-
-    def pick(first: Value, second: Value, pairs: list[int]) -> Value:
-        lanes: Any = code.vector(INT32)([2 * pair + half for pair in pairs for half in range(2)])
-        return Value(code, code.builder.shuffle_vector(first.raw, second.raw, lanes))
-
-    # Each stage swaps the blocks off the diagonal, with blocks twice as large as in the stage before.
-    size = 1
-    while size < count:
-        for row in (each for each in range(count) if not each & size):
-            upper, lower = vectors[row], vectors[row + size]
-            vectors[row] = pick(upper, lower, [count + n - size if n & size else n for n in range(count)])
-            vectors[row + size] = pick(
-                upper, lower, [count + n if n & size else n + size for n in range(count)]
-            )
-        size *= 2
-    return vectors
 
 
 def write_source(lanes: int) -> str:

@@ -113,6 +113,28 @@ def smaller(first: Value, second: Value) -> Value:
     return (first > second).where(second, first)
 
 
+def transpose(vectors: list[Value]) -> list[Value]:
+    """Emit the transpose of a square matrix whose elements are single lanes, or runs of lanes."""
+    code, count = vectors[0].code, len(vectors)
+    width = code.lanes // count
+
+    def pick(first: Value, second: Value, items: list[int]) -> Value:
+        lanes: Any = code.vector(INT32)([width * item + lane for item in items for lane in range(width)])
+        return Value(code, code.builder.shuffle_vector(first.raw, second.raw, lanes))
+
+    # Each stage swaps the blocks off the diagonal, with blocks twice as large as in the stage before.
+    size = 1
+    while size < count:
+        for row in (each for each in range(count) if not each & size):
+            upper, lower = vectors[row], vectors[row + size]
+            vectors[row] = pick(upper, lower, [count + n - size if n & size else n for n in range(count)])
+            vectors[row + size] = pick(
+                upper, lower, [count + n if n & size else n + size for n in range(count)]
+            )
+        size *= 2
+    return vectors
+
+
 @dataclass(frozen=True, eq=False)
 class Complex:
     """Real and imaginary parts in separate registers, so that no arithmetic crosses lanes."""
