@@ -79,7 +79,7 @@ def long_fft(values: Complexes) -> Complexes:
 
 
 def long_length(least: int) -> int:
-    """The shortest length from ``least`` on for which `long_fft` is fast."""
+    """The shortest length from ``least`` on for which `long_fft` is fast. It is at most an eighth longer."""
     unit = 1 if next_fast_len(least) < _LONG else _ROWS * _FINE_TWIDDLES
     return unit * next_fast_len(-(-least // unit))
 

@@ -33,5 +33,5 @@ def test_a_long_transform_is_that_of_scipy(least):
     length = fourier.long_length(least)
     values = np.random.default_rng(0).standard_normal(2 * length, np.float32).view(np.complex64)
     expected = scipy.fft.fft(values.astype(complex), norm="forward")
-    assert least <= length <= 1.1 * least + 1
+    assert least <= length <= 1.125 * least + 1
     assert np.linalg.norm(fourier.long_fft(values) - expected) < 5e-7 * np.linalg.norm(expected)

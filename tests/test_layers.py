@@ -15,7 +15,9 @@ def imports():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
+            if isinstance(node, ast.ImportFrom) and node.module == "nbdask":
+                yield from ((path, layer, ["nbdask", each.name]) for each in node.names)
+            elif isinstance(node, ast.ImportFrom):
                 yield path, layer, node.module.split(".")
             elif isinstance(node, ast.Import):
                 yield from ((path, layer, each.name.split(".")) for each in node.names)

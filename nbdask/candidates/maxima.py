@@ -13,7 +13,6 @@ from nbdask.candidates.records import SubBands
 from nbdask.search.finished import Finished, StoredGrid
 from nbdask.search.graph import whole
 from nbdask.search.layout import Layout
-from nbdask.timing.template import central_lambda, central_mu
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,9 +37,10 @@ def _of_dataset(layout: Layout, dataset: "xr.Dataset") -> tuple[list[Any], Any]:
     """Lazily, the statistic, f, δλ and δμ of each sub-band, and the noise scales."""
     from nbdask.candidates.reductions import sub_band_maxima
 
-    maxima, model = sub_band_maxima(dataset), layout.grid.phase_model
-    centres = {"statistic": 0.0, "frequency": 0.0, "lambda_": central_lambda(model), "mu": central_mu(model)}
-    return [maxima[name].data - centre for name, centre in centres.items()], dataset["noise_scales"].data
+    lambdas, mus = layout.grid.lambda_offset.values, layout.grid.mu_offset.values.squeeze()
+    maxima = sub_band_maxima(dataset.assign_coords(lambda_=lambdas, mu=mus))
+    names = "statistic", "frequency", "lambda_", "mu"
+    return [maxima[name].data for name in names], dataset["noise_scales"].data
 
 
 def _of_store(layout: Layout, grid: StoredGrid) -> tuple[Delayed, Floats]:

@@ -142,10 +142,10 @@ def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, d
         weight = sum(np.sum(1 / each.weighted.variance) for each in own)
         seconds = sum(len(each.tau) * each.weighted.series.step for each in own)
         tau = np.concatenate([each.tau for each in own])
-        means = Filtered(observation.centre, tau, samples[None] / weight).spectra(
-            shape, axis.first, step, count
-        )
-        power = np.mean(np.abs(means.reshape(points, -1)) ** 2, axis=1)
+        # The transform is in single precision, in which the square of a strain is zero.
+        scaled = Filtered(observation.centre, tau, samples[None] / np.sqrt(weight))
+        sums = scaled.spectra(shape, axis.first, step, count).reshape(points, -1)
+        power = np.mean(np.abs(sums) ** 2, axis=1, dtype=float) / weight
         response = mean_response(replace(observation, streams=own), replace(shape, frequency=frequency))
         densities[detector] = np.sqrt(2 * seconds * power) / response
     return frequency, densities

@@ -119,8 +119,8 @@ def step_memory(
 
     steps["scan"] = max(map(scan, range(active + 1)))
     if not quick:
-        close_up = FILTERED_BYTES * samples + resampling_bytes(samples, 0)
-        spectrum += resampling_bytes(0, len(layout.first_slice.frequency) / 2)
+        close_up = FILTERED_BYTES * samples
+        spectrum += resampling_bytes(len(layout.first_slice.frequency) / 2)
         # The slice of the loudest event may wait for its last tasks.
         waiting = min(1, slices - held) * OBSERVATION_BYTES * samples
         steps["limit"] = total([task.injecting, spectrum] * active + [close_up], waiting)

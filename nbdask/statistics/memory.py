@@ -11,9 +11,9 @@ from nbdask.search.layout import Layout
 
 #: Bytes for each sample of a `Filtered`: its τ and two complex64 values.
 FILTERED_BYTES = 24
-#: Bytes that `Filtered.spectra` takes for each sample: its angle, two complex128 values and FINUFFT's index.
-#: For each frequency: two complex128 results, and FINUFFT's grid, FFT and deconvolution, as measured.
-_RESAMPLING_BYTES = 48, 70
+#: Bytes that `Filtered.spectra` takes for each frequency: two complex64 results, their grids of 1.5 points
+#: for each frequency, the FFT of one grid, and the deconvolution.
+_RESAMPLING_BYTES = 56
 #: The kernel's tables and workspace.
 _KERNEL_BYTES = 10e6
 #: The limit's 2,000 injection points on up to 440 templates each, and the samples that it cleans again.
@@ -35,9 +35,9 @@ class TaskMemory:
     rescanning: float = 0.0
 
 
-def resampling_bytes(samples: float, frequencies: float) -> float:
+def resampling_bytes(frequencies: float) -> float:
     """The peak bytes of `Filtered.spectra`, with its result."""
-    return _RESAMPLING_BYTES[0] * samples + _RESAMPLING_BYTES[1] * frequencies
+    return _RESAMPLING_BYTES * frequencies
 
 
 def chunk_bytes(layout: Layout) -> float:
@@ -56,19 +56,15 @@ def coherent_memory(layout: Layout, samples: float) -> TaskMemory:
     # Its maxima take 16 bytes for each peak before they are copied into the chunk.
     results = chunk_bytes(layout) + 16 * chunk.templates / layout.sub_band + _KERNEL_BYTES
     filtered = FILTERED_BYTES * samples
-    injecting = filtered + resampling_bytes(samples, len(part.frequency)) + _INJECTION_BYTES
+    injecting = filtered + resampling_bytes(len(part.frequency)) + _INJECTION_BYTES
     # Around a loud candidate, about 64 templates for each sample are searched again.
     again = min(
         len(part.frequency), 64 * samples / min(max(grid.lambda_offset.count, 16), layout.chunk_lambdas)
     )
     peaks = 28 * again / layout.sub_band * layout.chunk_lambdas
-    rescanning = filtered + resampling_bytes(samples, again * density) + peaks + _KERNEL_BYTES
+    rescanning = filtered + resampling_bytes(again * density) + peaks + _KERNEL_BYTES
     if not layout.merges_slices:
-        return TaskMemory(
-            filtered, filtered, resampling_bytes(samples, bins) + results, injecting, rescanning
-        )
+        return TaskMemory(filtered, filtered, resampling_bytes(bins) + results, injecting, rescanning)
     merged, cut = (bins_needed(each.band, -grid.span / 2, grid.span) for each in (part, chunk))
-    scanning = FILTERED_BYTES * cut + resampling_bytes(cut, bins) + results
-    return TaskMemory(
-        filtered + resampling_bytes(samples, merged), 16 * merged, scanning, injecting, rescanning
-    )
+    scanning = FILTERED_BYTES * cut + resampling_bytes(bins) + results
+    return TaskMemory(filtered + resampling_bytes(merged), 16 * merged, scanning, injecting, rescanning)

@@ -1,9 +1,9 @@
 """Reading a range of strain samples from an HDF5 dataset, without holding the library's global lock."""
 
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
+import deflate
 import numpy as np
 
 from nbdask.arrays import Floats
@@ -15,7 +15,7 @@ _SAMPLES_AT_ONCE = 2**19
 
 
 def read_samples(path: str, name: str, first: int, stop: int) -> Iterator[tuple[int, Floats]]:
-    """Chunks are inflated here, because h5py would hold a global lock and not limit their unpacked size."""
+    """Chunks are inflated here. h5py would be slower, hold a global lock, and not limit their size."""
     with open_hdf5(path, "strain") as content:
         dataset = checked_dataset(content, name, "f")
         pipeline = dataset.id.get_create_plist()
@@ -45,15 +45,19 @@ def _raw_chunk(dataset: Any, position: int) -> tuple[int, bytes]:
         return -1, np.full(dataset.chunks, np.nan, dataset.dtype).tobytes()
 
 
-def _unpack(raw: bytes, filters: list[int], length: int, itemsize: int, position: int) -> bytes:
+def _unpack(
+    raw: bytes | bytearray, filters: list[int], length: int, itemsize: int, position: int
+) -> bytes | bytearray:
     """Undo the filters. Deflate has a checksum of its own, so Fletcher's is only dropped."""
     size = length * itemsize
     for code in reversed(filters):
         if code == _DEFLATE:
-            inflater = zlib.decompressobj()
-            raw = inflater.decompress(raw, size + 8)
-            if not inflater.eof:
-                raise ValueError(f"the chunk at sample {position} is cut, or unpacks to more than it should")
+            try:
+                raw = deflate.zlib_decompress(raw, size + 8)
+            except deflate.DeflateError:
+                raise ValueError(
+                    f"the chunk at sample {position} is corrupt, or unpacks to more than it should"
+                ) from None
         elif code == _SHUFFLE:
             raw = np.frombuffer(raw, np.uint8, size).reshape(itemsize, length).T.tobytes() + raw[size:]
         else:

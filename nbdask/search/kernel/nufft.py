@@ -54,7 +54,10 @@ def nufft(
     ``cycles`` and ``position`` are the coefficients of t, t² and t³ in two polynomials of the ``times``.
     """
     size = fourier.long_length(max(math.ceil(_OVERSAMPLING * count), 2 * _WIDTH))
-    coefficients, reach = np.array([cycles, position], float), np.abs(times).max(initial=0)
+    coefficients, reach = (
+        np.array([cycles, position], float),
+        max(-times.min(initial=0), times.max(initial=0)),
+    )
     # The compiled code must not be given a position that is outside the grid.
     if series.shape[1:] != times.shape or not np.abs(position) @ reach ** np.arange(1, 4) < 2**40:
         raise ValueError("there must be a finite time for each sample")

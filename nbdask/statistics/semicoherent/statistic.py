@@ -94,7 +94,7 @@ class SemiCoherent(Statistic):
         filtered, length = FILTERED_BYTES * samples, patch_shape(layout)[2]
         # The segments are resampled one at a time.
         longest = samples * self.segments.longest / self.segments.lengths.sum()
-        resampling = FILTERED_BYTES * longest + resampling_bytes(longest, len(layout.first_slice.frequency))
+        resampling = FILTERED_BYTES * longest + resampling_bytes(len(layout.first_slice.frequency))
         # For each segment and frequency, the spectra and their windows take 18 bytes, and each row takes 4.
         kernel = len(self.segments) * length * (18 + 2 * native_lanes())
         scanning = kernel + resampling + 1.4 * chunk_bytes(layout)

@@ -108,7 +108,7 @@ class Transient(Statistic):
         rate = part.high - part.low + 2 * margin(ladder)
         count = bins_needed(Band(part.phase_model, 0, rate), 0, 1.01 * layout.grid.span)
         longest = rate * max(rung.span for rung in ladder.rungs)
-        preparing = FILTERED_BYTES * samples + resampling_bytes(samples, count) + _PREPARING_BYTES * count
+        preparing = FILTERED_BYTES * samples + resampling_bytes(count) + _PREPARING_BYTES * count
         scanning = _SCANNING_BYTES * longest + _FIXED_BYTES
         # The follow-up prepares the slice again, to measure its tails.
         return TaskMemory(
