@@ -67,7 +67,7 @@ def long_fft(values: Complexes) -> Complexes:
     if len(values) < _LONG:
         return fft(values, norm="forward", overwrite_x=True)
     matrix, columns = values.reshape(_ROWS, -1), len(values) // _ROWS
-    np.fft.fft(matrix, axis=0, norm="forward", out=matrix)
+    np.fft.fft(matrix, axis=0, norm="forward", out=matrix)  # type: ignore[arg-type]
     result = np.empty((columns, _ROWS), np.complex64)
     for start in range(0, _ROWS, _ROWS_TOGETHER):
         rows = matrix[start : start + _ROWS_TOGETHER]

@@ -1,7 +1,8 @@
 """Compare the time, memory and disk that `nbdask plan` estimates with those of real searches.
 
-    python -m workflows.benchmark_plan
+    python -m workflows.benchmark_plan --o1-crab FOLDER
 
+FOLDER holds the O1 Crab data, on which `plan` is timed against the quick search itself.
 It needs Linux, 2 GB of temporary disk and an otherwise idle machine. It exits with 1 if an estimate
 is wrong by more than a factor of 2.
 """
@@ -12,6 +13,7 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from workflows.manual import publish, scientific, table
 from workflows.measuring import hardware, measure
@@ -51,6 +53,18 @@ def compare(days, band, options, work):
     }
 
 
+def against_quick_search(folder, work, repeats=9):
+    """The median seconds of `plan` and of `search --quick`, which run in turn."""
+    files = [folder / f"O1_Crab_{name}.txt.gz" for name in ("H1", "L1")]
+    search = ["--par", folder / "J0534+2200.par", "--data", *files, "--band", 0.016, "--out", work / "out"]
+    runs = {"plan": [], "search": []}
+    for _ in range(repeats):
+        runs["plan"].append(measure([*NBDASK, "plan", *search]).seconds)
+        runs["search"].append(measure([*NBDASK, "search", *search, "--quick"]).seconds)
+        shutil.rmtree(work / "out")
+    return {name: median(seconds) for name, seconds in runs.items()}
+
+
 def table_row(case):
     cells = [case["search"], scientific(case["templates"])]
     for key, unit in UNITS.items():
@@ -62,15 +76,24 @@ def table_row(case):
 def blocks(numbers):
     header = ["search", "templates", "time, s", "memory, MB", "disk, MB", "time of `plan` itself, s"]
     rows = map(table_row, numbers["cases"])
-    return {"cost": f"{table(header, rows)}\n\nMeasured on {numbers['hardware']}."}
+    plan, search = (numbers["o1_crab"][name] for name in ("plan", "search"))
+    crab = (
+        f"For the O1 Crab, `plan` takes {plan:.2f} s. That is {plan / search:.2f} of the time of the `--quick` "
+        "search (medians of nine runs)."
+    )
+    return {"cost": f"{table(header, rows)}\n\n{crab}\n\nMeasured on {numbers['hardware']}."}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=CASES, nargs="+", help="print these cases, and write nothing")
-    only = parser.parse_args().only
-    cases = []
+    parser.add_argument("--o1-crab", type=Path, metavar="FOLDER", help="without it, the stored time is kept")
+    args = parser.parse_args()
+    cases, only = [], args.only
     with tempfile.TemporaryDirectory() as work:
+        if args.o1_crab:
+            print(crab := against_quick_search(args.o1_crab, Path(work)), flush=True)
+            publish("benchmark_plan", {"o1_crab": crab})
         for name in only or CASES:
             cases.append(compare(*CASES[name], Path(work)))
             print(*table_row(cases[-1]), sep=" | ", flush=True)

@@ -18,7 +18,7 @@ from nbdask.statistics.signal import detection_probability, scales_and_noncentra
 _LATTICE_POINTS = 4096
 #: The steps of a Kronecker sequence, which fills a cube more uniformly than random points do.
 _LATTICE_STEPS = np.sqrt([2, 3, 5, 7, 11]) % 1
-#: The number of Monte Carlo draws that are in memory at once.
+#: The number of Monte Carlo draws whose templates are in memory at once.
 _BATCH = 4096
 
 
@@ -61,8 +61,6 @@ class _Signals(NamedTuple):
     scales: Floats
     noncentralities: Floats
     H0: Floats
-    #: The fraction of the amplitude that each template recovers.
-    overlaps: Complexes
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +81,9 @@ class Population:
 
         numbers = np.arange(_LATTICE_POINTS)[:, None] + 0.5
         lattice = np.hstack([numbers / _LATTICE_POINTS, numbers * _LATTICE_STEPS % 1])
-        signals = self._signals(lattice, self.cell.templates(neighbours=False))
-        recovered = signals.noncentralities * np.abs(signals.overlaps) ** 2
+        signals = self._signals(lattice[:, :3])
+        overlaps = self.cell.signals(lattice[:, 3:]) @ self.cell.templates(neighbours=False)
+        recovered = signals.noncentralities * np.abs(overlaps) ** 2
 
         def solve(betas: Floats) -> float:
             # Without noise, each signal would reach the threshold at this amplitude.
@@ -113,20 +112,19 @@ class Population:
         # singular value under 0.01 has under 1e-4 of the variance, and is dropped.
         _, sizes, mixtures = np.linalg.svd(templates, full_matrices=False)
         mixtures = (sizes[:, None] * mixtures)[sizes > 1e-2]
-        h0, H0 = np.empty((2, draws))
+        h0, signals = np.empty(draws), self._signals(rng.random((draws, 3)))
         for start in range(0, draws, _BATCH):
-            count = min(_BATCH, draws - start)
-            signals = self._signals(rng.random((count, 6)), templates)
-            noise = (
-                rng.standard_normal((2, count, 2 * len(mixtures)), np.float32).view(np.complex64) @ mixtures
-            )
-            h0[start : start + count] = crossing = _crossing_amplitudes(signals, noise)
-            H0[start : start + count] = crossing * signals.H0
+            rows, count = slice(start, start + _BATCH), min(_BATCH, draws - start)
+            overlaps = self.cell.signals(rng.random((count, 3))) @ templates
+            noise = rng.standard_normal((2, count, 2 * len(mixtures)), np.float32).view(np.complex64)
+            batch = _Signals(*(each[rows] for each in signals))
+            h0[rows] = _crossing_amplitudes(batch, overlaps, noise @ mixtures)
+        H0 = h0 * signals.H0
         (h0_min, h0_error), (H0_min, H0_error) = quantile(h0, confidence), quantile(H0, confidence)
         return Sensitivity(h0_min, H0_min, h0_error, H0_error)
 
-    def _signals(self, points: Floats, templates: Complexes) -> _Signals:
-        """Return the signals at these points of the six-dimensional unit cube."""
+    def _signals(self, points: Floats) -> _Signals:
+        """Return the signals at these points of the unit cube, which set the location, ι and ψ."""
         # Neither the sense of rotation nor adding π/2 to ψ changes the statistic.
         cos_iota = points[:, 1] if self.cos_iota is None else np.full(len(points), self.cos_iota)
         psi = points[:, 2] * np.pi / 2 if self.psi is None else self.psi
@@ -141,15 +139,17 @@ class Population:
                 self.statistic, location.exposure, location.gain * amplitudes[:, here]
             )
         thresholds = np.array([location.threshold for location in self.locations])[numbers]
-        overlaps = self.cell.signals(points[:, 3:]) @ templates
-        return _Signals(thresholds, scales, betas, to_ellipse(cos_iota, 1.0)[1], overlaps)
+        return _Signals(thresholds, scales, betas, to_ellipse(cos_iota, 1.0)[1])
 
 
-def _crossing_amplitudes(signals: _Signals, noise: Complexes) -> Floats:
-    """The h₀ at which each signal first reaches the threshold. The statistic is a·h₀² + 2b·h₀ + c."""
+def _crossing_amplitudes(signals: _Signals, overlaps: Complexes, noise: Complexes) -> Floats:
+    """The h₀ at which each signal first reaches the threshold. The statistic is a·h₀² + 2b·h₀ + c.
+
+    ``overlaps`` are the fractions of its amplitude that each template recovers.
+    """
     halves, means = signals.scales.T[..., None] / 2, np.sqrt(signals.noncentralities.T)[..., None]
-    a = np.sum(halves * means**2, axis=0) * np.abs(signals.overlaps) ** 2
-    b = np.sum(halves * means * (noise * signals.overlaps.conj()).real, axis=0)
+    a = np.sum(halves * means**2, axis=0) * np.abs(overlaps) ** 2
+    b = np.sum(halves * means * (noise * overlaps.conj()).real, axis=0)
     lacking = np.maximum(signals.thresholds[:, None] - np.sum(halves * np.abs(noise) ** 2, axis=0), 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(lacking > 0, lacking / (b + np.sqrt(b * b + a * lacking)), 0).min(axis=1)

@@ -18,15 +18,13 @@ from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
 from nbdask.search.finished import Finished
 from nbdask.search.graph import Scan, make_scan
-from nbdask.search.layout import ChunkIndex, Layout
+from nbdask.search.layout import KEPT_SLICES, ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
 from nbdask.store.folder import STAGED, ResultsFolder
 from nbdask.store.gridstore import GridStore
 from nbdask.store.schema import Chunks
 from nbdask.store.staging_warnings import remembering_warnings
 
-#: Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
-KEPT_SLICES = 4
 #: The function that reduces a finished chunk for the dashboard, on a worker. See `Monitor.preview`.
 Preview = Callable[[Chunk, Layout, ChunkIndex], Any] | None
 

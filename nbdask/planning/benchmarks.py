@@ -2,47 +2,32 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from nbdask.errors import InputWarning
 from nbdask.io import intervals
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Sampling
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.source import Coverage
-from nbdask.pipeline.search import Search
 from nbdask.planning.schedule import Schedule
-from nbdask.preprocess.simulation import gaussian_noise, simulate
+from nbdask.preprocess.simulation import gaussian_noise
 from nbdask.search.filtered import apply_filter
 from nbdask.search.layout import Layout
 from nbdask.search.observation import Observation, observe
 from nbdask.statistics.atoms import compute_atoms
 from nbdask.statistics.coherent import Coherent
-from nbdask.store.folder import STAGED
 from nbdask.store.search_zarr import create_store
-from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template
 
 # A benchmark is as large as this, or as the real task if that is smaller.
 _SAMPLES, _TEMPLATES, _KEPT_TEMPLATES, _LAMBDAS = 400_000, 2e8, 1.6e7, 1024
 #: Simulated data have this many segments, spread over the whole span.
 _SEGMENTS = 50
-
-
-@dataclass(frozen=True)
-class Usage:
-    seconds: float
-    #: The peak memory.
-    memory_bytes: float = 0.0
-    disk_bytes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +71,8 @@ def read_simulated_slice(schedule: Schedule, band: Band) -> TimedSlice:
     return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
 
 
-def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> Usage:
-    """The cost of one task, from a run with the same fraction of its frequencies and of its samples."""
+def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> float:
+    """The seconds of one task, from a run with the same fraction of its frequencies and of its samples."""
     whole = layout.chunk((0, 0, 0))
     lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
     most = _KEPT_TEMPLATES if layout.keep_grid else _TEMPLATES
@@ -112,10 +97,12 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> U
     prepared = statistic.cut(prepared, shared) if shared else prepared
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
         (store,) = create_store(folder, [small], statistic.name, {})
-        seconds = _seconds(
-            lambda: store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
-        )
-    return Usage(seconds / fraction * whole.lambda_offset.count / len(lambdas))
+        # The first run loads code and takes fresh memory, which must not be scaled up.
+        for _ in range(1 + (layout.grid.templates > 2 * grid.templates)):
+            start = time.perf_counter()
+            store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
+            seconds = time.perf_counter() - start
+    return seconds / fraction * whole.lambda_offset.count / len(lambdas)
 
 
 def benchmark_atoms(timed: TimedSlice) -> float:
@@ -131,30 +118,3 @@ def benchmark_resampling(timed: TimedSlice, layout: Layout) -> float:
     start = time.perf_counter()
     filtered.spectra(Template(axis.centre), axis.first, axis.step, len(axis))
     return time.perf_counter() - start
-
-
-def benchmark_search(scheduler: str, workers: int | None, *, quick: bool) -> Usage:
-    """The fixed cost of a search: that of a tiny one, from the scheduler's start to the report."""
-    source = Pulsar.directed(1.0, 0.5)
-    data = simulate(source, days=4, band=0.005, seed=0)
-    search = Search(data, source, frequency=(1.998, 2.002), spindown=(0.0, 0.0), keep="peaks")
-    with TemporaryDirectory(prefix="nbdask-plan-") as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        start = time.perf_counter()
-        search.run(folder, scheduler=scheduler, workers=workers, quick=quick)
-        seconds = time.perf_counter() - start
-        return Usage(seconds, disk_bytes=_folder_bytes(Path(folder)))
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    """The time of the second of two runs. The first loads code and takes fresh memory."""
-    work()
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def _folder_bytes(folder: Path) -> int:
-    return sum(
-        path.stat().st_size for path in folder.rglob("*") if path.is_file() and STAGED not in path.parts
-    )

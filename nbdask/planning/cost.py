@@ -7,18 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from dask.system import CPU_COUNT
 
-from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning.benchmarks import (
     TimedSlice,
-    Usage,
     benchmark_atoms,
     benchmark_resampling,
-    benchmark_search,
 )
 from nbdask.planning.exposure import slice_at
 from nbdask.planning.memory import DataSize, peak_memory
 from nbdask.search.labels import fields
-from nbdask.search.layout import Layout
+from nbdask.search.layout import KEPT_SLICES, Layout
 from nbdask.statistics.statistic import Statistic
 
 #: Bytes of a stored sample.
@@ -26,6 +23,11 @@ _STORED = 8
 #: The follow-up of the loudest candidate costs this many sums over a slice. The upper limit and the spectrum
 #: of a slice cost this many resamplings of it.
 _FOLLOW_UP_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
+#: What a search of a few thousand templates takes: a quick one on threads, what the local scheduler adds, and
+#: what the limits and the report add. Timing such a search would make a plan slower than the search itself.
+#: ``workflows.benchmark_plan`` checks the estimates.
+_QUICK_SECONDS, _LOCAL_SECONDS, _REPORT_SECONDS = 0.3, 0.2, 3.3
+_QUICK_BYTES, _REPORT_BYTES = 2e4, 1.25e6
 
 
 @dataclass(frozen=True)
@@ -48,25 +50,24 @@ class RunOptions:
 def estimate_cost(
     layouts: Sequence[Layout],
     statistic: Statistic,
-    chunk_cost: Callable[[Layout], Usage],
+    chunk_seconds: Callable[[Layout], float],
     timed: TimedSlice,
     size: DataSize,
     options: RunOptions,
 ) -> Cost:
     """Estimate the cost of a search. ``timed`` holds the data of a typical slice.
 
-    ``chunk_cost`` gives the cost of the first chunk of a layout.
+    ``chunk_seconds`` gives the time of the first chunk of a layout.
     """
     cores, extracts = options.workers or CPU_COUNT, size.needs_extraction
-    # A plan joins no cluster and submits no job.
-    scheduler = "local" if options.scheduler == "local" else "threads"
-    fixed = benchmark_search(scheduler, min(cores, CPU_COUNT), quick=options.quick)
+    fixed = _QUICK_SECONDS + (options.scheduler == "local") * _LOCAL_SECONDS
+    fixed += 0 if options.quick else _REPORT_SECONDS
     layout, _ = slice_at(layouts, timed.observation.centre)
-    chunk = chunk_cost(layout)
 
     slices = sum(each.slice_count for each in layouts)
     chunks = sum(math.prod(each.chunk_counts) for each in layouts)
-    scan = chunk.seconds * sum(each.grid.templates for each in layouts) / layout.chunk((0, 0, 0)).templates
+    templates = sum(each.grid.templates for each in layouts)
+    scan = chunk_seconds(layout) * templates / layout.chunk((0, 0, 0)).templates
     read, one_sum = timed.seconds / timed.fraction, benchmark_atoms(timed)
     transform = benchmark_resampling(timed, layout)
     reread = read * (slices > KEPT_SLICES and not extracts)
@@ -81,12 +82,13 @@ def estimate_cost(
     ]
 
     copied = size.opened_samples + extracts * slices * timed.samples
+    files = _QUICK_BYTES + (0 if options.quick else _REPORT_BYTES)
     return Cost(
-        seconds=fixed.seconds + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
+        seconds=fixed + sum(work / tasks * math.ceil(tasks / cores) for work, tasks in stages),
         core_seconds=sum(work for work, _ in stages),
         workers=cores,
         memory_bytes=round(peak_memory(layouts, statistic, size, cores, options.quick)),
-        disk_bytes=round(fixed.disk_bytes + sum(map(_store_bytes, layouts)) + _STORED * copied),
+        disk_bytes=round(files + sum(map(_store_bytes, layouts)) + _STORED * copied),
     )
 
 

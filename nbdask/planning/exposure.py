@@ -48,7 +48,8 @@ def slice_at(layouts: Sequence[Layout], frequency: float) -> tuple[Layout, Grid]
 def measure_exposure(observation: Observation, part: Grid) -> BandExposure:
     """Measure the exposure of one slice's data."""
     weights, seconds, inverse_noise = np.zeros(TIME_BINS), dict[str, float](), dict[str, float]()
-    gains = np.zeros(FREQUENCIES)
+    gains, frequencies = np.zeros(FREQUENCIES), sample_frequencies(part.band, FREQUENCIES)
+    signals = Template(frequencies[:, None])
     for stream in observation.streams:
         name, step, powers = (
             stream.detector,
@@ -62,10 +63,7 @@ def measure_exposure(observation: Observation, part: Grid) -> BandExposure:
         inverse_noise[name] = inverse_noise.get(name, 0.0) + float(np.sum(0.5 / stream.weighted.variance))
         starts = np.unique(np.arange(_TIMES) * len(powers) // _TIMES)
         bin_weights = np.add.reduceat(powers, starts, dtype=float)
-        gains += [
-            response(observation, stream, Template(each), starts) @ bin_weights
-            for each in sample_frequencies(part.band, FREQUENCIES)
-        ]
+        gains += response(observation, stream, signals, starts) @ bin_weights
     exposures = np.tile(observation.matrix / (2 * observation.unit**2), (FREQUENCIES, 1, 1))
     noise = {name: (seconds[name] / inverse_noise[name]) ** 0.5 for name in seconds}
     return BandExposure(exposures, gains / weights.sum(), weights, seconds, noise)

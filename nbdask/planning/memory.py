@@ -18,10 +18,9 @@ from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.source import Coverage
-from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning.schedule import Schedule
 from nbdask.preprocess.simulation import sampling_for
-from nbdask.search.layout import Layout
+from nbdask.search.layout import KEPT_SLICES, Layout
 from nbdask.search.observation import Observation
 from nbdask.statistics.memory import FILTERED_BYTES, resampling_bytes
 from nbdask.statistics.statistic import Statistic

@@ -16,7 +16,7 @@ from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
-from nbdask.planning.benchmarks import TimedSlice, Usage, benchmark_chunk, read_simulated_slice, read_slice
+from nbdask.planning.benchmarks import TimedSlice, benchmark_chunk, read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import forecast
@@ -25,7 +25,6 @@ from nbdask.planning.schedule import make_schedule
 from nbdask.planning.semicoherent.forecast import SegmentPlanner
 from nbdask.planning.semicoherent.sensitivity import scheduled_matrices
 from nbdask.planning.summary import summarise
-from nbdask.planning.transient import benchmark_ladder, forecast_transient
 from nbdask.problem import define_grids
 from nbdask.search.keywords import Keywords, settings_from, showing_settings
 from nbdask.search.layout import Layout
@@ -34,7 +33,6 @@ from nbdask.statistics.semicoherent.segments import Segments
 from nbdask.statistics.semicoherent.statistic import SemiCoherent
 from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.statistics.statistic import Statistic
-from nbdask.statistics.transient.statistic import Transient
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.
@@ -89,7 +87,7 @@ def plan(
     """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
 
     In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
-    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the few seconds of timed benchmarks.
+    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the timed benchmarks.
     """
     chosen = settings_from(settings, plan)
     for name, value in {"days": days, "start": start, "duty_cycle": duty_cycle, "workers": workers}.items():
@@ -123,29 +121,33 @@ def plan(
         statistic, band, layouts = define_grids(pulsar, chosen, data.start, data.end, data)
         exposure, timed = _measure_slices(data, band, layouts)
     typical: SourceLocation | None = None
-    chunk_cost: Callable[[Layout], Usage]
-    if isinstance(statistic, Transient):
+    chunk_seconds: Callable[[Layout], float]
+    if chosen.transient:
+        from nbdask.planning.transient import benchmark_ladder, forecast_transient
+        from nbdask.statistics.transient.statistic import Transient
+
         source = schedule or timed
+        assert isinstance(statistic, Transient)
         assert source is not None
         content = forecast_transient(statistic, layouts, chosen, exposure, source)
-        chunk_cost = partial(benchmark_ladder, statistic)
+        chunk_seconds = partial(benchmark_ladder, statistic)
     elif isinstance(statistic, Coherent | SemiCoherent):
         matrices = (
             scheduled_matrices(schedule, band, exposure) if schedule else partial(_measured_matrices, timed)
         )
         planner = SegmentPlanner(band, chosen, exposure, times, matrices)
         if isinstance(statistic, SemiCoherent):
-            coherent, content, chunk_cost = (
+            coherent, content, chunk_seconds = (
                 statistic.coherent,
                 planner.forecast(statistic, layouts),
-                planner.chunk_cost,
+                planner.chunk_seconds,
             )
         else:
             coherent, (content, typical) = (
                 statistic,
                 forecast(statistic, band, layouts, chosen, exposure, times),
             )
-            chunk_cost = partial(benchmark_chunk, timed, statistic=statistic)  # type: ignore[arg-type]
+            chunk_seconds = partial(benchmark_chunk, timed, statistic=statistic)  # type: ignore[arg-type]
         content["coherence_times"] = planner.advice(coherent, content, timed=cost)
     else:
         raise InputError(f"plan has no forecast for the statistic {statistic.name}.")
@@ -153,7 +155,7 @@ def plan(
     if cost and timed:
         options = RunOptions(scheduler, workers, quick)
         size = data_size(data, schedule, timed.observation, band, layouts)
-        content["cost"] = asdict(estimate_cost(layouts, statistic, chunk_cost, timed, size, options))
+        content["cost"] = asdict(estimate_cost(layouts, statistic, chunk_seconds, timed, size, options))
     return Plan(content, statistic, typical)
 
 

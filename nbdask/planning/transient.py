@@ -17,7 +17,7 @@ from nbdask.inference.limits.transient_slices import (
 )
 from nbdask.inference.population import Sensitivity, quantile
 from nbdask.physics.response import antenna_patterns
-from nbdask.planning.benchmarks import TimedSlice, Usage
+from nbdask.planning.benchmarks import TimedSlice
 from nbdask.planning.exposure import BandExposure
 from nbdask.planning.forecast import Outlook, gaussian_threshold, plan_content
 from nbdask.planning.schedule import Schedule
@@ -101,7 +101,7 @@ def _scheduled(schedule: Schedule, ladder: Ladder, exposure: BandExposure) -> Ex
     return Exposure.of(parts, ladder.windows)
 
 
-def benchmark_ladder(statistic: Transient, layout: Layout) -> Usage:
+def benchmark_ladder(statistic: Transient, layout: Layout) -> float:
     """The cost of the layout's first chunk, if it took the mean time for each template.
 
     A few rungs are scanned in one slice of simulated noise, and the time of the others is interpolated.
@@ -128,4 +128,4 @@ def benchmark_ladder(statistic: Transient, layout: Layout) -> Usage:
     each: Floats = np.exp(np.interp(range(len(ladder.rungs)), numbers, np.log(seconds[::-1])))
     total = each @ [rung.templates_per_frequency * rung.span for rung in ladder.rungs]
     first = layout.chunk((0, 0, 0)).templates / max(layout.first_slice.templates, 1)
-    return Usage(float(total * first))
+    return float(total * first)

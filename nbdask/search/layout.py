@@ -16,6 +16,8 @@ from nbdask.search.grid import Grid
 from nbdask.search.resampling import Chunk
 from nbdask.search.settings import Settings
 
+#: Up to this many slices stay in memory from the scan to the follow-up. More are read again when needed.
+KEPT_SLICES = 4
 #: The indices of a chunk along frequency, λ and μ.
 ChunkIndex: TypeAlias = tuple[int, int, int]
 

@@ -4,12 +4,12 @@ The tail is the saddle-point approximation of Lugannani and Rice, with its secon
 relative, so it holds for any p-value. tests/statistics/test_exponential_sums.py measures it: under 2%.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
@@ -73,7 +73,7 @@ def _table(scales: bytes) -> Floats:
     w, u = np.sign(saddles) * np.sqrt(2 * exponents), saddles * np.sqrt(variances)
     terms = (1 + kurtosis / 8 - 5 * skewness**2 / 24) / u - 1 / w - skewness / (2 * u**2) - u**-3 + w**-3
     # The smaller of the two tails, over exp(−exponent).
-    tail = scipy.special.erfcx(np.abs(w) / np.sqrt(2)) / 2 + np.sign(w) * terms / np.sqrt(2 * np.pi)
+    tail = _erfcx(np.abs(w) / np.sqrt(2)) / 2 + np.sign(w) * terms / np.sqrt(2 * np.pi)
     log_tail = np.log(np.maximum(tail, 1e-300)) - exponents
     log_p = np.where(w > 0, log_tail, np.log1p(-np.exp(np.minimum(log_tail, -1e-9))))
     return np.array(
@@ -83,3 +83,10 @@ def _table(scales: bytes) -> Floats:
             np.r_[0, np.maximum(saddles, 0) ** 2 * (tilted @ (means * counts))],
         ]
     )
+
+
+def _erfcx(x: Floats) -> Floats:
+    """exp(x²)·erfc(x) for x ≥ 0, to 1e-12. A quick search or a plan would import SciPy for this alone."""
+    near, far = np.minimum(x, 25), np.maximum(x, 25)
+    series = np.polyval([105, -15, 3, -1, 1], 0.5 / far**2) / (far * math.sqrt(math.pi))
+    return np.where(x < 25, np.exp(near**2) * np.vectorize(math.erfc, [float])(near), series)

@@ -13,10 +13,10 @@ import nbdask
 from nbdask.candidates.lines import strongest_line
 from nbdask.candidates.subtraction import beside_lines, without_signal
 from nbdask.inference.limits import slices
-from nbdask.pipeline.scanning import KEPT_SLICES
 from nbdask.planning import memory
 from nbdask.planning.summary import _rounded_up
 from nbdask.search import observation as observing
+from nbdask.search.layout import KEPT_SLICES
 from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.template import Template
 from workflows import measure_memory

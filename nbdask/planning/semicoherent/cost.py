@@ -34,7 +34,7 @@ def seconds_per_operation() -> float:
     shape, times = (frequencies // 128, len(offsets)), []
     target = Target(0, 128, 0, np.zeros(shape, np.float32), np.zeros(shape, np.int32), None)
     # The first call also loads the compiled code.
-    for _ in range(3):
+    for _ in range(2):
         start = time.perf_counter()
         sum_segments(patch, lambda *arguments: np.ones((2, arguments[-1]), np.complex64), target)
         times.append(time.perf_counter() - start)

@@ -9,7 +9,6 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY
-from nbdask.planning.benchmarks import Usage
 from nbdask.planning.exposure import BandExposure
 from nbdask.planning.forecast import DRAWS, Outlook, forecast, gaussian_threshold, plan_content
 from nbdask.planning.semicoherent.cost import scan_operations, seconds_per_operation
@@ -51,9 +50,9 @@ class SegmentPlanner:
         outlook = Outlook(threshold, scales, loss.losses(), h_min)
         return plan_content(statistic, self.band, layouts, settings, self.exposure, self.times, outlook)
 
-    def chunk_cost(self, layout: Layout) -> Usage:
+    def chunk_seconds(self, layout: Layout) -> float:
         fraction = layout.chunk((0, 0, 0)).templates / layout.grid.templates
-        return Usage(self._seconds_per_operation * scan_operations([layout]) * fraction)
+        return self._seconds_per_operation * scan_operations([layout]) * fraction
 
     def advice(self, coherent: Coherent, planned: dict[str, Any], *, timed: bool) -> list[dict[str, Any]]:
         """A row for some round coherence times, for that of the ``planned`` search, and for the span."""
