@@ -78,8 +78,8 @@ def blocks(numbers):
     rows = map(table_row, numbers["cases"])
     plan, search = (numbers["o1_crab"][name] for name in ("plan", "search"))
     crab = (
-        f"For the O1 Crab, `plan` takes {plan:.2f} s. That is {plan / search:.2f} of the time of the `--quick` "
-        "search (medians of nine runs)."
+        f"For the O1 Crab, `plan` takes {plan:.2f} s. That is {plan / search:.2f} of the time of the "
+        "`--quick` search (medians of nine runs)."
     )
     return {"cost": f"{table(header, rows)}\n\n{crab}\n\nMeasured on {numbers['hardware']}."}
 

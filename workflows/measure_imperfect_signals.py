@@ -93,7 +93,7 @@ def blocks(numbers: dict) -> dict[str, str]:
     keys = ["signals", "detection", "outlier", "no_signal", "true frequency", "covered by a limit"]
     total = sum(map(Counter, numbers["faults"].values()), Counter())
     rows = [
-        [name, *(each.get(key, 0) for key in keys)]
+        [name, *(int(each.get(key, 0)) for key in keys)]
         for name, each in (numbers["faults"] | {"all": total}).items()
     ]
     header = ["the signal's fault", "above threshold", *(f"`{key}`" for key in keys[1:4]), *keys[4:]]

@@ -20,25 +20,21 @@ _MAXIMUM, _STORED_VALUE, _STORED_PEAK, _COHERENT_TEMPLATE = 0.25, 4.0, 30.0, 4.5
 
 
 def seconds_per_operation() -> float:
-    """Time the kernel on 16 segments, 24 rows and 2e7 templates."""
-    step, offsets, frequencies = 1e-6, np.linspace(-11.9, 11.4, 960), 20_480
-    patch = Patch(
-        100.0,
-        step,
-        range(frequencies),
-        offsets * 1.5e-13,
-        np.rint(offsets).astype(int),
-        3e-11,
-        np.linspace(-4e6, 4e6, 16),
-    )
-    shape, times = (frequencies // 128, len(offsets)), []
+    """Time the kernel on 16 segments, 24 rows and 1e7 templates. A smaller run first loads its code."""
+    _time_kernel(128)
+    return _time_kernel(10_240)
+
+
+def _time_kernel(frequencies: int) -> float:
+    offsets, times = np.linspace(-11.9, 11.4, 960), np.linspace(-4e6, 4e6, 16)
+    rows = np.rint(offsets).astype(int)
+    patch = Patch(100.0, 1e-6, range(frequencies), offsets * 1.5e-13, rows, 3e-11, times)
+    shape = (frequencies // 128, len(offsets))
     target = Target(0, 128, 0, np.zeros(shape, np.float32), np.zeros(shape, np.int32), None)
-    # The first call also loads the compiled code.
-    for _ in range(2):
-        start = time.perf_counter()
-        sum_segments(patch, lambda *arguments: np.ones((2, arguments[-1]), np.complex64), target)
-        times.append(time.perf_counter() - start)
-    return min(times) / (frequencies * (16 * 24 * _ROW_VALUE + len(offsets) * (16 * _ADDITION + _MAXIMUM)))
+    start = time.perf_counter()
+    sum_segments(patch, lambda *arguments: np.ones((2, arguments[-1]), np.complex64), target)
+    operations = frequencies * (16 * 24 * _ROW_VALUE + len(offsets) * (16 * _ADDITION + _MAXIMUM))
+    return (time.perf_counter() - start) / operations
 
 
 def scan_operations(layouts: Sequence[Layout]) -> float:
