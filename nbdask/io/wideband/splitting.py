@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-import scipy
 
 from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
@@ -100,7 +99,9 @@ class _Splitter:
     def __init__(self, grid: TimeGrid, channels: Sequence[Channel], first: int, stop: int) -> None:
         self._grid, self._hops = grid, max(1, _SAMPLES_AT_ONCE // grid.block)
         self._hops = min(self._hops, (stop - 1) // grid.hop - first // grid.hop + 1)
-        self._buffer = np.zeros(self._hops * grid.hop)
+        # Each row is a hop and its padding. NumPy's FFT is fastest if it need not pad or allocate.
+        self._buffer = np.zeros((self._hops, grid.block))
+        self._spectra = np.empty((self._hops, grid.block // 2 + 1), complex)
         self._buffer_hop: int | None = None
         self.first_hop = first // grid.hop - 1
         count = (stop - 1) // grid.hop - self.first_hop + self._hops + 1
@@ -114,9 +115,9 @@ class _Splitter:
             if self._buffer_hop is None or not 0 <= position // hop - self._buffer_hop < self._hops:
                 self.flush()
                 self._buffer_hop = position // hop
-            at = position - self._buffer_hop * hop
-            taken = samples[position - first :][: len(self._buffer) - at]
-            self._buffer[at : at + len(taken)] = taken
+            row, at = divmod(position - self._buffer_hop * hop, hop)
+            taken = samples[position - first :][: hop - at]
+            self._buffer[row, at : at + len(taken)] = taken
             position += len(taken)
         return spans + first
 
@@ -124,7 +125,7 @@ class _Splitter:
         if self._buffer_hop is None:
             return
         block = self._grid.block
-        spectra = scipy.fft.rfft(self._buffer.reshape(self._hops, -1), block)
+        spectra = np.fft.rfft(self._buffer, out=self._spectra)
         self._buffer[:] = 0
         for channel, output in self.outputs.items():
             offsets, response = _response(channel.bins)
@@ -143,7 +144,8 @@ class _Splitter:
 def _response(bins: int) -> tuple[np.ndarray, Complexes]:
     """The bins' distances from the centre, and the filter there, delayed so that it fits in a block."""
     offsets = fourier.ifftshift(np.arange(bins) - bins // 2)
-    heights = scipy.special.ndtr((bins / 2 - _EDGE_DISTANCE - np.abs(offsets)) / _EDGE_WIDTH)
+    beyond = (np.abs(offsets) + _EDGE_DISTANCE - bins / 2) / _EDGE_WIDTH
+    heights = np.vectorize(math.erfc, [float])(beyond / math.sqrt(2)) / 2
     return offsets, heights * np.exp(-2j * np.pi * offsets / 16)
 
 
