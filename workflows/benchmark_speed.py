@@ -23,10 +23,10 @@ from workflows.speed.inputs import Case, par_file, sfts
 #: Its spin-downs cover ±2,500/T².
 LARGE = Case(band=0.1, spindowns=2618)
 DESCRIPTIONS = {
-    "large": "Large: 0.1 Hz, 3.1e9 templates, peaks, S, one core",
-    "2F": "The same with 2F",
-    "three": "The same with three detectors",
-    "deep": "The same with 1.2e10 templates",
+    "2F": "Large: 0.1 Hz, ḟ ± 2,500/T², 4.1e9 templates, peaks, 2F, one core",
+    "large": "The same with S",
+    "three": "S, with three detectors",
+    "deep": "S, with 1.2e10 templates",
     "kept": "The whole grid kept, 5e8 templates, one core",
     "crab": "The paper's Crab search: 0.02 Hz, 33 spin-downs",
     "wide": "Wide and shallow: 2 Hz, 10 spin-downs",
@@ -108,7 +108,7 @@ def benchmarks(work: Path, repeats: int, segments: Path | None) -> dict[str, Cal
         "deep": large(replace(LARGE, spindowns=8000)),
         "kept": large(replace(LARGE, spindowns=322), "--keep", "grid"),
         "crab": lambda: against_program(Case(0.02, 33), work, repeats),
-        "wide": lambda: against_program(Case(2, 10, spindown=0), work, 1),
+        "wide": lambda: against_program(Case(2, 10, spindown=0), work, repeats),
         **({"year": lambda: one_year(work, segments)} if segments else {}),
         "ffts": lambda: against_ffts(work, repeats),
     }
@@ -136,10 +136,10 @@ def blocks(numbers: dict) -> dict[str, str]:
     ]
     headline = (
         f"A search of {scientific(LARGE.templates)} templates on one core, start-up included, is "
-        f"{numbers['large']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
+        f"{numbers['2F']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
         f"F-statistic. A small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times "
         f"faster.\n  A year of three detectors with {scientific(year['templates'])} templates takes "
-        f"{year['seconds']:.0f} s on two cores."
+        f"{year['seconds']:.0f} s on two cores. These are on {numbers['hardware']}."
     )
     return {"speed": "\n\n".join(paragraphs), "speed headline": headline}
 
