@@ -127,8 +127,6 @@ def weave_time(work: Path, core: list[int]) -> dict[str, float]:
 
 
 def blocks(numbers: dict) -> dict[str, str]:
-    if not numbers:
-        return {"semi-coherent speed": "`python -m workflows.benchmark_semicoherent` has not been run yet."}
     weave = numbers["weave"]
     programs = {"Weave, mismatches 0.1 and 0.2": weave}
     programs |= {f"nbdask, `--mismatch {name}`": each for name, each in numbers["ours"].items()}
