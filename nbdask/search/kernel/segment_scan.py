@@ -37,7 +37,7 @@ _WINDOW_SWEEP = 40.0
 #: A run's chirp contaminates no more than this many times its sweep, plus this many bins, at each end of the
 #: spectra. tests/search/test_segment_kernel.py checks the accuracy that results.
 _RUN_MARGIN_FACTOR, _RUN_MARGIN_BINS = 1.5, 64
-#: SciPy puts four transforms in a SIMD vector, so it is given two segments at a time.
+#: NumPy puts four transforms in a SIMD vector, so it is given two segments at a time.
 _BATCH = 2
 
 

@@ -46,7 +46,7 @@ def scan_rung(data: EvenSeries, ladder: Ladder, number: int, edges: Floats) -> F
     """
     rung, windows = ladder.rungs[number], ladder.windows
     envelope = data.envelope(Window(windows.shape, 0.0, rung.duration), rung.span)
-    # Lengths with no prime factor above 5 are up to twice as fast as the others that SciPy offers.
+    # Lengths with no prime factor above 5 are up to twice as fast as the others of `next_fast_len`.
     length = fourier.next_fast_len(2 * len(envelope), real=True)
     period, starts = length * data.step, data.indices(data.onsets[number])
     mixings = data.mixings(starts, envelope, windows.least_seconds)
