@@ -40,6 +40,9 @@ class Case:
 
 CASES = {
     "least": Case(10, 0.02, "H1", 1, "--quick --scheduler threads"),
+    "least-signal": Case(
+        10, 0.02, "H1 L1", 1, "--quick", f"{LOUD} --transient rect --onset {START} --duration 4d"
+    ),
     "default": Case(90, 0.02, "H1 L1", 2),
     "default-signal": Case(90, 0.02, "H1 L1", 2, signal=LOUD),
     "one-detector": Case(120, 0.1, "H1", 1, f"--quick {FEW}"),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedFormatter, FixedLocator
+from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
 
 from nbdask.physics.constants import DAY
 from nbdask.report import canvas
@@ -129,6 +129,8 @@ def _duration_ticks(axis: Any, ends: np.ndarray) -> None:
     }
     if len(ticks) < 3:
         unit, name = _time_unit(10 ** ends[1])
-        ticks = {each: f"{10**each / unit:.3g} {name[0]}" for each in np.linspace(ends[0], ends[1], 7)[1::2]}
+        low, high = 10 ** np.asarray(ends, float) / unit
+        values = [each for each in MaxNLocator(5).tick_values(low, high) if low <= each <= high]
+        ticks = {float(np.log10(each * unit)): f"{each:g} {name[0]}" for each in values}
     axis.set_major_locator(FixedLocator(list(ticks)))
     axis.set_major_formatter(FixedFormatter(list(ticks.values())))

@@ -53,7 +53,8 @@ def test_a_campaign_returns_and_writes_all_that_the_release_did(stored):
         ("glitch", "no signal"),
     ]
     for row, written in zip(campaign.rows, campaign.to_json()["pulsars"], strict=True):
-        assert all(getattr(row, name) == written[name] for name in header(before / "campaign.csv"))
+        own = {name: getattr(row, name) for name in header(before / "campaign.csv")}
+        assert json.loads(json.dumps(own)).items() <= written.items()
     assert set(header(before / "campaign.csv")) <= set(header(after / "campaign.csv"))
     for name in ("campaign.json", "signal/result.json", "glitch/result.json", "glitch/stretch-2/result.json"):
         assert keys(read(before / name)) - keys(read(after / name)) == set(), name

@@ -6,9 +6,17 @@ Each was made, in its own folder, by these commands, less the report and the plo
     nbdask simulate --par star.par --days 0.1 --band 0.2 --h0 1e-23 --seed 2 --out wide.zarr
     nbdask search --par star.par --data narrow.zarr --band 0.004 --out results
     nbdask run campaign.toml
+
+and, from release 1.1.0 on:
+
+    nbdask search --par glitch.par --data narrow.zarr --band 0.001 --transient rect --duration 6h 1d \\
+        --out transient
+    nbdask search --par star.par --data narrow.zarr --band 0.004 --coherence-time 12h --out semi-coherent
 """
 
 import json
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +25,7 @@ import xarray as xr
 
 import nbdask
 from nbdask.cli.main import main
+from tests.released.test_returned import keys, read
 
 
 def test_this_release_has_left_its_stores():
@@ -73,6 +82,32 @@ def test_the_wide_band_store_gives_back_its_signal(stored):
     assert (found["cos_iota"], found["psi"]) == pytest.approx((0, 0), abs=0.045)
 
 
+#: The par file and the settings of each kind of results folder that release 1.0.0 did not have.
+KINDS = {
+    "transient": ("glitch.par", {"band": 0.001, "transient": "rect", "duration": ("6h", "1d")}),
+    "semi-coherent": ("star.par", {"band": 0.004, "coherence_time": "12h"}),
+}
+
+
+@pytest.mark.parametrize(
+    "original",
+    [folder for kind in KINDS for folder in sorted(Path(__file__).parent.glob(f"*/{kind}"))],
+    ids=lambda path: f"{path.parent.name}-{path.name}",
+)
+def test_results_of_the_other_signal_models_open_whole_and_are_found_again(original, tmp_path):
+    folder, (par, settings) = shutil.copytree(original, tmp_path / "stored"), KINDS[original.name]
+    result, written = nbdask.open_result(folder), read(folder / "result.json")
+    assert written.items() <= dict(result).items()
+    xr.testing.assert_identical(result.dataset(), xr.open_zarr(folder / "search.zarr"))
+    assert result.dataset()["peak"].max() == result["loudest"]["statistic"]
+    assert "No signal from" in Path(result.write_report()).read_text("utf-8")
+
+    data, pulsar = nbdask.open_data(original.parent / "narrow.zarr"), nbdask.read_par(original.parent / par)
+    again = nbdask.Search(data, pulsar, **settings).run()
+    assert keys(written) - keys(dict(again)) == set()
+    np.testing.assert_allclose(again.dataset()["peak"], result.dataset()["peak"], rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("file", "command"),
     [
@@ -91,7 +126,7 @@ def test_a_newer_format_is_refused_and_left_as_it_is(stored, monkeypatch, capsys
         np.savez(file, **content)
     else:
         text = Path(file).read_text("utf-8")
-        Path(file).write_text(text.replace('"format_version": 1', '"format_version": 99'), "utf-8")
+        Path(file).write_text(re.sub(r'"format_version": \d+', '"format_version": 99', text), "utf-8")
     before = {path: path.read_bytes() for path in stored.rglob("*") if path.is_file()}
     assert main(command.split()) == 2
     message = capsys.readouterr().err
