@@ -2,7 +2,7 @@
 
     python -m workflows.measure_memory
 
-It needs Linux, 4 GB of memory and 2 GB of temporary disk, and takes about ten minutes of one core. It exits
+It needs Linux, 4 GB of memory and 2 GB of temporary disk, and takes about four minutes of one core. It exits
 with 1 unless every estimate is from 1 to 1.5 times the measurement.
 """
 

@@ -25,9 +25,9 @@ from nbdask.search.observation import Observation
 from nbdask.statistics.memory import FILTERED_BYTES, resampling_bytes
 from nbdask.statistics.statistic import Statistic
 
-#: Python with the libraries, Dask's scheduler and the compiled kernel, and what the report adds to that.
-#: These are measured on Linux.
-_PROGRAM_BYTES, _REPORT_BYTES = 260e6, 160e6
+#: Python with the libraries of a quick search and its follow-up, Dask's scheduler and the compiled kernel;
+#: the libraries that a full search adds; and drawing the report. These are measured on Linux.
+_PROGRAM_BYTES, _FULL_SEARCH_BYTES, _REPORT_BYTES = 190e6, 70e6, 160e6
 #: Bytes for each sample of an `Observation`: its GPS time, τ, variance, antenna patterns, and its value
 #: before and after weighting.
 OBSERVATION_BYTES = 48
@@ -80,7 +80,7 @@ def peak_memory(
         + _AXIS_BYTES * each.keep_grid * each.grid.frequency.count
         for each in layouts
     )
-    program = _PROGRAM_BYTES + size.needs_download * _DOWNLOAD_BYTES
+    program = _PROGRAM_BYTES + (not quick) * _FULL_SEARCH_BYTES + size.needs_download * _DOWNLOAD_BYTES
     return program + tables + _OPENED_BYTES * size.opened_samples + max(steps.values())
 
 
