@@ -22,9 +22,11 @@ from workflows.speed.inputs import Case, par_file, sfts
 
 #: Its spin-downs cover ±2,500/T².
 LARGE = Case(band=0.1, spindowns=2618)
+HELD_TO_AVX2 = ("env", "NBDASK_INSTRUCTIONS=avx2", "OPENBLAS_CORETYPE=Haswell")
 DESCRIPTIONS = {
     "2F": "Large: 0.1 Hz, ḟ ± 2,500/T², 4.1e9 templates, peaks, 2F, one core",
-    "large": "The same with S",
+    "avx2": "The same, with nbdask held to AVX2",
+    "large": "S in place of 2F",
     "three": "S, with three detectors",
     "deep": "S, with 1.2e10 templates",
     "kept": "The whole grid kept, 5e8 templates, one core",
@@ -37,9 +39,11 @@ def one_core() -> list[int]:
     return [min(os.sched_getaffinity(0))]
 
 
-def ours(case: Case, work: Path, *options: object, cores: Sequence[int] = ()) -> Measured:
+def ours(
+    case: Case, work: Path, *options: object, cores: Sequence[int] = (), prefix: Sequence[str] = ()
+) -> Measured:
     shutil.rmtree(work / "out", ignore_errors=True)
-    command = [sys.executable, "-m", "nbdask", "search", "--quick", "--json", "--band", case.band]
+    command = [*prefix, sys.executable, "-m", "nbdask", "search", "--quick", "--json", "--band", case.band]
     files = ["--par", par_file(case, work), "--data", sfts(case, work), "--out", work / "out"]
     return measure([*command, *files, *options], cores)
 
@@ -50,13 +54,15 @@ def same_region(case: Case) -> list[object]:
     return ["--spindown", case.spindown - half, case.spindown + half]
 
 
-def against_loop(case: Case, work: Path, repeats: int, *options: str) -> dict:
+def against_loop(case: Case, work: Path, repeats: int, *options: str, prefix: Sequence[str] = ()) -> dict:
     from workflows.speed import peers  # Writing the manual from stored numbers must not need LALSuite.
 
     loop, mine, theirs = peers.fastest_loop(replace(case, spindowns=LARGE.spindowns), work), [], []
     for _ in range(repeats):
         theirs.append(loop())
-        mine.append(ours(case, work, *same_region(case), "--workers", 1, *options, cores=one_core()))
+        mine.append(
+            ours(case, work, *same_region(case), "--workers", 1, *options, cores=one_core(), prefix=prefix)
+        )
     each, peer = median(run.seconds for run in mine) / case.templates, median(theirs)
     peak = max(run.peak_bytes for run in mine)
     return {"ns": each * 1e9, "peak_bytes": peak, "peer_ns": peer * 1e9, "speedup": peer / each}
@@ -104,6 +110,7 @@ def benchmarks(work: Path, repeats: int, segments: Path | None) -> dict[str, Cal
     return {
         "large": large(LARGE),
         "2F": large(LARGE, "--statistic", "2F"),
+        "avx2": lambda: against_loop(LARGE, work, repeats, "--statistic", "2F", prefix=HELD_TO_AVX2),
         "three": large(replace(LARGE, detectors=("H1", "L1", "V1"))),
         "deep": large(replace(LARGE, spindowns=8000)),
         "kept": large(replace(LARGE, spindowns=322), "--keep", "grid"),
@@ -124,7 +131,7 @@ def cells(row: dict) -> list[str]:
 
 def blocks(numbers: dict) -> dict[str, str]:
     rows = [[description, *cells(numbers[name])] for name, description in DESCRIPTIONS.items()]
-    year, ffts = numbers["year"], numbers["ffts"]
+    year, ffts, older = numbers["year"], numbers["ffts"], numbers["without AVX-512"]
     paragraphs = [
         table(("case", "nbdask", "LALSuite", "speed-up"), rows),
         f"A Crab search of 0.4 Hz in a year of three detectors, with the gaps of O3, has "
@@ -133,13 +140,17 @@ def blocks(numbers: dict) -> dict[str, str]:
         f"In a separate run, the large case takes {ffts['ns']:.2f} ns per template. That is "
         f"{ffts['ns'] / ffts['peer_ns']:.2f} times as long as two FFTs alone ({ffts['peer_ns']:.2f} ns).",
         f"Measured on {numbers['hardware']}, with LALSuite {numbers['lalsuite']}.",
+        f"On a processor without AVX-512, the first row is {older['ns']:.2f} ns against {older['peer_ns']:.0f} ns, "
+        f"a speed-up of **{older['speedup']:.0f}**.\nThat was {older['hardware']}.",
     ]
     headline = (
         f"A search of {scientific(LARGE.templates)} templates on one core, start-up included, is "
         f"{numbers['2F']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
-        f"F-statistic. A small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times "
-        f"faster.\n  A year of three detectors with {scientific(year['templates'])} templates takes "
-        f"{year['seconds']:.0f} s on two cores. These are on {numbers['hardware']}."
+        f"F-statistic with AVX-512. It is {numbers['avx2']['speedup']:.0f} times faster when held to AVX2, "
+        f"and {older['speedup']:.0f} times on an older\n  processor that has only AVX2. With AVX-512, a "
+        f"small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times faster.\n  A year "
+        f"of three detectors with {scientific(year['templates'])} templates takes {year['seconds']:.0f} s "
+        "on two cores."
     )
     return {"speed": "\n\n".join(paragraphs), "speed headline": headline}
 
@@ -152,11 +163,14 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="measure only these rows, and keep the stored others")
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
-    ours(Case(0.02, 1), args.work)  # This fills the caches that every later run finds.
+    for prefix in ((), HELD_TO_AVX2):  # These fill the caches that every later run finds.
+        ours(Case(0.02, 1), args.work, prefix=prefix)
     for name, run in benchmarks(args.work, args.repeats, args.segments).items():
         if args.only is None or name in args.only:
             print(name, row := run(), flush=True)
             publish("benchmark_speed", {name: row, "hardware": hardware(), "lalsuite": version("lalsuite")})
+            if name == "2F" and "AVX-512" not in hardware():
+                publish("benchmark_speed", {"without AVX-512": row | {"hardware": hardware()}})
 
 
 if __name__ == "__main__":
