@@ -140,17 +140,18 @@ def blocks(numbers: dict) -> dict[str, str]:
         f"In a separate run, the large case takes {ffts['ns']:.2f} ns per template. That is "
         f"{ffts['ns'] / ffts['peer_ns']:.2f} times as long as two FFTs alone ({ffts['peer_ns']:.2f} ns).",
         f"Measured on {numbers['hardware']}, with LALSuite {numbers['lalsuite']}.",
-        f"On a processor without AVX-512, the first row is {older['ns']:.2f} ns against {older['peer_ns']:.0f} ns, "
-        f"a speed-up of **{older['speedup']:.0f}**.\nThat was {older['hardware']}.",
+        f"On a processor without AVX-512, the first row is {older['ns']:.2f} ns against "
+        f"{older['peer_ns']:.0f} ns, a speed-up of **{older['speedup']:.0f}**.\n"
+        f"That was {older['hardware']}.",
     ]
     headline = (
         f"A search of {scientific(LARGE.templates)} templates on one core, start-up included, is "
         f"{numbers['2F']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
         f"F-statistic with AVX-512. It is {numbers['avx2']['speedup']:.0f} times faster when held to AVX2, "
         f"and {older['speedup']:.0f} times on an older\n  processor that has only AVX2. With AVX-512, a "
-        f"small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times faster.\n  A year "
-        f"of three detectors with {scientific(year['templates'])} templates takes {year['seconds']:.0f} s "
-        "on two cores."
+        f"small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times faster.\n"
+        f"  A year of three detectors with {scientific(year['templates'])} templates takes "
+        f"{year['seconds']:.0f} s on two cores."
     )
     return {"speed": "\n\n".join(paragraphs), "speed headline": headline}
 
