@@ -25,13 +25,18 @@ LARGE = Case(band=0.1, spindowns=2618)
 HELD_TO_AVX2 = ("env", "NBDASK_INSTRUCTIONS=avx2", "OPENBLAS_CORETYPE=Haswell")
 DESCRIPTIONS = {
     "2F": "Large: 0.1 Hz, ḟ ± 2,500/T², 4.1e9 templates, peaks, 2F, one core",
-    "avx2": "The same, with nbdask held to AVX2",
     "large": "S in place of 2F",
     "three": "S, with three detectors",
     "deep": "S, with 1.2e10 templates",
     "kept": "The whole grid kept, 5e8 templates, one core",
     "crab": "The paper's Crab search: 0.02 Hz, 33 spin-downs",
     "wide": "Wide and shallow: 2 Hz, 10 spin-downs",
+}
+#: The first row is also kept for each kind of processor, since no one machine can measure them all.
+PROCESSORS = {
+    "with AVX-512": "AVX-512",
+    "held to AVX2": "AVX-512, with nbdask held to AVX2",
+    "without AVX-512": "AVX2 only",
 }
 
 
@@ -107,10 +112,13 @@ def benchmarks(work: Path, repeats: int, segments: Path | None) -> dict[str, Cal
     def large(case: Case, *options: str) -> Callable[[], dict]:
         return lambda: against_loop(case, work, repeats, *options)
 
+    def held() -> dict:
+        return against_loop(LARGE, work, repeats, "--statistic", "2F", prefix=HELD_TO_AVX2)
+
     return {
         "large": large(LARGE),
         "2F": large(LARGE, "--statistic", "2F"),
-        "avx2": lambda: against_loop(LARGE, work, repeats, "--statistic", "2F", prefix=HELD_TO_AVX2),
+        **({"held": held} if "AVX-512" in hardware() else {}),
         "three": large(replace(LARGE, detectors=("H1", "L1", "V1"))),
         "deep": large(replace(LARGE, spindowns=8000)),
         "kept": large(replace(LARGE, spindowns=322), "--keep", "grid"),
@@ -131,7 +139,11 @@ def cells(row: dict) -> list[str]:
 
 def blocks(numbers: dict) -> dict[str, str]:
     rows = [[description, *cells(numbers[name])] for name, description in DESCRIPTIONS.items()]
-    year, ffts, older = numbers["year"], numbers["ffts"], numbers["without AVX-512"]
+    year, ffts = numbers["year"], numbers["ffts"]
+    by_processor = [
+        [kind, numbers[key]["hardware"], *cells(numbers[key])] for key, kind in PROCESSORS.items()
+    ]
+    wide, held, narrow = (numbers[key]["speedup"] for key in PROCESSORS)
     paragraphs = [
         table(("case", "nbdask", "LALSuite", "speed-up"), rows),
         f"A Crab search of 0.4 Hz in a year of three detectors, with the gaps of O3, has "
@@ -140,18 +152,17 @@ def blocks(numbers: dict) -> dict[str, str]:
         f"In a separate run, the large case takes {ffts['ns']:.2f} ns per template. That is "
         f"{ffts['ns'] / ffts['peer_ns']:.2f} times as long as two FFTs alone ({ffts['peer_ns']:.2f} ns).",
         f"Measured on {numbers['hardware']}, with LALSuite {numbers['lalsuite']}.",
-        f"On a processor without AVX-512, the first row is {older['ns']:.2f} ns against "
-        f"{older['peer_ns']:.0f} ns, a speed-up of **{older['speedup']:.0f}**.\n"
-        f"That was {older['hardware']}.",
+        "The first row depends on the processor:",
+        table(("instructions", "machine", "nbdask", "LALSuite", "speed-up"), by_processor),
     ]
     headline = (
         f"A search of {scientific(LARGE.templates)} templates on one core, start-up included, is "
-        f"{numbers['2F']['speedup']:.0f} times faster per template than\n  LALSuite's resampling "
-        f"F-statistic with AVX-512. It is {numbers['avx2']['speedup']:.0f} times faster when held to AVX2, "
-        f"and {older['speedup']:.0f} times on an older\n  processor that has only AVX2. With AVX-512, a "
-        f"small search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times faster.\n"
-        f"  A year of three detectors with {scientific(year['templates'])} templates takes "
-        f"{year['seconds']:.0f} s on two cores."
+        f"{wide:.0f} times faster per template than\n  LALSuite's resampling F-statistic with AVX-512. It is "
+        f"{held:.0f} times faster when held to AVX2, and {narrow:.0f} times on a\n  processor that has only "
+        f"AVX2. On two cores with {'AVX-512' if 'AVX-512' in numbers['hardware'] else 'AVX2'}, a small "
+        f"search, which is mostly start-up, is {numbers['crab']['speedup']:.1f} times faster,\n"
+        f"  and a year of three detectors with {scientific(year['templates'])} templates takes "
+        f"{year['seconds']:.0f} s."
     )
     return {"speed": "\n\n".join(paragraphs), "speed headline": headline}
 
@@ -169,9 +180,11 @@ def main() -> None:
     for name, run in benchmarks(args.work, args.repeats, args.segments).items():
         if args.only is None or name in args.only:
             print(name, row := run(), flush=True)
-            publish("benchmark_speed", {name: row, "hardware": hardware(), "lalsuite": version("lalsuite")})
-            if name == "2F" and "AVX-512" not in hardware():
-                publish("benchmark_speed", {"without AVX-512": row | {"hardware": hardware()}})
+            stored = {} if name == "held" else {name: row, "hardware": hardware()}
+            if name in ("2F", "held"):
+                kind = "with AVX-512" if "AVX-512" in hardware() else "without AVX-512"
+                stored["held to AVX2" if name == "held" else kind] = row | {"hardware": hardware()}
+            publish("benchmark_speed", stored | {"lalsuite": version("lalsuite")})
 
 
 if __name__ == "__main__":
