@@ -42,12 +42,22 @@ def test_one_script_is_run_again_alone_and_a_failure_shows(tmp_path, monkeypatch
     ("errors", "holds"),
     [
         ([(0, 1), (0, -1), (0, 0), (0, 2), (900, 20)], True),
+        ([(0, 1), (0, -1), (0, 0), (0, 2), (0, -12)], True),
+        ([(0, 1), (0, -1), (0, 12), (0, -12), (1, 9), (-1, -9)], False),
         ([(1, 1), (1, -1), (1, 0)], False),
         ([(0, 2), (0, 1), (0, 1)], False),
         ([(0, 5), (0, -5), (0, 0)], False),
         ([(0, 1), (0, -1), (900, 20), (-900, -20), (116, 0), (-116, 0)], False),
     ],
-    ids=["as expected", "biased frequency", "biased spin-down", "wide scatter", "many misses"],
+    ids=[
+        "as expected",
+        "a sidelobe",
+        "many sidelobes",
+        "biased frequency",
+        "biased spin-down",
+        "wide scatter",
+        "many misses",
+    ],
 )
 def test_the_check_of_figure_6_notices_wrong_errors(errors, holds):
     assert figure_6.compare(6, np.tile(errors, (6, 1))).holds is holds

@@ -22,6 +22,8 @@ GRID = {
 TEMPLATES = 10_000 * 61
 #: The Cramér–Rao bounds at an SNR of 1, √3/(πT) and √180/(πT²), in the paper's bins of 1/T and 1/(2T²).
 BOUNDS = np.array([3**0.5, 2 * 180**0.5]) / np.pi
+#: The extent of the signal's main lobe, in bins. At 7 bins of spin-down, the signal's power has halved.
+MAIN_LOBE = np.array([1, 7])
 #: A check fails if chance would give its outcome less often than this.
 CHANCE = 1e-3
 
@@ -49,8 +51,8 @@ def errors_in_bins(source, amplitude, snr, seed):
 
 
 def is_missed(errors):
-    """Whether the loudest event is not the signal, but noise or a sidereal sideband."""
-    return np.abs(errors[..., 0]) > 1
+    """Whether the loudest event is noise or a sidelobe. The Cramér–Rao bounds describe the main lobe only."""
+    return np.any(np.abs(errors) > MAIN_LOBE, axis=-1)
 
 
 def miss_probability(snr):
@@ -78,7 +80,7 @@ def compare(snr, errors):
     )
     remark = (
         f"This leaves out {missed} of {len(errors)} searches, in which the loudest event is noise or a "
-        f"sidereal sideband. Up to {miss_probability(snr):.0%} are expected."
+        f"sidelobe. Up to {miss_probability(snr):.0%} are expected."
     )
     check = "no bias, Cramér–Rao scatter, no excess of misses"
     return Row(
