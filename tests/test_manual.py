@@ -86,7 +86,7 @@ def test_links_lead_somewhere_and_no_table_is_left_empty(page):
 def test_the_pages_show_the_stored_measurements():
     """To mend a failure, run ``python -m workflows.manual``."""
     stored = manual.stored_blocks()
-    assert set(manual.marked_names()) - {"scaling"} == set(stored)
+    assert set(manual.marked_names()) == set(stored)
     for page in PAGES:
         text = page.read_text("utf-8")
         assert text == manual.filled(text, stored), page.name

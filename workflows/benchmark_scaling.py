@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -39,7 +40,15 @@ from workflows.measuring import Measured, hardware, measure
 DAYS, BAND = 90, 0.1
 PAR = "PSRJ BENCH\nRAJ 05:34:32\nDECJ 22:00:52\nF0 29.6\nF1 -3.7e-10\nPEPOCH 58630\nUNITS TDB\nEPHEM DE440\n"
 PULSAR = parse_par(PAR, "the benchmark's par file")
-SPINDOWN = -7.4e-10
+SPINDOWN, START = -7.4e-10, 1_238_166_018
+#: For the other signal models, the options of a search whose size is proportional to ``n``.
+MODELS = {
+    "semi-coherent": lambda n: ["--coherence-time", "5d", "--spindown", SPINDOWN - n * 1e-9, SPINDOWN],
+    "transient": lambda n: [
+        *("--transient", "rect", "--duration", "1h", "2d"),
+        *("--onset", START, START + round(n * 8 * 86_400)),
+    ],
+}
 
 
 def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, float]:
@@ -53,9 +62,9 @@ def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, 
     return SPINDOWN - half, SPINDOWN + half
 
 
-def search(folder: Path, spindown: tuple[float, float], cores: list[int]) -> Measured:
+def search(folder: Path, options: Sequence[object], cores: list[int], data: str = "data.zarr") -> Measured:
     command = [sys.executable, "-m", "nbdask", "search", "--par", folder / "bench.par"]
-    command += ["--data", folder / "data.zarr", "--band", BAND, "--spindown", *spindown, "--keep", "peaks"]
+    command += ["--data", folder / data, "--band", BAND, *options, "--keep", "peaks"]
     command += ["--out", folder / uuid.uuid4().hex, "--workers", len(cores), "--quick", "--json"]
     return measure(command, cores)
 
@@ -64,9 +73,12 @@ def templates_of(run: Measured) -> int:
     return json.loads(run.output)["templates"]
 
 
-def with_size(folder: Path, data: nbdask.Data, size: float, core: int) -> dict:
-    """Two searches on one core, of which the second has ten times the templates."""
-    small, large = (search(folder, spindowns(data, count, BAND), [core]) for count in (size / 10, size))
+def coherent(data: nbdask.Data, templates: float) -> list[object]:
+    return ["--spindown", *spindowns(data, templates, BAND)]
+
+
+def with_size(small: Measured, large: Measured) -> dict:
+    """Two searches on one core, of which the second has about ten times the templates."""
     return {
         "templates": [templates_of(small), templates_of(large)],
         "seconds": [small.seconds, large.seconds],
@@ -77,18 +89,17 @@ def with_size(folder: Path, data: nbdask.Data, size: float, core: int) -> dict:
 
 
 def with_cores(folder: Path, data: nbdask.Data, size: float, cores: list[int]) -> dict:
-    spindown = spindowns(data, size, BAND)
+    options = coherent(data, size)
     with ThreadPoolExecutor() as pool:
-        separate = list(pool.map(lambda core: search(folder, spindown, [core]), cores))
-    together = search(folder, spindown, cores)
+        separate = list(pool.map(lambda core: search(folder, options, [core]), cores))
+    together = search(folder, options, cores)
     efficiency = (1 / together.seconds) / sum(1 / each.seconds for each in separate)
     return {"templates": templates_of(together), "efficiency": efficiency}
 
 
 def large_tasks(folder: Path, templates: float) -> tuple[list, int]:
     """The tasks of a search of 2 Hz, and its number of templates. The data are short, and are not read."""
-    start = 1_238_166_018
-    segments = [(start, start + 600), (start + DAYS * 86_400 - 600, start + DAYS * 86_400)]
+    segments = [(START, START + 600), (START + DAYS * 86_400 - 600, START + DAYS * 86_400)]
     url = folder / f"{uuid.uuid4().hex}.zarr"
     nbdask.simulate(PULSAR, segments=segments, band=2.2, seed=0).save(url)
     data = nbdask.open_data([str(url)])
@@ -125,7 +136,7 @@ def scheduler_seconds(count: int) -> float:
 
     The tasks do nothing, but each has two dependencies and returns a piece of the map, as a chunk's does.
     """
-    layouts = define_grids(PULSAR, Settings(), 1_238_166_018, 1_238_166_018 + 86_400)[2]
+    layouts = define_grids(PULSAR, Settings(), START, START + 86_400)[2]
     board = Board(layouts, COHERENT["S"], 0.01, 0)
     preview = Preview(
         (slice(0, 20), slice(0, 1)), np.ones((20, 1)), dict.fromkeys(range(20), (1.0, 1.0, 0.0))
@@ -149,16 +160,19 @@ def scheduler_seconds(count: int) -> float:
         return (time.process_time() - start) / count
 
 
-def blocks(numbers: dict) -> dict[str, str]:
-    size, cores, graph = numbers["size"], numbers["cores"], numbers["graph"]
+def _size_row(model: str, size: dict) -> tuple[str, str]:
     times = " to ".join(f"{each:.1f}" for each in size["seconds"])
     memory = " to ".join(f"{each / 1e9:.2f}" for each in size["peak_bytes"])
+    return (
+        f"A {model} search, from {' to '.join(map(scientific, size['templates']))} templates",
+        f"{times} s (× {size['time_ratio']:.1f}), and {memory} GB (× {size['memory_ratio']:.2f})",
+    )
+
+
+def blocks(numbers: dict) -> dict[str, str]:
+    cores, graph = numbers["cores"], numbers["graph"]
     rows = [
-        (
-            f"Time, from {' to '.join(map(scientific, size['templates']))} templates",
-            f"{times} s: × {size['time_ratio']:.1f}",
-        ),
-        ("Peak memory of the same searches", f"{memory} GB: × {size['memory_ratio']:.2f}"),
+        *(_size_row(model, size) for model, size in numbers["sizes"].items()),
         (
             "Throughput of `--workers 2` relative to two simultaneous one-core runs, "
             f"{scientific(cores['templates'])} templates",
@@ -181,11 +195,13 @@ def blocks(numbers: dict) -> dict[str, str]:
 
 
 def failures(numbers: dict) -> list[str]:
-    size, graph = numbers["size"], numbers["graph"]
+    sizes, graph = numbers["sizes"].values(), numbers["graph"]
     failed = {
-        "Ten times the templates take over 11 times as long.": size["time_ratio"] > 11,
-        "Ten times the templates take over 1.2 times the memory.": size["memory_ratio"] > 1.2,
-        "A search takes 2 GB or more.": max(size["peak_bytes"]) >= 2e9,
+        "Ten times the templates take over 11 times as long.": any(each["time_ratio"] > 11 for each in sizes),
+        "Ten times the templates take over 1.2 times the memory.": any(
+            each["memory_ratio"] > 1.2 for each in sizes
+        ),
+        "A search takes 2 GB or more.": any(max(each["peak_bytes"]) >= 2e9 for each in sizes),
         "Two cores are less than 90% efficient.": numbers["cores"]["efficiency"] < 0.9,
         "The large graph reaches 10 MB or 10 s.": graph["bytes"] >= 1e7 or graph["seconds"] >= 10,
         "The scheduler serves under 1,000 cores.": any(each["cores"] < 1000 for each in numbers["capacity"]),
@@ -199,13 +215,19 @@ def main() -> int:
     scale = 0.1 if parser.parse_args().small else 1
     cores = sorted(os.sched_getaffinity(0))[:2]
     with tempfile.TemporaryDirectory() as name:
-        folder, data = Path(name), nbdask.simulate(PULSAR, days=DAYS, band=1.1 * BAND, seed=0)
+        folder, data = Path(name), nbdask.simulate(PULSAR, start=START, days=DAYS, band=1.1 * BAND, seed=0)
         (folder / "bench.par").write_text(PAR)
         data.save(folder / "data.zarr")
+        # The semi-coherent search's spin-downs need a wider band.
+        nbdask.simulate(PULSAR, start=START, days=DAYS, band=2 * BAND, seed=0).save(folder / "wide.zarr")
         # Unmeasured: this fills the caches of the kernel and the ephemeris.
-        search(folder, spindowns(data, 1e8, BAND), cores[:1])
-        size = with_size(folder, data, 1e10 * scale, cores[0])
-        numbers = {"size": size, "cores": with_cores(folder, data, 1e11 * scale**2, cores)}
+        search(folder, coherent(data, 1e8), cores[:1])
+        size = with_size(*(search(folder, coherent(data, n * scale * 1e9), cores[:1]) for n in (1, 10)))
+        sizes = {"coherent": size} | {
+            model: with_size(*(search(folder, options(n * scale), cores[:1], "wide.zarr") for n in (1, 10)))
+            for model, options in MODELS.items()
+        }
+        numbers = {"sizes": sizes, "cores": with_cores(folder, data, 1e11 * scale**2, cores)}
         seconds_per_template = np.ptp(size["seconds"]) / np.ptp(size["templates"])
         numbers |= with_a_large_graph(folder, seconds_per_template, round(20_000 * scale))
     numbers["hardware"] = hardware()

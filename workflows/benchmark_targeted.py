@@ -32,6 +32,8 @@ ROUNDS = 5
 CWINPY = """
 import json, sys, time
 import numpy as np
+from astropy.utils import data, iers
+data.conf.allow_internet = iers.conf.auto_download = False
 from bilby.core.prior import PriorDict, Sine, Uniform
 from cwinpy.pe.pe import PERunner
 par, out, *files = sys.argv[1:]
@@ -39,8 +41,8 @@ prior = PriorDict({
     "h0": Uniform(0, 1e-23, name="h0"), "phi0": Uniform(0, np.pi, name="phi0"),
     "psi": Uniform(0, np.pi / 2, name="psi"), "iota": Sine(name="iota"),
 })
-data = dict(zip(("H1", "L1"), files))
-runner = PERunner({"par_file": par, "data_file": data, "prior": prior, "outdir": out, "label": "crab"})
+files = dict(zip(("H1", "L1"), files))
+runner = PERunner({"par_file": par, "data_file": files, "prior": prior, "outdir": out, "label": "crab"})
 open(f"{out}/started", "w").write(str(time.time()))
 runner.run_sampler()
 limit = float(np.quantile(runner.result.posterior["h0"], 0.95))
