@@ -14,9 +14,9 @@ dev: $(VENV)/dev
 test: $(VENV)/dev
 	$(BIN)/python $(PYTEST)
 
-# The kernel and OpenBLAS round differently with AVX2 and with AVX-512. This holds both to AVX2.
+# The kernel has other vectors with AVX2 than with AVX-512. This holds it to AVX2.
 test-avx2: $(VENV)/dev
-	NBDASK_INSTRUCTIONS=avx2 OPENBLAS_CORETYPE=Haswell $(BIN)/python $(PYTEST) tests/search
+	NBDASK_INSTRUCTIONS=avx2 $(BIN)/python $(PYTEST) tests/search
 
 test-lowest: $(VENV)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest

@@ -19,7 +19,9 @@ from tests.sources import pulsar
 
 pytestmark = pytest.mark.htcondor
 
-TAG, INHERIT = 'accounting_group = "ligo.dev.o4.cw.test"', 'inherit = ["PYTHONPATH"]'
+TAG = 'accounting_group = "ligo.dev.o4.cw.test"'
+#: Results are compared to the last bit, so the jobs must use the BLAS kernels that this process was given.
+INHERIT = 'inherit = ["PYTHONPATH", "OPENBLAS_*"]'
 PREFER_BARE = "rank = 'TARGET.EPNFS =?= False'"
 #: The pool's firewall drops connections to these.
 CLOSED_PORTS = "21000:21099"
@@ -124,7 +126,7 @@ def test_a_search_survives_an_eviction_a_hold_and_a_late_node_without_the_folder
 def test_glide_ins_search_through_a_store_and_an_old_file_shows_nobody_the_secret(
     search, local, cluster_file, tmp_path
 ):
-    old = ["[submit]", 'getenv = "AWS_*, NO_PROXY, PYTHONPATH"', "requirements = '!TARGET.EPNFS'"]
+    old = ["[submit]", 'getenv = "AWS_*, NO_PROXY, OPENBLAS_*, PYTHONPATH"', "requirements = '!TARGET.EPNFS'"]
     file = cluster_file("htcondor", TAG, f'worker_ports = "{CLOSED_PORTS}"', *old)
     with (
         object_stores.serve(object_stores.seaweedfs, tmp_path),
