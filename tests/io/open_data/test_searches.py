@@ -82,23 +82,27 @@ def test_a_search_through_a_faulty_server_is_that_of_the_files_on_disk(
 
 def test_a_killed_search_resumes_and_downloads_no_file_again(server, archive, pars, cache, tmp_path, command):
     search = ["search", "--par", pars[0], *QUICK, "--out"]
-    blocked, release = threading.Semaphore(0), threading.Event()
+    served, blocked, release = threading.Semaphore(4), threading.Semaphore(0), threading.Event()
 
-    def block():
+    def block_after_four():
+        # The files are counted and not named, since the threads take their connections in any order.
+        if served.acquire(blocking=False):
+            return None
         blocked.release()
         release.wait(120)
         return "hang up"
 
-    late = [name_of("H1", 5), name_of("L1", 1), name_of("L1", 2)]
-    for name in late:
-        server.faults[name].append(block)
+    for name in server.files:
+        server.faults[name].append(block_after_four)
     words = [sys.executable, "-m", "nbdask", *map(str, [*search, tmp_path / "out", *online(server)])]
     with subprocess.Popen(words, stderr=subprocess.DEVNULL) as process:
         try:
-            assert all(blocked.acquire(timeout=120) for _ in late)
+            assert all(blocked.acquire(timeout=120) for _ in range(CONNECTIONS))
         finally:
             process.kill()
+            process.wait()
             release.set()
+    server.faults.clear()
     assert sum(server.downloads.values()) == 4
     found = command(*search, tmp_path / "out", *online(server))
     assert server.downloads == dict.fromkeys(server.files, 1)
