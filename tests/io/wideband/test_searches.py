@@ -202,4 +202,7 @@ def test_a_glitching_source_comes_back_with_its_predicted_snr(reference_data, tm
     data = nbdask.open_data(tmp_path / "*.sft")
     terms = f"GLEP_1 {mjd(glitch)}\nGLF0_1 {jump / 2}\nGLF1_1 {steepening / 2}\n"
     assert loudest(data, pulsar(frequency, spindown, glitch, terms))["snr"] == pytest.approx(predicted, abs=4)
-    assert loudest(data, pulsar(frequency, spindown, glitch))["snr"] < 0.8 * predicted
+    # Without the glitch in the par file, the later spin-down lies outside the search.
+    with pytest.warns(nbdask.InputWarning, match="outside the searched region"):
+        unaware = loudest(data, pulsar(frequency, spindown, glitch))
+    assert unaware["snr"] < 0.8 * predicted
