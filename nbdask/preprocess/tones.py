@@ -7,8 +7,8 @@ fitted to the samples by least squares. The fit includes the gaps, so it also re
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Flags, Floats, Integers
 from nbdask.phasor import phasor
 from nbdask.preprocess.timeline import Timeline, power, row_medians
@@ -28,14 +28,14 @@ def fit_tones(
     frames: Complexes, weights: Floats, timeline: Timeline, batch: slice
 ) -> tuple[Integers, Complexes, Flags] | None:
     """Which frames of the batch have tones, the tones' samples, and the bins that they occupy."""
-    powers = power(fourier.fft(frames * weights, timeline.bins))
+    powers = power(scipy.fft.fft(frames * weights, timeline.bins))
     medians = row_medians(powers, timeline.group)
     marked = _loud_bins(powers, medians, _colour(medians), timeline.group)
     rows = np.flatnonzero(marked.any(axis=1))
     if not len(rows):
         return None
     # Runs that lie between the grid's points are shifted in phase, so that the loudest tone stays coherent.
-    loudest = fourier.fftfreq(timeline.bins)[np.argmax(powers[rows] * marked[rows], axis=1)]
+    loudest = scipy.fft.fftfreq(timeline.bins)[np.argmax(powers[rows] * marked[rows], axis=1)]
     shift = phasor(loudest[:, None] * timeline.delays(batch.start + rows))
     residual = frames[rows] * shift.conj()
     marked[rows] = False
@@ -64,14 +64,14 @@ def _subtract(frames: Complexes, weights: Floats, marks: _Marks, rows: Integers)
     """Subtract the tones from the frames, in place, by conjugate gradients."""
     bins, width = marks.marked.shape[1], frames.shape[1]
     active, residual = np.arange(len(rows)), frames.copy()
-    spectrum = fourier.fft(residual * weights, bins)
+    spectrum = scipy.fft.fft(residual * weights, bins)
     marks.grow(rows, spectrum)
     direction, previous = np.zeros_like(residual), np.full(len(rows), np.inf, np.float32)
     for step in range(1, _MOST_STEPS + 1):
         spectrum *= marks.marked[rows[active]]
         slope = _dot(spectrum, spectrum) / bins
         direction *= (slope / previous)[:, None]
-        direction += fourier.ifft(spectrum, overwrite_x=True)[:, :width]
+        direction += scipy.fft.ifft(spectrum, overwrite_x=True)[:, :width]
         weighted = direction * weights
         pull = _dot(weighted, residual)
         length = pull / np.maximum(_dot(weighted, direction), 1e-30)
@@ -80,7 +80,7 @@ def _subtract(frames: Complexes, weights: Floats, marks: _Marks, rows: Integers)
         weighted = residual * weights
         # A frame has converged when a step removes less energy than two samples of noise have.
         going = length * pull * weights.sum(axis=1) > 2 * _dot(weighted, residual)
-        spectrum, previous = fourier.fft(weighted, bins), np.maximum(slope, 1e-30)
+        spectrum, previous = scipy.fft.fft(weighted, bins), np.maximum(slope, 1e-30)
         # More bins are marked when the fit has converged, and at every sixth step.
         if len(stalled := np.flatnonzero(~going | (step % 6 == 0))):
             grown = stalled[marks.grow(rows[active[stalled]], spectrum[stalled])]

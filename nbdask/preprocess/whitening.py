@@ -8,8 +8,8 @@ noise is left alone, and the error of the estimate is not written into the data.
 from functools import lru_cache
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.preprocess.separation import Parts
 from nbdask.preprocess.timeline import Timeline, power
@@ -34,7 +34,7 @@ def log_spectrum(parts: Parts, levels: Floats, timeline: Timeline) -> Floats | N
     if exposure.max() < 4 * timeline.group or total.sum() < 0.5 * exposure.sum():
         return None  # There are too few samples to tell, or the variance is at its floor: no noise at all.
     bins = np.arange(timeline.bins)
-    seen, total, exposure = fourier.fftshift(seen), fourier.fftshift(total), fourier.fftshift(exposure)
+    seen, total, exposure = scipy.fft.fftshift(seen), scipy.fft.fftshift(total), scipy.fft.fftshift(exposure)
     centres, medians = [], []
     for group in bins.reshape(-1, timeline.group):
         if len(usable := group[seen[group]]) >= timeline.group // 2:
@@ -56,7 +56,7 @@ def _summed_periodograms(parts: Parts, levels: Floats, timeline: Timeline) -> tu
     total, exposure = np.zeros(timeline.bins), np.zeros(timeline.bins)
     for batch in timeline.batches():
         window = np.repeat(scales[batch], timeline.cell, axis=1) * taper
-        powers = power(fourier.fft(parts.noise[batch] * window, timeline.bins))
+        powers = power(scipy.fft.fft(parts.noise[batch] * window, timeline.bins))
         weights = parts.good[batch].astype(np.float32) @ taper**2
         if parts.marked[batch].any():
             powers[parts.marked[batch]] = 0
@@ -108,16 +108,16 @@ def whitening_taps(log_power: Floats) -> Complexes:
     # The spectrum's slope goes on through the outer half of the first group and of the last.
     ends = 1.5 * log_power[[0, -1]] - 0.5 * log_power[[1, -2]]
     fine = np.interp(
-        fourier.fftfreq(8 * reach), np.r_[-0.5, centres, 0.5], np.r_[ends[0], log_power, ends[1]]
+        scipy.fft.fftfreq(8 * reach), np.r_[-0.5, centres, 0.5], np.r_[ends[0], log_power, ends[1]]
     )
     lags = np.arange(-reach, reach + 1)
-    return fourier.ifft(np.exp(-fine / 2))[lags] * np.cos(np.pi / 2 * lags / (reach + 1)) ** 2
+    return scipy.fft.ifft(np.exp(-fine / 2))[lags] * np.cos(np.pi / 2 * lags / (reach + 1)) ** 2
 
 
 def filter_gains(taps: Complexes) -> tuple[Floats, Floats]:
     """Offsets from −½ to ½ cycle a sample, and the filter's gain at each."""
     reach = len(taps) // 2
-    gains = fourier.fftshift(fourier.fft(np.roll(np.pad(taps, (0, 16 * reach - len(taps))), -reach)).real)
+    gains = scipy.fft.fftshift(scipy.fft.fft(np.roll(np.pad(taps, (0, 16 * reach - len(taps))), -reach)).real)
     return np.linspace(-0.5, 0.5, len(gains) + 1), np.r_[gains, gains[0]]
 
 
@@ -128,10 +128,10 @@ def apply_filter(frames: Complexes, taps: Complexes) -> Complexes:
     stride = size - 2 * reach
     padded = np.pad(frames.ravel(), (reach, reach + -frames.size % stride))
     blocks = np.lib.stride_tricks.sliding_window_view(padded, size)[::stride]
-    gains = fourier.fft(taps, size).astype(np.complex64)
+    gains = scipy.fft.fft(taps, size).astype(np.complex64)
     filtered = np.empty((len(blocks), stride), np.complex64)
     for start in range(0, len(blocks), 32):
-        spectrum = fourier.fft(blocks[start : start + 32])
+        spectrum = scipy.fft.fft(blocks[start : start + 32])
         spectrum *= gains
-        filtered[start : start + 32] = fourier.ifft(spectrum, overwrite_x=True)[:, 2 * reach :]
+        filtered[start : start + 32] = scipy.fft.ifft(spectrum, overwrite_x=True)[:, 2 * reach :]
     return filtered.ravel()[: frames.size].reshape(frames.shape)

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.io.sources.band import Band
 from nbdask.phasor import phasor
@@ -71,7 +71,7 @@ class Merged:
 
     def cut(self, band: Band) -> Filtered:
         """Return the fewest evenly spaced samples that have these transforms within ``band``."""
-        count = fourier.next_fast_len(bins_needed(band, self.start, self.period))
+        count = scipy.fft.next_fast_len(bins_needed(band, self.start, self.period))
         shift = round((band.centre - self.centre) * self.period)
         bins = np.arange(count) - count // 2
         # Any bin past the ends is deep in the taper.
@@ -81,7 +81,7 @@ class Merged:
         edges = inward > -_TAPER_BINS / 2
         spectra[:, edges] *= np.vectorize(math.erfc, [float])(inward[edges] * (7 / _TAPER_BINS)) / 2
         spectra *= phasor(bins * (self.start / self.period))
-        series = fourier.ifft(fourier.ifftshift(spectra, axes=1), overwrite_x=True)
+        series = scipy.fft.ifft(scipy.fft.ifftshift(spectra, axes=1), overwrite_x=True)
         tau = self.start + self.period / count * np.arange(count)
         return Filtered(self.centre + shift / self.period, tau, series)
 

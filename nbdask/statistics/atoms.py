@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, Integers, pieces
 from nbdask.phasor import phasor
 from nbdask.search.observation import Observation, Stream
@@ -110,10 +110,10 @@ class Atoms:
     def spectrum(self, reach: float, density: int) -> tuple[Floats, Floats]:
         """Rising frequency offsets within ±``reach`` Hz, ``density`` to each 1/T, and the 2F at each."""
         whitened = whitening(self.matrix) @ self.projections.sum(axis=0).T
-        length = fourier.next_fast_len(density * len(self.tau))
+        length = scipy.fft.next_fast_len(density * len(self.tau))
         step = 1 / (length * (self.tau[1] - self.tau[0]))
         bins = np.arange(-(last := min(int(reach / step), length // 2 - 1)), last + 1)
-        spectra = fourier.fft(whitened.astype(np.complex64), length)[:, bins]
+        spectra = scipy.fft.fft(whitened.astype(np.complex64), length)[:, bins]
         return bins * step, np.sum(np.abs(spectra) ** 2, axis=0, dtype=float)
 
     def received(self, phase_model: PhaseModel) -> Floats:

@@ -1,10 +1,11 @@
 import finufft
 import numpy as np
 import pytest
+import scipy.fft
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask.search.kernel.nufft import nufft
+from nbdask.search.kernel.nufft import long_fft, long_length, nufft
 
 
 def samples(count, rows, seed):
@@ -41,3 +42,12 @@ def test_a_million_frequencies_agree_with_finufft_in_double_precision():
 def test_a_time_that_is_not_finite_is_refused(bad):
     with pytest.raises(ValueError, match="finite"):
         nufft(np.array([0.0, bad]), np.ones((1, 2), np.complex64), (0, 0, 0), (1, 1, 1), 10)
+
+
+@given(st.integers(131_000, 131_100) | st.integers(1, 400_000))
+def test_a_long_transform_is_that_of_scipy(least):
+    length = long_length(least)
+    values = np.random.default_rng(0).standard_normal(2 * length, np.float32).view(np.complex64)
+    expected = scipy.fft.fft(values.astype(complex), norm="forward")
+    assert least <= length <= 1.125 * least + 1
+    assert np.linalg.norm(long_fft(values) - expected) < 5e-7 * np.linalg.norm(expected)

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+import scipy.fft
+import scipy.special
 from numpy.typing import ArrayLike
 
-from nbdask import fourier
 from nbdask.arrays import Floats
 from nbdask.candidates.records import OffSource
 from nbdask.candidates.refinement import sidelobe_reach
@@ -108,7 +108,7 @@ def _off_source(
     number = rungs[len(rungs) // 2]
     rung, windows = ladder.rungs[number], ladder.windows
     envelope = data.envelope(Window(windows.shape, 0.0, rung.duration), rung.span)
-    length = fourier.next_fast_len(len(envelope))
+    length = scipy.fft.next_fast_len(len(envelope))
     period = length * data.step
     first, last = (round((end - data.frequency) * period) for end in (band.low, band.high))
     bins = range(first, min(last + 1, first + _MOST_VALUES))
@@ -123,7 +123,7 @@ def _off_source(
     starts = starts[np.argsort(np.abs(starts - onset))][: 2 * most]
     mixings = data.mixings(starts, envelope, 2 * windows.least_seconds)
     used = np.flatnonzero(np.all(mixings.any(axis=2), axis=1))[:most]
-    spectra = fourier.fft(data.windowed(starts[used], envelope, mixings[used], length), overwrite_x=True)
+    spectra = scipy.fft.fft(data.windowed(starts[used], envelope, mixings[used], length), overwrite_x=True)
     return rung.duration, powers(spectra, bins)[:, clear].ravel()
 
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Floats
 from nbdask.candidates.records import Check
 from nbdask.candidates.vetoes.event import Event
@@ -63,7 +63,7 @@ def _loudest_nearby(peak: Atoms, cycles: Floats) -> float:
     starts = np.arange(0, len(peak.tau), math.ceil(len(peak.tau) / _SUMS))
     series = whitening(peak.matrix) @ np.add.reduceat(summed, starts).T
     chirps = phasor(np.outer(_SPINDOWNS / 2, np.linspace(-0.5, 0.5, len(starts)) ** 2))
-    spectra = fourier.fft(chirps[:, None] * series.astype(np.complex64), 3 * _SUMS)
+    spectra = scipy.fft.fft(chirps[:, None] * series.astype(np.complex64), 3 * _SUMS)
     return float(np.sum(np.abs(spectra[..., np.arange(-3 * _BINS, 3 * _BINS + 1)]) ** 2, axis=1).max())
 
 

@@ -10,8 +10,8 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputWarning
 from nbdask.io.sources.memory import checked
@@ -101,8 +101,8 @@ def measure_low_pass(series: Series) -> LowPass | None:
     chosen = np.array(firsts[:: 1 + (len(firsts) - 1) // _SEGMENTS])
     segments = series.samples[chosen[:, None] + np.arange(_SEGMENT)].astype(complex)
     window = np.blackman(_SEGMENT)
-    power = np.median(np.abs(fourier.fft(segments * window)) ** 2, axis=0)
-    offsets = fourier.fftfreq(_SEGMENT, series.step)
+    power = np.median(np.abs(scipy.fft.fft(segments * window)) ** 2, axis=0)
+    offsets = scipy.fft.fftfreq(_SEGMENT, series.step)
     smooth = np.median([np.roll(power, shift) for shift in range(-_SMOOTHING, _SMOOTHING + 1)], axis=0)
     if not smooth[np.abs(offsets) > 0.9 * series.half_band].max() < _STOP_BAND * smooth[0]:
         return None
@@ -111,13 +111,13 @@ def measure_low_pass(series: Series) -> LowPass | None:
     is_noise = ~(is_line | np.roll(is_line, 1) | np.roll(is_line, -1))
     power, lags = (
         power[is_noise],
-        fourier.ifft(np.abs(fourier.fft(window)) ** 2) / np.mean(window**2) / _SEGMENT,
+        scipy.fft.ifft(np.abs(scipy.fft.fft(window)) ** 2) / np.mean(window**2) / _SEGMENT,
     )
 
     def residual(low_pass: LowPass) -> float:
         model = (low_pass.response(offsets) * series.response(offsets)) ** 2
         # The window smooths the edge of the filter.
-        model = fourier.fft(fourier.ifft(model) * lags).real[is_noise]
+        model = scipy.fft.fft(scipy.fft.ifft(model) * lags).real[is_noise]
         if np.sum(passed := model > 0.5) < _SMOOTHING // 2:
             return math.inf
         measured = power / np.median(power[passed] / model[passed])
@@ -152,18 +152,18 @@ def _undo(series: Series, low_pass: LowPass) -> Series:
 
 def _divided(run: Complexes, padding: int, step: float, low_pass: LowPass) -> Complexes:
     """The run without the filter. It is still a plain average over each step."""
-    count = fourier.next_fast_len(len(run) + padding)
-    spectrum = fourier.fft(run, count) / low_pass.response(fourier.fftfreq(count, step))
-    return fourier.ifft(spectrum)[: len(run)].astype(np.complex64)
+    count = scipy.fft.next_fast_len(len(run) + padding)
+    spectrum = scipy.fft.fft(run, count) / low_pass.response(scipy.fft.fftfreq(count, step))
+    return scipy.fft.ifft(spectrum)[: len(run)].astype(np.complex64)
 
 
 def _resampled(run: Complexes, padding: int, old_unit: int, step: float, low_pass: LowPass) -> Complexes:
     """The run's band within the knee, without the filter and the average."""
-    units = fourier.next_fast_len(-(-(len(run) + padding) // old_unit))
+    units = scipy.fft.next_fast_len(-(-(len(run) + padding) // old_unit))
     count, half = units * old_unit, units * (_UNIT + _SKIRT) // 2
     numbers = np.arange(-half, half)
     offsets = numbers / (count * step)
-    spectrum = fourier.fft(run, count, norm="forward")[numbers]
+    spectrum = scipy.fft.fft(run, count, norm="forward")[numbers]
     # Time is counted from the start of the first sample's interval, which is half a step before its middle.
     spectrum *= phasor(-offsets * step / 2) / (low_pass.response(offsets) * np.sinc(offsets * step))
     return to_samples(spectrum, units * _SKIRT, half)

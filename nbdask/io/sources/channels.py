@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 from toolz import groupby
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, Integers
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.heterodyne import FixedFrequency, Heterodyne
@@ -74,7 +74,8 @@ class Channels:
             return self.sampling.series(gps, rows[0])
         runs = zip(self._spectra(rows), self.lengths, strict=True)
         samples = [
-            fourier.ifft(fourier.ifftshift(spectrum), norm="forward")[:length] for spectrum, length in runs
+            scipy.fft.ifft(scipy.fft.ifftshift(spectrum), norm="forward")[:length]
+            for spectrum, length in runs
         ]
         return self.sampling.series(gps, np.concatenate(samples))
 
@@ -97,7 +98,7 @@ class Channels:
             spectrum = spectrum * phasor(offsets * (step - wide.step) / 2)
             if wide.averaged:
                 spectrum /= np.sinc(offsets * wide.step)
-            samples = fourier.ifft(_fold(spectrum, cut.skirt * columns), norm="forward")[:length]
+            samples = scipy.fft.ifft(_fold(spectrum, cut.skirt * columns), norm="forward")[:length]
             cycles = (lowest - cut.shift) * step * np.arange(length)
             if isinstance(heterodyne, FixedFrequency):
                 cycles -= cut.shift * (gps - heterodyne.epoch_gps)
@@ -127,7 +128,7 @@ def to_channels(series: Series) -> Channels:
     count = 2 ** max(0, math.floor(-math.log2(series.step * _CHANNEL_WIDTH)))
     if count < _FEWEST_CHANNELS or count * len(lengths) > 2 * len(series.gps) + 100_000:
         return Channels(Sampling.of(series), 1, first_gps, lengths, lengths, lambda _: series.samples[None])
-    columns = np.array([fourier.next_fast_len(-(-int(length) // count) + 1) for length in lengths])
+    columns = np.array([scipy.fft.next_fast_len(-(-int(length) // count) + 1) for length in lengths])
     made: list[Complexes] = []
 
     def rows(numbers: Integers) -> Complexes:
@@ -159,7 +160,7 @@ def _plan_cut(sampling: Sampling, channels: int, offsets: tuple[float, float], r
     reach = 1.02 * max(offsets[1] - shift, shift - offsets[0]) + width / 4
     low, high = (math.floor((shift - reach) / width), math.ceil((shift + reach) / width))
     skirt = 1 + (high - low) // 10
-    count = fourier.next_fast_len(max(high - low + skirt, math.ceil(_SAMPLES_PER_RUN * channels / run)))
+    count = scipy.fft.next_fast_len(max(high - low + skirt, math.ceil(_SAMPLES_PER_RUN * channels / run)))
     # Undoing an average colours the noise, except close to the heterodyne.
     if count > channels / (8 if sampling.averaged else 2):
         return None
@@ -172,7 +173,7 @@ def _plan_cut(sampling: Sampling, channels: int, offsets: tuple[float, float], r
 def _transform(runs: list[Complexes], count: int, columns: Integers) -> Complexes:
     rows = np.empty((count, columns.sum()), np.complex64)
     for run, block in zip(runs, np.split(rows, np.cumsum(columns)[:-1], axis=1), strict=True):
-        block[:] = fourier.fftshift(fourier.fft(run, block.size, norm="forward")).reshape(block.shape)
+        block[:] = scipy.fft.fftshift(scipy.fft.fft(run, block.size, norm="forward")).reshape(block.shape)
     return rows
 
 

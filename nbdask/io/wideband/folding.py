@@ -1,8 +1,8 @@
 """From a run of frequency bins to samples in time."""
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes
 from nbdask.io.sources.channels import taper
 from nbdask.phasor import phasor
@@ -20,6 +20,6 @@ def to_samples(spectra: Complexes, skirt: int, centre: float) -> Complexes:
     factors[count:] *= taper(skirt)[::-1]
     spectra *= factors
     spectra[..., :skirt] += spectra[..., count:]
-    samples = fourier.ifft(spectra[..., :count], norm="forward")
+    samples = scipy.fft.ifft(spectra[..., :count], norm="forward")
     samples *= phasor(-centre * np.arange(count) / count)
     return samples

@@ -8,9 +8,9 @@ band.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+import scipy.fft
+import scipy.special
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Flags, Floats
 
 #: A sample is gated above this many times the mean noise power. Gaussian noise does so with probability
@@ -53,8 +53,10 @@ class _Spectrum:
         length = len(self.excess)
         widened = np.max([np.roll(self.excess, shift) for shift in range(-_SPREAD, _SPREAD + 1)], axis=0)
         kernel = np.zeros(len(samples), np.complex64)
-        kernel[:length] = fourier.fftshift(fourier.ifft(widened**-0.5)) * np.kaiser(length + 1, _BETA)[:-1]
-        return fourier.ifft(fourier.fft(samples) * fourier.fft(np.roll(kernel, -(length // 2))))
+        kernel[:length] = (
+            scipy.fft.fftshift(scipy.fft.ifft(widened**-0.5)) * np.kaiser(length + 1, _BETA)[:-1]
+        )
+        return scipy.fft.ifft(scipy.fft.fft(samples) * scipy.fft.fft(np.roll(kernel, -(length // 2))))
 
 
 def seconds_to(flagged: Flags, rate: float) -> Floats:
@@ -96,8 +98,8 @@ def _measure(samples: Complexes, settled: Flags, rate: float, band: tuple[float,
     if not len(whole):
         return None
     segments = samples[: count * length].reshape(count, -1)[whole[:: 1 + len(whole) // _SEGMENTS]]
-    density = np.median(np.abs(fourier.fft(segments * np.kaiser(length, _BETA))) ** 2, axis=0)
-    offsets = fourier.fftfreq(length, 1 / rate)
+    density = np.median(np.abs(scipy.fft.fft(segments * np.kaiser(length, _BETA))) ** 2, axis=0)
+    offsets = scipy.fft.fftfreq(length, 1 / rate)
     distances = np.maximum(band[0] - offsets, offsets - band[1])
     level = _TOLERATED * np.median(density[distances < 1])
     return _Spectrum(distances, np.maximum(density / level, 1)) if level else None

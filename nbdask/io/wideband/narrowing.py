@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.io import intervals
 from nbdask.io.sources.heterodyne import FixedFrequency
@@ -39,7 +39,7 @@ class Tuning:
         """``low`` and ``high`` are in hertz."""
         start, stop = math.floor(low * grid.hop_seconds), math.ceil(high * grid.hop_seconds)
         skirt = max(2, (stop - start) // 16)
-        count = fourier.next_fast_len(stop - start + skirt)
+        count = scipy.fft.next_fast_len(stop - start + skirt)
         return cls((start + stop - count - skirt + 1) // 2, count, skirt)
 
     @property
@@ -67,7 +67,7 @@ class Piece:
         band = (first / seconds, (first + tuning.count + tuning.skirt) / seconds)
         wide = self._samples(channel)
         live = gate(wide, self._to_gap(channel), channel.per_hop / seconds, band)
-        spectrum = fourier.fft(wide * live, norm="forward")
+        spectrum = scipy.fft.fft(wide * live, norm="forward")
         bins = spectrum[first * _PADDED_HOPS + np.arange((tuning.count + tuning.skirt) * _PADDED_HOPS)]
         samples = to_samples(bins, tuning.skirt * _PADDED_HOPS, len(bins) / 2)
         samples *= phasor(np.array([-tuning.centre * self._first_hop]))

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.fft
 from toolz import groupby
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Flags, Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
@@ -109,7 +109,7 @@ class Transforms:
         room = min(low - catalogue.first, catalogue.stop - 1 - high) - FEWEST_SPARE
         skirt = int(np.clip(room * 2 / 3, 0, _SKIRT))
         # With a multiple of four, the middle halves of half-overlapping transforms meet exactly.
-        count = 4 * fourier.next_fast_len(math.ceil((high - low + 2 * _SPARE + skirt) / 4))
+        count = 4 * scipy.fft.next_fast_len(math.ceil((high - low + 2 * _SPARE + skirt) / 4))
         total = min(count + skirt, catalogue.stop - catalogue.first)
         first = np.clip(round((low + high - total + 1) / 2), catalogue.first, catalogue.stop - total)
         return Bins(int(first), total - skirt, skirt)

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
@@ -40,7 +40,7 @@ class Channel:
         """``low`` and ``high`` are in cycles per hop."""
         centre = 16 * round((low + high) / 28)
         reach = max(high * 8 / 7 - centre, centre - low * 8 / 7) + _FLAT_DISTANCE
-        return cls(centre, max(_FEWEST_BINS, 128 * fourier.next_fast_len(math.ceil(reach / 64))))
+        return cls(centre, max(_FEWEST_BINS, 128 * scipy.fft.next_fast_len(math.ceil(reach / 64))))
 
     @property
     def per_hop(self) -> int:
@@ -133,7 +133,7 @@ class _Splitter:
             numbers = (channel.centre + offsets) % block
             bins = spectra[:, np.minimum(numbers, block - numbers)]
             np.conjugate(bins, out=bins, where=numbers > block // 2)
-            blocks = fourier.ifft(bins * (response / block), norm="forward")
+            blocks = scipy.fft.ifft(bins * (response / block), norm="forward")
             start = (self._buffer_hop - self.first_hop) * channel.per_hop - channel.bins // 16
             rows = output[start : start + (self._hops + 1) * channel.per_hop].reshape(self._hops + 1, -1)
             rows[:-1] += blocks[:, : channel.per_hop]
@@ -143,7 +143,7 @@ class _Splitter:
 @lru_cache(maxsize=16)
 def _response(bins: int) -> tuple[np.ndarray, Complexes]:
     """The bins' distances from the centre, and the filter there, delayed so that it fits in a block."""
-    offsets = fourier.ifftshift(np.arange(bins) - bins // 2)
+    offsets = scipy.fft.ifftshift(np.arange(bins) - bins // 2)
     beyond = (np.abs(offsets) + _EDGE_DISTANCE - bins / 2) / _EDGE_WIDTH
     heights = np.vectorize(math.erfc, [float])(beyond / math.sqrt(2)) / 2
     return offsets, heights * np.exp(-2j * np.pi * offsets / 16)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io import intervals
@@ -61,7 +61,7 @@ class TimeGrid:
 
     @cached_property
     def block(self) -> int:
-        return 16 * fourier.next_fast_len(round(2 * self.rate), real=True)
+        return 16 * scipy.fft.next_fast_len(round(2 * self.rate), real=True)
 
     @property
     def hop(self) -> int:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
 
@@ -77,7 +77,7 @@ def measure_window(spectra: Complexes) -> Window | None:
     Noise and steady lines alike take on a window's shape. None means that no known window fits them all.
     """
     cells = min(_CELLS, spectra.shape[1])
-    power = np.abs(fourier.ifft(spectra[:, : spectra.shape[1] // cells * cells].astype(complex))) ** 2
+    power = np.abs(scipy.fft.ifft(spectra[:, : spectra.shape[1] // cells * cells].astype(complex))) ** 2
     power = power.reshape(len(power), cells, -1).mean(axis=2)
     power /= np.median(power[:, cells // 4 : -cells // 4], axis=1, keepdims=True) + 1e-300
     # The median over transforms is robust to glitches. A window is symmetric.

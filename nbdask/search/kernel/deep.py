@@ -8,9 +8,9 @@ from dataclasses import astuple, dataclass, fields
 from typing import Generic, TypeVar
 
 import numpy as np
+import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats
 from nbdask.search.kernel.chirps import half_width, periodic_square
 from nbdask.search.kernel.fft import emit_fft, emit_phasor, workspace_items
@@ -119,7 +119,7 @@ def _blocks(spectra: Complexes, hop: int) -> Complexes:
     blocks = np.empty(overlapping.shape, np.complex64)
     # The windows' inverse FFT is not scaled, so its factor is applied here.
     np.multiply(overlapping, 1 / WINDOW, out=blocks)
-    return fourier.ifft(blocks, overwrite_x=True)
+    return scipy.fft.ifft(blocks, overwrite_x=True)
 
 
 class _Program:

@@ -12,14 +12,15 @@ precision, and in float64 they need several times the time and memory.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Generic, TypeVar
 
 import numpy as np
+import scipy.fft
 from numpy.polynomial import chebyshev
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, pieces
+from nbdask.phasor import phasor
 from nbdask.search.kernel.fft import emit_phasor
 from nbdask.search.kernel.native import run_native
 from nbdask.search.kernel.simd import DOUBLE, FLOAT, INT64, Array, Code, ComplexArray, Value
@@ -33,6 +34,10 @@ _DEGREE = 8
 #: A sample cannot be added until the previous one at nearly the same place has been stored. So this many
 #: distant parts of the data take turns.
 _PARTS = 4
+#: From this length on, `long_fft` lays the values out in a matrix, and transforms a few rows at a time.
+_LONG, _ROWS, _ROWS_TOGETHER = 2**17, 256, 16
+#: Its twiddle factors are the product of two tables. The finer one has this many columns.
+_FINE_TWIDDLES = 32
 
 T = TypeVar("T")
 
@@ -53,7 +58,7 @@ def nufft(
 
     ``cycles`` and ``position`` are the coefficients of t, t² and t³ in two polynomials of the ``times``.
     """
-    size = fourier.long_length(max(math.ceil(_OVERSAMPLING * count), 2 * _WIDTH))
+    size = long_length(max(math.ceil(_OVERSAMPLING * count), 2 * _WIDTH))
     coefficients, reach = (
         np.array([cycles, position], float),
         max(-times.min(initial=0), times.max(initial=0)),
@@ -76,10 +81,36 @@ def nufft(
     below, factors = count // 2, _deconvolution(size, count // 2 + 1)
     spectra = np.empty((len(series), count), np.complex64)
     for spectrum, row in zip(spectra, padded, strict=True):
-        transform = fourier.long_fft(row[before : before + size])
+        transform = long_fft(row[before : before + size])
         np.multiply(transform[size - below :], factors[:0:-1], out=spectrum[:below])
         np.multiply(transform[: count - below], factors[: count - below], out=spectrum[below:])
     return spectra
+
+
+def long_fft(values: Complexes) -> Complexes:
+    """The FFT of complex64 values, divided by their number, which is a `long_length`. They are overwritten.
+
+    SciPy uses SIMD instructions only across many short transforms. So this is Bailey's four-step method,
+    which is about 1.5 times as fast as one call of SciPy for a million values or more.
+    """
+    fft = partial(scipy.fft.fft, norm="forward", overwrite_x=True)
+    if len(values) < _LONG:
+        return fft(values)
+    matrix, columns = fft(values.reshape(_ROWS, -1), axis=0), len(values) // _ROWS
+    result = np.empty((columns, _ROWS), np.complex64)
+    for start in range(0, _ROWS, _ROWS_TOGETHER):
+        rows = matrix[start : start + _ROWS_TOGETHER]
+        rates = -np.arange(start, start + _ROWS_TOGETHER)[:, None, None] / len(values)
+        coarse, fine = np.arange(0, columns, _FINE_TWIDDLES)[:, None], np.arange(_FINE_TWIDDLES)
+        rows *= (phasor(rates * coarse) * phasor(rates * fine)).reshape(rows.shape)
+        result[:, start : start + _ROWS_TOGETHER] = fft(rows).T
+    return result.ravel()
+
+
+def long_length(least: int) -> int:
+    """The shortest length from ``least`` on for which `long_fft` is fast. It is at most an eighth longer."""
+    unit = 1 if scipy.fft.next_fast_len(least) < _LONG else _ROWS * _FINE_TWIDDLES
+    return unit * scipy.fft.next_fast_len(-(-least // unit))
 
 
 @lru_cache(maxsize=2)
@@ -118,7 +149,10 @@ def write_source() -> str:
         code.when(samples > (index := part * length + step)),
     ):
         time = arrays.times.viewed(DOUBLE)[index]
-        phasor, turns = emit_phasor(-polynomial(coefficients, time)), polynomial(coefficients.after(3), time)
+        rotation, turns = (
+            emit_phasor(-polynomial(coefficients, time)),
+            polynomial(coefficients.after(3), time),
+        )
         # The fraction of a tiny negative number is rounded to 1, which is why it is scaled down.
         place = (turns - turns.floor()) * (size.cast("sitofp", DOUBLE) * (1 - 2**-52))
         offset = (place - place.floor() - 0.5).cast("fptrunc", FLOAT)
@@ -126,7 +160,7 @@ def write_source() -> str:
         for power in range(1, _DEGREE + 1):
             weights = weights * offset + powers[power]
         with code.loop(rows) as row:
-            value = ComplexArray(arrays.series)[row * samples + index] * phasor
+            value = ComplexArray(arrays.series)[row * samples + index] * rotation
             target = arrays.grid.after((row * (size + _WIDTH) + place.cast("fptosi", INT64)) * 2).viewed(
                 floats
             )

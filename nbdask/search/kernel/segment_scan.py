@@ -21,9 +21,9 @@ from dataclasses import astuple, dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, Integers, aligned_floats
 from nbdask.phasor import phasor
 from nbdask.search.kernel.chirps import OCCUPIED, half_width, narrowest_chirps, periodic_square
@@ -122,12 +122,12 @@ def sum_segments(
     least, greatest = patch.shifts(patch.offsets)
     starts = (patch.outputs.start + least) // 2 * 2
     windows = math.ceil((stop + greatest - starts).max() / (2 * kept))
-    length = 2 * fourier.next_fast_len(windows * kept // 2 + margin + run_margin)
+    length = 2 * scipy.fft.next_fast_len(windows * kept // 2 + margin + run_margin)
     spectra = np.empty((len(starts), 2, length), np.complex64)
     for segment, first in enumerate(patch.origin + patch.step * (starts - 2 * (margin + run_margin))):
         spectra[segment] = transform(segment, first, 2 * patch.step, length)
     if farthest:
-        spectra = fourier.ifft(spectra, overwrite_x=True)
+        spectra = scipy.fft.ifft(spectra, overwrite_x=True)
         cycles = sweep / OCCUPIED / 2 * periodic_square(np.square, 1.0, length)
 
     # The unused ends of the first and the last block read up to one block beyond the rows.
@@ -152,11 +152,11 @@ def sum_segments(
         chirp = phasor(-centre * cycles) if farthest else None
         for start in range(0, len(spectra), _BATCH):
             own = spectra[start : start + _BATCH]
-            chirped = own if chirp is None else fourier.fft(own * chirp, overwrite_x=True)
+            chirped = own if chirp is None else scipy.fft.fft(own * chirp, overwrite_x=True)
             views = sliding_window_view(chirped[..., run_margin:], WINDOW, axis=2)[
                 :, :, : windows * kept : kept
             ]
-            series[start : start + _BATCH] = fourier.ifft(views)
+            series[start : start + _BATCH] = scipy.fft.ifft(views)
         for number, own_chirps in enumerate(chirps):
             row = centre - run_rows // 2 + number * pairs
             used = slice(*np.searchsorted(patch.rows, [row, row + pairs]))

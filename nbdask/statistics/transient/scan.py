@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
-from nbdask import fourier
 from nbdask.arrays import Complexes, Floats, Integers
 from nbdask.phasor import phasor
 from nbdask.physics.windows import Window
@@ -47,7 +47,7 @@ def scan_rung(data: EvenSeries, ladder: Ladder, number: int, edges: Floats) -> F
     rung, windows = ladder.rungs[number], ladder.windows
     envelope = data.envelope(Window(windows.shape, 0.0, rung.duration), rung.span)
     # Lengths with no prime factor above 5 are up to twice as fast as the others of `next_fast_len`.
-    length = fourier.next_fast_len(2 * len(envelope), real=True)
+    length = scipy.fft.next_fast_len(2 * len(envelope), real=True)
     period, starts = length * data.step, data.indices(data.onsets[number])
     mixings = data.mixings(starts, envelope, windows.least_seconds)
     middles = data.start + data.step * (starts + len(envelope) // 2)
@@ -98,9 +98,11 @@ class _Chirp:
         """If this is the only a as well as the only b, the windows may be overwritten."""
         # The middle of an axis is zero to within rounding.
         if abs(quadratic) * self.period**2 < 1e-9 and abs(self.cubic) * self.period**3 < 1e-9:
-            return fourier.fft(padded, overwrite_x=is_only and self.is_only)
+            return scipy.fft.fft(padded, overwrite_x=is_only and self.is_only)
         time = np.fft.fftfreq(self.length, 1 / self.period)
-        return fourier.fft(padded * phasor(-time * time * (quadratic + self.cubic * time)), overwrite_x=True)
+        return scipy.fft.fft(
+            padded * phasor(-time * time * (quadratic + self.cubic * time)), overwrite_x=True
+        )
 
 
 def powers(spectra: Complexes, bins: range) -> Floats:
