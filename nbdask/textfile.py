@@ -20,13 +20,6 @@ _MARKS = (
 #: A gzip file may unpack to this many times its size, or to this many bytes if that is more. Measured numbers
 #: shrink by a factor of 2 to 5. Parsing takes up to 15 times the memory of the text.
 MAX_GZIP_RATIO, _ANY_GZIP_BYTES = 30, 16_000_000
-#: The parts of one dotted TOML key. The parser's time grows as the square of their number.
-MAX_KEY_PARTS = 16
-_TOML_TEXT = re.compile(
-    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|'
-    r"'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
-    re.DOTALL,
-)
 # What editors and word processors substitute for plain characters.
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u2212": "-", "\u2013": "-"}
 
@@ -61,15 +54,15 @@ def read_text(path: str | os.PathLike[str], kind: str, max_bytes: int, legacy: s
 def read_toml(path: str, kind: str, max_bytes: int) -> dict[str, Any]:
     """The content of a TOML file. Its strings may be names or paths, so no legacy encoding is guessed."""
     text = read_text(path, kind, max_bytes, legacy="utf-8")
-    _refuse_long_keys(text, path)
     try:
         content = tomllib.loads(text)
+        strings = repr(content)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path}: this is not valid TOML: {error}. Write each line as key = 4 or key = "text", in '
             "straight quotes, and save it as UTF-8."
         ) from error
-    if garbled := re.search("[^'\"]{0,30}\ufffd[^'\"]{0,30}", repr(content)):
+    if garbled := re.search("[^'\"]{0,30}\ufffd[^'\"]{0,30}", strings):
         raise InputError(f"{path}: {garbled[0]!r} is in an unknown encoding. Save the file as UTF-8.")
     return content
 
@@ -85,18 +78,6 @@ def _unpack(file: BinaryIO, path: str, max_bytes: int) -> bytes:
             "limit. If it is the right file, unpack it with gunzip first."
         )
     return raw
-
-
-def _refuse_long_keys(text: str, path: str) -> None:
-    bare = _TOML_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
-    for number, line in enumerate(bare.split("\n"), 1):
-        if line.count(".") >= MAX_KEY_PARTS and any(
-            part.count(".") >= MAX_KEY_PARTS for part in re.split("[=,]", line)
-        ):
-            raise InputError(
-                f"{path}, line {number}: a key is over the limit of {MAX_KEY_PARTS} dotted parts. "
-                "Correct the line, and put text in quotes."
-            )
 
 
 def wide_encoding(raw: bytes) -> str | None:

@@ -25,15 +25,9 @@ def test_a_table_that_is_too_long_or_too_wide_is_refused(piece, count):
         parse_table(piece * count, "table")
 
 
-@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "a = {{ b = 1, {} = 1 }}"])
-@pytest.mark.parametrize("part", ["a.", '"a,=" . ', "'#'."])
-def test_a_long_dotted_key_is_refused(tmp_path, form, part):
-    (path := tmp_path / "a.toml").write_text('text = """\n\'"""\n' + form.format(part * 50_000 + "z"))
-    with pytest.raises(InputError, match="line 3: a key is over the limit of 16"):
-        read_toml(str(path), "file", 10**6)
-
-
-def test_dots_in_values_and_comments_are_not_keys(tmp_path):
-    dots = "a." * 40
-    (path := tmp_path / "a.toml").write_text(f'a.b = "{dots}" # {dots}\nc = {[0.5] * 40}\n')
-    assert read_toml(str(path), "file", 10**6) == {"a": {"b": dots}, "c": [0.5] * 40}
+def test_a_long_dotted_key_is_read(tmp_path):
+    (path := tmp_path / "a.toml").write_text("a." * 40 + "z = 1")
+    content = read_toml(str(path), "file", 10**6)
+    for _ in range(40):
+        content = content["a"]
+    assert content == {"z": 1}

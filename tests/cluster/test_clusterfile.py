@@ -36,6 +36,8 @@ def test_a_printed_template_is_read_however_it_is_saved_and_with_every_key_in_us
         ("cores = 0", "whole number from 1"),
         ("cores = true", "whole number from 1"),
         ("memory = 4 GB", r"not valid TOML.*line 4"),
+        # Whether this is too deep for Python depends on its version.
+        pytest.param(f"[{'a.' * 1500}z]", "(not valid TOML|unknown slurm key)", id="deep"),
         ('partition = "a\\n#SBATCH --exclusive"', "a name of letters"),
         ('options = ["--qos=a\\ntouch ran"]', "on one line"),
         ('interface = "lo"', "Keep one"),
