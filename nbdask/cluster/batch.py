@@ -22,15 +22,14 @@ from distributed.utils import get_ip_interface
 from nbdask.cluster import dashboard
 from nbdask.cluster.clusterfile import ClusterFile
 from nbdask.cluster.environment import exports
-from nbdask.cluster.fleet import Fleet
 from nbdask.cluster.htcondor import HTCondor
-from nbdask.cluster.jobs import ENVIRONMENT, SCRIPT, Batch, CommandError
+from nbdask.cluster.jobs import CERTIFICATE, ENVIRONMENT, KEY, SCRIPT, Batch, CommandError, security_in
 from nbdask.cluster.notices import say
-from nbdask.cluster.preflight import Crew
+from nbdask.cluster.preflight import Workers
+from nbdask.cluster.relay import Relay
 from nbdask.cluster.running import Scheduler
+from nbdask.cluster.scaling import JobScaler
 from nbdask.cluster.slurm import Slurm
-from nbdask.cluster.switchboard import Switchboard
-from nbdask.cluster.worker import CERTIFICATE, KEY, security_in
 from nbdask.errors import InputError
 
 _SYSTEMS: dict[str, type[Batch]] = {"slurm": Slurm, "htcondor": HTCondor}
@@ -49,14 +48,14 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
         batch = stack.enter_context(_private_folder(file, cores))
         cluster = stack.enter_context(_start_scheduler(batch, host))
         stack.callback(_cancel_jobs, batch)
-        Switchboard(cluster.scheduler)
+        Relay(cluster.scheduler)
         page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
-        fleet = Fleet(cluster.scheduler, batch, jobs)
-        stack.callback(cluster.sync, fleet.end)
-        cluster.sync(fleet.begin)
+        scaler = JobScaler(cluster.scheduler, batch, jobs)
+        stack.callback(cluster.sync, scaler.end)
+        cluster.sync(scaler.begin)
         advice = "Change what the cluster file asks for, or raise wait if the queue is only busy."
-        yield Scheduler(client, page, Crew(client, file.path, file.wait, advice, fleet))
+        yield Scheduler(client, page, Workers(client, file.path, file.wait, advice, scaler))
 
 
 def describe(file: ClusterFile) -> str:

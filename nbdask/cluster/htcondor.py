@@ -5,8 +5,7 @@ import re
 from collections.abc import Collection
 from functools import cached_property
 
-from nbdask.cluster.jobs import ENVIRONMENT, LOG_START, SCRIPT, Batch, CommandError, State
-from nbdask.cluster.worker import CERTIFICATE, KEY
+from nbdask.cluster.jobs import CERTIFICATE, ENVIRONMENT, KEY, LOG_START, SCRIPT, Batch, CommandError, State
 
 #: How LIGO's pools mark the machines that mount the shared home folders.
 _SHARED_HOME = "TARGET.EPNFS =?= True"
@@ -75,7 +74,7 @@ class HTCondor(Batch):
         found = (line.removeprefix(LOG_START) for line in self.log(worker) if line.startswith(LOG_START))
         return next(found, "").strip()
 
-    def keep_off(self, avoided: Collection[str], waiting: Collection[str]) -> None:
+    def exclude_machines(self, avoided: Collection[str], waiting: Collection[str]) -> None:
         self.call(["condor_qedit", *self._filter, "NbdaskAvoided", _string_list(avoided)])
 
     def has_other_machines(self, avoided: Collection[str]) -> bool:

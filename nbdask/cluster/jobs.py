@@ -14,13 +14,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple
 
+from distributed import Security
+
+from nbdask.cluster.admission import MACHINE, software
 from nbdask.cluster.clusterfile import ClusterFile
-from nbdask.cluster.worker import MACHINE, software
 
 SCRIPT, ENVIRONMENT = "worker.sh", "environment.sh"
+KEY, CERTIFICATE = "key.pem", "certificate.pem"
 #: The first line of a job's log starts with this, and ends with the machine's name.
 LOG_START = "This job runs on"
 _COMMAND_SECONDS = 120
+
+
+def security_in(folder: str) -> Security:
+    """Mutual TLS, in which every party holds the one certificate that the others accept."""
+    # Not the paths: Dask would take one that has a line break in it for the key itself.
+    key, certificate = Path(folder, KEY).read_text(), Path(folder, CERTIFICATE).read_text()
+    files = {"tls_ca_file": certificate}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_key": key, f"tls_{role}_cert": certificate}
+    return Security(require_encryption=True, **files)
 
 
 class CommandError(RuntimeError):
@@ -136,7 +149,7 @@ class Batch(ABC):
         """Return the machine on which a job ended, or an empty string if that is not known."""
 
     @abstractmethod
-    def keep_off(self, avoided: Collection[str], waiting: Collection[str]) -> None:
+    def exclude_machines(self, avoided: Collection[str], waiting: Collection[str]) -> None:
         """Keep the jobs that are already waiting off these machines."""
 
     def has_other_machines(self, avoided: Collection[str]) -> bool:

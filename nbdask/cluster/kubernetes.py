@@ -13,7 +13,7 @@ from kr8s.objects import NetworkPolicy
 from nbdask.cluster.clusterfile import ClusterFile, template
 from nbdask.cluster.dashboard import serve_page
 from nbdask.cluster.notices import announce
-from nbdask.cluster.preflight import Crew
+from nbdask.cluster.preflight import Workers
 from nbdask.cluster.running import Scheduler
 from nbdask.errors import InputError
 
@@ -75,4 +75,4 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
             ) from error
         advice = "Find the reason with kubectl describe pods, or increase wait."
         page = stack.enter_context(serve_page(client))
-        yield Scheduler(client, page, Crew(client, file.path, file.wait, advice))
+        yield Scheduler(client, page, Workers(client, file.path, file.wait, advice))

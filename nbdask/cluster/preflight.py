@@ -9,17 +9,25 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from distributed.comm import get_address_host_port
+
+from nbdask.cluster.admission import (
+    Admission,
+    ForwardWarnings,
+    Refusal,
+    Requirements,
+    inputs_of,
+    probe_name,
+    software,
+)
 from nbdask.cluster.notices import say
+from nbdask.cluster.scaling import MAX_BAD_MACHINES, JobScaler
 from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.io.sources.data import Data
 from nbdask.version import __version__
-
-if TYPE_CHECKING:
-    from nbdask.cluster.admission import Needs
-    from nbdask.cluster.fleet import Fleet
 
 #: While there is no worker, that is said after the first time, when the reason changes but not more often
 #: than the second, and otherwise at intervals of the third.
@@ -29,8 +37,8 @@ _REACH_SECONDS = 5.0
 
 
 @dataclass
-class Crew:
-    """A monitor of the workers of a cluster."""
+class Workers:
+    """The workers of a cluster, as the client sees them."""
 
     client: Any
     #: The cluster file or the address, for messages.
@@ -38,12 +46,12 @@ class Crew:
     #: The longest time to wait without any worker, in seconds, and what to tell the user after that.
     timeout: float
     advice: str
-    #: The batch jobs, if nbdask submits them. It can then replace a worker that is not fit.
-    fleet: "Fleet | None" = None
+    #: The batch jobs, if nbdask submits them. It can then replace a worker that fails the check.
+    jobs: JobScaler | None = None
     _waiting_since: float | None = field(default=None, init=False)
     #: The time and the text of the last notice.
     _notice: tuple[float, str] = field(default=(0.0, ""), init=False)
-    _relay: str | None = field(default=None, init=False)
+    _warnings_plugin: str | None = field(default=None, init=False)
     _refused_machines: set[str] = field(default_factory=set, init=False)
 
     def watch(self) -> bool:
@@ -79,39 +87,35 @@ class Crew:
     @contextlib.contextmanager
     def admit(self, folder_url: str | None, data: Data | None = None) -> Iterator[None]:
         """Wait for a worker that can use the folder and read the data, and check all that join later."""
-        from nbdask.cluster.admission import Admission, Needs, inputs_of, probe_name
-        from nbdask.cluster.warning_relay import WarningRelay
-        from nbdask.cluster.worker import software
-
         folder, name = Location.of(folder_url) if folder_url else None, f"nbdask-{uuid.uuid4().hex}"
-        needs = Needs(software(), folder, probe_name(), inputs_of(data, folder) if data else ())
+        required = Requirements(software(), folder, probe_name(), inputs_of(data, folder) if data else ())
         with contextlib.ExitStack() as stack:
             if folder:
-                folder.write(needs.probe, b"nbdask")
-                stack.callback(_quietly, folder.remove, needs.probe)
+                folder.write(required.probe, b"nbdask")
+                stack.callback(_quietly, folder.remove, required.probe)
             try:
-                admitted = self._wait_for_fit_workers(needs)
+                admitted = self._wait_for_usable_workers(required)
             except InputError:
-                if self.fleet and self._refused_machines:
+                if self.jobs and self._refused_machines:
                     self._refused_machines.clear()
-                    self.client.sync(self.fleet.forgive)
+                    self.client.sync(self.jobs.retry_machines)
                 raise
             self.client.subscribe_topic(name, self._on_late_refusal)
             stack.callback(_quietly, self.client.unsubscribe_topic, name)
             stack.callback(self._unregister, name)
-            self._register(Admission(needs, admitted, name), name)
-            if self._relay is None:
-                self._relay = f"{name}-warnings"
-                self._register(WarningRelay(), self._relay)
+            self._register(Admission(required, admitted, name), name)
+            if self._warnings_plugin is None:
+                self._warnings_plugin = f"{name}-warnings"
+                self._register(ForwardWarnings(), self._warnings_plugin)
             yield
 
     def close(self) -> None:
         """Remove the plugin from workers that keep running after the search."""
-        if self._relay:
-            self._unregister(self._relay)
+        if self._warnings_plugin:
+            self._unregister(self._warnings_plugin)
 
     def _status(self) -> str:
-        return self.fleet.status() if self.fleet else "none has joined"
+        return self.jobs.status() if self.jobs else "none has joined"
 
     def _register(self, plugin: Any, name: str) -> None:
         # A worker may leave meanwhile. The others, and those that join later, still get the plugin.
@@ -130,19 +134,16 @@ class Crew:
                 time.sleep(0.2)
             dummy_task.release()
 
-    def _wait_for_fit_workers(self, needs: "Needs") -> list[str]:
+    def _wait_for_usable_workers(self, required: Requirements) -> list[str]:
         """Return the addresses of the workers that pass the check. There is at least one."""
-        from nbdask.cluster.admission import Refusal
-        from nbdask.cluster.fleet import MAX_BAD_MACHINES
-
         refused = 0
         while True:
             self._wait_for_worker()
-            if not self.fleet:
+            if not self.jobs:
                 # A batch job checks both before it joins.
                 self._check_reach()
                 self._check_versions()
-            answers = self.client.run(needs.examine, on_error="return")
+            answers = self.client.run(required.check, on_error="return")
             # An OSError means that a worker has just left.
             if errors := [
                 each
@@ -154,12 +155,12 @@ class Crew:
             admitted = [address for address, each in answers.items() if each is None]
             refused += bool(failed)
             # The workers of a running cluster are not ours to stop for what may be a mistake in --out.
-            if failed and (not self.fleet or (refused >= MAX_BAD_MACHINES and not admitted)):
+            if failed and (not self.jobs or (refused >= MAX_BAD_MACHINES and not admitted)):
                 address, refusal = next(iter(failed.items()))
                 raise InputError(
                     f"{self.name}: {len(failed)} of {len(answers)} workers cannot use "
-                    f"{needs.folder.url if needs.folder else 'the data'}: {address} {refusal.reason} "
-                    f"{self._cure(refusal.reason)}"
+                    f"{required.folder.url if required.folder else 'the data'}: {address} {refusal.reason} "
+                    f"{self._advice_for(refusal.reason)}"
                 )
             for address, refusal in failed.items():
                 self.client.sync(self._refuse, address, refusal.machine, refusal.reason)
@@ -170,15 +171,15 @@ class Crew:
         await self._refuse(*event[1])
 
     async def _refuse(self, address: str, machine: str, reason: str) -> None:
-        why = f"The worker on {machine} {reason} {self._cure(reason)}"
+        why = f"The worker on {machine} {reason} {self._advice_for(reason)}"
         if machine not in self._refused_machines:
             self._refused_machines.add(machine)
-            action = f"no more jobs are sent to {machine}" if self.fleet else "a worker was stopped"
+            action = f"no more jobs are sent to {machine}" if self.jobs else "a worker was stopped"
             say(f"warning: {self.name}: {action}. {why}")
-        if self.fleet:
-            await self.fleet.refuse(address, machine, why)
+        if self.jobs:
+            await self.jobs.refuse(address, machine, why)
 
-    def _cure(self, reason: str) -> str:
+    def _advice_for(self, reason: str) -> str:
         if "://" in reason and "credentials" in reason:
             return (
                 "The cluster file gives workers credentials with inherit (HTCondor) or secret (Kubernetes)."
@@ -231,7 +232,6 @@ class Crew:
 
 async def _unreachable(addresses: list[str]) -> list[str]:
     """Run on the scheduler. Return the addresses at which no connection is accepted."""
-    from distributed.comm import get_address_host_port
 
     async def accepts(address: str) -> bool:
         try:

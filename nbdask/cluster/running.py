@@ -4,21 +4,19 @@ import contextlib
 import queue
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from nbdask.cluster.board import Board
+from nbdask.cluster.dashboard import Page
 from nbdask.cluster.monitor import Monitor
 from nbdask.cluster.notices import announce, progress_bar, say
-from nbdask.cluster.preflight import Crew
+from nbdask.cluster.preflight import Workers
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
-
-if TYPE_CHECKING:
-    from nbdask.cluster.dashboard import Page
 
 
 @dataclass(frozen=True)
@@ -27,9 +25,9 @@ class Scheduler:
 
     #: A `distributed.Client`, or None for Dask's threaded scheduler.
     client: Any = None
-    page: "Page | None" = None
+    page: Page | None = None
     #: The workers, unless they are in this process.
-    crew: Crew | None = None
+    workers: Workers | None = None
 
     @property
     def dashboard(self) -> str | None:
@@ -51,9 +49,9 @@ class Scheduler:
     def admit(self, folder_url: str | None, data: Data | None = None) -> Iterator[None]:
         """As `check`, and also check every worker that joins within the block. Each must see ``data``."""
         with contextlib.ExitStack() as stack:
-            if self.crew:
+            if self.workers:
                 with self.phase("Waiting for workers", progress=False):
-                    stack.enter_context(self.crew.admit(folder_url, data))
+                    stack.enter_context(self.workers.admit(folder_url, data))
             yield
 
     @contextlib.contextmanager
@@ -107,8 +105,8 @@ class Scheduler:
                 try:
                     ready = [finished.get(timeout=1)]
                 except queue.Empty:
-                    if self.crew:
-                        self.crew.watch()
+                    if self.workers:
+                        self.workers.watch()
                     continue
                 ready += [finished.get() for _ in range(finished.qsize())]
                 for key, result in zip(ready, self.client.gather([waiting[k] for k in ready]), strict=True):

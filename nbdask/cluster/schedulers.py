@@ -1,18 +1,40 @@
 """``--scheduler``: start or connect to a scheduler, and make it Dask's default while it is open."""
 
 import contextlib
+import logging
 import os
-import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from typing import Any
 
 import dask
+import distributed
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
+from distributed import Client, KilledWorker, SpecCluster, Worker
+from distributed.comm import get_address_host_port
+from distributed.scheduler import NoWorkerError
 from threadpoolctl import threadpool_limits
 
+from nbdask.cluster import dashboard
+from nbdask.cluster.dashboard import LOOPBACK, serve_page
+from nbdask.cluster.preflight import Workers
 from nbdask.cluster.running import Scheduler
-from nbdask.errors import InputError
+from nbdask.cluster.submission import submit
+from nbdask.errors import InputError, InputWarning
 
+_CONNECT_SECONDS, _WORKER_TIMEOUT_SECONDS = 10.0, 60.0
+_LOW_OVERHEAD_CONFIG: dict[str, Any] = {
+    **dashboard.BARE_CONFIG,
+    "distributed.worker.http.routes": [],
+    # These wake a thread many times a second, and take the GIL from the tasks.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    # Do not declare the only worker dead after the computer has been suspended.
+    "distributed.scheduler.worker-ttl": None,
+}
 #: The schedulers that are open, innermost last.
 _OPEN: list[Scheduler] = []
 
@@ -66,17 +88,11 @@ def _start(choice: str, workers: int | None) -> AbstractContextManager[Scheduler
     if choice == "threads":
         return _threads(workers or CPU_COUNT)
     if choice == "local":
-        from nbdask.cluster.local import open_local
-
-        return open_local(workers or CPU_COUNT)
+        return _local(workers or CPU_COUNT)
     if choice.lower().endswith(".toml") or os.path.isfile(choice):
-        from nbdask.cluster.submission import submit
-
         return submit(choice, workers)
     if ":" in choice:
-        from nbdask.cluster.joining import join
-
-        return join(choice, workers)
+        return _join(choice, workers)
     raise InputError(
         f"--scheduler is {choice!r}. Use local, threads, an address such as tcp://host:8786, or a cluster "
         "file. To make one: nbdask cluster slurm > slurm.toml (or htcondor, or kubernetes)."
@@ -90,6 +106,69 @@ def _threads(cores: int) -> Iterator[Scheduler]:
 
 
 @contextlib.contextmanager
+def _local(cores: int) -> Iterator[Scheduler]:
+    """Start a cluster with one worker that has ``cores`` threads.
+
+    The kernels release the GIL, so threads can use every core. Unlike processes, they share the data and
+    start immediately.
+    """
+    where = {"host": LOOPBACK, "protocol": "tcp"}
+    scheduler = {"cls": distributed.Scheduler, "options": {**where, **dashboard.BARE_OPTIONS}}
+    options = {**where, "nthreads": cores, "memory_limit": 0, "dashboard_address": f"{LOOPBACK}:0"}
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(_LOW_OVERHEAD_CONFIG))
+        workers = {"local": {"cls": Worker, "options": options}}
+        cluster = stack.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
+        page = cluster.sync(dashboard.add_page, cluster.scheduler)
+        client = stack.enter_context(Client(cluster))
+        # Dask delays messages by up to 10 ms to send them in batches. A small search waits for dozens of
+        # them. These attributes are not documented, and if they change, the search is only slower.
+        with contextlib.suppress(AttributeError):
+            for stream in (client.scheduler_comm, *cluster.scheduler.client_comms.values()):
+                stream.interval = 0.001
+        yield Scheduler(client, page)
+
+
+@contextlib.contextmanager
+def _join(address: str, workers: int | None) -> Iterator[Scheduler]:
+    with _connect(address) as client, serve_page(client) as page:
+        cores = sum(client.nthreads().values())
+        if workers and cores > workers:
+            message = f"--workers {workers} cannot shrink a running cluster: {address} has {cores} cores."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        with _existing_workers(client, address) as monitor:
+            yield Scheduler(client, page, monitor)
+
+
+def _existing_workers(client: Client, name: str) -> contextlib.AbstractContextManager[Workers]:
+    """Monitor the workers of a cluster that nbdask did not start, and restore them on exit."""
+    timeout = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout"))
+    advice = "Start workers for it, or wait longer with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
+    return contextlib.closing(Workers(client, name, timeout or _WORKER_TIMEOUT_SECONDS, advice))
+
+
+def _connect(address: str) -> Client:
+    try:
+        host, port = get_address_host_port(address)
+        if not host or not 0 < port < 65536:
+            raise ValueError("no host and port")
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"--scheduler {address} is not a scheduler's address ({error}). Write it as tcp://host:8786."
+        ) from error
+    timeout = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _CONNECT_SECONDS)
+    try:
+        return Client(address, timeout=timeout)
+    except (OSError, TypeError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".") or "no answer"
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {reason}. "
+            "Check the address and that the scheduler is running. For tls://, name the certificates in "
+            "Dask's configuration, under distributed.comm.tls."
+        ) from error
+
+
+@contextlib.contextmanager
 def _current(workers: int | None) -> Iterator[Scheduler]:
     """Use the scheduler that Dask is already using."""
     client = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -99,9 +178,7 @@ def _current(workers: int | None) -> Iterator[Scheduler]:
     elif ours := [each for each in _OPEN if each.client is client]:
         yield ours[-1]
     else:
-        from nbdask.cluster.joining import existing_workers
-
-        with existing_workers(client, client.scheduler.address) as monitor:
+        with _existing_workers(client, client.scheduler.address) as monitor:
             yield Scheduler(client, None, monitor)
 
 
@@ -111,16 +188,16 @@ def _explain_worker_errors(scheduler: Scheduler) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if scheduler.crew is None:
+        if scheduler.workers is None:
             raise
-        dask_errors = sys.modules["distributed.scheduler"]
-        if isinstance(error, dask_errors.KilledWorker):
+        if isinstance(error, KilledWorker):
             raise InputError(
-                f"{scheduler.crew.name}: every worker that tried the task {dask.utils.key_split(error.task)} "
-                "died. Give the workers more memory or a longer wall time, and run the same command again."
+                f"{scheduler.workers.name}: every worker that tried the task "
+                f"{dask.utils.key_split(error.task)} died. Give the workers more memory or a longer wall "
+                "time, and run the same command again."
             ) from error
-        if isinstance(error, dask_errors.NoWorkerError):
-            raise scheduler.crew.timeout_error() from error
+        if isinstance(error, NoWorkerError):
+            raise scheduler.workers.timeout_error() from error
         if not isinstance(error, InputError):
-            scheduler.crew.watch()
+            scheduler.workers.watch()
         raise

@@ -62,7 +62,7 @@ class Slurm(Batch):
         states = "--states=FAILED,COMPLETED,NODE_FAIL,BOOT_FAIL"
         return self.call(["squeue", "--noheader", "--format=%N", states, f"--jobs={job}"]).strip()
 
-    def keep_off(self, avoided: Collection[str], waiting: Collection[str]) -> None:
+    def exclude_machines(self, avoided: Collection[str], waiting: Collection[str]) -> None:
         self.call(
             ["scontrol", "update", f"JobId={','.join(waiting)}", f"ExcNodeList={self._excluded(avoided)}"]
         )

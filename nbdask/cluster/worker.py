@@ -4,43 +4,19 @@ import argparse
 import asyncio
 import contextlib
 import os
-import socket
-import sys
-from pathlib import Path
 from typing import Any
 
-from distributed import Security, Worker
+from distributed import Worker
 from distributed.comm import get_address_host
 from distributed.comm.registry import backends
 from distributed.utils import get_ip
 
-from nbdask.cluster import switchboard
-from nbdask.version import __version__
+from nbdask.cluster import relay
+from nbdask.cluster.admission import machine_name, software
+from nbdask.cluster.jobs import security_in
 
-KEY, CERTIFICATE = "key.pem", "certificate.pem"
-#: The variable that holds the batch system's name for a job's machine.
-MACHINE = "NBDASK_MACHINE"
 #: A worker that cannot reach its scheduler gives its job back after this long.
 _CONNECT_SECONDS = 60
-
-
-def software() -> str:
-    """Return the versions that must be the same in every process of a search."""
-    return f"nbdask {__version__} on {sys.implementation.cache_tag}"
-
-
-def machine_name() -> str:
-    return os.environ.get(MACHINE) or socket.gethostname()
-
-
-def security_in(folder: str) -> Security:
-    """Mutual TLS, in which every party holds the one certificate that the others accept."""
-    # Not the paths: Dask would take one that has a line break in it for the key itself.
-    key, certificate = Path(folder, KEY).read_text(), Path(folder, CERTIFICATE).read_text()
-    files = {"tls_ca_file": certificate}
-    for role in ("client", "scheduler", "worker"):
-        files |= {f"tls_{role}_key": key, f"tls_{role}_cert": certificate}
-    return Security(require_encryption=True, **files)
 
 
 async def _is_reachable(scheduler: str, host: str, ports: str, options: dict[str, Any]) -> bool:
@@ -61,7 +37,7 @@ async def _is_reachable(scheduler: str, host: str, ports: str, options: dict[str
     with contextlib.closing(server):
         address = {"host": host, "port": server.sockets[0].getsockname()[1]}
         request = {"op": "nbdask_greet", "greeting": greeting, **address}
-        comm, is_reachable = await switchboard.ask(scheduler, request, timeout=_CONNECT_SECONDS, **options)
+        comm, is_reachable = await relay.ask(scheduler, request, timeout=_CONNECT_SECONDS, **options)
     await comm.close()
     return bool(is_reachable)
 
@@ -74,8 +50,8 @@ async def _work(args: argparse.Namespace) -> None:
     is_reachable = await _is_reachable(args.scheduler, host, args.ports, options)
     if not is_reachable:
         print(f"{host} accepts no connection, so this worker is reached through the scheduler.", flush=True)
-    backends["tls"] = switchboard.DetourBackend(args.scheduler, always=not is_reachable)
-    backends[switchboard.SCHEME] = switchboard.RelayBackend(args.name, args.scheduler, options)
+    backends["tls"] = relay.DetourBackend(args.scheduler, always=not is_reachable)
+    backends[relay.SCHEME] = relay.RelayBackend(args.name, args.scheduler, options)
     async with Worker(
         args.scheduler,
         name=args.name,
@@ -83,7 +59,7 @@ async def _work(args: argparse.Namespace) -> None:
         security=security,
         host=host,
         port=args.ports if is_reachable else 0,
-        protocol="tls" if is_reachable else switchboard.SCHEME,
+        protocol="tls" if is_reachable else relay.SCHEME,
         startup_information={"machine": lambda _: machine_name()},
         dashboard_address="127.0.0.1:0",
         # The batch system enforces the limit. Dask would pause near it, perhaps for ever.

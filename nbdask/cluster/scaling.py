@@ -44,21 +44,21 @@ class _Job:
     ending: bool = False
 
 
-class Fleet(SchedulerPlugin):
+class JobScaler(SchedulerPlugin):
     """The jobs of one run. Except for `status`, the methods run in the scheduler's event loop."""
 
-    def __init__(self, scheduler: Any, batch: Batch, most: int) -> None:
-        self._scheduler, self._batch, self._most = scheduler, batch, most
+    def __init__(self, scheduler: Any, batch: Batch, max_jobs: int) -> None:
+        self._scheduler, self._batch = scheduler, batch
         self._jobs: dict[str, _Job] = {}
         self._names = (f"worker-{number}" for number in itertools.count())
         #: The names of the workers that are connected, by address.
         self._workers: dict[str, str] = {}
         #: The machines from which a worker has joined, and the reason why each of the others is avoided.
-        self._proven: set[str] = set()
+        self._usable: set[str] = set()
         self._avoided: dict[str, str] = {}
         self._queue: dict[str, State] = {}
         self._explanation = ""
-        self._failures, self._limit = 0, most
+        self._failures, self._limit = 0, max_jobs
         self._fatal_error: str | None = None
         self._warnings: set[str] = set()
         self._tasks: set[asyncio.Task[None]] = set()
@@ -67,7 +67,7 @@ class Fleet(SchedulerPlugin):
         self._closing = False
 
     async def begin(self) -> None:
-        self._scheduler.add_plugin(self, name="nbdask-fleet")
+        self._scheduler.add_plugin(self, name="nbdask-jobs")
         self._scheduler.no_workers_timeout = self._batch.file.wait
         self._loops = [self._spawn(self._scale()), self._spawn(self._poll_queue())]
 
@@ -87,12 +87,12 @@ class Fleet(SchedulerPlugin):
         return ". ".join(filter(None, [states or "submitting a job", self._explanation]))
 
     async def refuse(self, address: str, machine: str, reason: str) -> None:
-        """Drop a worker that cannot take part in the search, and keep off its machine."""
+        """Drop a worker that cannot take part in the search, and send no more jobs to its machine."""
         # As the removal is expected, it does not count against the tasks that the worker was given.
         await self._scheduler.remove_worker(address, stimulus_id="nbdask-refusal", expected=True)
         await self._avoid(machine, reason)
 
-    async def forgive(self) -> None:
+    async def retry_machines(self) -> None:
         """Try every machine again, because the next search may have another folder."""
         self._avoided.clear()
         self._fatal_error, self._failures = None, 0
@@ -101,7 +101,7 @@ class Fleet(SchedulerPlugin):
     def add_worker(self, scheduler: Any, worker: str) -> None:
         state = scheduler.workers[worker]
         self._workers[worker] = state.name
-        self._proven.add(state.extra.get("machine", ""))
+        self._usable.add(state.extra.get("machine", ""))
         self._failures, self._explanation, self._queue = 0, "", {}
         if job := self._jobs.get(state.name):
             job.joined = True
@@ -162,7 +162,7 @@ class Fleet(SchedulerPlugin):
                 if self._failures >= _MAX_FAILURES:
                     self._give_up(f"{self._avoided.get(avoided[-1], '')}\nWithout that machine, {error}")
             else:
-                self._note_failure(f"{error}\nCorrect this in the cluster file.", certain=not self._proven)
+                self._note_failure(f"{error}\nCorrect this in the cluster file.", certain=not self._usable)
             # A busy batch system may reject a job now and accept it later.
             await asyncio.sleep(1)
             del self._jobs[job.name]
@@ -209,11 +209,11 @@ class Fleet(SchedulerPlugin):
         with contextlib.suppress(CommandError):
             machine = await self._ask(self._batch.machine_of, str(job.id), job.name)
         reason = self._describe_end(job, machine)
-        if not machine or machine in self._proven:
+        if not machine or machine in self._usable:
             self._note_failure(reason)
         elif machine not in self._avoided:
             await self._avoid(machine, reason)
-            if not self._proven and len(self._avoided) >= MAX_BAD_MACHINES:
+            if not self._usable and len(self._avoided) >= MAX_BAD_MACHINES:
                 self._give_up(reason)
             if not self._fatal_error:
                 self._warn(machine, f"no more jobs are sent to {machine}. {reason}")
@@ -236,7 +236,7 @@ class Fleet(SchedulerPlugin):
         with contextlib.suppress(CommandError):
             self._queue = await self._ask(self._batch.queued)
             if waiting := self._waiting():
-                await self._ask(self._batch.keep_off, avoided, waiting)
+                await self._ask(self._batch.exclude_machines, avoided, waiting)
         with contextlib.suppress(CommandError):
             if not self._workers and not await self._ask(self._batch.has_other_machines, avoided):
                 self._give_up(f"{reason}\nThe pool has no other machine that meets the requirements.")

@@ -1,8 +1,8 @@
 """Connections to workers that accept none, such as HTCondor's glide-ins behind a firewall or NAT.
 
-Such a worker has the address ``relay://NAME@SCHEDULER``, and keeps a line open to the scheduler. A caller
-connects to the scheduler instead. The scheduler rings the worker, which connects back, and the scheduler
-then copies bytes between the two. Both connections use the scheduler's one port, and its mutual TLS.
+Such a worker has the address ``relay://NAME@SCHEDULER``, and keeps a control connection to the scheduler. A
+caller connects to the scheduler instead. The scheduler asks the worker to connect back, and then copies bytes
+between the two. Both connections use the scheduler's one port, and its mutual TLS.
 
 This is a transport for Dask's communication layer, so the tasks and the graph are the same as elsewhere.
 """
@@ -26,17 +26,17 @@ _ANSWER_SECONDS = 30.0
 _BLOCK_BYTES = 2**20
 
 
-class Switchboard:
+class Relay:
     """The scheduler's side. Each handler's first parameter must be named ``comm`` for Dask to supply it."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler, self._numbers = scheduler, itertools.count()
-        self._lines: dict[str, Comm] = {}
-        #: For each call that is ringing: the worker's answer, and an event for the end of the call.
+        self._controls: dict[str, Comm] = {}
+        #: For each call in progress: the worker's answer, and an event for the end of the call.
         self._calls: dict[int, tuple[asyncio.Future[Comm], asyncio.Event]] = {}
         scheduler.handlers.update(
             nbdask_greet=self._greet,
-            nbdask_line=self._line,
+            nbdask_listen=self._listen,
             nbdask_call=self._call,
             nbdask_answer=self._answer,
         )
@@ -51,16 +51,16 @@ class Switchboard:
                     return await reader.readexactly(len(greeting)) == greeting
         return False
 
-    async def _line(self, comm: Comm, address: str) -> None:
-        self._lines[address] = comm
+    async def _listen(self, comm: Comm, address: str) -> None:
+        self._controls[address] = comm
         try:
             await comm.write(True)
             # The worker sends nothing, so this returns when it leaves.
             with contextlib.suppress(OSError):
                 await comm.read()
         finally:
-            if self._lines.get(address) is comm:
-                del self._lines[address]
+            if self._controls.get(address) is comm:
+                del self._controls[address]
 
     async def _call(self, comm: Comm, address: str) -> None:
         number, ended = next(self._numbers), asyncio.Event()
@@ -68,7 +68,7 @@ class Switchboard:
             # The caller sees the connection close if there is no answer.
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(_ANSWER_SECONDS):
-                    worker = await self._ring(address, number, ended)
+                    worker = await self._connect_to(address, number, ended)
                 try:
                     await comm.write(True)
                     await _splice(comm, worker)
@@ -79,10 +79,10 @@ class Switchboard:
             ended.set()
             comm.abort()
 
-    async def _ring(self, address: str, number: int, ended: asyncio.Event) -> Comm:
-        if address in self._lines:
+    async def _connect_to(self, address: str, number: int, ended: asyncio.Event) -> Comm:
+        if address in self._controls:
             self._calls[number] = asyncio.get_running_loop().create_future(), ended
-            await self._lines[address].write(number)
+            await self._controls[address].write(number)
             return await self._calls[number][0]
         if address.startswith("tls://") and address in self._scheduler.workers:
             return await TLSConnector().connect(
@@ -145,18 +145,18 @@ class _RelayListener(BaseListener):
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
-        request = {"op": "nbdask_line", "address": self.contact_address, "reply": False}
-        self._line, _ = await ask(self._backend.scheduler, request, **self._backend.options)
+        request = {"op": "nbdask_listen", "address": self.contact_address, "reply": False}
+        self._control, _ = await ask(self._backend.scheduler, request, **self._backend.options)
         self._waiting = asyncio.create_task(self._wait_for_calls())
 
     def stop(self) -> None:
         self._waiting.cancel()
-        self._line.abort()
+        self._control.abort()
 
     async def _wait_for_calls(self) -> None:
         with contextlib.suppress(OSError):
             while True:
-                task = asyncio.create_task(self._answer(await self._line.read()))
+                task = asyncio.create_task(self._answer(await self._control.read()))
                 self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
 
