@@ -10,30 +10,31 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.array as da
 import numpy as np
+import xarray as xr
+import zarr
 from dask.delayed import delayed
+from zarr.storage import MemoryStore
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.io.location import Location
+from nbdask.io.zarr_metadata import METADATA, group_attributes
 from nbdask.search.graph import whole
-from nbdask.search.labels import Field, Labelled, Variable, fields, label
+from nbdask.search.labels import Field, fields, label
 from nbdask.search.layout import ChunkIndex, Layout
 from nbdask.search.resampling import Chunk
-from nbdask.store import zarr_files
-from nbdask.store.zarr_files import METADATA, chunk_file, chunk_key, file_bytes, metadata_file
-
-if TYPE_CHECKING:
-    import dask.array as da
-    import xarray as xr
+from nbdask.store.chunk_files import CODECS, chunk_file, chunk_key, file_bytes, read_chunk, verified_checksum
 
 MARKS, _SCALES = "progress/finished", "noise_scales"
 _COORDINATE_CHUNK = 2**20
 #: The number of finished chunks that one task verifies.
 _CHECKED_TOGETHER = 16
+#: The metadata of the group ``progress`` hold only the token.
+_MAX_PROGRESS_BYTES = 10_000
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,8 @@ class GridStore:
 
     def exists(self) -> bool:
         """Return whether the store at this location was made for exactly this search."""
-        expected = metadata_file(zarr_files.group_metadata({"token": self.token}))
-        return self.location.read(f"progress/{METADATA}", len(expected)) == expected
+        content = self.location.read(f"progress/{METADATA}", _MAX_PROGRESS_BYTES) or b""
+        return group_attributes(content) == {"token": self.token}
 
     def confirm(self) -> None:
         """Raise `InputError` if the store is not there. A worker may see another disk, or outlive its run."""
@@ -93,7 +94,7 @@ class GridStore:
                 "replaced, or the worker cannot see this disk. Give a shared folder or a URL as --out."
             )
 
-    def open(self, *, peaks_only: bool = False) -> "xr.Dataset":
+    def open(self, *, peaks_only: bool = False) -> xr.Dataset:
         """Open the finished grid lazily. Reading a chunk that has since been damaged raises `InputError`.
 
         ``peaks_only`` omits the full grid and its frequency axis, which may be long.
@@ -112,25 +113,32 @@ class GridStore:
         coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.columns.count
         return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
 
-    def describe(self) -> tuple[Labelled, dict[str, Any]]:
-        """Return the grid's coordinates and attributes, and the Zarr metadata of its group's members."""
+    def describe(self, store: MemoryStore, group: str) -> None:
+        """Write the grid's metadata and coordinates, but none of its chunks, to a group of ``store``."""
         stored = {field.name: field for field in self._arrays(self.layout)}
-        zeros = {name: np.broadcast_to(np.zeros((), each.dtype), each.shape) for name, each in stored.items()}
-        blank, members = label(self.layout, self.statistic, zeros), {}
-        for name, variable in blank.variables.items():
-            others = [
-                other
-                for other, each in blank.coords.items()
-                if other not in each.dims and set(each.dims) <= set(variable.dims)
-            ]
-            members[name] = zarr_files.array_metadata(variable, stored[name].chunks, " ".join(others))
-        for name, variable in blank.coords.items():
-            even = [math.ceil(size / math.ceil(size / _COORDINATE_CHUNK)) for size in variable.data.shape]
-            members[name] = zarr_files.array_metadata(variable, even)
-        marks = np.broadcast_to(np.uint64(0), self.layout.chunk_counts)
-        members[MARKS] = zarr_files.array_metadata(Variable(("row", "column", "layer"), marks, {}), (1, 1, 1))
-        members["progress"] = zarr_files.group_metadata({"token": self.token})
-        return blank, members
+        empty = {name: da.empty(each.shape, dtype=each.dtype, chunks=-1) for name, each in stored.items()}
+        blank = label(self.layout, self.statistic, empty).to_dataset()
+        # A chunk that was never written reads as NaN.
+        encoding = {
+            name: {**CODECS, "chunks": each.chunks, "fill_value": np.nan} for name, each in stored.items()
+        }
+        for name, coordinate in blank.coords.items():
+            even = tuple(math.ceil(size / math.ceil(size / _COORDINATE_CHUNK)) for size in coordinate.shape)
+            encoding[str(name)] = {**CODECS, "chunks": even}
+        blank.to_zarr(
+            store, group=group, mode="a", encoding=encoding, compute=False, consolidated=False, zarr_format=3
+        )
+        progress = zarr.create_group(
+            store, path=f"{group}/progress", attributes={"token": self.token}, zarr_format=3
+        )
+        progress.create_array(
+            "finished",
+            shape=self.layout.chunk_counts,
+            dimension_names=("row", "column", "layer"),
+            dtype="uint64",
+            chunks=(1, 1, 1),
+            **CODECS,
+        )
 
     def _key(self, name: str, index: Sequence[int]) -> str:
         """Return the key of a chunk's file. The μ axis is dropped if it has one value."""
@@ -145,7 +153,7 @@ class GridStore:
         intact = []
         for index in map(tuple, indices.tolist()):
             checksums = [
-                zarr_files.verified_checksum(
+                verified_checksum(
                     self.location, self._key(field.name, index), file_bytes(field.dtype, field.chunks)
                 )
                 for field in fields(self.layout)
@@ -164,10 +172,8 @@ class GridStore:
         """Return the field as it is stored: without its μ axis, if that has one value."""
         return field if field.shape[2] > 1 else replace(field, shape=field.shape[:2], chunks=field.chunks[:2])
 
-    def _lazy(self, field: Field) -> "da.Array":
+    def _lazy(self, field: Field) -> da.Array:
         """Return a stored array as blocks, which Dask can fuse with the operations that follow."""
-        import dask.array as da
-
         return da.map_blocks(
             partial(_read_block, self.location, field),
             name=f"read-{field.name}-{dask.base.tokenize(self.location.url, self.token)}",
@@ -179,7 +185,7 @@ class GridStore:
 def _read_block(location: Location, field: Field, block_id: Sequence[int] = ()) -> np.ndarray:
     """Read one chunk of a field, without its padding."""
     key = chunk_key(field.name, index := block_id[: len(field.shape)])
-    values = zarr_files.read_chunk(location, key, field.dtype, field.chunks)
+    values = read_chunk(location, key, field.dtype, field.chunks)
     if values is None:
         raise InputError(
             f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to repair it."

@@ -2,19 +2,20 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.abc.buffer import Buffer
+from zarr.storage import MemoryStore
 
 from nbdask.errors import InputError
 from nbdask.io.location import Location
+from nbdask.io.zarr_metadata import METADATA, consolidated, group_attributes, group_file, is_uncompressed
 from nbdask.search.layout import Layout
-from nbdask.store import zarr_files
 from nbdask.store.gridstore import MARKS, GridStore
-from nbdask.store.zarr_files import METADATA, metadata_file
 from nbdask.version import __version__, refuse_newer
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT, FORMAT_VERSION = "nbdask search", 1
 _MAX_METADATA_BYTES = 50_000_000
@@ -41,16 +42,18 @@ def create_store(
 ) -> list[GridStore]:
     """Write all of a store except its chunks. With ``repair``, write only what is missing or damaged."""
     location, stores = Location.of(url), grid_stores(url, layouts, statistic, identity)
-    for key, content in _fixed_files(stores, identity):
-        if not repair or location.read(key, len(content)) != content:
-            location.write(key, content)
+    files = _fixed_files(stores, identity)
+    # The root's metadata come first, since they identify the search.
+    for key in sorted(files, key=lambda key: (key != METADATA, key)):
+        if not repair or location.read(key, len(files[key])) != files[key]:
+            location.write(key, files[key])
     return stores
 
 
 def empty_store(url: str) -> None:
     """Remove the content of a store. It is first marked as empty, in case this is interrupted."""
     location = Location.of(url)
-    location.write(METADATA, metadata_file(zarr_files.group_metadata(_about(None))))
+    location.write(METADATA, group_file(_about(None)))
     for name in location.names(drafts=True):
         if name != METADATA:
             location.remove(name)
@@ -66,10 +69,8 @@ def has_finished_chunks(url: str) -> bool:
     )
 
 
-def open_grid(url: str, grid: int = 0) -> "xr.Dataset":
+def open_grid(url: str, grid: int = 0) -> xr.Dataset:
     """Open one grid of the store at ``url``, with xarray and Zarr."""
-    import xarray as xr
-
     attributes = read_attributes(url)
     if attributes is None:
         raise InputError(f"{url} is missing or damaged. Restore it, or search again with --overwrite.")
@@ -77,8 +78,7 @@ def open_grid(url: str, grid: int = 0) -> "xr.Dataset":
     if not isinstance(count, int) or not 0 <= grid < count:
         raise InputError(f"{url} holds {count} grid(s), counted from 0, and so none numbered {grid}.")
     location = Location.of(url) / _group(grid, count)
-    # Zarr would run any codec that the file names, and one of those is pickle.
-    if not zarr_files.is_plain(_read_root(location.url)):
+    if not is_uncompressed(_read_root(location.url)):
         raise InputError(f"{location.url}: {METADATA} is damaged. Run the same search again to repair it.")
     dataset: xr.Dataset = xr.open_zarr(location.url, consolidated=True, zarr_format=3)
     return dataset
@@ -86,20 +86,15 @@ def open_grid(url: str, grid: int = 0) -> "xr.Dataset":
 
 def read_attributes(url: str) -> dict[str, Any] | None:
     """Return the attributes of the search at ``url``, or None if there is none."""
-    attributes = _read_root(url).get("attributes", {})
+    attributes = group_attributes(_read_root(url)) or {}
     if attributes.get("format") != FORMAT:
         return None
     refuse_newer(url, attributes.get("format_version"), FORMAT_VERSION)
-    return dict(attributes)
+    return attributes
 
 
-def _read_root(url: str) -> dict[str, Any]:
-    """Return the metadata of a group, or an empty dictionary if they are missing or damaged."""
-    try:
-        root = json.loads(Location.of(url).read(METADATA, _MAX_METADATA_BYTES) or b"{}")
-    except (json.JSONDecodeError, UnicodeError, RecursionError):
-        return {}
-    return root if isinstance(root, dict) and isinstance(root.get("attributes"), dict) else {}
+def _read_root(url: str) -> bytes:
+    return Location.of(url).read(METADATA, _MAX_METADATA_BYTES) or b""
 
 
 def _group(number: int, count: int) -> str:
@@ -111,20 +106,13 @@ def _about(identity: Mapping[str, Any] | None) -> dict[str, Any]:
     return {**about, "identity": identity}
 
 
-def _fixed_files(stores: Sequence[GridStore], identity: Mapping[str, Any]) -> Iterator[tuple[str, bytes]]:
-    """Yield every file except the chunks. The root's metadata come first, since they identify the search."""
-    groups = {_group(number, len(stores)): store.describe() for number, store in enumerate(stores)}
-    nodes = {}
-    for group, (blank, members) in groups.items():
-        nodes[group] = zarr_files.group_metadata(blank.attrs)
-        nodes |= {f"{group}/{name}".lstrip("/"): member for name, member in members.items()}
-    attributes = {**nodes.pop("", {}).get("attributes", {}), **_about(identity), "grids": len(stores)}
-    yield METADATA, metadata_file(zarr_files.group_metadata(attributes, nodes))
-    for group, (blank, members) in groups.items():
-        prefix = f"{group}/".lstrip("/")
-        if group:
-            yield prefix + METADATA, metadata_file(zarr_files.group_metadata(blank.attrs, members))
-        for name, member in members.items():
-            yield f"{prefix}{name}/{METADATA}", metadata_file(member)
-            if name in blank.coords:
-                yield from zarr_files.coordinate_files(prefix + name, blank.coords[name].data, member)
+def _fixed_files(stores: Sequence[GridStore], identity: Mapping[str, Any]) -> dict[str, bytes]:
+    """Return the key and the content of every file except the chunks."""
+    buffers: dict[str, Buffer] = {}
+    memory, groups = MemoryStore(buffers), [_group(number, len(stores)) for number in range(len(stores))]
+    for store, group in zip(stores, groups, strict=True):
+        store.describe(memory, group)
+    zarr.open_group(memory).attrs.update({**_about(identity), "grids": len(stores)})
+    files = {key: buffers.pop(key).to_bytes() for key in list(buffers)}
+    prefixes = ["", *(f"{group}/" for group in groups if group)]
+    return files | {prefix + METADATA: consolidated(files, prefix) for prefix in prefixes}

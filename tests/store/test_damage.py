@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import nbdask
 from nbdask.cli.main import main
 from nbdask.io.location import Location
-from nbdask.store import zarr_files
+from nbdask.store.chunk_files import CODECS, chunk_file
 from tests.sources import pulsar
 
 
@@ -98,10 +98,17 @@ def test_a_result_never_reads_a_chunk_that_was_damaged_after_the_search(case, fi
         grid["peak"].compute()
 
 
-def test_a_store_that_names_a_strange_codec_is_not_opened(finished):
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "numcodecs.zlib"}]},
+        {"zarr_format": 2, "dtype": "<f8", "chunks": [1], "order": "C", "compressor": {"id": "zlib"}},
+    ],
+)
+def test_a_store_that_names_a_strange_codec_is_not_opened(finished, change):
     path = finished / "search.zarr/zarr.json"
     root = json.loads(path.read_text())
-    root["consolidated_metadata"]["metadata"]["lambda_"]["codecs"][1] = {"name": "numcodecs.zlib"}
+    root["consolidated_metadata"]["metadata"]["lambda_"] |= change
     path.write_text(json.dumps(root))
     with pytest.raises(nbdask.InputError, match="damaged"):
         nbdask.open_result(finished).dataset()
@@ -123,10 +130,6 @@ def test_zarr_reads_the_grid_that_was_searched_with_all_three_axes(case, tmp_pat
 @given(shape=st.tuples(*[st.integers(1, 5)] * 2), padding=st.tuples(*[st.integers(0, 3)] * 2))
 def test_zarr_reads_a_chunk_of_any_shape(tmp_path, shape, padding):
     values, chunks = np.random.default_rng(0).random(shape, np.float32), np.add(shape, padding).tolist()
-    metadata, location = (
-        zarr_files.array_metadata(xr.Variable(("a", "b"), values), chunks),
-        Location.of(tmp_path),
-    )
-    location.write("zarr.json", zarr_files.metadata_file(metadata))
-    location.write("c/0/0", *zarr_files.chunk_file(np.asfortranarray(values), chunks))
+    zarr.create_array(tmp_path, shape=shape, chunks=chunks, dtype="f4", overwrite=True, **CODECS)
+    Location.of(tmp_path).write("c/0/0", *chunk_file(np.asfortranarray(values), chunks))
     assert np.array_equal(zarr.open_array(tmp_path, mode="r")[...], values)

@@ -1,6 +1,5 @@
 """The JSON that describes a band store, checked before anything trusts it."""
 
-import json
 import re
 from itertools import pairwise
 from typing import Any
@@ -9,6 +8,7 @@ from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.io.segments import GPS_RANGE
 from nbdask.io.sources.memory import STEP_RANGE
+from nbdask.io.zarr_metadata import METADATA, group_attributes, group_file
 from nbdask.physics.detectors import DETECTORS
 from nbdask.version import refuse_newer
 
@@ -20,22 +20,20 @@ MAX_VALUES = 2**32
 
 
 def write_attributes(location: Location, group: str, attributes: dict[str, Any]) -> None:
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    location.write(f"{group}zarr.json", json.dumps(metadata).encode())
+    location.write(group + METADATA, group_file(attributes))
 
 
 def read_attributes(location: Location, group: str) -> dict[str, Any] | None:
     """A Zarr group's attributes, or None if there is no such group."""
-    content = location.read(f"{group}zarr.json", MAX_BYTES)
+    content = location.read(group + METADATA, MAX_BYTES)
     if content is None:
         return None
-    try:
-        return dict(json.loads(content).get("attributes", {}))
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+    if (attributes := group_attributes(content)) is None:
         raise InputError(
-            f"{location.url}: {group}zarr.json is cut, corrupt or over {MAX_BYTES / 1e6:g} MB. "
+            f"{location.url}: {group}{METADATA} is cut, corrupt or over {MAX_BYTES / 1e6:g} MB. "
             "Copy or make the store again."
-        ) from error
+        )
+    return attributes
 
 
 def read_manifest(location: Location) -> dict[str, Any]:

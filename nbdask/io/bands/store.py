@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 from toolz import groupby
+from zarr.codecs import BytesCodec
 
 from nbdask.arrays import Complexes, Integers
 from nbdask.errors import InputError
@@ -41,6 +42,7 @@ from nbdask.io.sources.heterodyne import describe, restore
 from nbdask.io.sources.memory import checked, combine_digests
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.zarr_metadata import METADATA, array_file
 from nbdask.version import __version__
 
 _Url = str | os.PathLike[str]
@@ -87,7 +89,7 @@ class BandStore(Source):
         if not begin_band_store(url, manifest["provenance"]):
             for entry in manifest["series"]:
                 write_attributes(target, entry["path"].split("/")[0] + "/", {})
-                target.write(f"{entry['path']}/zarr.json", _array_metadata(entry))
+                target.write(f"{entry['path']}/{METADATA}", _array_metadata(entry))
                 for chunk in range(len(entry["checksums"])):
                     target.write(f"{entry['path']}/c/{chunk}/0", _read_chunk(self.location, entry, chunk))
             write_attributes(target, "", manifest)
@@ -186,7 +188,7 @@ def _write_array(location: Location, path: str, channels: Channels) -> dict[str,
         "columns": channels.columns.tolist(),
         "checksums": checksums,
     }
-    location.write(f"{path}/zarr.json", _array_metadata(entry))
+    location.write(f"{path}/{METADATA}", _array_metadata(entry))
     return entry
 
 
@@ -195,18 +197,15 @@ def _chunk_shape(entry: dict[str, Any]) -> tuple[int, int]:
 
 
 def _array_metadata(entry: dict[str, Any]) -> bytes:
-    metadata = {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": [entry["channels"], sum(entry["columns"])],
-        "dimension_names": ["channel", "column"],
-        "data_type": "complex64",
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": _chunk_shape(entry)}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": ["NaN", "NaN"],
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
-    }
-    return json.dumps(metadata).encode()
+    return array_file(
+        shape=(entry["channels"], sum(entry["columns"])),
+        dimension_names=("channel", "column"),
+        dtype="complex64",
+        chunks=_chunk_shape(entry),
+        fill_value=complex(np.nan, np.nan),
+        serializer=BytesCodec(endian="little"),
+        compressors=None,
+    )
 
 
 def _read_chunk(location: Location, entry: dict[str, Any], chunk: int) -> bytes:
