@@ -24,16 +24,9 @@ def show_image(axes: Axes, across: Floats, up: Floats, values: Floats, result: M
     axes.autoscale(False)
     position = axes.get_position()
     bar_axes = axes.figure.add_axes((position.x1 + 0.012, position.y0, 0.016, position.height))
-    # An image is much quicker to draw than Matplotlib's colour bar.
-    ramp = np.linspace(0, 1, 128)[:, None]
-    bar_axes.imshow(
-        ramp, image.cmap, extent=(0, 1, 0, 1), origin="lower", aspect="auto", interpolation="none"
-    )
-    ends = norm.vmin or 0, norm.vmax or 0
-    ticks = canvas.round_values(*ends) if loud else axes.yaxis.get_major_locator().tick_values(*ends)
-    ticks = [each for each in ticks if ends[0] <= each <= ends[1]]
-    bar_axes.set_yticks(norm(ticks), [canvas.short(each) if loud else f"{each:g}" for each in ticks])
-    bar_axes.yaxis.tick_right()
-    bar_axes.xaxis.set_visible(False)
-    bar_axes.set_ylabel(statistic_name(result))
-    bar_axes.yaxis.set_label_coords(5.9 if loud else 4.6, 0.5)
+    bar = axes.figure.colorbar(image, cax=bar_axes, label=statistic_name(result))
+    if loud:
+        # Matplotlib's own labels of a logarithmic axis are mathtext, which the house style turns off.
+        ticks = canvas.round_values(*image.get_clim())
+        bar.set_ticks(ticks, labels=[canvas.short(each) for each in ticks])
+        bar.minorticks_off()

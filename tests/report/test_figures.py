@@ -31,6 +31,12 @@ def test_the_map_has_the_signal_at_its_offset_and_spin_down(result):
     assert axes.lines[0].get_xydata()[0] == pytest.approx([0, -2e-4], abs=1e-6)
 
 
+def test_the_colour_bar_is_in_the_units_of_the_statistic_and_follows_the_image(result):
+    _, axes, bar = result.plot().axes
+    axes.images[0].set_clim(10, 20)
+    assert (bar.get_ylabel(), bar.get_ylim()) == ("S", pytest.approx((10, 20)))
+
+
 def test_a_row_of_one_lambda_slants_and_no_pixel_is_lost():
     values = np.arange(12.0).reshape(3, 4)
     edges, drawn = in_spindown(GridMap(np.array([99, 100, 101, 102.0]), np.linspace(-1.01, -0.99, 5), values))
