@@ -4,7 +4,6 @@ The number of jobs follows the amount of work. All connections use mutual TLS.
 """
 
 import contextlib
-import logging
 import os
 import shlex
 import shutil
@@ -14,13 +13,11 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-import dask
-import distributed
-from distributed import Client, Security, SpecCluster
+from distributed import Client, Security
 from distributed.utils import get_ip_interface
 
-from nbdask.cluster import dashboard
 from nbdask.cluster.clusterfile import ClusterFile
+from nbdask.cluster.dashboard import start_cluster
 from nbdask.cluster.environment import exports
 from nbdask.cluster.htcondor import HTCondor
 from nbdask.cluster.jobs import CERTIFICATE, ENVIRONMENT, KEY, SCRIPT, Batch, CommandError, security_in
@@ -46,10 +43,19 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
     host = _host(file)
     with contextlib.ExitStack() as stack:
         batch = stack.enter_context(_private_folder(file, cores))
-        cluster = stack.enter_context(_start_scheduler(batch, host))
+        security = security_in(str(batch.folder))
+        options = {"protocol": "tls", "host": host, "port": file.port, "security": security}
+        try:
+            cluster, page = stack.enter_context(
+                start_cluster(options | {"allowed_failures": 5}, security=security)
+            )
+        except RuntimeError as error:
+            raise InputError(
+                f"{file.path}: the scheduler cannot listen on {host}, port {file.port}: "
+                f"{getattr(error.__cause__, '__cause__', None) or error}. Check host, interface and port."
+            ) from error
         stack.callback(_cancel_jobs, batch)
         Relay(cluster.scheduler)
-        page = cluster.sync(dashboard.add_page, cluster.scheduler)
         client = stack.enter_context(Client(cluster))
         scaler = JobScaler(cluster.scheduler, batch, jobs)
         stack.callback(cluster.sync, scaler.end)
@@ -112,26 +118,6 @@ def _private_folder(file: ClusterFile, cores: int) -> Iterator[Batch]:
             say(f"The logs of the jobs are in {batch.folder}")
         else:
             shutil.rmtree(batch.folder, ignore_errors=True)
-
-
-def _start_scheduler(batch: Batch, host: str) -> SpecCluster:
-    file, security = batch.file, security_in(str(batch.folder))
-    options = {
-        "protocol": "tls",
-        "host": host,
-        "port": file.port,
-        "security": security,
-        "allowed_failures": 5,
-    }
-    scheduler = {"cls": distributed.Scheduler, "options": options | dashboard.BARE_OPTIONS}
-    try:
-        with dask.config.set(dashboard.BARE_CONFIG):
-            return SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)
-    except RuntimeError as error:
-        raise InputError(
-            f"{file.path}: the scheduler cannot listen on {host}, port {file.port}: "
-            f"{getattr(error.__cause__, '__cause__', None) or error}. Check host, interface and port."
-        ) from error
 
 
 def _cancel_jobs(batch: Batch) -> None:

@@ -1,22 +1,23 @@
 """Serve the nbdask dashboard page and Dask's own pages. Both listen on loopback only."""
 
 import contextlib
+import logging
 import socket
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
+import dask
+from distributed import Scheduler, SpecCluster
 from tornado import httpserver, ioloop, web
 
 from nbdask.cluster.board import Board
+from nbdask.cluster.notices import say
 
 LOOPBACK = "127.0.0.1"
 #: Dask's usual port, so that an SSH tunnel can be set up in advance. If it is taken, a free port is used.
 PORT = 8787
-#: The options and configuration that start a scheduler without web pages. `add_page` adds them later.
-BARE_OPTIONS = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-BARE_CONFIG: dict[str, Any] = {"distributed.scheduler.http.routes": []}
 _DASK_ROUTES = [
     f"distributed.http.{name}"
     for name in ("scheduler.prometheus", "scheduler.info", "scheduler.json", "health", "statics")
@@ -57,7 +58,7 @@ def _routes(page: Page) -> list[Any]:
 
 
 class _DaskPages:
-    """Load Dask's pages on the first request, because importing bokeh takes longer than a small search."""
+    """Load Dask's pages on the first request. They take 0.6 s to import, and a fault then stops no search."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler = scheduler
@@ -87,15 +88,43 @@ def _listen() -> socket.socket:
     return listener
 
 
-async def add_page(scheduler: Any) -> Page:
-    """Add the page to the HTTP server of a Dask scheduler in this process, and listen on `PORT`."""
-    listener, server = _listen(), scheduler.http_server
+@contextlib.contextmanager
+def start_cluster(options: dict[str, Any], **spec: Any) -> Iterator[tuple[SpecCluster, Page | None]]:
+    """Start a scheduler with these options in this process. Its own HTTP server serves the page.
+
+    That server is not part of Dask's public interface. If the page cannot be added to it, the scheduler is
+    started again with Dask's own dashboard, and there is no page.
+    """
+
+    def start(dashboard: bool, port: int) -> SpecCluster:
+        pages = {"dashboard": dashboard, "dashboard_address": f"{LOOPBACK}:{port}"}
+        scheduler = {"cls": Scheduler, "options": options | pages}
+        return SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL, **spec)
+
     # The socket is opened here because Dask warns and leaks a socket if the port is taken.
-    server.add_socket(listener)
-    server.port = listener.getsockname()[1]
-    page = Page(f"http://{LOOPBACK}:{server.port}/nbdask", "status")
+    with _listen() as listener:
+        port = listener.getsockname()[1]
+        with dask.config.set({"distributed.scheduler.http.routes": []}):
+            cluster = start(dashboard=False, port=0)
+        with cluster:
+            try:
+                page = cluster.sync(_add_page, cluster.scheduler, listener)
+            except Exception as error:
+                say(f"warning: only Dask's own dashboard is shown. Adding nbdask's page gave {error!r}.")
+            else:
+                yield cluster, page
+                return
+    with start(dashboard=True, port=port) as cluster:
+        yield cluster, None
+
+
+async def _add_page(scheduler: Any, listener: socket.socket) -> Page:
+    server, port = scheduler.http_server, listener.getsockname()[1]
+    page = Page(f"http://{LOOPBACK}:{port}/nbdask", "status")
     scheduler.http_application.add_handlers(".*", _routes(page))
     scheduler.http_application.add_application(_DaskPages(scheduler))
+    server.add_socket(listener)
+    server.port = port
     return page
 
 

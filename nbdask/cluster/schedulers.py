@@ -1,7 +1,6 @@
 """``--scheduler``: start or connect to a scheduler, and make it Dask's default while it is open."""
 
 import contextlib
-import logging
 import os
 import warnings
 from collections.abc import Iterator
@@ -9,16 +8,14 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import dask
-import distributed
 from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker, SpecCluster, Worker
+from distributed import Client, KilledWorker, Worker
 from distributed.comm import get_address_host_port
 from distributed.scheduler import NoWorkerError
 from threadpoolctl import threadpool_limits
 
-from nbdask.cluster import dashboard
-from nbdask.cluster.dashboard import LOOPBACK, serve_page
+from nbdask.cluster.dashboard import LOOPBACK, serve_page, start_cluster
 from nbdask.cluster.preflight import Workers
 from nbdask.cluster.running import Scheduler
 from nbdask.cluster.submission import submit
@@ -26,7 +23,6 @@ from nbdask.errors import InputError, InputWarning
 
 _CONNECT_SECONDS, _WORKER_TIMEOUT_SECONDS = 10.0, 60.0
 _LOW_OVERHEAD_CONFIG: dict[str, Any] = {
-    **dashboard.BARE_CONFIG,
     "distributed.worker.http.routes": [],
     # These wake a thread many times a second, and take the GIL from the tasks.
     "distributed.worker.profile.enabled": False,
@@ -113,14 +109,12 @@ def _local(cores: int) -> Iterator[Scheduler]:
     start immediately.
     """
     where = {"host": LOOPBACK, "protocol": "tcp"}
-    scheduler = {"cls": distributed.Scheduler, "options": {**where, **dashboard.BARE_OPTIONS}}
     options = {**where, "nthreads": cores, "memory_limit": 0, "dashboard_address": f"{LOOPBACK}:0"}
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set(_LOW_OVERHEAD_CONFIG))
-        workers = {"local": {"cls": Worker, "options": options}}
-        cluster = stack.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
-        page = cluster.sync(dashboard.add_page, cluster.scheduler)
-        client = stack.enter_context(Client(cluster))
+    with (
+        dask.config.set(_LOW_OVERHEAD_CONFIG),
+        start_cluster(where, workers={"local": {"cls": Worker, "options": options}}) as (cluster, page),
+        Client(cluster) as client,
+    ):
         # Dask delays messages by up to 10 ms to send them in batches. A small search waits for dozens of
         # them. These attributes are not documented, and if they change, the search is only slower.
         with contextlib.suppress(AttributeError):

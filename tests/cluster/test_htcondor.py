@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import nbdask
+from nbdask.cluster import dashboard
 from nbdask.cluster.clusterfile import read_cluster_file
 from nbdask.cluster.environment import exports
 from nbdask.cluster.htcondor import HTCondor, summarise_analysis
@@ -126,6 +127,17 @@ def test_a_job_joins_with_only_the_files_that_are_carried_to_it(cluster_file, po
         scheduler.check(None)
         assert scheduler.client.submit(os.getcwd).result() == str(pool / "scratch-1")
     assert not list(pool.glob("*.job"))
+
+
+def test_jobs_join_on_the_chosen_port_if_the_page_cannot_be_added(cluster_file, pool, monkeypatch):
+    monkeypatch.setattr(dashboard, "_routes", None)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    file = cluster_file("htcondor", *JOINING, f"port = {port}")
+    with nbdask.open_scheduler(file, workers=1) as scheduler:
+        scheduler.check(None)
+        assert scheduler.client.scheduler.address == f"tls://127.0.0.1:{port}"
+        assert scheduler.dashboard.endswith("/status")
 
 
 def test_a_worker_with_an_open_port_and_one_without_exchange_data(cluster_file, pool):

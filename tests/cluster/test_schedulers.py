@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import pytest
 from distributed import LocalCluster
 
 import nbdask
-from nbdask.cluster import notices
+from nbdask.cluster import dashboard, notices
 from tests.cluster.watching import listening, wait_until
 
 WHERE = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "threads_per_worker": 1}
@@ -39,6 +40,42 @@ def test_dasks_own_pages_are_loaded_when_they_are_asked_for():
         for page, text in [("status", b"bokeh"), ("info/main/workers.html", b"local")]:
             with fetch(scheduler.dashboard.removesuffix("nbdask") + page) as answer:
                 assert text in answer.read()
+
+
+@pytest.mark.parametrize("part", ["http_application.add_application", "http_server.add_socket"])
+def test_a_search_goes_on_with_dasks_own_dashboard_if_the_page_cannot_be_added(
+    part, search, tmp_path, monkeypatch, capsys
+):
+    add_page = dashboard._add_page
+
+    def add_page_to_a_changed_server(scheduler, listener):
+        owner, name = part.split(".")
+        setattr(getattr(scheduler, owner), name, None)
+        return add_page(scheduler, listener)
+
+    monkeypatch.setattr(dashboard, "_add_page", add_page_to_a_changed_server)
+    before = listening()
+    with nbdask.open_scheduler("local", workers=1) as scheduler:
+        result = search.run(tmp_path, quick=True, progress=True)
+        assert re.fullmatch(r"http://127\.0\.0\.1:\d+/status", scheduler.dashboard)
+        with fetch(scheduler.dashboard) as answer:
+            assert b"bokeh" in answer.read()
+        assert {address for address, _ in listening() - before} == {"127.0.0.1"}
+    assert listening() == before
+    assert result["loudest"] == search.run(scheduler="threads", quick=True)["loudest"]
+    printed = capsys.readouterr().err
+    assert "only Dask's own dashboard is shown" in printed
+    assert f"Dashboard: {scheduler.dashboard}" in printed
+
+
+def test_a_search_and_its_page_go_on_if_dasks_pages_cannot_be_loaded(search, tmp_path, monkeypatch):
+    monkeypatch.setattr(dashboard, "_DASK_ROUTES", ["distributed.http.renamed"])
+    with nbdask.open_scheduler("local", workers=1) as scheduler:
+        with pytest.raises(OSError, match="closed connection"):
+            fetch(scheduler.dashboard.replace("nbdask", "status"))
+        result = search.run(tmp_path, quick=True)
+        with fetch(scheduler.dashboard + ".json") as answer:
+            assert f'"done": {result["templates"]}'.encode() in answer.read()
 
 
 def test_a_local_search_is_quiet_and_neither_imports_bokeh_nor_looks_for_a_route_out(tmp_path):
