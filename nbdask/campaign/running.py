@@ -26,7 +26,7 @@ from nbdask.campaign.result import (
 from nbdask.campaign.rows import Row
 from nbdask.campaign.significance import with_all_trials
 from nbdask.cluster.notices import say
-from nbdask.cluster.schedulers import Scheduler, open_scheduler
+from nbdask.cluster.schedulers import Scheduler, SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.io.location import Location
@@ -46,7 +46,7 @@ def run_campaign(
     path: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     *,
-    scheduler: str | None = None,
+    scheduler: SchedulerChoice = None,
     workers: int | None = None,
     quick: bool = False,
     overwrite: bool = False,
@@ -62,7 +62,7 @@ def run_campaign(
         The campaign file, in TOML.
     out : str or path-like, optional
         The results folder or URL. The default is the file's ``out``, or else ``FILE-results`` beside it.
-    scheduler : str, optional
+    scheduler : str, path, Dask cluster or distributed.Client, optional
         Where the tasks run, as for `open_scheduler`. The default is the file's ``scheduler``, or else the
         scheduler that Dask is already using.
     workers : int, optional

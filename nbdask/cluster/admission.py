@@ -121,8 +121,14 @@ class Admission(WorkerPlugin):
 class ForwardWarnings(WorkerPlugin):
     """Forward the warnings of tasks to the user, who does not see the worker's log."""
 
+    def __init__(self) -> None:
+        self._client_process = socket.gethostname(), os.getpid()
+
     def setup(self, worker: Any) -> None:
         self._previous = previous = warnings.showwarning
+        # In the client's own process, a forwarded warning would be forwarded again without end.
+        if self._client_process == (socket.gethostname(), os.getpid()):
+            return
 
         def show(message: Warning | str, category: type[Warning], *origin: Any, **options: Any) -> None:
             if issubclass(category, InputWarning):

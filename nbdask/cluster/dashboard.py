@@ -129,10 +129,10 @@ async def _add_page(scheduler: Any, listener: socket.socket) -> Page:
 
 
 @contextlib.contextmanager
-def serve_page(client: Any) -> Iterator[Page]:
+def serve_page(client: Any, dask_url: str) -> Iterator[Page]:
     """Serve the page from this process, for a scheduler that runs elsewhere."""
     listener = _listen()
-    page = Page(f"http://{LOOPBACK}:{listener.getsockname()[1]}/nbdask", client.dashboard_link)
+    page = Page(f"http://{LOOPBACK}:{listener.getsockname()[1]}/nbdask", dask_url)
     server = httpserver.HTTPServer(web.Application(_routes(page), log_function=lambda _: None))
 
     async def start() -> None:

@@ -74,5 +74,5 @@ def open_cluster(file: ClusterFile, workers: int | None) -> Iterator[Scheduler]:
                 "namespace, that the Dask operator is installed, and that the image can be pulled."
             ) from error
         advice = "Find the reason with kubectl describe pods, or increase wait."
-        page = stack.enter_context(serve_page(client))
+        page = stack.enter_context(serve_page(client, cluster.dashboard_link))
         yield Scheduler(client, page, Workers(client, file.path, file.wait, advice))

@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import dask
+from dask.utils import parse_timedelta
 from distributed.comm import get_address_host_port
 
 from nbdask.cluster.admission import (
@@ -29,11 +31,13 @@ from nbdask.io.location import Location
 from nbdask.io.sources.data import Data
 from nbdask.version import __version__
 
-#: While there is no worker, that is said after the first time, when the reason changes but not more often
-#: than the second, and otherwise at intervals of the third.
-_FIRST_NOTICE_SECONDS, _CHANGE_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 5.0, 300.0
+#: While there is no worker, that is said after the first time, and then at intervals of the second. A new
+#: reason is said after the first time too.
+_FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 300.0
 #: A worker's port that has not accepted a connection after this long is taken to be behind a firewall.
 _REACH_SECONDS = 5.0
+#: The longest wait for a worker of a running cluster, and that for workers which may be in a batch queue.
+_WORKER_SECONDS, _QUEUE_SECONDS = 60.0, 12 * 3600.0
 
 
 @dataclass
@@ -44,10 +48,13 @@ class Workers:
     #: The cluster file or the address, for messages.
     name: str
     #: The longest time to wait without any worker, in seconds, and what to tell the user after that.
-    timeout: float
-    advice: str
+    timeout: float | None = None
+    advice: str = "Start workers, or wait longer with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1d."
     #: The batch jobs, if nbdask submits them. It can then replace a worker that fails the check.
     jobs: JobScaler | None = None
+    #: The user's cluster object, if there is one. It is only read.
+    cluster: Any = None
+    _were_requested: bool = field(default=False, init=False)
     _waiting_since: float | None = field(default=None, init=False)
     #: The time and the text of the last notice.
     _notice: tuple[float, str] = field(default=(0.0, ""), init=False)
@@ -64,24 +71,21 @@ class Workers:
         if self.client.scheduler_info(n_workers=1)["workers"]:
             self._waiting_since = None
             return True
+        # A cluster without `SpecCluster`'s list of workers may have requested some.
+        self._were_requested |= bool(getattr(self.cluster, "worker_spec", self.cluster))
         now, status = time.monotonic(), self._status()
         if self._waiting_since is None:
-            self._waiting_since, self._notice = (
-                now,
-                (now + _FIRST_NOTICE_SECONDS - _CHANGE_NOTICE_SECONDS, ""),
-            )
-        if now - self._waiting_since > self.timeout:
+            self._waiting_since, self._notice = now, (now, "")
+        if now - self._waiting_since > self._timeout():
             raise self.timeout_error()
-        if now - self._notice[0] >= (
-            _NOTICE_SECONDS if status == self._notice[1] else _CHANGE_NOTICE_SECONDS
-        ):
+        if now - self._notice[0] >= (_NOTICE_SECONDS if status == self._notice[1] else _FIRST_NOTICE_SECONDS):
             self._notice = now, status
             say(f"Waiting for a worker of {self.name}: {status}.")
         return False
 
     def timeout_error(self) -> InputError:
         return InputError(
-            f"{self.name}: no worker started in {self.timeout:g} s: {self._status()}. {self.advice}"
+            f"{self.name}: no worker started in {self._timeout():g} s: {self._status()}. {self.advice}"
         )
 
     @contextlib.contextmanager
@@ -114,7 +118,13 @@ class Workers:
         if self._warnings_plugin:
             self._unregister(self._warnings_plugin)
 
+    def _timeout(self) -> float:
+        configured = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout"))
+        return self.timeout or configured or (_QUEUE_SECONDS if self._were_requested else _WORKER_SECONDS)
+
     def _status(self) -> str:
+        if self.cluster and not self._were_requested:
+            return "the cluster has requested none (see its methods scale and adapt)"
         return self.jobs.status() if self.jobs else "none has joined"
 
     def _register(self, plugin: Any, name: str) -> None:
@@ -144,13 +154,10 @@ class Workers:
                 self._check_reach()
                 self._check_versions()
             answers = self.client.run(required.check, on_error="return")
-            # An OSError means that a worker has just left.
-            if errors := [
-                each
-                for each in answers.values()
-                if isinstance(each, Exception) and not isinstance(each, OSError)
-            ]:
-                raise errors[0]
+            for answer in answers.values():
+                # An OSError means that a worker has just left.
+                if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                    raise answer
             failed = {address: each for address, each in answers.items() if isinstance(each, Refusal)}
             admitted = [address for address, each in answers.items() if each is None]
             refused += bool(failed)

@@ -4,14 +4,16 @@ import contextlib
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker, Worker
+from distributed import Client, KilledWorker, Security, Worker
 from distributed.comm import get_address_host_port
+from distributed.core import Status
+from distributed.deploy import Cluster
 from distributed.scheduler import NoWorkerError
 from threadpoolctl import threadpool_limits
 
@@ -21,7 +23,10 @@ from nbdask.cluster.running import Scheduler
 from nbdask.cluster.submission import submit
 from nbdask.errors import InputError, InputWarning
 
-_CONNECT_SECONDS, _WORKER_TIMEOUT_SECONDS = 10.0, 60.0
+#: What ``scheduler=`` takes. `open_scheduler` explains each kind.
+SchedulerChoice = str | os.PathLike[str] | Cluster | Client | None
+
+_CONNECT_SECONDS = 10.0
 _LOW_OVERHEAD_CONFIG: dict[str, Any] = {
     "distributed.worker.http.routes": [],
     # These wake a thread many times a second, and take the GIL from the tasks.
@@ -36,19 +41,20 @@ _OPEN: list[Scheduler] = []
 
 
 @contextlib.contextmanager
-def open_scheduler(choice: str | os.PathLike[str] | None, workers: int | None = None) -> Iterator[Scheduler]:
+def open_scheduler(choice: SchedulerChoice, workers: int | None = None) -> Iterator[Scheduler]:
     """Run all searches in a ``with`` block on one scheduler.
 
-    Anything that this function starts is stopped when the block ends. A cluster that was already running is
-    left running.
+    When the block ends, anything that this function started is stopped, and Dask's default scheduler is
+    restored. A cluster or client that already existed is neither closed nor resized.
 
     Parameters
     ----------
-    choice : str, path-like or None
+    choice : str, path-like, Dask cluster, distributed.Client or None
         ``"local"`` starts a Dask cluster inside this process. ``"threads"`` uses Dask's threaded scheduler,
-        which has no dashboard. An address such as ``"tcp://host:8786"`` connects to a running cluster. The
-        path of a cluster file (see `cluster_file`) starts workers on SLURM, HTCondor or Kubernetes. None
-        keeps the scheduler that Dask is already using.
+        which has no dashboard. The path of a cluster file (see `cluster_file`) starts workers on SLURM,
+        HTCondor or Kubernetes. An address such as ``"tcp://host:8786"``, a cluster such as dask-jobqueue's
+        ``PBSCluster``, or a client names a running cluster, to which a new client connects. None keeps the
+        scheduler that Dask is already using.
     workers : int, optional
         The maximum number of cores to use. The default is all cores of this machine, or as many as the
         cluster file allows. It has no effect on a cluster that is already running.
@@ -69,18 +75,38 @@ def open_scheduler(choice: str | os.PathLike[str] | None, workers: int | None = 
     >>> with nbdask.open_scheduler("slurm.toml", workers=200):  # doctest: +SKIP
     ...     result = search.run("results")
     """
+    check_scheduler(choice, workers)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))
+        if choice is not None:
+            # A client changes this setting, and does not restore it if another client is open.
+            stack.enter_context(dask.config.set(scheduler=dask.config.get("scheduler", None)))
+        scheduler = stack.enter_context(_open(choice, workers))
+        _OPEN.append(scheduler)
+        stack.callback(_OPEN.remove, scheduler)
+        with _explain_worker_errors(scheduler):
+            yield scheduler
+
+
+def check_scheduler(choice: object, workers: int | None) -> None:
+    """Refuse arguments of `open_scheduler` that have the wrong type or range."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more.")
-    opening = _current(workers) if choice is None else _start(os.fspath(choice), workers)
-    with threadpool_limits(1), opening as scheduler, _explain_worker_errors(scheduler):
-        _OPEN.append(scheduler)
-        try:
-            yield scheduler
-        finally:
-            _OPEN.remove(scheduler)
+    # This is how Dask recognises a cluster. Some, such as Dask Gateway's, do not derive from its class.
+    is_cluster = isinstance(getattr(choice, "scheduler_address", None), str)
+    if not (is_cluster or isinstance(choice, str | os.PathLike | Client | None)):
+        raise InputError(
+            f'scheduler is {choice!r}. Give "local", "threads", an address, the path of a cluster file, '
+            "a Dask cluster such as LocalCluster(), or a distributed.Client."
+        )
 
 
-def _start(choice: str, workers: int | None) -> AbstractContextManager[Scheduler]:
+def _open(choice: SchedulerChoice, workers: int | None) -> AbstractContextManager[Scheduler]:
+    if choice is None:
+        return _current(workers)
+    if not isinstance(choice, str | os.PathLike):
+        return _join_object(choice, workers)
+    choice = os.fspath(choice)
     if choice == "threads":
         return _threads(workers or CPU_COUNT)
     if choice == "local":
@@ -88,7 +114,7 @@ def _start(choice: str, workers: int | None) -> AbstractContextManager[Scheduler
     if choice.lower().endswith(".toml") or os.path.isfile(choice):
         return submit(choice, workers)
     if ":" in choice:
-        return _join(choice, workers)
+        return _join(_checked_address(choice), workers)
     raise InputError(
         f"--scheduler is {choice!r}. Use local, threads, an address such as tcp://host:8786, or a cluster "
         "file. To make one: nbdask cluster slurm > slurm.toml (or htcondor, or kubernetes)."
@@ -124,24 +150,50 @@ def _local(cores: int) -> Iterator[Scheduler]:
 
 
 @contextlib.contextmanager
-def _join(address: str, workers: int | None) -> Iterator[Scheduler]:
-    with _connect(address) as client, serve_page(client) as page:
+def _join_object(given: Cluster | Client, workers: int | None) -> Iterator[Scheduler]:
+    """Connect a new client. Closing it cancels what an interrupted search leaves, and none of the user's."""
+    cluster = given.cluster if isinstance(given, Client) else given
+    if given.asynchronous:
+        raise InputError(
+            f"The {type(given).__name__} is asynchronous, and a search would block its event loop. Make it "
+            "without asynchronous=True, or call nbdask through asyncio.to_thread."
+        )
+    for each in (given, cluster):
+        if getattr(each, "status", "running") not in ("running", Status.running):
+            raise InputError(f"The {type(each).__name__} is not running. Start a new one.")
+    if ours := [each for each in _OPEN if each.client is given]:
+        with ours[-1].client.as_current():
+            yield ours[-1]
+        return
+    address = given.scheduler.address if isinstance(given, Client) else given.scheduler_address
+    with _join(address, workers, getattr(given, "security", None), cluster) as scheduler:
+        yield scheduler
+
+
+@contextlib.contextmanager
+def _join(
+    address: str, workers: int | None, security: Security | None = None, cluster: Cluster | None = None
+) -> Iterator[Scheduler]:
+    timeout = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _CONNECT_SECONDS)
+    try:
+        client = Client(address, timeout=timeout, security=security)
+    except (OSError, TypeError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".") or "no answer"
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {reason}. "
+            "Check the address and that the scheduler is running. For tls://, name the certificates in "
+            "Dask's configuration, under distributed.comm.tls."
+        ) from error
+    with client, serve_page(client, (cluster or client).dashboard_link) as page:
         cores = sum(client.nthreads().values())
-        if workers and cores > workers:
-            message = f"--workers {workers} cannot shrink a running cluster: {address} has {cores} cores."
+        if workers and not 0 < cores <= workers:
+            message = f"--workers {workers} cannot limit a running cluster: {address} has {cores} cores now."
             warnings.warn(message, InputWarning, stacklevel=2)
-        with _existing_workers(client, address) as monitor:
-            yield Scheduler(client, page, monitor)
+        with closing(Workers(client, address, cluster=cluster)) as existing:
+            yield Scheduler(client, page, existing)
 
 
-def _existing_workers(client: Client, name: str) -> contextlib.AbstractContextManager[Workers]:
-    """Monitor the workers of a cluster that nbdask did not start, and restore them on exit."""
-    timeout = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout"))
-    advice = "Start workers for it, or wait longer with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
-    return contextlib.closing(Workers(client, name, timeout or _WORKER_TIMEOUT_SECONDS, advice))
-
-
-def _connect(address: str) -> Client:
+def _checked_address(address: str) -> str:
     try:
         host, port = get_address_host_port(address)
         if not host or not 0 < port < 65536:
@@ -150,16 +202,7 @@ def _connect(address: str) -> Client:
         raise InputError(
             f"--scheduler {address} is not a scheduler's address ({error}). Write it as tcp://host:8786."
         ) from error
-    timeout = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _CONNECT_SECONDS)
-    try:
-        return Client(address, timeout=timeout)
-    except (OSError, TypeError, RuntimeError) as error:
-        reason = str(error).partition("\n")[0].rstrip(".") or "no answer"
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {reason}. "
-            "Check the address and that the scheduler is running. For tls://, name the certificates in "
-            "Dask's configuration, under distributed.comm.tls."
-        ) from error
+    return address
 
 
 @contextlib.contextmanager
@@ -172,8 +215,8 @@ def _current(workers: int | None) -> Iterator[Scheduler]:
     elif ours := [each for each in _OPEN if each.client is client]:
         yield ours[-1]
     else:
-        with _existing_workers(client, client.scheduler.address) as monitor:
-            yield Scheduler(client, None, monitor)
+        with closing(Workers(client, client.scheduler.address, cluster=client.cluster)) as existing:
+            yield Scheduler(client, None, existing)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nbdask.cluster.notices import progress_bar
-from nbdask.cluster.schedulers import open_scheduler
+from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.bands.filling import Target, warn_of_left_out, with_margin
 from nbdask.io.location import Location
@@ -56,7 +56,7 @@ def extract(
     sources: Pulsar | Iterable[Pulsar | tuple[Pulsar, dict[str, Any]]],
     out: str | os.PathLike[str],
     *,
-    scheduler: str | None = None,
+    scheduler: SchedulerChoice = None,
     workers: int | None = None,
     progress: bool = False,
     **settings: Any,
@@ -74,8 +74,8 @@ def extract(
         The pulsars. In a pair, the dictionary holds settings that replace ``settings`` for that pulsar.
     out : path or URL
         The folder for the stores.
-    scheduler : str, optional
-        ``"local"``, ``"threads"``, a scheduler's address or a cluster file. Default: Dask's current one.
+    scheduler : str, path, Dask cluster or distributed.Client, optional
+        Where the tasks run, as for `open_scheduler`. Default: Dask's current scheduler.
     workers : int, optional
         The largest number of cores to use. Default: no limit.
     progress : bool, default False

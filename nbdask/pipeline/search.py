@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
-from nbdask.cluster.schedulers import open_scheduler
+from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.line_lists import LineFiles, read_line_lists
 from nbdask.io.sources.data import Data
@@ -192,7 +192,7 @@ class Search:
         self,
         out: str | os.PathLike[str] | None = None,
         *,
-        scheduler: str | None = None,
+        scheduler: SchedulerChoice = None,
         workers: int | None = None,
         quick: bool = False,
         overwrite: bool = False,
@@ -206,8 +206,8 @@ class Search:
         ----------
         out : path or URL, optional
             The results folder. If it holds the same search, that is resumed. By default nothing is written.
-        scheduler : str, optional
-            ``"local"``, ``"threads"``, a scheduler's address or a cluster file. Default: Dask's current one.
+        scheduler : str, path, Dask cluster or distributed.Client, optional
+            Where the tasks run, as for `open_scheduler`. Default: Dask's current scheduler.
         workers : int, optional
             The largest number of cores to use. Default: no limit.
         quick : bool, default False

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.system import CPU_COUNT
 
+from nbdask.cluster.schedulers import SchedulerChoice
 from nbdask.planning.benchmarks import (
     TimedSlice,
     benchmark_atoms,
@@ -42,7 +43,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class RunOptions:
-    scheduler: str | None
+    scheduler: SchedulerChoice
     workers: int | None
     quick: bool
 

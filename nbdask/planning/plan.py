@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Unpack
 
 from nbdask.arrays import Floats
+from nbdask.cluster.schedulers import SchedulerChoice, check_scheduler
 from nbdask.content import Content
 from nbdask.errors import InputError
 from nbdask.inference.population import SourceLocation
@@ -79,7 +80,7 @@ def plan(
     duty_cycle: float | None = None,
     noise: Noise | None = None,
     cost: bool = True,
-    scheduler: str | None = None,
+    scheduler: SchedulerChoice = None,
     workers: int | None = None,
     quick: bool = False,
     **settings: Unpack[Keywords],
@@ -87,14 +88,14 @@ def plan(
     """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
 
     In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
-    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the timed benchmarks.
+    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the timed benchmarks. The
+    ``scheduler`` is not contacted, so give a cluster's number of cores as ``workers``.
     """
     chosen = settings_from(settings, plan)
     for name, value in {"days": days, "start": start, "duty_cycle": duty_cycle, "workers": workers}.items():
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
             raise InputError(f"{name} is {value!r}. Give a number.")
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers is {workers}. Give 1 or more.")
+    check_scheduler(scheduler, workers)
     schedule = download = None
     if data is None:
         cuts = TimeCuts.read(start, None, segments, exclude)

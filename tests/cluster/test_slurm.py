@@ -16,6 +16,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import nbdask
+from nbdask.cluster import preflight
 from tests.cluster.watching import listening, wait_until
 
 pytestmark = pytest.mark.slurm
@@ -153,3 +154,58 @@ def test_a_computation_does_not_wait_for_ever_when_jobs_are_refused(cluster_file
     file = cluster_file("slurm", 'memory = "9 TB"')
     with pytest.raises(nbdask.InputError, match="sbatch said"), nbdask.open_scheduler(file) as scheduler:
         scheduler.client.submit(abs, -1).result(timeout=60)
+
+
+@pytest.fixture
+def jobqueue(tmp_path):
+    """Makes dask-jobqueue's cluster, with the scheduler and the workers on loopback."""
+    # The import replaces the handler of Ctrl-C, which other tests rely on.
+    handler = signal.getsignal(signal.SIGINT)
+    from dask_jobqueue import SLURMCluster
+
+    signal.signal(signal.SIGINT, handler)
+
+    def make(**options):
+        return SLURMCluster(
+            cores=1,
+            memory="2 GB",
+            log_directory=str(tmp_path / "logs"),
+            scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+            worker_extra_args=["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"],
+            **options,
+        )
+
+    yield make
+    wait_until(lambda: queue() == [])
+
+
+def test_a_search_waits_for_dask_jobqueues_job_and_leaves_it_running(jobqueue, search, tmp_path, monkeypatch):
+    # A queued job is waited for longer than this.
+    monkeypatch.setattr(preflight, "_WORKER_SECONDS", 0)
+    threaded = search.run(tmp_path / "threads", scheduler="threads", quick=True)
+    with jobqueue(n_workers=1, job_extra_directives=["--begin=now+2"]) as cluster:
+        assert queue() == ["PENDING"]
+        batch = search.run(tmp_path / "slurm", scheduler=cluster, quick=True)
+        assert queue() == ["RUNNING"]
+        with Client(cluster) as client:
+            (pid,) = client.run(os.getpid).values()
+            sockets = listening(pid) | listening(psutil.Process(pid).ppid()) | listening()
+            assert {address for address, _ in sockets} == {"127.0.0.1"}
+            assert search.run(scheduler=client, quick=True)["loudest"] == threaded["loudest"]
+    xr.testing.assert_equal(batch.dataset(), threaded.dataset())
+
+
+def test_dask_jobqueues_adaptive_cluster_with_tls_starts_a_job_for_a_search(jobqueue, search, tmp_path):
+    # With security=True, dask-jobqueue would write these files itself, and never close them.
+    made, key, certificate = Security.temporary(), tmp_path / "key.pem", tmp_path / "certificate.pem"
+    key.write_text(made.tls_worker_key)
+    certificate.write_text(made.tls_ca_file)
+    files = {"tls_ca_file": str(certificate)}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_key": str(key), f"tls_{role}_cert": str(certificate)}
+    with jobqueue(security=Security(require_encryption=True, **files)) as cluster:
+        cluster.adapt(maximum_jobs=1, wait_count=60)
+        assert cluster.scheduler_address.startswith("tls://")
+        result = search.run(scheduler=cluster, quick=True)
+        assert queue() == ["RUNNING"]
+    assert result["loudest"] == search.run(scheduler="threads", quick=True)["loudest"]
