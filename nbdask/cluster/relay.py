@@ -5,6 +5,7 @@ caller connects to the scheduler instead. The scheduler asks the worker to conne
 between the two. Both connections use the scheduler's one port, and its mutual TLS.
 
 This is a transport for Dask's communication layer, so the tasks and the graph are the same as elsewhere.
+Dask loads it from the package's entry points when a process first meets such an address.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from typing import Any
 
 from distributed.comm import Comm, connect
 from distributed.comm.core import BaseListener, Connector
-from distributed.comm.registry import Backend, backends
+from distributed.comm.registry import Backend
 from distributed.comm.tcp import TLSBackend, TLSConnector
 
 SCHEME = "relay"
@@ -36,11 +37,11 @@ class Relay:
         self._calls: dict[int, tuple[asyncio.Future[Comm], asyncio.Event]] = {}
         scheduler.handlers.update(
             nbdask_greet=self._greet,
+            nbdask_peer=self._peer,
             nbdask_listen=self._listen,
             nbdask_call=self._call,
             nbdask_answer=self._answer,
         )
-        backends[SCHEME] = RelayBackend()
 
     async def _greet(self, comm: Comm, host: str, port: int, greeting: bytes) -> bool:
         """Return whether this address gives the greeting. Behind NAT it may belong to another machine."""
@@ -50,6 +51,10 @@ class Relay:
                 with contextlib.closing(writer):
                     return await reader.readexactly(len(greeting)) == greeting
         return False
+
+    def _peer(self, comm: Comm) -> str | None:
+        """Return the address of a worker that accepts connections, if there is one."""
+        return next((each for each in self._scheduler.workers if each.startswith("tls://")), None)
 
     async def _listen(self, comm: Comm, address: str) -> None:
         self._controls[address] = comm
@@ -201,30 +206,19 @@ class RelayBackend(Backend):
         return loc
 
 
-class DetourBackend(TLSBackend):
-    """A worker's transport ``tls://``, which goes through the scheduler to workers that it cannot reach.
+class DetourBackend(TLSBackend, Connector):
+    """A relayed worker's transport ``tls://``, which reaches the other workers through the scheduler.
 
-    A worker that is relayed itself always does so. It is in another network, where a private address may
-    belong to another machine.
+    Such a worker is in another network, where a private address may belong to another machine.
     """
 
-    def __init__(self, scheduler: str, always: bool) -> None:
-        self._connector = _DetourConnector(scheduler, always)
+    def __init__(self, scheduler: str) -> None:
+        self._scheduler = scheduler
 
     def get_connector(self) -> Connector:
-        return self._connector
-
-
-class _DetourConnector(Connector):
-    def __init__(self, scheduler: str, always: bool) -> None:
-        self._scheduler, self._always, self._unreachable = scheduler, always, set[str]()
+        return self
 
     async def connect(self, address: str, deserialize: bool = True, **options: Any) -> Comm:
         if f"tls://{address}" == self._scheduler:
             return await TLSConnector().connect(address, deserialize, **options)
-        if not (self._always or address in self._unreachable):
-            with contextlib.suppress(OSError):
-                async with asyncio.timeout(REACH_SECONDS):
-                    return await TLSConnector().connect(address, deserialize, **options)
-            self._unreachable.add(address)
         return await _call(self._scheduler, f"tls://{address}", deserialize, options)

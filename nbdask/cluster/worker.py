@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 from distributed import Worker
-from distributed.comm import get_address_host
+from distributed.comm import connect, get_address_host
 from distributed.comm.registry import backends
 from distributed.utils import get_ip
 
@@ -42,24 +42,38 @@ async def _is_reachable(scheduler: str, host: str, ports: str, options: dict[str
     return bool(is_reachable)
 
 
+async def _reaches_peer(scheduler: str, options: dict[str, Any]) -> bool:
+    """Return whether this machine can connect to another worker. It is True if there is none yet."""
+    comm, peer = await relay.ask(scheduler, {"op": "nbdask_peer"}, **options)
+    await comm.close()
+    try:
+        if peer:
+            async with asyncio.timeout(relay.REACH_SECONDS):
+                await (await connect(peer, **options)).close()
+    except OSError:
+        return False
+    return True
+
+
 async def _work(args: argparse.Namespace) -> None:
     security = security_in(args.keys)
     options = security.get_connection_args("worker")
     # Only the interface that leads to the scheduler.
     host = get_ip(get_address_host(args.scheduler))
     is_reachable = await _is_reachable(args.scheduler, host, args.ports, options)
-    if not is_reachable:
-        print(f"{host} accepts no connection, so this worker is reached through the scheduler.", flush=True)
-    backends["tls"] = relay.DetourBackend(args.scheduler, always=not is_reachable)
-    backends[relay.SCHEME] = relay.RelayBackend(args.name, args.scheduler, options)
+    is_direct = is_reachable and await _reaches_peer(args.scheduler, options)
+    if not is_direct:
+        print(f"A connection to or from {host} failed, so the scheduler relays for this worker.", flush=True)
+        backends["tls"] = relay.DetourBackend(args.scheduler)
+        backends[relay.SCHEME] = relay.RelayBackend(args.name, args.scheduler, options)
     async with Worker(
         args.scheduler,
         name=args.name,
         nthreads=args.cores,
         security=security,
         host=host,
-        port=args.ports if is_reachable else 0,
-        protocol="tls" if is_reachable else relay.SCHEME,
+        port=args.ports if is_direct else 0,
+        protocol="tls" if is_direct else relay.SCHEME,
         startup_information={"machine": lambda _: machine_name()},
         dashboard_address="127.0.0.1:0",
         # The batch system enforces the limit. Dask would pause near it, perhaps for ever.

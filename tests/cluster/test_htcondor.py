@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -140,6 +141,38 @@ def test_jobs_join_on_the_chosen_port_if_the_page_cannot_be_added(cluster_file, 
         assert scheduler.dashboard.endswith("/status")
 
 
+def transports(client):
+    """Return, for each worker, the schemes whose transport is nbdask's."""
+
+    def schemes():
+        from distributed.comm.registry import backends
+
+        return {name for name, each in backends.items() if type(each).__module__.startswith("nbdask")}
+
+    return client.run(schemes)
+
+
+def wait_for_a_second_worker(client):
+    naps = client.map(time.sleep, [0.2] * 2000, pure=False)
+    wait_until(lambda: len(client.nthreads()) == 2)
+    client.cancel(naps)
+
+
+def assert_workers_exchange_data(client, first, second):
+    there = client.submit(np.arange, 3_000_000, workers=[first])
+    back = client.submit(np.negative, there, workers=[second])
+    assert not client.submit(np.add, there, back, workers=[first]).result().any()
+    assert np.array_equal(back.result(), -np.arange(3_000_000))
+
+
+def test_workers_with_open_ports_use_only_dasks_own_transports(cluster_file, pool):
+    with nbdask.open_scheduler(cluster_file("htcondor", *JOINING, "jobs = 2")) as scheduler:
+        scheduler.check(None)
+        wait_for_a_second_worker(client := scheduler.client)
+        assert_workers_exchange_data(client, *client.nthreads())
+        assert list(transports(client).values()) == [set(), set()]
+
+
 def test_a_worker_with_an_open_port_and_one_without_exchange_data(cluster_file, pool):
     # The range has one port, so the second worker cannot listen.
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -147,16 +180,27 @@ def test_a_worker_with_an_open_port_and_one_without_exchange_data(cluster_file, 
     file = cluster_file("htcondor", *JOINING, "jobs = 2", f"worker_ports = {port}")
     with nbdask.open_scheduler(file) as scheduler:
         scheduler.check(None)
-        client = scheduler.client
-        naps = client.map(time.sleep, [0.2] * 2000, pure=False)
-        wait_until(lambda: len(client.nthreads()) == 2)
-        client.cancel(naps)
+        wait_for_a_second_worker(client := scheduler.client)
         relayed, direct = sorted(client.nthreads())
         assert (relayed.partition("@")[0], direct) == ("relay://worker-1", f"tls://127.0.0.1:{port}")
-        there = client.submit(np.arange, 3_000_000, workers=[direct])
-        back = client.submit(np.negative, there, workers=[relayed])
-        assert not client.submit(np.add, there, back, workers=[direct]).result().any()
-        assert np.array_equal(back.result(), -np.arange(3_000_000))
+        assert_workers_exchange_data(client, direct, relayed)
+        assert transports(client) == {direct: {"relay"}, relayed: {"relay", "tls"}}
+
+
+def test_a_worker_that_cannot_connect_to_another_is_relayed(cluster_file, pool):
+    with nbdask.open_scheduler(cluster_file("htcondor", *JOINING, "jobs = 2")) as scheduler:
+        scheduler.check(None)
+        client = scheduler.client
+        ((first, pid),) = client.run(os.getpid).items()
+        # A stopped worker gives no answer, like one behind a firewall.
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            wait_for_a_second_worker(client)
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        (second,) = set(client.nthreads()) - {first}
+        assert second.startswith("relay://")
+        assert_workers_exchange_data(client, first, second)
 
 
 def test_the_analysis_of_a_busy_pool_blames_no_requirement():
