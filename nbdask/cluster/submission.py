@@ -18,12 +18,17 @@ _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP
 def submit(path: str, workers: int | None) -> Iterator[Scheduler]:
     file = read_cluster_file(path)
     backend = _backend(file)
-    # SIGTERM and SIGHUP raise KeyboardInterrupt, as Ctrl-C does, so that the jobs are cancelled.
-    with _signal_handler(signal.default_int_handler), backend.open_cluster(file, workers) as scheduler:
-        try:
-            yield scheduler
-        finally:
-            _set_handlers(_ignore_signal)
+    handlers = _replaceable_handlers()
+    with contextlib.ExitStack() as stack:
+        for number, handler in handlers.items():
+            stack.callback(signal.signal, number, handler)
+            # SIGTERM and SIGHUP raise KeyboardInterrupt, as Ctrl-C does, so that the jobs are cancelled.
+            signal.signal(number, signal.default_int_handler)
+        scheduler = stack.enter_context(backend.open_cluster(file, workers))
+        for number in handlers:
+            # At the end, a second Ctrl-C must not interrupt the cancellation of the jobs.
+            stack.callback(signal.signal, number, lambda *_: None)
+        yield scheduler
 
 
 def describe(path: str) -> str:
@@ -40,33 +45,13 @@ def _backend(file: ClusterFile) -> ModuleType:
     return import_extra("nbdask.cluster.batch", "cluster", purpose)
 
 
-def _ignore_signal(*_: Any) -> None:
-    """Do nothing, so that a second Ctrl-C cannot interrupt the cancellation of the jobs."""
-
-
-def _set_handlers(handler: Any) -> None:
-    """Set the handler of the stop signals. A signal that is ignored, as under nohup, stays ignored."""
-    for number, current in _handlers().items():
-        if current != signal.SIG_IGN:
-            signal.signal(number, handler)
-
-
-@contextlib.contextmanager
-def _signal_handler(handler: Any) -> Iterator[None]:
-    previous = _handlers()
-    _set_handlers(handler)
-    try:
-        yield
-    finally:
-        for number, each in previous.items():
-            signal.signal(number, each)
-
-
-def _handlers() -> dict[int, Any]:
-    """Return the signal handlers that can be replaced and restored.
+def _replaceable_handlers() -> dict[int, Any]:
+    """Return the handlers of the stop signals that can be replaced and restored.
 
     Only the main thread can change a handler, and only a handler that Python installed can be restored.
+    A signal that is ignored, as under nohup, stays ignored.
     """
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: handler for number in _STOP_SIGNALS if (handler := signal.getsignal(number)) is not None}
+    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    return {number: each for number, each in handlers.items() if each not in (None, signal.SIG_IGN)}

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import nbdask
+from nbdask.cluster import batch as batch_cluster
 from nbdask.cluster import dashboard
 from nbdask.cluster.clusterfile import read_cluster_file
 from nbdask.cluster.environment import exports
@@ -139,6 +140,27 @@ def test_jobs_join_on_the_chosen_port_if_the_page_cannot_be_added(cluster_file, 
         scheduler.check(None)
         assert scheduler.client.scheduler.address == f"tls://127.0.0.1:{port}"
         assert scheduler.dashboard.endswith("/status")
+
+
+def test_stop_signals_interrupt_a_run_but_not_its_cancellation_and_are_restored(
+    cluster_file, pool, monkeypatch, request
+):
+    def cancel_jobs_after_ctrl_c(jobs):
+        cancel_jobs(jobs)
+        signal.raise_signal(signal.SIGINT)
+
+    def handlers():
+        return [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)]
+
+    cancel_jobs = batch_cluster._cancel_jobs
+    monkeypatch.setattr(batch_cluster, "_cancel_jobs", cancel_jobs_after_ctrl_c)
+    # This is what nohup does.
+    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    request.addfinalizer(lambda: signal.signal(signal.SIGHUP, previous))
+    before = handlers()
+    with nbdask.open_scheduler(cluster_file("htcondor", *JOINING)):
+        assert handlers() == [signal.default_int_handler, signal.default_int_handler, signal.SIG_IGN]
+    assert handlers() == before
 
 
 def transports(client):
