@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter
+from scipy.optimize import isotonic_regression
 
 from nbdask.arrays import Floats
 from nbdask.campaign.rows import Row
@@ -164,8 +165,6 @@ def _name(row: Row) -> str:
 
 def _write_names(axes: Axes, rows: Sequence[Row], tops: Floats) -> None:
     """Above the axes, each with a line down to its marks. They are moved apart as little as possible."""
-    from scipy.optimize import isotonic_regression
-
     left, right = np.log(axes.get_xlim())
     frequency = np.array([row.centre for row in rows])
     wanted, gaps = (np.log(frequency) - left) / (right - left), np.arange(len(rows)) * _NAME_SPACING / _WIDTH

@@ -15,6 +15,7 @@ from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
 from nbdask.io.open_data.names import is_open_data
+from nbdask.io.open_data.source import check_width, fetch_sources, with_sources
 from nbdask.io.opening import open_data
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
@@ -108,8 +109,6 @@ def _download(groups: list[list[Job]], workers: int | None) -> None:
     """Download each file of open data once for all the jobs, even if they use different times of it."""
     if not groups:
         return
-    from nbdask.io.open_data.source import check_width, fetch_sources, with_sources
-
     requests: list[tuple[Data, list[Band]]] = []
     members: list[list[Job]] = []
     for group in groups:

@@ -13,9 +13,11 @@ from nbdask.campaign.latex import as_latex
 from nbdask.campaign.rows import Row
 from nbdask.errors import InputError
 from nbdask.report.summary import typeset
+from nbdask.report.templates import render_page
 from nbdask.store.folder import PLOT_KINDS, PLOTS, ResultsFolder
 from nbdask.version import __version__, refuse_newer
 
+# Matplotlib takes half a second to import, so only the functions that draw import it.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -166,8 +168,6 @@ def open_campaign(path: str | os.PathLike[str]) -> CampaignResult:
 
 def write_campaign(folder: ResultsFolder, result: CampaignResult, *, figures: bool) -> None:
     """Write the table in every format. The summary is first, because it marks the folder as a campaign's."""
-    from nbdask.report.templates import render_page
-
     rows = result.rows
     folder.write(SUMMARY, json.dumps(result.to_json(), indent=2, allow_nan=False).encode() + b"\n")
     folder.write(CSV, table.as_csv(rows))

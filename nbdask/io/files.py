@@ -14,6 +14,8 @@ from io import FileIO
 from itertools import islice
 from typing import Any
 
+import h5py
+
 from nbdask.errors import InputError
 from nbdask.physics.detectors import DETECTORS
 
@@ -120,8 +122,6 @@ def reporting_damage(path: str, kind: str) -> Iterator[None]:
 @contextmanager
 def open_hdf5(path: str, kind: str) -> Iterator[Any]:
     """The file as an ``h5py.File``. ``kind`` names it in the message if it is damaged."""
-    import h5py
-
     with reporting_damage(path, kind):
         try:
             content = h5py.File(path, "r", locking=False)

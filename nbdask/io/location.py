@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import fsspec
+
 from nbdask.errors import InputError, import_extra
 from nbdask.io import disk
 from nbdask.io.files import is_url
@@ -203,8 +205,6 @@ class Location:
 
     @cached_property
     def _system(self) -> tuple[Any, str]:
-        import fsspec
-
         if self.url.startswith(_S3):
             import_extra("s3fs", "s3", f"{self.url}: an S3 store")
         try:

@@ -27,6 +27,7 @@ from nbdask.io.formats import (
 from nbdask.io.formats.foreign import name_foreign
 from nbdask.io.location import Location
 from nbdask.io.open_data.names import is_open_data
+from nbdask.io.open_data.source import open_runs
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.data import STAGED, Data
 from nbdask.io.sources.source import Coverage, Source
@@ -139,8 +140,6 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
         if files := [file for file, kind in ordered if kind is wanted]:
             sources.append(wanted.open(files, options))
     if runs := [str(each) for each in given if is_open_data(each)]:
-        from nbdask.io.open_data.source import open_runs
-
         sources.append(open_runs(runs, options))
     if len(sources) > 1:
         sources = list({source.fingerprint: source for source in sources}.values())

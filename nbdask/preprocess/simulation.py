@@ -10,6 +10,7 @@ import numpy as np
 from nbdask.arrays import Complexes, Floats, pieces
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
+from nbdask.io.open_data.source import fetch_bands
 from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Sampling
@@ -222,8 +223,6 @@ def add_signal(data: Data, signal: Signal, band: float | None = None) -> Data:
     wanted = _requested_band(signal, band)
     held_part = replace(wanted, low=max(low, wanted.low), high=min(high, wanted.high))
     if data.needs_download:
-        from nbdask.io.open_data.source import fetch_bands
-
         (data,) = fetch_bands([(data, [held_part])])
     return _checked(Data.from_series(inject(series, signal) for series in data.read(held_part)), signal)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import spherical_jn
 
 from nbdask.arrays import Floats
 
@@ -44,8 +45,6 @@ def _sinc(x: Floats, derivative: int) -> Floats:
     """A derivative of sin(x)/x, which is the spherical Bessel function j₀."""
     if derivative == 0:
         return np.sinc(x / np.pi)
-    from scipy.special import spherical_jn
-
     weights = {1: {1: -1.0}, 2: {0: -1 / 3, 2: 2 / 3}, 3: {1: 3 / 5, 3: -2 / 5}}[derivative]
     value = sum(weight * spherical_jn(order, np.abs(x)) for order, weight in weights.items())
     return value * np.sign(x) ** (derivative % 2)

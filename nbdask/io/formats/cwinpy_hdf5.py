@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import h5py
 import numpy as np
 
 from nbdask.arrays import Complexes, Floats
@@ -72,8 +73,6 @@ def _read(file: File, options: ReadOptions) -> tuple[Series, str | None]:
 
 
 def _array(content: Any, name: str, path: str) -> Any:
-    import h5py
-
     if not isinstance(content.get(name, getlink=True), h5py.HardLink):
         raise ValueError(f"{name} is missing")
     dataset = content[name]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import h5py
 import numpy as np
 
 from nbdask.errors import InputError
@@ -37,8 +38,6 @@ def open_files(files: Sequence[File], options: ReadOptions) -> Source:
 
 def _series_names(content: Any) -> list[str]:
     """The datasets that are evenly spaced real numbers, at any depth."""
-    import h5py
-
     names = []
 
     def note(name: str, node: Any) -> None:

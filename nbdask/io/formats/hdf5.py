@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import h5py
+from h5py import h5t
+
 #: In one chunk of a dataset, and in any dataset but the strain.
 MAX_CHUNK_SAMPLES = 2**25
 #: Deflate shrinks nothing by more than this.
@@ -19,8 +22,6 @@ _TEXT = struct.Struct("<IQI")
 
 def checked_dataset(content: Any, name: str, kinds: str, most: float = math.inf, widest: int = 1024) -> Any:
     """The dataset, if its values are of these kinds, lie in this file, and could be as many as it claims."""
-    import h5py
-
     for path in (name[:i] for i, letter in enumerate(name + "/") if letter == "/"):
         if not isinstance(content.get(path, getlink=True), h5py.HardLink):
             raise ValueError(f"{name} is missing")
@@ -43,8 +44,6 @@ def checked_dataset(content: Any, name: str, kinds: str, most: float = math.inf,
 
 def read_attributes(node: Any, names: Iterable[str]) -> dict[str, Any]:
     """Those of the attributes that exist, which must be text or numbers. Raises `ValueError` for damage."""
-    from h5py import h5t
-
     classes = {name: node.attrs.get_id(name).get_type().get_class() for name in names if name in node.attrs}
     for name, kind in classes.items():
         if kind not in (h5t.STRING, h5t.INTEGER, h5t.FLOAT, h5t.ENUM):
@@ -58,8 +57,6 @@ def read_attributes(node: Any, names: Iterable[str]) -> dict[str, Any]:
 
 def read_values(dataset: Any) -> Any:
     """All of a small dataset of text or numbers. Only the heaps that it uses are read."""
-    from h5py import h5t
-
     if dataset.dtype.kind == "O":
         if dataset.id.get_type().get_class() != h5t.STRING:
             raise ValueError(f"{dataset.name} is neither text nor numbers")

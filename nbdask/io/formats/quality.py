@@ -13,6 +13,7 @@ from nbdask.io.options import ReadOptions
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.source import Source
 from nbdask.io.wideband.strain import Strain
+from nbdask.io.wideband.strain_source import StrainSource
 
 #: Data are present. It always has to pass, and asking for it alone turns every other cut off.
 DATA = "DATA"
@@ -77,8 +78,6 @@ def _required(names: list[str], wanted: Sequence[str], path: str) -> list[str]:
 
 def open_strain(strains: Sequence[Strain], options: ReadOptions) -> Source:
     """The strain as a source, with a warning for each detector that loses time or has no flags."""
-    from nbdask.io.wideband.strain_source import StrainSource
-
     remarks = []
     for detector in sorted({each.detector for each in strains}):
         own = [each for each in strains if each.detector == detector]

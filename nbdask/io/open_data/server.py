@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import requests
+from gwosc.api import DEFAULT_URL
 
 from nbdask.errors import InputError
 from nbdask.version import __version__
@@ -50,8 +51,6 @@ class _PassingError(Exception):
 
 def choose_host(given: str | None) -> str:
     """The server's address: ``given``, or else ``$GWOSC_SERVER_URL``, or else GWOSC's own."""
-    from gwosc.api import DEFAULT_URL
-
     host = (os.environ.get("GWOSC_SERVER_URL") or DEFAULT_URL) if given is None else given
     host = re.sub(r"(/api(/v2)?)?/*$", "", host.strip())
     if not is_web_address(host):
