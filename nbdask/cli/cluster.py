@@ -2,7 +2,9 @@
 
 import argparse
 
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
+from nbdask.cluster.clusterfile import SYSTEMS, cluster_file
+from nbdask.cluster.submission import describe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,8 +16,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.cluster.clusterfile import SYSTEMS, cluster_file
-    from nbdask.cluster.submission import describe
-
     text = cluster_file(args.what.lower()) if args.what.lower() in SYSTEMS else describe(args.what)
     return Outcome({"text": text}, text.rstrip("\n"))

@@ -1,9 +1,11 @@
 """``nbdask demo``: search simulated data, and compare the recovered signal with the injected one."""
 
 import argparse
+from dataclasses import asdict
 
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
+from nbdask.demo import demo_search
 
 #: The label and the number format of each parameter that is compared.
 _ROWS = {
@@ -23,10 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from dataclasses import asdict
-
-    from nbdask.demo import demo_search
-
     signal, search = demo_search()
     result = search.run(
         args.out, scheduler=args.scheduler, workers=args.workers, overwrite=args.overwrite, progress=True

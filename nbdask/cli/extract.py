@@ -4,15 +4,14 @@ import argparse
 import glob
 import os
 import warnings
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
-
-if TYPE_CHECKING:
-    from nbdask.io.sources.data import Data
-    from nbdask.timing.pulsar import Pulsar
+from nbdask.io.sources.data import Data
+from nbdask.pipeline.extraction import BAND_SETTINGS, extract
+from nbdask.timing.pulsar import Pulsar
 
 _LEFT_OUT = "left out "
 
@@ -28,10 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from dataclasses import asdict
-
-    from nbdask.pipeline.extraction import BAND_SETTINGS, extract
-
     settings = {name: value for name in BAND_SETTINGS if (value := getattr(args, name)) is not None}
     ranges = [{"frequency": tuple(each)} for each in settings.pop("frequency", [])] or [{}]
     pulsars = _read_pulsars(args)
@@ -50,7 +45,7 @@ def run(args: argparse.Namespace) -> Outcome:
     return Outcome({"stores": [asdict(store) for store in stores], "left_out": left_out}, "\n".join(lines))
 
 
-def _read_pulsars(args: argparse.Namespace) -> list["Pulsar"]:
+def _read_pulsars(args: argparse.Namespace) -> list[Pulsar]:
     if not args.par or args.ra is not None or args.dec is not None:
         paths = [args.par[0] if args.par else None]
     else:
@@ -66,7 +61,7 @@ def _par_files(given: str) -> list[str]:
     raise InputError(f"{given}: there is no file ending in .par in this folder. Name the par files.")
 
 
-def _read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> tuple["Data", list[str]]:
+def _read_data(args: argparse.Namespace, pulsar: Pulsar | None) -> tuple[Data, list[str]]:
     """Return the data, and the reason for each file that was left out while they were opened."""
     caught: list[warnings.WarningMessage] = []
     try:

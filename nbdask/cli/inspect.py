@@ -7,8 +7,14 @@ from typing import Any
 
 from nbdask.cli import options
 from nbdask.cli.listing import list_summary
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
+from nbdask.io.formats.heterodyned_text import UNKNOWN_PULSAR
+from nbdask.io.opening import open_data
+from nbdask.pipeline.result import open_result
+from nbdask.store.folder import RESULT, STORE, ResultsFolder
+from nbdask.textfile import read_text
+from nbdask.timing.parfile import parse_par, read_par
 
 _PAR_KEY = re.compile(
     r"^\s*(PSR[JB]?|F0|P0|RAJ|DECJ|ELONG|LAMBDA|PEPOCH)[\s,;=]", re.IGNORECASE | re.MULTILINE
@@ -29,15 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.store.folder import RESULT, STORE, ResultsFolder
-    from nbdask.timing.parfile import read_par
-
     if len(args.path) == 1:
         path = re.sub(rf"(^|/)({RESULT}|{STORE})/?$", r"\1.", args.path[0])
         folder = ResultsFolder.at(path)
         if folder.exists(RESULT) or folder.exists(STORE):
-            from nbdask.pipeline.result import open_result
-
             result = open_result(path)
             return Outcome(dict(result), repr(result))
         if _is_par_file(path):
@@ -51,10 +52,6 @@ def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
     Heterodyned text can be inspected without its par file. A placeholder is then used, and everything that
     depends on it is removed from the summary. The times and the bandwidth remain.
     """
-    from nbdask.io.formats.heterodyned_text import UNKNOWN_PULSAR
-    from nbdask.io.opening import open_data
-    from nbdask.timing.parfile import parse_par, read_par
-
     placeholder = f"PSRJ {UNKNOWN_PULSAR}\nRAJD 0\nDECJD 0\nF0 1\nUNITS TDB\n"
     pulsar = read_par(args.par, units=args.par_units) if args.par else parse_par(placeholder, "no par file")
     data = open_data(
@@ -76,8 +73,6 @@ def _data_summary(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _is_par_file(path: str) -> bool:
-    from nbdask.textfile import read_text
-
     if not os.path.isfile(path):
         return False
     try:

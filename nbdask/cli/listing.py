@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import erfa
+
 _DURATION_UNITS = ((2 * 86_400, 86_400, "days"), (2 * 3600, 3600, "hours"))
 _PER_SECOND = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -40,8 +42,6 @@ def _value_lines(key: str, parts: list[Any]) -> list[str]:
 
 
 def _time(gps: float) -> str:
-    import erfa
-
     seconds = f"{gps:.3f}".rstrip("0").rstrip(".")
     if not -6e8 < gps < 1e10:  # UTC began in 1960.
         return seconds

@@ -6,27 +6,21 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
-from typing import Any
+from typing import Any, Protocol
 
-from nbdask.cli import interrupts
+from nbdask.cli import cluster, demo, extract, inspect, plan, report, run, search, simulate
+from nbdask.cli.options import Outcome
 from nbdask.errors import InputError, InputWarning
 from nbdask.report.invocation import COMMAND
 from nbdask.version import __version__
 
-#: The commands and their help texts. Each is a module in this folder, with ``add_arguments(parser)`` and
-#: ``run(args)``. Slow imports belong inside ``run``, so that ``--help`` is fast.
-COMMANDS = {
-    "demo": "simulate data from two detectors with an injected signal, and search them",
-    "search": "search data for a continuous gravitational-wave signal from a pulsar",
-    "plan": "estimate the size, cost and sensitivity of a search without running it",
-    "extract": "extract the narrow bands of many pulsars from wide-band data in one pass",
-    "simulate": "write simulated noise and signals as data for the search command",
-    "cluster": "print a template of a cluster file, or show what a cluster file would submit",
-    "inspect": "show what nbdask reads in a par file, a data file or a results folder",
-    "run": "run a campaign: many pulsars from one TOML file",
-    "report": "write the report, tables and plots of a results folder again",
-}
+
+class _Command(Protocol):
+    """The module of a command."""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None: ...
+
+    def run(self, args: argparse.Namespace) -> Outcome: ...
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,10 +35,22 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="nbdask", description="Narrow-band searches for continuous gravitational waves.")
     parser.add_argument("--version", action="version", version=f"nbdask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose in COMMANDS.items():
+
+    def add(name: str, module: _Command, purpose: str) -> None:
         command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
-        import_module(f"nbdask.cli.{name}").add_arguments(command)
+        module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print only the result, as JSON")
+        command.set_defaults(run=module.run)
+
+    add("demo", demo, "simulate data from two detectors with an injected signal, and search them")
+    add("search", search, "search data for a continuous gravitational-wave signal from a pulsar")
+    add("plan", plan, "estimate the size, cost and sensitivity of a search without running it")
+    add("extract", extract, "extract the narrow bands of many pulsars from wide-band data in one pass")
+    add("simulate", simulate, "write simulated noise and signals as data for the search command")
+    add("cluster", cluster, "print a template of a cluster file, or show what a cluster file would submit")
+    add("inspect", inspect, "show what nbdask reads in a par file, a data file or a results folder")
+    add("run", run, "run a campaign: many pulsars from one TOML file")
+    add("report", report, "write the report, tables and plots of a results folder again")
     return parser
 
 
@@ -59,14 +65,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         command = COMMAND.set(("nbdask", *(sys.argv[1:] if argv is None else argv)))
         try:
-            outcome = import_module(f"nbdask.cli.{args.command}").run(args)
+            outcome: Outcome = args.run(args)
         except InputError as error:
             print(f"nbdask {args.command}: {error}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt:
-            print(interrupts.message(args.command), end="", file=sys.stderr)
-            return 1
         finally:
             COMMAND.reset(command)
     print(json.dumps(outcome.data, indent=2) if args.json else outcome.text)
-    return int(outcome.status)
+    return outcome.status

@@ -1,14 +1,17 @@
-"""The options that several commands have in common, and the objects that are built from them."""
+"""What the commands have in common: options, the objects that are built from them, and their outcome."""
 
 import argparse
 import warnings
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from typing import Any
 
 from nbdask.errors import InputError, InputWarning
-
-if TYPE_CHECKING:
-    from nbdask.io.sources.data import Data
-    from nbdask.timing.pulsar import Pulsar
+from nbdask.io.opening import open_data
+from nbdask.io.sources.data import Data
+from nbdask.search.settings import Settings
+from nbdask.timing.angles import parse_dec, parse_ra
+from nbdask.timing.parfile import read_par
+from nbdask.timing.pulsar import Pulsar
 
 #: Arguments of ``add_argument`` for an option that takes several values and may be repeated.
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
@@ -34,6 +37,17 @@ _READING = (
     "skip_bad_files",
     "gwosc_host",
 )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command prints, and its exit status."""
+
+    #: Printed with ``--json``.
+    data: dict[str, Any]
+    #: Printed otherwise.
+    text: str
+    status: int = 0
 
 
 def add_source(parser: argparse.ArgumentParser, **par: Any) -> None:
@@ -109,12 +123,8 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="the maximum number of cores to use (default: all)")
 
 
-def read_source(args: argparse.Namespace, par: str | None) -> "Pulsar":
+def read_source(args: argparse.Namespace, par: str | None) -> Pulsar:
     """Return the pulsar of the par file ``par``, or a directed source at ``--ra`` and ``--dec``."""
-    from nbdask.timing.angles import parse_dec, parse_ra
-    from nbdask.timing.parfile import read_par
-    from nbdask.timing.pulsar import Pulsar
-
     position = [value for value in (args.ra, args.dec) if value is not None]
     if par is not None and not position:
         return read_par(par, units=args.par_units)
@@ -123,15 +133,12 @@ def read_source(args: argparse.Namespace, par: str | None) -> "Pulsar":
     raise InputError("Name the source in one way: either --par FILE, or both --ra and --dec.")
 
 
-def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
+def read_data(args: argparse.Namespace, pulsar: Pulsar | None) -> Data:
     """Open ``--data``.
 
     Heterodyned text is assumed to have been made with ``pulsar`` if that comes from ``--par``, unless
     ``--heterodyne-par`` names another par file.
     """
-    from nbdask.io.opening import open_data
-    from nbdask.timing.parfile import read_par
-
     if not args.data:
         raise InputError("There are no data. Give --data PATH, once for each file, folder or quoted glob.")
     heterodyne = pulsar if args.par else None
@@ -144,10 +151,6 @@ def read_data(args: argparse.Namespace, pulsar: "Pulsar | None") -> "Data":
 
 def read_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the settings that were given. They are checked here, before the slow reading of data."""
-    from dataclasses import fields
-
-    from nbdask.search.settings import Settings
-
     given = {each.name: value for each in fields(Settings) if (value := getattr(args, each.name)) is not None}
     if Settings(**given).transient and given.get("statistic") == "S":
         warnings.warn("a transient search uses 2F, not --statistic S.", InputWarning, stacklevel=2)

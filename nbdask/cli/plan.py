@@ -6,8 +6,12 @@ import warnings
 from typing import Any
 
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
 from nbdask.errors import InputError, InputWarning
+from nbdask.io.files import split_detector
+from nbdask.physics.constants import DAY
+from nbdask.planning.plan import plan
+from nbdask.planning.schedule import DEFAULT_DETECTORS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,8 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.planning.plan import plan
-
     settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
     if args.split_at_glitches:
         message = "this is the plan of the unsplit search. For one segment, give its --start and --end."
@@ -49,9 +51,6 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def _assumed_observation(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `plan` that describe the detectors and their noise."""
-    from nbdask.io.files import split_detector
-    from nbdask.planning.schedule import DEFAULT_DETECTORS
-
     detectors = args.detector and [name for given in args.detector for name in given.split(",")]
     levels = dict(map(split_detector, args.noise or []))
     if len(levels) < len(args.noise or []):
@@ -65,8 +64,6 @@ def _assumed_observation(args: argparse.Namespace) -> dict[str, Any]:
 
 def _times(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `plan` that give the observing times when there are no data."""
-    from nbdask.physics.constants import DAY
-
     start, days = args.start, args.days
     if args.end is not None:
         if (start is None) == (days is None) or (start is not None and not start < args.end):

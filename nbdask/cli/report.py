@@ -2,7 +2,10 @@
 
 import argparse
 
-from nbdask.cli.outcome import Outcome
+from nbdask.campaign.result import PAGE, SUMMARY, open_campaign, write_campaign
+from nbdask.cli.options import Outcome
+from nbdask.pipeline.result import open_result
+from nbdask.store.folder import RESULT, ResultsFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,10 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.campaign.result import PAGE, SUMMARY, open_campaign, write_campaign
-    from nbdask.pipeline.result import open_result
-    from nbdask.store.folder import RESULT, ResultsFolder
-
     folder = ResultsFolder.at(args.folder)
     if folder.exists(SUMMARY) and not folder.exists(RESULT):
         with folder.locked() as locked:

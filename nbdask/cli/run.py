@@ -3,8 +3,11 @@
 import argparse
 import sys
 
+from nbdask.campaign.file import read_campaign
+from nbdask.campaign.result import PAGE
+from nbdask.campaign.running import run_campaign
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,10 +23,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.campaign.file import read_campaign
-    from nbdask.campaign.result import PAGE
-    from nbdask.campaign.running import run_campaign
-
     result = run_campaign(
         args.file,
         args.out,

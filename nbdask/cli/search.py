@@ -3,7 +3,11 @@
 import argparse
 
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
+from nbdask.cluster.notices import announce
+from nbdask.pipeline.search import Search
+from nbdask.report.invocation import COMMAND
+from nbdask.report.outliers import next_command
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,11 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.cluster.notices import announce
-    from nbdask.pipeline.search import Search
-    from nbdask.report.invocation import COMMAND
-    from nbdask.report.outliers import next_command
-
     settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
     with announce("Opening the data"):
         data = options.read_data(args, pulsar)

@@ -3,21 +3,25 @@
 import argparse
 import secrets
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nbdask.cli import options
-from nbdask.cli.outcome import Outcome
+from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
-
-if TYPE_CHECKING:
-    from nbdask.io.sources.data import Data
-    from nbdask.preprocess.simulation import Signal
-    from nbdask.timing.pulsar import Pulsar
+from nbdask.io.bands.store import check_free
+from nbdask.io.files import split_prefix
+from nbdask.io.sources.data import Data
+from nbdask.physics.constants import DAY
+from nbdask.preprocess.simulation import Signal, add_signal, middle, observing_times, simulate
+from nbdask.search.settings import length_of_time
+from nbdask.timing.injection import par_amplitude
+from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.pulsar import Pulsar
 
 #: The amplitude spectral density in 1/√Hz. It is a round value of the order of Advanced LIGO's.
 _DEFAULT_NOISE = 1e-23
 #: The data, the signal in them, and a record of where the noise came from.
-_Simulated = tuple["Data", "Signal", dict[str, Any]]
+_Simulated = tuple[Data, Signal, dict[str, Any]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from nbdask.io.bands.store import check_free
-
     check_free(args.out)
     pulsar = options.read_source(args, args.par)
     if args.par is None and args.frequency is None:
@@ -73,12 +75,7 @@ def run(args: argparse.Namespace) -> Outcome:
     return Outcome(result, _text(result))
 
 
-def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "Signal":
-    from nbdask.preprocess.simulation import Signal
-    from nbdask.search.settings import length_of_time
-    from nbdask.timing.injection import par_amplitude
-    from nbdask.timing.phase_model import PhaseModel
-
+def _signal(args: argparse.Namespace, pulsar: Pulsar, middle_gps: float) -> Signal:
     model = PhaseModel(pulsar, middle_gps if args.reference_gps is None else args.reference_gps)
     frequency = args.harmonic * model.frequency if args.frequency is None else args.frequency
     spindown = model.spindown * frequency / model.frequency if args.spindown is None else args.spindown
@@ -91,9 +88,7 @@ def _signal(args: argparse.Namespace, pulsar: "Pulsar", middle_gps: float) -> "S
     )
 
 
-def _with_gaussian_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
-    from nbdask.preprocess.simulation import middle, observing_times, simulate
-
+def _with_gaussian_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated:
     for name in ("heterodyne_par", "channel", "sft_window", "quality", "exclude", "end", "skip_bad_files"):
         if getattr(args, name):
             raise InputError(f"--{name.replace('_', '-')} is for given data. Leave it out, or give --data.")
@@ -115,10 +110,7 @@ def _with_gaussian_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulat
     return data, signal, {"noise": noise, "seed": seed}
 
 
-def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
-    from nbdask.physics.constants import DAY
-    from nbdask.preprocess.simulation import add_signal
-
+def _with_real_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated:
     for name in ("noise", "detector", "duty_cycle", "seed"):
         if getattr(args, name) is not None:
             raise InputError(
@@ -134,8 +126,6 @@ def _with_real_noise(args: argparse.Namespace, pulsar: "Pulsar") -> _Simulated:
 
 
 def _noise_levels(given: list[str], detectors: list[str]) -> dict[str, float]:
-    from nbdask.io.files import split_prefix
-
     levels = {}
     for text in given:
         prefix, number = split_prefix(text)

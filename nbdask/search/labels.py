@@ -45,9 +45,16 @@ class Labelled:
     attrs: dict[str, Any]
 
     def to_dataset(self) -> "xr.Dataset":
+        import pandas as pd
         import xarray as xr
 
-        return xr.Dataset(self.variables, self.coords, self.attrs)
+        # To make an index of an array, xarray imports any package named pint. The timing package PINT has
+        # that name and takes a second to import, so xarray is given ready indexes.
+        coords = {
+            name: (dims, pd.Index(data) if dims == (name,) else data, attrs)
+            for name, (dims, data, attrs) in self.coords.items()
+        }
+        return xr.Dataset(self.variables, coords, self.attrs)
 
 
 def fields(layout: Layout) -> list[Field]:

@@ -105,7 +105,7 @@ def test_a_fault_is_refused_with_its_place_and_its_cure(tmp_path, text, named):
 
 def test_every_option_of_search_is_a_key(tmp_path):
     options = vars(build_parser().parse_args(["search", "--out", "x"]))
-    for key in options.keys() - {"command", "json", "overwrite", "out", "scheduler", "workers", "par"}:
+    for key in options.keys() - {"command", "run", "json", "overwrite", "out", "scheduler", "workers", "par"}:
         # No key takes a table of tables, so each is refused, but for its value.
         with pytest.raises(InputError) as caught:
             read(tmp_path, f"{ONE}{key} = {{ a = {{}} }}")

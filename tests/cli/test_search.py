@@ -122,10 +122,10 @@ def test_inspect_reads_heterodyned_text_without_its_par_file_and_invents_no_freq
     assert (band["seconds"], band["low"], band["width"]) == (540, None, pytest.approx(1 / 60))
 
 
-def test_help_imports_nothing_heavy():
-    code = "import sys, nbdask.cli.main as cli; cli.build_parser().format_help(); print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert "nbdask.cli.search" in loaded
-    assert not {"numpy", "dask", "astropy", "scipy", "matplotlib", "xarray"} & set(loaded)
+def test_a_quick_search_imports_neither_matplotlib_nor_pint(folder):
+    """Together they would add more than a second to a search that takes three."""
+    words = "-X importtime -m nbdask search --par a.par --data data.zarr --out out --quick"
+    line = [sys.executable, *words.split()]
+    listed = subprocess.run(line, cwd=folder, capture_output=True, text=True, check=True).stderr
+    imported = {each.rpartition("|")[2].strip().partition(".")[0] for each in listed.splitlines()}
+    assert imported & {"xarray", "matplotlib", "pint"} == {"xarray"}
