@@ -1,5 +1,6 @@
 """The demonstration: a made-up pulsar whose wave is hidden in two detectors' noise."""
 
+from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import Amplitude
 from nbdask.pipeline.search import Search
 from nbdask.preprocess.simulation import DEFAULT_START, Signal, simulate
@@ -23,7 +24,7 @@ EPHEM  DE440
 def demo_search() -> tuple[Signal, Search]:
     """The hidden signal, 3.1 mHz from twice the spin, and a default search that knows only the par file."""
     pulsar = parse_par(_PAR, "the demonstration's par file")
-    phase_model = PhaseModel(pulsar, DEFAULT_START + _DAYS * 86_400 / 2)
+    phase_model = PhaseModel(pulsar, DEFAULT_START + _DAYS * DAY / 2)
     amplitude = Amplitude(h0=3e-25, cos_iota=0.4, psi=0.3, phase=1.0)
     signal = Signal(
         pulsar,

@@ -4,7 +4,7 @@ from pathlib import Path
 import nbdask
 
 PACKAGE = Path(nbdask.__file__).parent
-SHARED = "warning_log errors version arrays phasor cache textfile content"
+SHARED = "warning_log errors version arrays phasor cache textfile content tables"
 STEPS = """physics timing io preprocess search statistics problem candidates inference store report cluster
     pipeline"""
 LAYERS = f"{SHARED} {STEPS} planning campaign demo cli"

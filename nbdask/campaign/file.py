@@ -12,6 +12,7 @@ from nbdask.errors import InputError
 from nbdask.io.files import is_url, split_prefix
 from nbdask.io.open_data.names import is_open_data
 from nbdask.io.options import ReadOptions
+from nbdask.physics.units import gps_time
 from nbdask.search.settings import Settings
 from nbdask.textfile import read_toml
 
@@ -26,12 +27,14 @@ READING = {
 }
 RUNNING = {"quick": "bool", "split_at_glitches": "bool", "lines": "Sequence"}
 _PATH_LISTS = ("data", "segments", "exclude", "lines")
+_TIMES = ("start", "end")
 _SHARED = {
     **SETTINGS,
     **READING,
     **RUNNING,
     **dict.fromkeys(_PATH_LISTS, "Sequence"),
     **dict.fromkeys(("heterodyne_par", "par_units"), "str"),
+    **dict.fromkeys(_TIMES, "checked by gps_time"),
 }
 _SOURCE = {"name": "str", "par": "Sequence", "ra": "angle", "dec": "angle"}
 _CAMPAIGN = {"out": "str", "scheduler": "str", "workers": "int", "defaults": "table", "pulsar": "tables"}
@@ -124,6 +127,8 @@ def _unknown(written: str, kinds: Mapping[str, str]) -> str:
 def _check_settings(options: Mapping[str, Any], place: str) -> None:
     try:
         Settings(**{key: value for key, value in options.items() if key in SETTINGS})
+        for key in options.keys() & _TIMES:
+            gps_time(options[key], key)
     except (InputError, OverflowError) as error:
         raise InputError(f"{place}: {re.sub(r'--(?=[a-z])', '', str(error))}") from error
 

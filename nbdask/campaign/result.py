@@ -17,8 +17,9 @@ from nbdask.report.templates import render_page
 from nbdask.store.folder import PLOT_KINDS, PLOTS, ResultsFolder
 from nbdask.version import __version__, refuse_newer
 
-# Matplotlib takes half a second to import, so only the functions that draw import it.
+# These take most of a second to import, so only the functions that need them import them.
 if TYPE_CHECKING:
+    from astropy.table import QTable
     from matplotlib.figure import Figure
 
 FORMAT, FORMAT_VERSION = "nbdask campaign", 1
@@ -73,6 +74,24 @@ class CampaignResult:
         about = {"format": FORMAT, "format_version": FORMAT_VERSION, "nbdask_version": __version__}
         rows = [asdict(row) | {"warnings": list(row.warnings)} for row in self.rows]
         return {**about, "title": self.title, "verdict": self.verdict, "pulsars": rows}
+
+    def table(self) -> "QTable":
+        """Return the rows as an Astropy table with units, to write as ECSV or FITS.
+
+        Returns
+        -------
+        astropy.table.QTable
+            The columns of ``campaign.csv``. A missing number is NaN, and a missing text is empty.
+        """
+        from nbdask.tables import table_of
+
+        rows = [asdict(row) | {"warnings": " | ".join(row.warnings)} for row in self.rows]
+        blanks = {each.name: "" if each.type == str | None else None for each in fields(Row)}
+        columns = {
+            name: [blank if row[name] is None else row[name] for row in rows]
+            for name, blank in blanks.items()
+        }
+        return table_of(columns, {"title": self.title})
 
     def plot(self, name: str = "limits") -> "Figure":
         """Draw one of the campaign's figures.

@@ -1,13 +1,13 @@
 """A summary as lines of text, with dates beside GPS times and units beside numbers."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import erfa
+from nbdask.physics.constants import DAY
+from nbdask.physics.units import utc_date
 
-_DURATION_UNITS = ((2 * 86_400, 86_400, "days"), (2 * 3600, 3600, "hours"))
+_DURATION_UNITS = ((2 * DAY, DAY, "days"), (2 * 3600, 3600, "hours"))
 _PER_SECOND = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -45,12 +45,7 @@ def _time(gps: float) -> str:
     seconds = f"{gps:.3f}".rstrip("0").rstrip(".")
     if not -6e8 < gps < 1e10:  # UTC began in 1960.
         return seconds
-    with warnings.catch_warnings():
-        # ERFA warns of years whose leap seconds it cannot know yet.
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        # GPS time starts at this Julian date, and is 19 s behind TAI.
-        year, month, day, clock = erfa.d2dtf("UTC", 0, *erfa.taiutc(2_444_244.5, (gps + 19) / 86_400))
-    return f"{seconds} ({year}-{month:02}-{day:02} {clock['h']:02}:{clock['m']:02}:{clock['s']:02} UTC)"
+    return f"{seconds} ({utc_date(gps)} UTC)"
 
 
 def _duration(seconds: float, digits: int = 4) -> str:
@@ -78,7 +73,7 @@ _FORMS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("low", "high", "width", "frequency_range"), "{:.6f} Hz".format),
     **dict.fromkeys(("rotation_frequency", "frequency"), "{:.15g} Hz".format),
     **dict.fromkeys(("ra", "dec"), _angle),
-    "days": lambda days: _duration(86_400 * days),
+    "days": lambda days: _duration(DAY * days),
     "seconds": _duration,
     "period": lambda seconds: _duration(seconds, 10),
     "duty_cycle": "{:.1%}".format,

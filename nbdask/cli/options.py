@@ -8,13 +8,24 @@ from typing import Any
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.opening import open_data
 from nbdask.io.sources.data import Data
+from nbdask.physics.units import gps_time
 from nbdask.search.settings import Settings
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
 
+
+def _time(text: str) -> float:
+    try:
+        return gps_time(text, "the time")
+    except InputError as error:
+        raise argparse.ArgumentTypeError(error) from None
+
+
 #: Arguments of ``add_argument`` for an option that takes several values and may be repeated.
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
+#: The same for a GPS time or a UTC date.
+TIME: dict[str, Any] = {"type": _time, "metavar": "TIME"}
 #: The same for ``--par-units``.
 TIME_SCALE: dict[str, Any] = {"choices": ("TDB", "TCB"), "type": str.upper}
 #: The same for ``--quality``.
@@ -71,8 +82,8 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     add("--quality", **QUALITY)
     add("--segments", **many, metavar="FILE", help="use only these times; H1:FILE for one detector")
     add("--exclude", **many, metavar="FILE", help="leave out these times; H1:FILE for one detector")
-    add("--start", type=float, metavar="GPS", help="use only data after this time")
-    add("--end", type=float, metavar="GPS", help="use only data before this time")
+    add("--start", **TIME, help="use only data after this time: GPS seconds, or UTC as 2019-04-03T00:00:00")
+    add("--end", **TIME, help="use only data before this time")
     add("--skip-bad-files", action="store_true", help="list unreadable files and continue without them")
 
 
@@ -112,7 +123,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--calibration-error", **MANY, metavar="H1:AMPLITUDE,PHASE", help=errors)
     add = parser.add_argument_group("transient signals").add_argument
     add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
-    add("--onset", nargs=2, type=float, metavar="GPS", help="when it may start (default: ±1 day of a glitch)")
+    add("--onset", nargs=2, **TIME, help="when it may start (default: ±1 day of a glitch)")
     add("--duration", nargs=2, metavar=("LO", "HI"), help="its range of τ (default: 1h 120d)")
 
 

@@ -12,14 +12,12 @@ from nbdask.io.bands.store import check_free
 from nbdask.io.files import split_prefix
 from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY
-from nbdask.preprocess.simulation import Signal, add_signal, middle, observing_times, simulate
+from nbdask.preprocess.simulation import DEFAULT_NOISE, Signal, add_signal, middle, observing_times, simulate
 from nbdask.search.settings import length_of_time
 from nbdask.timing.injection import par_amplitude
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
-#: The amplitude spectral density in 1/√Hz. It is a round value of the order of Advanced LIGO's.
-_DEFAULT_NOISE = 1e-23
 #: The data, the signal in them, and a record of where the noise came from.
 _Simulated = tuple[Data, Signal, dict[str, Any]]
 
@@ -40,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--reference-gps", type=float, metavar="GPS", help="reference time (default: middle of the data)")
     add("--band", type=float, metavar="HZ", help="full width around the signal's frequency (default: 0.02)")
     add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
-    add("--onset", type=float, metavar="GPS", help="the time at which a transient starts")
+    add("--onset", **options.TIME, help="when a transient starts, in GPS seconds or as a UTC date")
     add("--duration", metavar="T", help="its τ, in seconds or with a unit: 3600, 12h, 5d")
 
     add = parser.add_argument_group("Gaussian noise, used unless --data is given").add_argument
@@ -136,7 +134,7 @@ def _noise_levels(given: list[str], detectors: list[str]) -> dict[str, float]:
             levels[detector] = float(number)
         except ValueError:
             raise InputError(f"--noise {text} is not a number. Write it as 1e-23 or V1:3e-23.") from None
-    return {detector: levels.get(detector, levels.get("", _DEFAULT_NOISE)) for detector in detectors}
+    return {detector: levels.get(detector, levels.get("", DEFAULT_NOISE)) for detector in detectors}
 
 
 def _text(result: dict[str, Any]) -> str:

@@ -101,8 +101,8 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     segments, exclude : path, list of paths or array, optional
         The times to use, and the times to leave out: segment files (``H1:FILE`` for one detector), or rows
         of GPS start and end in seconds. Default: all times are used.
-    start, end : float, optional
-        Use only the data between these GPS times, in seconds. Default: no limit.
+    start, end : float, str, datetime or astropy.time.Time, optional
+        Use only the data between these times: GPS seconds, or UTC dates. Default: no limit.
     gwosc_host : str, optional
         The address of the server for ``gwosc:RUN``. Default: ``$GWOSC_SERVER_URL``, or else GWOSC's own.
     skip_bad_files : bool, default False

@@ -9,6 +9,7 @@ from typing import TypeVar
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File
 from nbdask.io.segments import SegmentLists, TimeCuts
+from nbdask.physics.units import Instant
 from nbdask.timing.pulsar import Pulsar
 
 _Result = TypeVar("_Result")
@@ -30,8 +31,8 @@ class ReadOptions:
     segments: SegmentLists = None
     #: Leave out these times, given in the same way.
     exclude: SegmentLists = None
-    start: float | None = None
-    end: float | None = None
+    start: Instant | None = None
+    end: Instant | None = None
     #: Warn of a file that cannot be read, and go on without it.
     skip_bad_files: bool = False
     #: The window of SFTs that record none, such as ``hann`` or ``tukey:0.001``. Default: measured.

@@ -15,6 +15,7 @@ from nbdask.io import intervals
 from nbdask.io.files import File, detector_in, detectors_in, split_detector
 from nbdask.io.segment_flags import Flag, parse_flags
 from nbdask.io.table import Table, parse_table
+from nbdask.physics.units import Instant, gps_time
 from nbdask.textfile import read_text
 
 MAX_BYTES = 100_000_000
@@ -45,12 +46,13 @@ class TimeCuts:
 
     @classmethod
     def read(
-        cls, start: float | None, end: float | None, segments: SegmentLists, exclude: SegmentLists = None
+        cls, start: Instant | None, end: Instant | None, segments: SegmentLists, exclude: SegmentLists = None
     ) -> "TimeCuts":
-        first, last = -np.inf if start is None else float(start), np.inf if end is None else float(end)
+        first = -np.inf if start is None else gps_time(start, "--start")
+        last = np.inf if end is None else gps_time(end, "--end")
         if not first < last:
             raise InputError(
-                f"--start {first:.15g} is not before --end {last:.15g}. Give two GPS times in order."
+                f"--start {first:.15g} is not before --end {last:.15g}. Give two times in order."
             )
         (wanted, own), (unwanted, others) = _read_lists(segments, False), _read_lists(exclude, True)
         limited = [("segments", path) for path in own] + [("exclude", path) for path in others]

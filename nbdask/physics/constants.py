@@ -1,13 +1,19 @@
-"""Physical constants, in SI."""
+"""Physical constants and units from Astropy, as plain numbers in SI, and the origin of GPS time."""
 
-import math
+from fractions import Fraction
 
-SPEED_OF_LIGHT = 299_792_458.0
-GRAVITATIONAL_CONSTANT = 6.67430e-11
-ASTRONOMICAL_UNIT = 149_597_870_700.0
-KILOPARSEC = 1000 * ASTRONOMICAL_UNIT * 648_000 / math.pi
-#: GM/c³ of the Sun, in seconds.
-SOLAR_MASS_TIME = 4.925490947641e-6
-DAY = 86_400.0
-JULIAN_YEAR = 365.25 * DAY
-ARCSECOND = math.pi / 648_000
+from astropy import constants, units
+
+SPEED_OF_LIGHT = float(constants.c.value)
+GRAVITATIONAL_CONSTANT = float(constants.G.value)
+ASTRONOMICAL_UNIT = float(constants.au.value)
+SOLAR_RADIUS = float(constants.R_sun.value)
+#: GM/c³ of the Sun, in seconds. It agrees with the 13 digits of TEMPO2 and LALSuite.
+SOLAR_MASS_TIME = float(constants.GM_sun.value) / SPEED_OF_LIGHT**3
+KILOPARSEC = float(units.kpc.to("m"))
+DAY = float(units.day.to("s"))
+JULIAN_YEAR = float(units.year.to("s"))
+ARCSECOND = float(units.arcsec.to("rad"))
+#: GPS time zero as a modified Julian date in TT. It is exact, because a par file's epochs have more digits
+#: than a float.
+GPS_ORIGIN_MJD = 44_244 + Fraction("51.184") / Fraction(DAY)

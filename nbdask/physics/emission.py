@@ -1,11 +1,13 @@
 """The relations between a star and its strain amplitude (Astone et al. 2014, Sec. II).
 
-They hold for a triaxial star that radiates at twice its rotation frequency f.
+They hold for a triaxial star that radiates at twice its rotation frequency f. Every argument may also be an
+Astropy quantity.
 """
 
 import math
 
 from nbdask.physics.constants import GRAVITATIONAL_CONSTANT, KILOPARSEC, SPEED_OF_LIGHT
+from nbdask.physics.units import in_unit
 
 __all__ = ["KILOPARSEC", "MOMENT_OF_INERTIA", "ellipticity", "quadrupole_moment", "spindown_limit"]
 
@@ -34,7 +36,8 @@ def spindown_limit(
     float
         The spin-down limit h₀ = √(5·G·I·|ḟ|/(2·c³·f))/d.
     """
-    loss = inertia * abs(rotation_spindown) / rotation_frequency
+    frequency, distance, inertia = _in_si(rotation_frequency, distance, inertia)
+    loss = inertia * abs(in_unit(rotation_spindown, "Hz/s", "rotation_spindown")) / frequency
     return math.sqrt(2.5 * GRAVITATIONAL_CONSTANT * loss / SPEED_OF_LIGHT**3) / distance
 
 
@@ -59,8 +62,9 @@ def ellipticity(
     float
         The ellipticity ε = h₀·c⁴·d/(16π²·G·I·f²), which has no unit.
     """
+    frequency, distance, inertia = _in_si(rotation_frequency, distance, inertia)
     coupling = 16 * math.pi**2 * GRAVITATIONAL_CONSTANT / SPEED_OF_LIGHT**4
-    return h0 * distance / (coupling * inertia * rotation_frequency**2)
+    return in_unit(h0, "", "h0") * distance / (coupling * inertia * frequency**2)
 
 
 def quadrupole_moment(h0: float, rotation_frequency: float, distance: float) -> float:
@@ -81,3 +85,11 @@ def quadrupole_moment(h0: float, rotation_frequency: float, distance: float) -> 
         Q₂₂ = √(15/(8π))·ε·I, in kg m². It does not depend on the moment of inertia I.
     """
     return math.sqrt(15 / (8 * math.pi)) * ellipticity(h0, rotation_frequency, distance, inertia=1.0)
+
+
+def _in_si(frequency: float, distance: float, inertia: float) -> tuple[float, float, float]:
+    return (
+        in_unit(frequency, "Hz", "rotation_frequency"),
+        in_unit(distance, "m", "distance"),
+        in_unit(inertia, "kg m2", "inertia"),
+    )

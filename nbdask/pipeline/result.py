@@ -30,6 +30,7 @@ from nbdask.version import refuse_newer
 
 if TYPE_CHECKING:
     import xarray as xr
+    from astropy.table import QTable
     from matplotlib.figure import Figure
 
 
@@ -104,6 +105,18 @@ class Result(Content):
         named = sub_band_columns(self, table, evidence.sub_band_noise)
         columns = {name: ("sub_band", values) for name, values in named.items()}
         return xr.Dataset(columns, {"sub_band": (table.low + table.high) / 2})
+
+    def candidate_table(self) -> "QTable":
+        """Return the candidates and the loudest event as an Astropy table, to write as ECSV or FITS."""
+        from nbdask.tables import candidate_table
+
+        return candidate_table(self)
+
+    def sub_band_table(self) -> "QTable":
+        """Return `sub_bands` as an Astropy table with units, to write as ECSV or FITS."""
+        from nbdask.tables import sub_band_table
+
+        return sub_band_table(self, self.sub_bands())
 
     def posterior(self, bins: int = 24) -> "xr.DataArray":
         """Return the posterior of the amplitude parameters at the par file's own values.

@@ -92,7 +92,7 @@ class Search:
     transient : {"rect", "exp"}, optional
         Search, with 2F, for a signal that starts and then stops (``rect``) or decays (``exp``).
     onset : (float, float), optional
-        The GPS times between which it may start. Default: a day on either side of each glitch.
+        The GPS times or UTC dates between which it may start. Default: a day on either side of each glitch.
     duration : (float or str, float or str), optional
         Its range of τ, in seconds or as texts such as ``"12h"``. Default: an hour to 120 days.
 

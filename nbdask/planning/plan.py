@@ -17,6 +17,7 @@ from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.polarisation import Amplitude
+from nbdask.physics.units import Instant
 from nbdask.planning.benchmarks import TimedSlice, benchmark_chunk, read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, estimate_cost
 from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
@@ -73,7 +74,7 @@ def plan(
     data: Data | None = None,
     *,
     days: float | None = None,
-    start: float | None = None,
+    start: Instant | None = None,
     segments: SegmentLists = None,
     exclude: SegmentLists = None,
     detectors: str | Sequence[str] | None = None,
@@ -92,7 +93,7 @@ def plan(
     ``scheduler`` is not contacted, so give a cluster's number of cores as ``workers``.
     """
     chosen = settings_from(settings, plan)
-    for name, value in {"days": days, "start": start, "duty_cycle": duty_cycle, "workers": workers}.items():
+    for name, value in {"days": days, "duty_cycle": duty_cycle, "workers": workers}.items():
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
             raise InputError(f"{name} is {value!r}. Give a number.")
     check_scheduler(scheduler, workers)

@@ -16,6 +16,7 @@ from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Sampling
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.memory import MAX_SAMPLES
 from nbdask.io.sources.series import Series, run_times
 from nbdask.io.sources.source import Coverage
 from nbdask.phasor import phasor
@@ -23,6 +24,7 @@ from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
+from nbdask.physics.units import Instant, gps_time, in_unit
 from nbdask.physics.windows import LENGTHS, Shape, Window
 from nbdask.timing.ephemeris import check_covered
 from nbdask.timing.injection import par_amplitude
@@ -34,8 +36,8 @@ from nbdask.timing.template import Template, central_lambda
 DEFAULT_START = 1_238_166_018.0
 DEFAULT_DAYS = 30.0
 DEFAULT_BAND = 0.02
-#: The most samples for one detector. With their times they take 1.6 GB.
-MAX_SAMPLES = 100_000_000
+#: The amplitude spectral density in 1/√Hz. It is a round value of the order of Advanced LIGO's.
+DEFAULT_NOISE = 1e-23
 #: The mean length of a simulated segment, in seconds: the order of a LIGO lock.
 _MEAN_LOCK = 8 * 3600.0
 
@@ -60,7 +62,8 @@ class Signal:
         The window of a transient signal. ``rect`` is on for the duration τ. ``exp`` falls as exp(−t/τ) in
         amplitude, and ends at 3τ. The default is a continuous signal.
     onset_gps : float, optional
-        The GPS time at the detectors at which a transient starts, with the amplitude h₀.
+        The GPS time at the detectors at which a transient starts, with the amplitude h₀. A UTC date is
+        converted.
     duration : float, optional
         Its τ, in seconds.
 
@@ -80,6 +83,10 @@ class Signal:
     duration: float | None = None
 
     def __post_init__(self) -> None:
+        for name, unit in (("frequency", "Hz"), ("spindown", "Hz/s"), ("duration", "s")):
+            object.__setattr__(self, name, in_unit(getattr(self, name), unit, name))
+        if self.onset_gps is not None:
+            object.__setattr__(self, "onset_gps", gps_time(self.onset_gps, "--onset"))
         amplitude = self.amplitude
         if not (0 <= amplitude.h0 < 1e10 and abs(amplitude.cos_iota) <= 1):
             raise InputError("a signal needs an h0 of zero or more, and a cos ι from -1 to 1.")
@@ -231,11 +238,11 @@ def simulate(
     source: Signal | Pulsar,
     *,
     detectors: str | Sequence[str] = ("H1", "L1"),
-    start: float | None = None,
+    start: Instant | None = None,
     days: float | None = None,
     segments: SegmentLists = None,
     duty_cycle: float = 1.0,
-    noise: float | Mapping[str, float] = 1e-23,
+    noise: float | Mapping[str, float] = DEFAULT_NOISE,
     band: float | None = None,
     seed: int | None = None,
 ) -> Data:
@@ -247,8 +254,8 @@ def simulate(
         A `Signal` is added to the noise. A `Pulsar` gives noise alone, around twice its rotation frequency.
     detectors : str or sequence of str, default ("H1", "L1")
         Any of "H1", "L1", "V1", "K1", "G1", "H2" and "I1".
-    start : float, optional
-        The start, in GPS seconds. The default is the start of ``segments``, or else of O3 (1238166018).
+    start : float, str, datetime or astropy.time.Time, optional
+        GPS seconds, or a UTC date. The default is the start of ``segments``, or else of O3 (1238166018).
     days : float, optional
         The span, in days. The default is to the end of ``segments``, or else 30 days.
     segments : optional
@@ -306,14 +313,15 @@ def _checked(data: Data, signal: Signal) -> Data:
 
 
 def observing_times(
-    detectors: Sequence[str], start: float | None, days: float | None, segments: SegmentLists
+    detectors: Sequence[str], start: Instant | None, days: float | None, segments: SegmentLists
 ) -> dict[str, Floats]:
     """The segments of each detector that `simulate` fills."""
     if not detectors or not (days is None or 0 < days < 1e5):
         raise InputError("a simulation needs at least one detector, and --days above zero.")
     cuts = TimeCuts.read(None, None, segments)
     listed = intervals.union(rows for _, rows in cuts.segments)
-    first = start if start is not None else listed[0, 0] if len(listed) else DEFAULT_START
+    default_start = listed[0, 0] if len(listed) else DEFAULT_START
+    first = default_start if start is None else gps_time(start, "--start")
     last = listed[-1, 1] if days is None and len(listed) else first + (days or DEFAULT_DAYS) * DAY
     check_covered(first, last)
     cuts = replace(cuts, start=first, end=last)

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any, Literal, TypedDict, TypeVar
 
 from nbdask.errors import InputError
+from nbdask.physics.units import Instant
 from nbdask.search.settings import Settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,7 +31,7 @@ class Keywords(TypedDict, total=False):
     confidence: float
     distance: float | None
     transient: Literal["rect", "exp"] | None
-    onset: tuple[float, float] | None
+    onset: tuple[Instant, Instant] | None
     duration: tuple[float | str, float | str] | None
     orientation: Sequence[float] | None
     h0_max: float | None

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from nbdask.errors import InputError
 from nbdask.physics.calibration import Calibration
 from nbdask.physics.orientation import ISOTROPIC, Measured, Orientation
+from nbdask.physics.units import gps_time, in_unit
 from nbdask.search.priors import checked_calibration, checked_orientation
 
 #: These settings change only what is inferred from the grid, so they are no part of a search's identity.
@@ -183,14 +184,9 @@ def length_of_time(name: str, value: object) -> float:
 
 
 def _number(name: str, value: object, bounds: tuple[float, float]) -> float:
-    if hasattr(value, "to_value"):
-        units = {"spindown": "Hz/s", "second_spindown": "Hz/s2", "distance": "kpc", "onset": "s"}
-        unit = units.get(name, "Hz")
-        unit = unit if name in ("band", "sub_band", "distance", *_RANGES) else ""
-        try:
-            value = value.to_value(unit)
-        except ValueError:
-            raise InputError(f"{flag(name)} is {value}. Give it in {unit or 'no unit'}.") from None
+    units = {"spindown": "Hz/s", "second_spindown": "Hz/s2", "distance": "kpc"}
+    unit = units.get(name, "Hz") if name in ("band", "sub_band", "distance", *_RANGES) else ""
+    value = gps_time(value, flag(name)) if name == "onset" else in_unit(value, unit, flag(name))
     try:
         number = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):

@@ -1,8 +1,16 @@
-"""Read and write right ascension and declination as text."""
+"""Read and write right ascension and declination as text.
+
+The usual forms are read here in exact fractions. Astropy refuses some that par files have, such as
+``5.000:30.000:36.0``, and a position that differed in its last bit would no longer match a stored search.
+Astropy reads every other form.
+"""
 
 import math
 import re
+import warnings
 from fractions import Fraction
+
+import erfa
 
 from nbdask.errors import InputError
 
@@ -38,12 +46,14 @@ def parse_dec(text: str) -> float:
 
 def format_ra(ra: float) -> str:
     """A right ascension in radians, written as ``hh:mm:ss.ssssss``."""
-    return _sexagesimal(round(math.degrees(ra) * 240 * 10**6) % (86_400 * 10**6), digits=6)
+    _, (hours, minutes, seconds, fraction) = erfa.a2tf(6, ra)
+    return f"{hours % 24:02}:{minutes:02}:{seconds:02}.{fraction:06}"
 
 
 def format_dec(dec: float) -> str:
     """A declination in radians, written as ``±dd:mm:ss.sssss``."""
-    return ("-" if dec < 0 else "+") + _sexagesimal(round(abs(math.degrees(dec)) * 3600 * 10**5), digits=5)
+    sign, (degrees, minutes, seconds, fraction) = erfa.a2af(5, dec)
+    return f"{sign.decode()}{degrees:02}:{minutes:02}:{seconds:02}.{fraction:05}"
 
 
 def _degrees(word: str, sexagesimal_unit: int) -> Fraction | None:
@@ -51,7 +61,7 @@ def _degrees(word: str, sexagesimal_unit: int) -> Fraction | None:
     if match := _DEGREES.fullmatch(word):
         return Fraction(match[1])
     if not (match := _SEXAGESIMAL.fullmatch(word)):
-        return None
+        return _read_by_astropy(word)
     whole, minutes, seconds = (Fraction(field or 0) for field in match.groups()[1:])
     # Timing programs round 59.9999 up to 60 without carrying.
     if minutes > 60 or seconds > 60:
@@ -60,6 +70,15 @@ def _degrees(word: str, sexagesimal_unit: int) -> Fraction | None:
     return (-1 if match[1] == "-" else 1) * sexagesimal_unit * (whole + minutes / 60 + seconds / 3600)
 
 
-def _sexagesimal(ticks: int, digits: int) -> str:
-    seconds, fraction = divmod(ticks, 10**digits)
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{fraction:0{digits}}"
+def _read_by_astropy(word: str) -> Fraction | None:
+    """Return the degrees of an angle that names its unit, such as ``1.46rad`` or ``5.575h``."""
+    # Astropy would read the southern ``22.5s`` as seconds of time.
+    if not re.search("[dh°]|arc", word):
+        return None
+    from astropy.coordinates import Angle
+
+    try:
+        with warnings.catch_warnings(action="error"):
+            return Fraction(Angle(word).degree)
+    except (ValueError, OverflowError, Warning):
+        return None

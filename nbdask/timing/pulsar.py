@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.physics.constants import ARCSECOND, JULIAN_YEAR, KILOPARSEC, SPEED_OF_LIGHT
+from nbdask.physics.units import in_unit
 from nbdask.timing.angles import DEGREE, format_dec, format_ra
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import check_covered
@@ -18,6 +19,9 @@ from nbdask.timing.solution import TimingSolution
 from nbdask.timing.spin import Spin
 from nbdask.timing.tau import cached_tau
 from nbdask.timing.waves import Wave
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
 
 
 def par_text(values: dict[str, str]) -> str:
@@ -47,6 +51,8 @@ class Pulsar(TimingSolution):
         The pulsar's name in the par file, or else the name of the file.
     ra, dec : float
         The ICRS position at the par file's position epoch, in radians.
+    coordinates : astropy.coordinates.SkyCoord
+        The same position.
     frequency, spindown : float
         The rotation frequency in hertz, and its derivative in Hz/s, at ``epoch_gps``: ``F0`` and ``F1``.
     intrinsic_spindown : float or None
@@ -78,8 +84,8 @@ class Pulsar(TimingSolution):
 
         Parameters
         ----------
-        ra, dec : float
-            ICRS right ascension and declination, in radians.
+        ra, dec : float or astropy.units.Quantity
+            ICRS right ascension and declination. Plain numbers are in radians.
 
         Returns
         -------
@@ -91,13 +97,14 @@ class Pulsar(TimingSolution):
         InputError
             If ``ra`` is not finite, or ``dec`` is outside −π/2 to π/2.
         """
+        ra, dec = float(in_unit(ra, "rad", "ra")), float(in_unit(dec, "rad", "dec"))
         if not (math.isfinite(ra) and abs(dec) <= math.pi / 2):
             raise InputError(f"({ra}, {dec}) is not a sky position. Give ra and dec in radians.")
         ra %= 2 * math.pi
         name = f"J{format_ra(ra)[:5]}{format_dec(dec)[:6]}".replace(":", "")
         # The position is taken from the text, so that reading the text gives an equal pulsar. With 40
         # decimals of a degree, the radians come back exactly.
-        rajd, decjd = (f"{round(Fraction(float(angle)) / DEGREE * 10**40)}e-40" for angle in (ra, dec))
+        rajd, decjd = (f"{round(Fraction(angle) / DEGREE * 10**40)}e-40" for angle in (ra, dec))
         position = Astrometry(float(Fraction(rajd) % 360 * DEGREE), float(Fraction(decjd) * DEGREE))
         values = {"PSRJ": name, "UNITS": "TDB", "EPHEM": "DE440", "RAJD": rajd, "DECJD": decjd, "F0": "1"}
         return Pulsar(name, position, Spin(Fraction(0), (Fraction(1),)), None, "DE440", text=par_text(values))
@@ -111,6 +118,13 @@ class Pulsar(TimingSolution):
     def dec(self) -> float:
         """ICRS declination at the par file's position epoch, in radians."""
         return self.astrometry.dec
+
+    @property
+    def coordinates(self) -> "SkyCoord":
+        """The ICRS position at the par file's position epoch."""
+        from astropy.coordinates import SkyCoord
+
+        return SkyCoord(self.ra, self.dec, unit="rad")
 
     @property
     def frequency(self) -> float:
@@ -141,7 +155,7 @@ class Pulsar(TimingSolution):
 
         Parameters
         ----------
-        distance : float, optional
+        distance : float or astropy.units.Quantity, optional
             The distance d in metres. Default: the par file's.
 
         Returns
@@ -149,7 +163,7 @@ class Pulsar(TimingSolution):
         float or None
             A negative rate in Hz/s, or None without a proper motion and a distance.
         """
-        distance = self.distance if distance is None else distance
+        distance = self.distance if distance is None else in_unit(distance, "m", "distance")
         motion = math.hypot(self.astrometry.motion_east, self.astrometry.motion_north)
         if distance is None or not motion:
             return None

@@ -10,15 +10,22 @@ import erfa
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.physics.constants import ASTRONOMICAL_UNIT, DAY, SOLAR_MASS_TIME, SPEED_OF_LIGHT
+from nbdask.physics.constants import (
+    ASTRONOMICAL_UNIT,
+    DAY,
+    GPS_ORIGIN_MJD,
+    SOLAR_MASS_TIME,
+    SOLAR_RADIUS,
+    SPEED_OF_LIGHT,
+)
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.earth_rotation import rotation_cycles
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import position_and_velocity
 
-_SOLAR_RADIUS = 6.957e8 / SPEED_OF_LIGHT
+_SOLAR_RADIUS = SOLAR_RADIUS / SPEED_OF_LIGHT
 #: The Julian date, in TT, at GPS time zero.
-_GPS_ORIGIN_JD = 2_444_244.5 + 51.184 / DAY
+_GPS_ORIGIN_JD = erfa.DJM0 + float(GPS_ORIGIN_MJD)
 
 
 @dataclass(frozen=True)

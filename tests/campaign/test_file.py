@@ -6,6 +6,8 @@ import pytest
 from nbdask import InputError
 from nbdask.campaign.file import read_campaign
 from nbdask.cli.main import build_parser
+from nbdask.io.options import ReadOptions
+from nbdask.search.settings import Settings
 
 PLAIN = """# Café
 out = "results"
@@ -85,7 +87,7 @@ def test_a_pattern_passes_over_files_with_a_table_of_their_own(tmp_path, pattern
         (ONE + "band = -1", "number 1: band is -1"),
         (ONE + "band = 1\ndelta = 0.1", "only one"),
         (ONE + 'quick = "no"', "true or false"),
-        (ONE + "start = 2019-04-01", "a number"),
+        (ONE + 'start = "1 April"', "a UTC date"),
         (ONE + "exclude = [1, 2]", "a text"),
         (ONE + "sub-band = 0.1\nsub_band = 0.2", "twice"),
         (ONE + '[defaults]\ndata = "e"', "both at the top"),
@@ -115,3 +117,14 @@ def test_every_option_of_search_is_a_key(tmp_path):
 @pytest.mark.parametrize("name", ["campaign.toml", "campaign-crab.toml"])
 def test_the_examples_are_valid(name):
     assert read_campaign(Path(__file__).parents[2] / "workflows" / name).entries
+
+
+def test_times_may_be_toml_dates_or_texts(tmp_path):
+    times = 'start = 2019-04-03\nend = "2019-04-04T00:00:00"\n'
+    times += "onset = [2019-04-03T02:00:00+02:00, 2019-04-03T01:00:00]"
+    (entry,) = read(tmp_path, f'{ONE}transient = "rect"\n{times}').entries
+    cuts = ReadOptions(start=entry["start"], end=entry["end"]).cuts
+    onset = Settings(transient="rect", onset=entry["onset"]).onset
+    assert [each - 1_238_284_818 for each in (cuts.start, cuts.end, *onset)] == [0, 86_400, 0, 3600]
+    with pytest.raises(InputError, match=r"c\.toml, \[\[pulsar\]\] number 1: start is '12:00:00'\. Give GPS"):
+        read(tmp_path, f"{ONE}start = 12:00:00")

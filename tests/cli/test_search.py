@@ -122,10 +122,26 @@ def test_inspect_reads_heterodyned_text_without_its_par_file_and_invents_no_freq
     assert (band["seconds"], band["low"], band["width"]) == (540, None, pytest.approx(1 / 60))
 
 
-def test_a_quick_search_imports_neither_matplotlib_nor_pint(folder):
+def test_a_quick_search_imports_no_heavy_library_that_it_does_not_need(folder):
     """Together they would add more than a second to a search that takes three."""
     words = "-X importtime -m nbdask search --par a.par --data data.zarr --out out --quick"
     line = [sys.executable, *words.split()]
     listed = subprocess.run(line, cwd=folder, capture_output=True, text=True, check=True).stderr
-    imported = {each.rpartition("|")[2].strip().partition(".")[0] for each in listed.splitlines()}
-    assert imported & {"xarray", "matplotlib", "pint"} == {"xarray"}
+    imported = {each.rpartition("|")[2].strip() for each in listed.splitlines()}
+    assert imported & {"xarray", "matplotlib", "pint", "astropy.coordinates", "astropy.table"} == {"xarray"}
+
+
+def test_the_commands_take_utc_dates(folder, capsys):
+    line = "simulate --par a.par --out april --band 0.004 --start 2019-04-03T00:00:00 --days 2"
+    line += " --transient exp"
+    assert main([*line.split(), "--onset", "2019-04-04", "--duration", "1h", "--json"]) == 0
+    made = json.loads(capsys.readouterr().out)
+    assert (made["start_gps"], made["signal"]["onset_gps"]) == (1_238_284_818, 1_238_371_218)
+    line = "--par a.par --data april --end 2019-04-04T12:00 --transient rect"
+    line += " --onset 2019-04-03T01:00 1238292018"
+    assert search(*line.split(), "--json") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["data"]["end_gps"], result["settings"]["onset"][0]) == (1_238_414_418, 1_238_288_418)
+    with pytest.raises(SystemExit, match="2"):
+        search("--start", "3/4/2019")
+    assert "--start: the time is '3/4/2019'. Give GPS seconds, or a UTC date" in capsys.readouterr().err

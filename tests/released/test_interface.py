@@ -11,13 +11,13 @@ from nbdask.search.settings import Settings
 
 PINNED = Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines()
 MEMBERS = {
-    "Pulsar": "directed name ra dec distance glitch_gps text summary rotations frequency spindown epoch_gps "
-    "intrinsic_spindown shklovskii_spindown",
+    "Pulsar": "directed name ra dec coordinates distance glitch_gps text summary rotations frequency "
+    "spindown epoch_gps intrinsic_spindown shklovskii_spindown",
     "Data": "detectors start end segments summary save read",
     "Amplitude": "from_ellipse h0 cos_iota psi phase H0 eta gamma0 complex_amplitudes",
     "Signal": "from_par band",
     "Search": "templates grids dataset reference run",
-    "Result": "dataset sub_bands write_report plot plots posterior",
+    "Result": "dataset sub_bands write_report plot plots posterior candidate_table sub_band_table",
     "Plan": "noncentralities",
     "Sensitivity": "h0 H0 h0_error H0_error",
 }

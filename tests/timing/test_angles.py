@@ -18,6 +18,8 @@ from nbdask.timing.angles import format_dec, format_ra, parse_dec, parse_ra
         "82.65",
         "82.65deg",
         "82d39m",
+        "5.51h",
+        "1.4425146267733135rad",
         "5.000:30.000:36.0",
         "5.5:0.5:6",
     ],
@@ -42,7 +44,7 @@ def test_an_impossible_right_ascension_is_refused(text):
         parse_ra(text)
 
 
-@pytest.mark.parametrize("text", ["90:00:01", "-91", "5h30m", "22:-10:00", "22,5"])
+@pytest.mark.parametrize("text", ["90:00:01", "-91", "5h30m", "22:-10:00", "22,5", "22.5S", "2rad"])
 def test_an_impossible_declination_is_refused(text):
     with pytest.raises(InputError, match="not a declination"):
         parse_dec(text)

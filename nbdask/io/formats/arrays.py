@@ -18,13 +18,18 @@ from nbdask.io.sources.series import Series
 from nbdask.io.wideband.strain import PART_SECONDS, Strain, check_sampling, rounded_rate
 from nbdask.io.wideband.strain_source import StrainSource
 from nbdask.physics.detectors import get_detector
+from nbdask.physics.units import Instant, gps_time, in_unit
 from nbdask.timing.pulsar import Pulsar
 from nbdask.warning_log import keeps_warnings
 
 
 @keeps_warnings
 def from_strain(
-    strain: Any, *, detector: str | None = None, start: float | None = None, sample_rate: float | None = None
+    strain: Any,
+    *,
+    detector: str | None = None,
+    start: Instant | None = None,
+    sample_rate: float | None = None,
 ) -> Data:
     """Make data from real strain that is held in memory.
 
@@ -36,8 +41,8 @@ def from_strain(
         Evenly sampled strain. A dictionary maps each detector's name to an array, a series or a list.
     detector : str, optional
         The detector, such as ``"H1"``. Default: the dictionary's key, or the prefix of the series' name.
-    start : float, optional
-        The GPS time of the first sample, in seconds. A plain array needs it.
+    start : float, str, datetime or astropy.time.Time, optional
+        The time of the first sample, in GPS seconds or as a UTC date. A plain array needs it.
     sample_rate : float, optional
         The sample rate, in Hz. A plain array needs it.
 
@@ -106,14 +111,15 @@ def from_heterodyned(
     return Data((MemorySource([(f"the samples of {detector}", series)]),))
 
 
-def _split_strain(series: Any, label: str, start: float | None, rate: float | None) -> list[Strain]:
+def _split_strain(series: Any, label: str, given: Instant | None, rate: float | None) -> list[Strain]:
     detector = (label or str(getattr(series, "name", None) or "")).split(":")[0]
     if not detector:
         raise InputError(
             'the strain does not say which detector it is from. Give detector="H1", for example.'
         )
     name = f"the strain of {get_detector(detector).name}"
-    start = _setting(name, "start", start, getattr(series, "t0", None), "s")
+    given = None if given is None else gps_time(given, "start")
+    start = _setting(name, "start", given, getattr(series, "t0", None), "s")
     rate = rounded_rate(_setting(name, "sample_rate", rate, getattr(series, "sample_rate", None), "Hz"))
     samples = np.asanyarray(getattr(series, "value", series))
     if samples.ndim != 1 or samples.dtype.kind != "f":
@@ -132,7 +138,7 @@ def _split_strain(series: Any, label: str, start: float | None, rate: float | No
 
 
 def _setting(name: str, keyword: str, given: Any, own: Any, unit: str) -> float:
-    values = [float(v.to_value(unit) if hasattr(v, "to_value") else v) for v in (given, own) if v is not None]
+    values = [float(in_unit(each, unit, keyword)) for each in (given, own) if each is not None]
     if not values:
         raise InputError(f"{name} is a plain array, so it needs {keyword}.")
     if abs(values[0] - values[-1]) > 1e-6:

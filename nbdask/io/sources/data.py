@@ -23,6 +23,7 @@ from nbdask.io.sources.joining import count_once
 from nbdask.io.sources.memory import MemorySource, combine_digests
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
+from nbdask.physics.constants import DAY
 
 #: The fraction of its half band by which a series may fall short of a band. The extremes of the Doppler
 #: shift are found from a sample of times, so two estimates of them differ slightly.
@@ -262,7 +263,7 @@ class Data:
             "detectors": list(self.detectors),
             "start_gps": self.start,
             "end_gps": self.end,
-            "days": (self.end - self.start) / 86_400,
+            "days": (self.end - self.start) / DAY,
             "bands": sorted(bands, key=lambda row: (row["detector"], row["low"])),
             "remarks": list(self.remarks),
             "provenance": [read_manifest(location)["provenance"] for location in self.stores],

@@ -18,12 +18,13 @@ from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.joining import alike, count_once
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
+from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import DETECTORS
 
-#: In one heterodyned file: three years at one sample a second.
+#: In one heterodyned file or simulated detector: three years at one sample a second, which take 1.6 GB.
 MAX_SAMPLES = 100_000_000
 #: Seconds between samples.
-STEP_RANGE = (1e-5, 86_400.0)
+STEP_RANGE = (1e-5, DAY)
 #: The square of a larger sample would be close to overflowing float32, whose limit is 3e38.
 _LARGEST_SAMPLE = 1e18
 

@@ -8,6 +8,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 from nbdask.errors import InputError, InputWarning
+from nbdask.physics import constants
 from nbdask.timing.par import keys
 from nbdask.timing.par.line import Line, read_line, to_decimal
 
@@ -15,9 +16,8 @@ _LARGEST = 10**40
 #: No eccentricity changes by this much a second, even in units of 1e-12.
 _LEAST_LUMINOSITY = 10**15
 _STORED_KEYS = ("PSRJ", "UNITS", "EPHEM")
-DAY = 86_400
-#: GPS time zero as a modified Julian date in TT, and so in TDB.
-_GPS_ORIGIN_MJD = 44_244 + Fraction("51.184") / DAY
+#: A whole number, so that the arithmetic on a par file's epochs stays exact.
+DAY = int(constants.DAY)
 # IAU 2006 resolution B3: TDB = TCB − L_B·(TCB − T₀) + TDB₀.
 _TDB_PER_TCB = 1 - Fraction("1.550519768e-8")
 _TCB_ORIGIN_MJD = Fraction("43144.0003725")
@@ -132,7 +132,7 @@ class Entries:
         mjd = self.within(key, 10_000, 100_000, "(a modified Julian date)")
         if self.in_tcb:
             mjd = _TCB_ORIGIN_MJD + (mjd - _TCB_ORIGIN_MJD) * _TDB_PER_TCB + _TDB_OFFSET / DAY
-        return (mjd - _GPS_ORIGIN_MJD) * DAY
+        return (mjd - constants.GPS_ORIGIN_MJD) * DAY
 
     def epoch_or_pepoch(self, key: str, needed_by: str) -> float:
         """An epoch that defaults to ``PEPOCH``."""
