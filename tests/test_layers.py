@@ -7,7 +7,7 @@ PACKAGE = Path(nbdask.__file__).parent
 SHARED = "warning_log errors version arrays phasor cache textfile content tables"
 STEPS = """physics timing io preprocess search statistics problem candidates inference store report cluster
     pipeline"""
-LAYERS = f"{SHARED} {STEPS} planning campaign demo cli"
+LAYERS = f"{SHARED} {STEPS} planning campaign cli"
 ORDER = [*LAYERS.split(), "__init__", "__main__"]
 
 

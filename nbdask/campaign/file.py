@@ -10,7 +10,7 @@ from typing import Any
 
 from nbdask.errors import InputError
 from nbdask.io.files import is_url, split_prefix
-from nbdask.io.open_data.names import is_open_data
+from nbdask.io.open_data.source import is_open_data
 from nbdask.io.options import ReadOptions
 from nbdask.physics.units import gps_time
 from nbdask.search.settings import Settings

@@ -14,8 +14,7 @@ from nbdask.campaign.file import READING, SETTINGS
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
-from nbdask.io.open_data.names import is_open_data
-from nbdask.io.open_data.source import check_width, fetch_sources, with_sources
+from nbdask.io.open_data.source import check_width, fetch_sources, is_open_data, with_sources
 from nbdask.io.opening import open_data
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data

@@ -26,8 +26,7 @@ from nbdask.io.formats import (
 )
 from nbdask.io.formats.foreign import name_foreign
 from nbdask.io.location import Location
-from nbdask.io.open_data.names import is_open_data
-from nbdask.io.open_data.source import open_runs
+from nbdask.io.open_data.source import is_open_data, open_runs
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.data import STAGED, Data
 from nbdask.io.sources.source import Coverage, Source

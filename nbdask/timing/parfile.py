@@ -8,12 +8,11 @@ from nbdask.errors import InputError
 from nbdask.textfile import read_text
 from nbdask.timing.ephemeris import EPHEMERIDES
 from nbdask.timing.par.binary import read_orbits
-from nbdask.timing.par.distance import read_distance, weak_parallax
 from nbdask.timing.par.entries import Entries
 from nbdask.timing.par.errors import read_errors
 from nbdask.timing.par.keys import NAMES, SIGNAL
 from nbdask.timing.par.noise import read_wave_delays
-from nbdask.timing.par.position import read_astrometry
+from nbdask.timing.par.position import read_astrometry, read_distance, weak_parallax
 from nbdask.timing.par.rotation import read_spin
 from nbdask.timing.pulsar import Pulsar, par_text
 from nbdask.warning_log import keeps_warnings

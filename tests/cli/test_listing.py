@@ -3,7 +3,7 @@ from astropy.utils import iers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask.cli.listing import list_summary
+from nbdask.cli.inspect import list_summary
 
 
 @given(st.integers(100_000_000, 1_400_000_000) | st.just(1_167_264_017))

@@ -85,7 +85,7 @@ def listen(event, details):
     if event == "socket.connect" and details[1][0] != "127.0.0.1":
         print("connected to", details[1], file=sys.stderr)
 sys.addaudithook(listen)
-from nbdask.demo import demo_search
+from nbdask.cli.demo import demo_search
 demo_search()[1].run("out", scheduler="local", quick=True)
 assert "bokeh" not in sys.modules
 """

@@ -2,22 +2,32 @@
 
 import difflib
 import os
+import re
+import struct
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+import anycrc
 import numpy as np
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Floats, Integers
 from nbdask.errors import InputError, InputWarning, import_extra
 from nbdask.io import intervals
-from nbdask.io.files import File, checking_stride, reporting_damage
-from nbdask.io.formats.frame_checksum import verify_frame_file
-from nbdask.io.formats.frame_flags import read_flags, read_frame, skipping_empty_frame
-from nbdask.io.formats.quality import VIRGO_CATEGORY_1, apply_flags, open_strain
+from nbdask.io.files import File, checking_stride, reading, reporting_damage
+from nbdask.io.formats.quality import (
+    INJECTION_NAMES,
+    STATE_NAMES,
+    VIRGO_CATEGORY_1,
+    VIRGO_STATE_NAMES,
+    apply_flags,
+    flag_segments,
+    gwosc_names,
+    open_strain,
+)
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.source import Source
 from nbdask.io.wideband.strain import DIGESTED_BYTES, Strain, check_sampling, digest_file, rounded_rate
@@ -26,6 +36,68 @@ from nbdask.physics.detectors import DETECTORS
 #: In one channel of one frame, which is unpacked whole: 4,096 s at 16,384 Hz.
 MAX_FRAME_SAMPLES = 2**26
 _LISTED = 40
+_STATE_VECTOR = r"(GDS|DCS)-CALIB_STATE_VECTOR\w*|DQ_ANALYSIS_STATE_VECTOR\w*"
+_HEADER_BYTES = 40
+_CRC32 = anycrc.CRC(width=32, poly=0x04C11DB7, init=0, refin=False, refout=False, xorout=0)
+
+
+@contextmanager
+def skipping_empty_frame() -> Iterator[None]:
+    """Virgo writes a frame without its channels while they are not being made."""
+    try:
+        yield
+    except ValueError as error:
+        if "does not exist in frame" not in str(error):
+            raise
+
+
+def read_frame(reader: Any, channel: str, index: int) -> Any:
+    """One frame of a channel as gwframe's series, or None if the frame has no samples of it."""
+    with skipping_empty_frame():
+        series = reader.read(channel, index, allow_invalid=True)
+        return series if len(series.array) else None
+    return None
+
+
+def read_flags(reader: Any, channel: str, detector: str) -> dict[str, Floats]:
+    """The times that pass each flag that goes with this strain channel. There may be no flags."""
+    others = [name for name in reader.channels if name.startswith((f"{detector}:", channel[:3]))]
+
+    def closest(pattern: str) -> str | None:
+        matches = [name for name in others if re.fullmatch(pattern, name[3:])]
+        return next(iter(difflib.get_close_matches(channel, matches, 1, 0)), None)
+
+    if mask := closest(r".*DQMASK"):
+        flags = _read_bits(reader, mask, gwosc_names)
+        if injections := closest(r".*INJMASK"):
+            flags |= _read_bits(reader, injections, lambda *_: INJECTION_NAMES)
+        return flags
+    if state := closest(_STATE_VECTOR):
+        return _read_bits(reader, state, lambda *_: VIRGO_STATE_NAMES if detector == "V1" else STATE_NAMES)
+    return {}
+
+
+def _read_bits(
+    reader: Any, channel: str, usual_names: Callable[[float, Integers], Mapping[int, str]]
+) -> dict[str, Floats]:
+    """A frame that lacks the channel, or a sample that is not valid, passes no flag."""
+    frames = []
+    for index in range(reader.num_frames):
+        if (series := read_frame(reader, channel, index)) is not None:
+            values = np.ma.getdata(series.array)
+            # Virgo's state vector is stored as floating-point numbers.
+            valid = np.isfinite(values) & (values >= 0) & (values < 2.0**62)
+            if series.mask is not None:
+                valid &= ~series.mask
+            frames.append((series, np.where(valid, values, 0).astype(np.int64)))
+    if not frames:
+        return {}
+    # GWOSC writes the names in the channel's unit, as "0:DATA 1:CBC_CAT1".
+    written = re.findall(r"\b([1-5]?\d):(\w+)", str(frames[0][0].unit))
+    highest = np.array([words.max() for _, words in frames])
+    names = {int(bit): name.upper() for bit, name in written} or usual_names(frames[0][0].start, highest)
+    found = [flag_segments(words, series.start, 1 / series.sample_rate, names) for series, words in frames]
+    return {name: intervals.union(each[name] for each in found) for name in names.values()}
 
 
 def recognises(file: File) -> bool:
@@ -170,3 +242,35 @@ def _read(path: str, channel: str, rate: float, first: int, stop: int) -> Iterat
                 if series.mask is not None:
                     samples[series.mask] = np.nan
                 yield round(position), samples
+
+
+def verify_frame_file(path: str, in_full: bool) -> None:
+    """Refuse a file that is cut short and, ``in_full``, one that fails its checksum.
+
+    These checks (LIGO-T970130) come before the frame library is trusted with the file. In version 8, the file
+    ends with its length, the offset of its table of contents, and a POSIX ``cksum`` of all that comes before.
+    Other versions are left to the library.
+    """
+    with reading(path) as file:
+        size, header = os.fstat(file.fileno()).st_size, file.read(_HEADER_BYTES)
+        if size < 2 * _HEADER_BYTES or header[12:14] not in (b"\x12\x34", b"\x34\x12"):
+            raise _damaged(path, "its header is damaged")
+        if header[5] != 8:
+            return
+        end = struct.Struct(">Q16xI" if header[12] == 0x12 else "<Q16xI")
+        file.seek(size - end.size)
+        length, recorded = end.unpack(file.read(end.size))
+        if length not in (0, size):
+            raise _damaged(path, "it does not end as it should")
+        if in_full and (header[39] or recorded):
+            file.seek(0)
+            checksum, left = 0, size - 4
+            while left and (content := file.read(min(left, 2**22))):
+                checksum, left = _CRC32.calc(content, checksum), left - len(content)
+            counted = (size - 4).to_bytes(8, "little").rstrip(b"\0")
+            if _CRC32.calc(counted, checksum) ^ 0xFFFFFFFF != recorded:
+                raise _damaged(path, "it fails its checksum")
+
+
+def _damaged(path: str, fault: str) -> InputError:
+    return InputError(f"{path}: the frame file is cut or corrupt: {fault}. Copy it again.")

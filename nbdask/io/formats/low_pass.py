@@ -14,9 +14,9 @@ import scipy.fft
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputWarning
+from nbdask.io.sources.channels import to_samples
 from nbdask.io.sources.memory import checked
 from nbdask.io.sources.series import Series, run_times
-from nbdask.io.wideband.folding import to_samples
 from nbdask.phasor import phasor
 
 #: A filter that takes less than this fraction of the amplitude anywhere in the band is not undone.

@@ -1,5 +1,6 @@
 """Open data as a source. Opening them only lists the files. `fetch_bands` downloads them."""
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,11 +13,11 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.filling import MARGIN, Target, save_piece, warn_of_left_out, with_margin
+from nbdask.io.files import split_detector, split_prefix
 from nbdask.io.formats.quality import describe_losses
 from nbdask.io.open_data.cache import digest
 from nbdask.io.open_data.fetching import Work, fetch
 from nbdask.io.open_data.listing import HIGH_RATE, USUAL_RATE, find_run, list_files
-from nbdask.io.open_data.names import split_name
 from nbdask.io.open_data.selection import FileRecord, PieceRecipe, Portion, Selection
 from nbdask.io.open_data.server import Server, choose_host
 from nbdask.io.options import ReadOptions
@@ -35,6 +36,22 @@ from nbdask.io.wideband.strain_source import RIM, received_range, tune
 HIGHEST_AT_USUAL_RATE = 0.8 * USUAL_RATE / 2
 #: A kept band is reused if it lacks no more than this of each margin, in Hz.
 _MARGIN_TOLERANCE = MARGIN / 2
+_SCHEME = "gwosc:"
+
+
+def is_open_data(given: object) -> bool:
+    """Whether this names a run. The name of a file that exists never does."""
+    return (
+        isinstance(given, str)
+        and split_prefix(given)[1].lower().startswith(_SCHEME)
+        and not os.path.exists(given)
+    )
+
+
+def split_name(given: str) -> tuple[str | None, str]:
+    """The detector, or None for all of them, and the name of the run."""
+    detector, rest = split_detector(given)
+    return detector, rest[len(_SCHEME) :].strip(" /")
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import scipy.fft
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.io import intervals
+from nbdask.io.sources.channels import to_samples
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.series import Series
-from nbdask.io.wideband.folding import to_samples
 from nbdask.io.wideband.gating import gate, seconds_to
 from nbdask.io.wideband.splitting import Channel, Split
 from nbdask.io.wideband.strain import TimeGrid

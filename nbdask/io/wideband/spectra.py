@@ -19,14 +19,13 @@ from nbdask.io import intervals
 from nbdask.io.bands.store import open_or_write
 from nbdask.io.files import is_url
 from nbdask.io.sources.band import Band
-from nbdask.io.sources.channels import read_band, to_channels
+from nbdask.io.sources.channels import read_band, to_channels, to_samples
 from nbdask.io.sources.data import STAGED
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
 from nbdask.io.wideband.catalogue import Catalogue
-from nbdask.io.wideband.folding import to_samples
 from nbdask.io.wideband.windows import FLOOR, NAMED, Window
 from nbdask.phasor import phasor
 

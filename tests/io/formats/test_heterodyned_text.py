@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from nbdask.cli.main import main
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.formats import heterodyned_text
-from nbdask.io.formats.pulsar_names import names_pulsar
+from nbdask.io.formats.heterodyned_text import names_pulsar
 from nbdask.io.opening import open_data
 from nbdask.timing.parfile import parse_par
 from tests.io import makers as make
