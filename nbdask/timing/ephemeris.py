@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from nbdask.arrays import Floats
 from nbdask.cache import cached_bytes
@@ -37,22 +38,19 @@ def position_and_velocity(body: str, ephemeris: str, gps: Floats) -> tuple[Float
 
     Both are on ICRS axes, with shape (n, 3).
     """
-    table = _table(body, ephemeris)
-    step = table[1, 0] - table[0, 0]
-    row = np.clip((gps - table[0, 0]) // step, 0, len(table) - 2).astype(np.intp)
-    before, after = table[row], table[row + 1]
-    # The cubic that has the tabulated position and velocity at both ends. SciPy has this Hermite spline, but
-    # importing scipy.interpolate would add about 0.2 s to every search.
-    x = ((gps - before[:, 0]) / step)[:, None]
-    rise, linear, final = after[:, 1:4] - before[:, 1:4], before[:, 4:] * step, after[:, 4:] * step
-    square, cube = 3 * rise - 2 * linear - final, linear + final - 2 * rise
-    position = before[:, 1:4] + x * (linear + x * (square + x * cube))
-    return position, (linear + x * (2 * square + 3 * x * cube)) / step
+    position = _spline(body, ephemeris)
+    return position(gps), position(gps, nu=1)
 
 
 @cache
+def _spline(body: str, ephemeris: str) -> CubicHermiteSpline:
+    """The cubics that have the tabulated position and velocity at both ends of each step."""
+    table = _table(body, ephemeris)
+    return CubicHermiteSpline(table[:, 0], table[:, 1:4], table[:, 4:])
+
+
 def _table(body: str, ephemeris: str) -> Floats:
-    # Importing the package would import astropy.
+    # Only the package's files are needed. Importing it would import Astropy's coordinates and tables.
     package = find_spec("solar_system_ephemerides")
     if package is None or package.origin is None:
         raise ModuleNotFoundError("nbdask needs the package solar-system-ephemerides. Install nbdask again.")

@@ -147,7 +147,8 @@ class Orbit:
 def eccentric_anomaly(mean_anomaly: Floats, eccentricity: Floats) -> Floats:
     """The root E of Kepler's equation, E − e·sin E = M, by Newton's method from Danby's starting value.
 
-    SciPy's ``newton`` is not used, because importing it adds about 0.2 s to each search of a binary.
+    SciPy's ``newton`` is not used, because it raises an error if the only time given has no finite anomaly.
+    That happens far from the data, and `TimingSolution.arrival_times` allows for it.
     """
     anomaly = mean_anomaly + 0.85 * eccentricity * np.sign(np.sin(mean_anomaly))
     for _ in range(50):
