@@ -168,9 +168,9 @@ def _write_names(axes: Axes, rows: Sequence[Row], tops: Floats) -> None:
     left, right = np.log(axes.get_xlim())
     frequency = np.array([row.centre for row in rows])
     wanted, gaps = (np.log(frequency) - left) / (right - left), np.arange(len(rows)) * _NAME_SPACING / _WIDTH
-    places = np.clip(isotonic_regression(wanted - gaps).x, 0, 1 - gaps[-1]) + gaps
+    positions = np.clip(isotonic_regression(wanted - gaps).x, 0, 1 - gaps[-1]) + gaps
     axes.vlines(frequency, tops, axes.get_ylim()[1], color="#c9cfd8", lw=0.4, ls=":", zorder=1)
-    for row, start, end in zip(rows, wanted, places, strict=True):
+    for row, start, end in zip(rows, wanted, positions, strict=True):
         axes.plot(
             [start, end],
             [1, 1 + 0.12 / _HEIGHT],

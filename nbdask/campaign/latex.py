@@ -38,7 +38,10 @@ def as_latex(rows: Sequence[Row]) -> bytes:
     ]
     footnotes: dict[str, int] = {}
     for row in rows:
-        own = [*map(_sentence, table.findings(row)), *(f"Warning: {_escaped(each)}" for each in row.warnings)]
+        own = [
+            *map(_sentence, table.remarks_on(row)),
+            *(f"Warning: {_escaped(each)}" for each in row.warnings),
+        ]
         numbers = ",".join(str(footnotes.setdefault(each, len(footnotes) + 1)) for each in own)
         name = re.sub(r"(?<=\d)-(?=\d)", "$-$", _escaped(row.label)) + f"$^{{({numbers})}}$" * bool(own)
         absent = [rf"\multicolumn{{{len(shown)}}}{{c}}{{not searched}}"]

@@ -123,7 +123,7 @@ class CampaignResult:
         lines = ["<tr><th>Name</th>" + "".join(f"<th>{typeset(each.heading)}</th>" for each in shown)]
         for row in self.rows:
             remarks = (
-                [*table.findings(row), *row.warnings] if row.is_finished else [table.unfinished_text(row)]
+                [*table.remarks_on(row), *row.warnings] if row.is_finished else [table.unfinished_text(row)]
             )
             cells = [row.label, *(typeset(each.cell(row)) for each in shown if row.is_finished)]
             lines.append("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells))
@@ -200,7 +200,7 @@ def write_campaign(folder: ResultsFolder, result: CampaignResult, *, figures: bo
         headline=significance.headline(rows, typeset),
         rows=rows,
         columns=table.columns(rows),
-        findings=table.findings,
+        remarks_on=table.remarks_on,
         notes=table.notes(rows),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
     )

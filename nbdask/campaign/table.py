@@ -64,7 +64,7 @@ def unfinished_text(row: Row) -> str:
     return f"{row.status}: {row.error}" if row.error else row.status
 
 
-def findings(row: Row) -> list[str]:
+def remarks_on(row: Row) -> list[str]:
     """Our own sentences about a row, which hold no text from a user."""
     found = []
     if row.status == "detected" and row.frequency:
@@ -137,7 +137,7 @@ def as_plain_text(rows: Sequence[Row]) -> str:
     for row in rows:
         lines += [
             f"{row.label}: {text}"
-            for text in (*findings(row), *(f"Warning: {each}" for each in row.warnings))
+            for text in (*remarks_on(row), *(f"Warning: {each}" for each in row.warnings))
         ]
     lines += ["p counts the trials of its own search, and the next column those of all.", *notes(rows)]
     # Text from a file must not send commands to the terminal.

@@ -101,7 +101,7 @@ def _time_scale(entries: Entries, override: str | None) -> str:
         return _UNITS[entries.word("UNITS").upper()]
     if entries.from_tempo2:  # TCB is TEMPO2's default.
         return "TCB"
-    entries.caution(
+    entries.add_warning(
         "there is no UNITS line, so TDB is assumed. If the solution is in TCB, as TEMPO2's are by default, "
         'add the line UNITS TCB or pass --par-units TCB (in Python, units="TCB").'
     )
@@ -118,7 +118,7 @@ def _ephemeris(entries: Entries) -> str:
     else:
         raise entries.refusal("EPHEM", f"names an unknown ephemeris. Use one of {', '.join(EPHEMERIDES)}.")
     if not match or nearest[2:] != match[1]:
-        entries.caution(f"EPHEM {asked[:40]} is not shipped, so the nearest one, {nearest}, is used.")
+        entries.add_warning(f"EPHEM {asked[:40]} is not shipped, so the nearest one, {nearest}, is used.")
     return nearest
 
 

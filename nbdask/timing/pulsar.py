@@ -128,7 +128,7 @@ class Pulsar(TimingSolution):
 
     @property
     def frequency(self) -> float:
-        """The rotation frequency ``F0``, in hertz. The wave's frequency is this times the harmonic."""
+        """The rotation frequency ``F0``, in hertz. The signal's frequency is this times the harmonic."""
         return float(self.spin.frequencies[0])
 
     @property

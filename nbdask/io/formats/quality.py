@@ -116,7 +116,7 @@ def describe_losses(
         return None
     total = sum(lost.values()) + intervals.duration(kept)
     causes = " and ".join(f"{seconds:,.0f} s fail {name}" for name, seconds in lost.items())
-    share = f"{100 * sum(lost.values()) / total:.3g}% of its data"
-    loss = f"loses {share}" if len(kept) else "is left out, because it loses all its data"
+    fraction = f"{100 * sum(lost.values()) / total:.3g}% of its data"
+    loss = f"loses {fraction}" if len(kept) else "is left out, because it loses all its data"
     cure = "Choose other flags with --quality; --quality DATA keeps all the data."
     return f"{detector} {loss}: {causes}." + ("" if lost.keys() == {"HOFT_OK"} else f" {cure}")

@@ -62,7 +62,7 @@ def _orbit(entries: Entries) -> Orbit:
         # After a DDGR fit, these are only what the timing program derived from the masses.
         derived = ("OMDOT", "GAMMA", "PBDOT", "SINI", "DR", "DTH")
         if model == "T2" and (given := [key for key in derived if has_effect(entries, key)]):
-            entries.caution(
+            entries.add_warning(
                 f"ignored {' and '.join(given)}, as TEMPO2 does: with MTOT, BINARY T2 assumes general "
                 "relativity. To use the values given, delete MTOT."
             )

@@ -37,7 +37,7 @@ class Entries:
             for line in lines[:-1]
         )
         self.other_amplitudes: list[str] = []
-        self._cautions: list[str] = []
+        self._warnings: list[str] = []
         unknown: dict[str, int] = {}
         for number, raw in enumerate(lines, 1):
             words = raw.partition("#")[0].replace("=", " ").split()
@@ -57,7 +57,9 @@ class Entries:
         if unknown:
             listed = ", ".join(f"{key} (line {number})" for key, number in list(unknown.items())[:20])
             more = f" and {len(unknown) - 20} more" if len(unknown) > 20 else ""
-            self.caution(f"ignored the unknown key {listed}{more}. Check that it does not change the phase.")
+            self.add_warning(
+                f"ignored the unknown key {listed}{more}. Check that it does not change the phase."
+            )
 
     def __contains__(self, key: str) -> bool:
         return key in self.lines
@@ -73,12 +75,12 @@ class Entries:
             return InputError(f"{self.source}: {key} {problem}")
         return self._refusal(self.lines[key], problem)
 
-    def caution(self, message: str) -> None:
+    def add_warning(self, message: str) -> None:
         """Keep a warning until the whole file is known to be usable."""
-        self._cautions.append(f"{self.source}: {message}")
+        self._warnings.append(f"{self.source}: {message}")
 
     def warn(self) -> None:
-        for message in self._cautions:
+        for message in self._warnings:
             warnings.warn(message, InputWarning, stacklevel=4)
 
     def drop(self, *keys: str) -> None:

@@ -50,7 +50,9 @@ def settle_model(entries: Entries, suffix: str) -> bool:
             entries.drop("MTOT")
             return False
         _require_elements(entries, suffix, needed_by="A1" if "A1" in given else given[0])
-        entries.caution("there is an orbit but no BINARY line, so the model is chosen from the keys (T2).")
+        entries.add_warning(
+            "there is an orbit but no BINARY line, so the model is chosen from the keys (T2)."
+        )
         entries.put("BINARY", "T2")
     if entries.word("BINARY").upper() not in _MODELS:
         raise entries.refusal(
@@ -102,7 +104,7 @@ def _settle_elements(entries: Entries) -> bool:
         eps1, eps2 = (float(entries.within(key, -0.5, 0.5)) for key in ("EPS1", "EPS2"))
         entries.put("ECC", repr(math.hypot(eps1, eps2)))
         entries.put("OM", repr(math.degrees(math.atan2(eps1, eps2)) % 360))
-        entries.caution(
+        entries.add_warning(
             "T0 is taken as the periastron of EPS1 and EPS2. If it is the ascending node, rename it to TASC."
         )
     elif has_effect(entries, "ECC") and not (laplace and _has_eps(entries)):
@@ -111,12 +113,12 @@ def _settle_elements(entries: Entries) -> bool:
             e, angle = float(entries.within("ECC", 0, 0.5)), math.radians(entries.within("OM", -1e5, 1e5))
             entries.put("EPS1", repr(e * math.sin(angle)))
             entries.put("EPS2", repr(e * math.cos(angle)))
-            entries.caution(
+            entries.add_warning(
                 "ECC and OM are converted to EPS1 and EPS2, because the orbit has TASC and no T0."
             )
     if model != "T2" and laplace != model.startswith("ELL1"):
         entries.put("BINARY", "ELL1" if laplace else "DD")
-        entries.caution(
+        entries.add_warning(
             f"BINARY {model} does not match the orbit's {'TASC' if laplace else 'T0'}, so it is read as "
             f"{entries.word('BINARY')}."
         )
@@ -130,11 +132,11 @@ def _settle_periastron(entries: Entries) -> None:
         return
     if "T0" in entries and "TASC" in entries:
         days = entries.number("PB") or 1 / (entries.within("FB0", 1e-12, 1, "Hz") * DAY or Fraction(1))
-        turns = (entries.number("T0") - entries.number("TASC")) / days
-        entries.put("OM", repr(float(turns % 1 * 360)))
+        cycles = (entries.number("T0") - entries.number("TASC")) / days
+        entries.put("OM", repr(float(cycles % 1 * 360)))
     elif 0 < entries.number("ECC") * entries.number("A1") / 2 < _NEGLIGIBLE_DELAY:
         entries.drop("ECC")
-        entries.caution("ECC has no OM, but is too small to matter. The orbit is taken as circular.")
+        entries.add_warning("ECC has no OM, but is too small to matter. The orbit is taken as circular.")
     else:
         entries.require("OM", needed_by="ECC")
 
@@ -151,10 +153,12 @@ def _settle_orientation(entries: Entries) -> None:
             entries.drop("KIN")
     if model == "DDK":
         entries.put("BINARY", "DD")
-        entries.caution("BINARY DDK needs both KIN and KOM, so it is read as DD, without Kopeikin's terms.")
+        entries.add_warning(
+            "BINARY DDK needs both KIN and KOM, so it is read as DD, without Kopeikin's terms."
+        )
         entries.drop(*_KOPEIKIN)
     elif model == "T2" and (given := [key for key in ("KIN", "KOM") if has_effect(entries, key)]):
-        entries.caution(f"ignored {given[0]}, as TEMPO2 does: Kopeikin's terms need both KIN and KOM.")
+        entries.add_warning(f"ignored {given[0]}, as TEMPO2 does: Kopeikin's terms need both KIN and KOM.")
         entries.drop(*_KOPEIKIN)
 
 
@@ -170,7 +174,7 @@ def _drop_unused(entries: Entries, laplace: bool) -> None:
         )
     unused = [key for key in entries.lines if ORBIT.fullmatch(key) and key not in used and key[:2] != "FB"]
     if ignored := [key for key in unused if has_effect(entries, key)]:
-        entries.caution(
+        entries.add_warning(
             f"ignored {' and '.join(ignored)}, as timing programs do: BINARY {model} has no such term. "
             "If it was fitted, name the model that was used."
         )

@@ -164,7 +164,7 @@ def read_distance(entries: Entries) -> float | None:
     """The distance in metres, from ``DIST`` or else from a significant parallax."""
     if distance := float(entries.within("DIST", 0, 1e6, "kpc")):
         if distance > _FARTHEST_USUAL and not entries.stored:
-            entries.caution(
+            entries.add_warning(
                 f"DIST is read as {distance:g} kpc, which is outside the Galaxy. If it is in parsecs, write "
                 f"DIST {distance:g} pc."
             )
