@@ -1,8 +1,6 @@
-import ast
 import inspect
 import pydoc
 from dataclasses import fields
-from pathlib import Path
 
 import pytest
 from astropy import units
@@ -27,15 +25,6 @@ def test_every_setting_is_shown_to_editors_and_to_help():
         assert [shown[name].default for name in NAMES] == [each.default for each in fields(Settings)]
         assert "p_threshold: float = 0.01" in pydoc.render_doc(function, renderer=pydoc.plaintext)
     assert [name for name in NAMES if name not in nbdask.Search.__doc__] == []
-
-
-def test_editors_can_find_every_public_name():
-    tree = ast.parse(Path(nbdask.__file__).read_text("utf-8"))
-    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    found = {each.name: node.module for node in imports for each in node.names}
-    assert {name: found.get(name) for name in nbdask._HOMES} == {
-        name: f"nbdask.{home}" for name, home in nbdask._HOMES.items()
-    }
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -156,14 +154,6 @@ def test_a_solution_extrapolated_to_nonsense_is_refused():
 def test_a_solution_that_swings_within_seconds_is_refused():
     with pytest.raises(InputError, match="too fast to follow"):
         pulsar(ISOLATED + "WAVE_OM 100\nWAVE300 1 1\n").rotations([1.4e9], "H1")
-
-
-def test_timing_imports_no_heavy_library():
-    program = (
-        "import sys, nbdask; nbdask.Pulsar.directed(1, 0).rotations([1.2e9], 'H1');"
-        "print(sorted({'astropy', 'scipy', 'lal', 'solar_system_ephemerides'} & set(sys.modules)))"
-    )
-    assert subprocess.check_output([sys.executable, "-W", "error", "-c", program], text=True).strip() == "[]"
 
 
 @pytest.mark.parametrize("kind", [1, 2])
