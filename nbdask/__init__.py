@@ -3,30 +3,39 @@
 The names in ``__all__`` are the public interface; every submodule is private.
 """
 
-from nbdask.campaign.result import open_campaign
-from nbdask.campaign.running import run_campaign
-from nbdask.candidates.reductions import loudest_event, sub_band_maxima, threshold
-from nbdask.cluster.clusterfile import cluster_file
-from nbdask.cluster.schedulers import open_scheduler
-from nbdask.errors import InputError, InputWarning
-from nbdask.inference.population import Sensitivity
-from nbdask.inference.sensitivity import sensitivity
-from nbdask.io.formats.arrays import from_heterodyned, from_strain
-from nbdask.io.opening import open_data
-from nbdask.io.sources.data import Data
-from nbdask.physics.emission import ellipticity, quadrupole_moment, spindown_limit
-from nbdask.physics.polarisation import Amplitude
-from nbdask.physics.response import antenna_patterns, five_vectors
-from nbdask.pipeline.extraction import extract
-from nbdask.pipeline.result import Result, open_result
-from nbdask.pipeline.search import Search
-from nbdask.planning.plan import Plan, plan
-from nbdask.preprocess.simulation import Signal, add_signal, simulate
-from nbdask.statistics.noise import noise_density, p_value
-from nbdask.statistics.signal import detection_probability, estimator_density, signal_density
-from nbdask.timing.parfile import read_par
-from nbdask.timing.pulsar import Pulsar
-from nbdask.version import __version__
+import gc
+
+# Importing the libraries makes a million objects and no garbage. Collecting meanwhile would take 0.8 s.
+_was_collecting = gc.isenabled()
+gc.disable()
+try:
+    from nbdask.campaign.result import open_campaign
+    from nbdask.campaign.running import run_campaign
+    from nbdask.cluster.clusterfile import cluster_file
+    from nbdask.cluster.schedulers import open_scheduler
+    from nbdask.errors import InputError, InputWarning
+    from nbdask.inference.population import Sensitivity
+    from nbdask.inference.sensitivity import sensitivity
+    from nbdask.io.formats.arrays import from_heterodyned, from_strain
+    from nbdask.io.opening import open_data
+    from nbdask.io.sources.data import Data
+    from nbdask.physics.emission import ellipticity, quadrupole_moment, spindown_limit
+    from nbdask.physics.polarisation import Amplitude
+    from nbdask.physics.response import antenna_patterns, five_vectors
+    from nbdask.pipeline.extraction import extract
+    from nbdask.pipeline.plan import Plan, plan
+    from nbdask.pipeline.result import Result, open_result
+    from nbdask.pipeline.search import Search
+    from nbdask.preprocess.simulation import Signal, add_signal, simulate
+    from nbdask.search.reductions import loudest_event, sub_band_maxima, threshold
+    from nbdask.statistics.noise import noise_density, p_value
+    from nbdask.statistics.signal import detection_probability, estimator_density, signal_density
+    from nbdask.timing.parfile import read_par
+    from nbdask.timing.pulsar import Pulsar
+    from nbdask.version import __version__
+finally:
+    if _was_collecting:
+        gc.enable()
 
 __all__ = [
     "Amplitude",

@@ -1,5 +1,6 @@
 """The ``nbdask`` program, and ``python -m nbdask``."""
 
+import gc
 import os
 import signal
 import sys
@@ -11,6 +12,8 @@ from nbdask.cli.main import main
 
 
 def program() -> NoReturn:
+    # The imported modules last as long as the program, so the garbage collector need never visit them.
+    gc.freeze()
     # A batch system ends a job with SIGTERM. Like Ctrl-C, it should close the cluster and release the lock.
     if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, signal.default_int_handler)

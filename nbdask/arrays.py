@@ -1,4 +1,4 @@
-"""Names for the array types in signatures, and the slicing and alignment of long arrays."""
+"""Names for the array types in signatures, and the phases, slicing and alignment of long arrays."""
 
 import math
 from collections.abc import Iterator
@@ -29,3 +29,16 @@ def aligned_floats(shape: tuple[int, ...], boundary: int) -> Floats:
     memory = np.empty(size + boundary // 4, np.float32)
     skip = -memory.ctypes.data % boundary // 4
     return memory[skip : skip + size].reshape(shape)
+
+
+def phasor(cycles: Floats) -> Complexes:
+    """exp(2πi·cycles) as complex64, accurate to 3e-7.
+
+    Whole cycles are dropped in float64; the sine and cosine of the rest are ten times faster in float32.
+    """
+    angle = (cycles - np.rint(cycles)).astype(np.float32)
+    angle *= np.float32(2 * np.pi)
+    result = np.empty(angle.shape, np.complex64)
+    result.real = np.cos(angle)
+    result.imag = np.sin(angle)
+    return result

@@ -1,4 +1,4 @@
-"""A search, fully defined: the data, the statistic, the region and its grids."""
+"""A search, fully defined: the data, the settings, and the signal model with its region and grids."""
 
 import hashlib
 import warnings
@@ -10,14 +10,15 @@ import numpy as np
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
+from nbdask.io.open_data.source import fetch_bands
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
+from nbdask.model import ModelSettings, SignalModel
+from nbdask.models.table import make_model
 from nbdask.search.extrapolation import warn_of_extrapolation
 from nbdask.search.layout import Layout, refuse_oversized
 from nbdask.search.region import requested_band
-from nbdask.search.settings import INFERENCE_ONLY, Settings
-from nbdask.statistics.coherent import COHERENT, Coherent
-from nbdask.statistics.statistic import Statistic
+from nbdask.search.settings import INFERENCE_ONLY
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
@@ -25,11 +26,16 @@ from nbdask.timing.pulsar import Pulsar
 @dataclass(frozen=True, eq=False)
 class Problem:
     data: Data
-    settings: Settings
-    statistic: Statistic
-    #: The region that was asked for. The grids' cells cover it.
-    band: Band
-    layouts: tuple[Layout, ...]
+    settings: ModelSettings
+    model: SignalModel
+
+    @property
+    def band(self) -> Band:
+        return self.model.band
+
+    @property
+    def layouts(self) -> tuple[Layout, ...]:
+        return self.model.layouts
 
     def identity(self) -> dict[str, Any]:
         """All that decides the numbers, as JSON. A search resumes only if none of it has changed."""
@@ -39,31 +45,31 @@ class Problem:
             "source": hashlib.sha256(self.band.phase_model.pulsar.text.encode()).hexdigest(),
             "data": self.data.fingerprint,
             "span": [float(self.data.start), float(self.data.end)],
-            "chunks": [[each.slice_bins, each.chunk_bins, each.chunk_lambdas] for each in self.layouts],
+            "chunks": [[each.slice_bins, *each.chunk_sizes.values()] for each in self.layouts],
         }
 
 
-def define_problem(data: Data, pulsar: Pulsar, settings: Settings) -> Problem:
+def define_problem(data: Data, pulsar: Pulsar, settings: ModelSettings) -> Problem:
     try:
-        statistic, band, layouts = define_grids(pulsar, settings, data.start, data.end, data)
-        refuse_oversized(layouts)
+        model = define_model(pulsar, settings, data.start, data.end, data)
+        refuse_oversized(model.layouts)
     except (OverflowError, ZeroDivisionError) as error:
         raise InputError(
             "This search has too many templates to count. Check --frequency, --spindown and --mismatch."
         ) from error
-    return Problem(data, settings, statistic, band, layouts)
+    return Problem(data, settings, model)
 
 
-def define_grids(
+def define_model(
     pulsar: Pulsar,
-    settings: Settings,
+    settings: ModelSettings,
     start: float,
     end: float,
     data: Data | None = None,
     *,
     segments: Floats | None = None,
-) -> tuple[Statistic, Band, tuple[Layout, ...]]:
-    """The statistic, region and grids for data from GPS ``start`` to ``end``, referred to their middle.
+) -> SignalModel:
+    """The search of data from GPS ``start`` to ``end``, referred to their middle.
 
     ``segments`` are the times at which any detector has data. The default is those of ``data``, or no gaps.
     """
@@ -81,19 +87,12 @@ def define_grids(
         segments = intervals.union(
             map(data.listed_segments, data.detectors) if data else [np.array([[start, end]])]
         )
-    statistic = _choose_statistic(settings, band, segments)
-    return statistic, band, statistic.layouts(band, span, settings)
+    return make_model(settings, band, span, segments)
 
 
-def _choose_statistic(settings: Settings, band: Band, segments: Floats) -> Statistic:
-    """The statistic of the signal model that the settings ask for."""
-    if settings.transient:
-        from nbdask.statistics.transient.statistic import Transient
-
-        return Transient.define(band, segments, settings)
-    statistic = COHERENT.get(settings.statistic, settings.statistic)
-    if settings.coherence_time and isinstance(statistic, Coherent):
-        from nbdask.statistics.semicoherent.statistic import in_segments
-
-        return in_segments(statistic, segments, settings.coherence_time)
-    return statistic
+def with_downloads(problem: Problem, workers: int | None = None) -> Problem:
+    """The search defined again, because only the files themselves say which of their times are usable."""
+    if not problem.data.needs_download:
+        return problem
+    (data,) = fetch_bands([(problem.data, [problem.band])], workers)
+    return define_problem(data, problem.band.phase_model.pulsar, problem.settings)

@@ -1,8 +1,8 @@
 """Small transient searches for tests."""
 
 import nbdask
+from nbdask.models.table import make_settings
 from nbdask.problem import define_problem
-from nbdask.search.settings import Settings
 from tests.sources import START
 
 HOUR, DAY = 3600.0, 86_400.0
@@ -37,4 +37,4 @@ def search(data, **changes):
 
 
 def problem(data, **changes):
-    return define_problem(data, SOURCE, Settings(**REGION | changes))
+    return define_problem(data, SOURCE, make_settings(REGION | changes))

@@ -27,11 +27,12 @@ from distributed import LocalCluster
 
 import nbdask
 from nbdask.cluster.board import Board, Canvas, Preview
+from nbdask.models.coherent.model import CoherentSettings
 from nbdask.pipeline.scanning import chunk_tasks
-from nbdask.problem import define_grids, define_problem
+from nbdask.problem import define_model, define_problem
 from nbdask.search.graph import make_scan
-from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import COHERENT
+from nbdask.search.labels import Labels
+from nbdask.statistics.distributions import TwoExponentials
 from nbdask.store.search_zarr import grid_stores
 from nbdask.timing.parfile import parse_par
 from workflows.manual import publish, scientific, table
@@ -55,8 +56,8 @@ def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, 
     """The range that gives about this many templates."""
 
     def count(half: float) -> int:
-        trial = Settings(band=band, spindown=(SPINDOWN - half, SPINDOWN + half))
-        return sum(each.grid.templates for each in define_grids(PULSAR, trial, data.start, data.end)[2])
+        trial = CoherentSettings(band=band, spindown=(SPINDOWN - half, SPINDOWN + half))
+        return sum(each.grid.templates for each in define_model(PULSAR, trial, data.start, data.end).layouts)
 
     half = 1e-11 * (1 + (templates - count(1e-11)) / (count(2e-11) - count(1e-11)))
     return SPINDOWN - half, SPINDOWN + half
@@ -103,10 +104,12 @@ def large_tasks(folder: Path, templates: float) -> tuple[list, int]:
     url = folder / f"{uuid.uuid4().hex}.zarr"
     nbdask.simulate(PULSAR, segments=segments, band=2.2, seed=0).save(url)
     data = nbdask.open_data([str(url)])
-    problem = define_problem(data, PULSAR, Settings(band=2, spindown=spindowns(data, templates, 2)))
-    canvas, tasks = Canvas.covering([each.grid for each in problem.layouts]), []
-    for store in grid_stores(str(folder / "search.zarr"), problem.layouts, "S", problem.identity()):
-        scan, indices = make_scan(data, store.layout, COHERENT["S"]), list(store.layout.chunk_indices())
+    problem = define_problem(data, PULSAR, CoherentSettings(band=2, spindown=spindowns(data, templates, 2)))
+    canvas, tasks = Canvas.covering(problem.layouts), []
+    for store in grid_stores(
+        str(folder / "search.zarr"), problem.layouts, problem.model.labels, problem.identity()
+    ):
+        scan, indices = make_scan(data, store.layout, problem.model), list(store.layout.chunk_indices())
         tasks += chunk_tasks(scan, store, indices, canvas.preview)
     return tasks, sum(each.grid.templates for each in problem.layouts)
 
@@ -136,8 +139,8 @@ def scheduler_seconds(count: int) -> float:
 
     The tasks do nothing, but each has two dependencies and returns a piece of the map, as a chunk's does.
     """
-    layouts = define_grids(PULSAR, Settings(), START, START + 86_400)[2]
-    board = Board(layouts, COHERENT["S"], 0.01, 0)
+    layouts = define_model(PULSAR, CoherentSettings(), START, START + 86_400).layouts
+    board = Board(layouts, Labels("S", TwoExponentials, 2), 0.01, 0)
     preview = Preview(
         (slice(0, 20), slice(0, 1)), np.ones((20, 1)), dict.fromkeys(range(20), (1.0, 1.0, 0.0))
     )

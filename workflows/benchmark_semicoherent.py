@@ -17,7 +17,7 @@ from statistics import median
 import numpy as np
 
 import nbdask
-from nbdask.candidates.semicoherent.sums import segment_atoms
+from nbdask.models.semicoherent.sums import segment_atoms
 from nbdask.search.observation import observe
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.template import Template
@@ -66,7 +66,7 @@ def our_loss(work: Path, mismatch: float) -> dict[str, float]:
     settings = {"statistic": "2F", "coherence_time": LENGTH, "mismatch": mismatch, "keep": "peaks"}
     search = nbdask.Search(data, source, frequency=BAND, spindown=LOSS_SPINDOWNS, **settings)
     peaks, problem = search.dataset()["peak"].max("lambda_").compute(), search._problem
-    observation, statistic = observe(data, problem.layouts[0].grid.band), problem.statistic
+    observation, statistic = observe(data, problem.layouts[0].grid.band), problem.model.statistic
     exact = [
         statistic.from_atoms(segment_atoms(observation, Template(f, spindown / (2 * f)), statistic.segments))
         for f, spindown in injections()

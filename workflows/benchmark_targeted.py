@@ -58,9 +58,9 @@ def crab(folder: Path, detectors: str, **settings: object) -> nbdask.Search:
 
 def targeted_seconds(folder: Path) -> tuple[float, float]:
     """The time to compute the result from the weighted data, and the time to draw its figure's files."""
-    from nbdask.report import posterior_plot
+    from nbdask.pipeline.folder import PLOT_KINDS
+    from nbdask.report import plots
     from nbdask.report.canvas import house_style, render
-    from nbdask.store.folder import PLOT_KINDS
 
     problem = crab(folder, "*", band=0.016)._problem
     observation, template = observe(problem.data, problem.band), par_template(problem.band, 2)
@@ -70,7 +70,7 @@ def targeted_seconds(folder: Path) -> tuple[float, float]:
         targeted = analyse(observation, template, problem.settings, None)
         middle = time.perf_counter()
         with house_style():
-            figure = posterior_plot.draw(targeted.to_json(), targeted.marginals)
+            figure = plots.posterior(targeted.to_json(), targeted.marginals)
             for kind in PLOT_KINDS:
                 render(figure, kind)
         rounds.append((middle - start, time.perf_counter() - middle))

@@ -15,12 +15,13 @@ from statistics import median
 import numpy as np
 
 import nbdask
-from nbdask.inference.limits.transient_slices import draw_signals
+from nbdask.models.transient.injections import inject, window_edges
+from nbdask.models.transient.ladder import Bank, Centre, Ladder
+from nbdask.models.transient.limits import draw_signals
 from nbdask.physics.orientation import ISOTROPIC
+from nbdask.planning.exposure import RunningMatrix
 from nbdask.search.grid import Axis
 from nbdask.search.observation import observe
-from nbdask.statistics.transient.injections import Exposure, inject
-from nbdask.statistics.transient.ladder import Centre, Ladder, Rung
 from workflows.benchmark_speed import one_core, ours
 from workflows.manual import publish, scientific, table
 from workflows.measuring import hardware, measure
@@ -88,17 +89,17 @@ def peer_ladder(ladder: Ladder) -> Ladder:
     step = (SPINDOWNS[1] - SPINDOWNS[0]) / 2 / CASE.spindowns
     quadratic = Axis(step * (1 - CASE.spindowns) / 2, step, range(CASE.spindowns))
     onsets, durations = (np.arange(first, last + 1, HOUR, dtype=float) for first, last in (ONSETS, DURATIONS))
-    rungs = (Rung(each, CASE.span, onsets, quadratic, Axis(0, 0, range(1)), 0) for each in durations)
-    return replace(ladder, rungs=tuple(rungs))
+    banks = (Bank(each, CASE.span, onsets, quadratic, Axis(0, 0, range(1)), 0) for each in durations)
+    return replace(ladder, banks=tuple(banks))
 
 
 def sensitivities(work: Path, threshold: float) -> dict:
     """For both sets of templates: the h₀ at which 95% of signals pass the threshold, and the mean loss."""
     data, pulsar = nbdask.open_data(sfts(CASE, work)), nbdask.read_par(par_file(CASE, work))
     ranges = {"band": CASE.band, "spindown": SPINDOWNS, "onset": ONSETS, "duration": DURATIONS}
-    ladder = nbdask.Search(data, pulsar, transient="rect", **ranges)._problem.statistic.ladder
+    ladder = nbdask.Search(data, pulsar, transient="rect", **ranges)._problem.model.ladder
     band, observation = ladder.band, observe(data, ladder.band)
-    exposure, found = Exposure.observed(observation, ladder.windows), {}
+    exposure, found = RunningMatrix.observed(observation, window_edges(ladder.windows)), {}
     for name, duration in COMPARED.items():
         rng, onsets = np.random.default_rng(0), np.linspace(*ONSETS, 10_000)
         # In the middle of the band, a range of ḟ is a range of λ, so both codes cover these signals.

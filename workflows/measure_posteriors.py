@@ -15,11 +15,11 @@ import numpy as np
 from scipy import stats
 
 import nbdask
+from nbdask.atoms import compute_atoms
 from nbdask.inference.posterior import Posterior
 from nbdask.inference.targeted import likelihood_at
 from nbdask.search.observation import observe
 from nbdask.search.settings import Settings
-from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.parfile import parse_par
 from nbdask.timing.template import Template
 from workflows.manual import ROOT, publish, table

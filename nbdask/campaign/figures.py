@@ -13,10 +13,12 @@ from scipy.optimize import isotonic_regression
 from nbdask.arrays import Floats
 from nbdask.campaign.rows import Row
 from nbdask.inference.sensitivity import sensitivity
-from nbdask.physics.emission import KILOPARSEC, ellipticity
+from nbdask.models.table import sections_named
+from nbdask.physics.constants import KILOPARSEC
+from nbdask.physics.emission import ellipticity
 from nbdask.report import canvas
 from nbdask.report.canvas import BLUE, GREEN, GREY, INK, RED
-from nbdask.report.summary import percent
+from nbdask.report.text import percent
 
 #: So many names fit side by side. Of more searches, those nearest to their spin-down limits are named.
 _MOST_NAMES = 45
@@ -30,7 +32,7 @@ _Quantity = Callable[[Row, float], float]
 def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     """Yield the name and the figure of each plot for which there are results."""
     # A transient's amplitude is not comparable with those of continuous signals. Its own report draws it.
-    rows = [row for row in rows if row.signal_model != "transient"]
+    rows = [row for row in rows if sections_named(row.signal_model).has_continuous_limit]
     shown = sorted(
         (row for row in rows if row.h0_limit or (row.h0 and row.report)), key=lambda row: row.centre
     )
@@ -46,7 +48,7 @@ def expected_limits(rows: Sequence[Row]) -> tuple[Floats, Floats] | None:
     The three rows of limits are for the fewest, the median and the most trials of a search. C is an average
     over the sky and over orientations, for a loudest event at its median in Gaussian noise.
     """
-    known = [row for row in rows if row.noise and row.signal_model == "continuous"]
+    known = [row for row in rows if row.noise and sections_named(row.signal_model).has_coherent_limit]
     if not known:
         return None
     frequency, noise, seconds, trials, confidence = np.array(

@@ -12,24 +12,21 @@ from nbdask.errors import InputError
 from nbdask.io.files import is_url, split_prefix
 from nbdask.io.open_data.source import is_open_data
 from nbdask.io.options import ReadOptions
+from nbdask.models.table import make_settings, setting_names
 from nbdask.physics.units import gps_time
-from nbdask.search.settings import Settings
 from nbdask.textfile import read_toml
 
 MAX_BYTES, MAX_PULSARS = 5_000_000, 10_000
 
-# Each key's kind is a type annotation, so an option that joins one of these classes is a key at once.
-SETTINGS = {each.name: "checked by Settings" for each in fields(Settings)}
 READING = {
     each.name: str(each.type)
     for each in fields(ReadOptions)
-    if each.name not in (*SETTINGS, "heterodyne_is_assumed")
+    if each.name not in (*setting_names(), "heterodyne_is_assumed")
 }
 RUNNING = {"quick": "bool", "split_at_glitches": "bool", "lines": "Sequence"}
 _PATH_LISTS = ("data", "segments", "exclude", "lines")
 _TIMES = ("start", "end")
 _SHARED = {
-    **SETTINGS,
     **READING,
     **RUNNING,
     **dict.fromkeys(_PATH_LISTS, "Sequence"),
@@ -66,12 +63,12 @@ def read_campaign(path: str | os.PathLike[str]) -> Campaign:
     """Read and check the file. An error in a par file or the data is left to that pulsar's search."""
     name, base = os.fspath(path), os.path.dirname(os.path.abspath(path))
     top = _checked(
-        read_toml(name, "campaign file", MAX_BYTES), _CAMPAIGN | _SHARED, f"{name}, before the first table"
+        read_toml(name, "campaign file", MAX_BYTES), _CAMPAIGN | _shared(), f"{name}, before the first table"
     )
-    defaults = _checked(top.get("defaults", {}), _SHARED, f"{name}, [defaults]")
+    defaults = _checked(top.get("defaults", {}), _shared(), f"{name}, [defaults]")
     if twice := sorted(defaults.keys() & top.keys()):
         raise InputError(f"{name}: {twice[0]} is both at the top and in [defaults]. Keep one.")
-    defaults |= {key: value for key, value in top.items() if key in _SHARED}
+    defaults |= {key: value for key, value in top.items() if key in _shared()}
     _check_settings(defaults, f"{name}, [defaults]")
     if not top.get("pulsar"):
         raise InputError(f'{name}: there are no pulsars. Add a [[pulsar]] table with par = "FILE" for each.')
@@ -126,7 +123,7 @@ def _unknown(written: str, kinds: Mapping[str, str]) -> str:
 
 def _check_settings(options: Mapping[str, Any], place: str) -> None:
     try:
-        Settings(**{key: value for key, value in options.items() if key in SETTINGS})
+        make_settings({key: options[key] for key in setting_names() if key in options})
         for key in options.keys() & _TIMES:
             gps_time(options[key], key)
     except (InputError, OverflowError) as error:
@@ -134,7 +131,7 @@ def _check_settings(options: Mapping[str, Any], place: str) -> None:
 
 
 def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, place: str) -> dict[str, Any]:
-    own = _checked(table, _SOURCE | _SHARED, place)
+    own = _checked(table, _SOURCE | _shared(), place)
     replaced = _RANGE_KEYS if own.keys() & set(_RANGE_KEYS) else ()
     options = {key: value for key, value in defaults.items() if key not in replaced} | own
     _check_settings(options, place)
@@ -187,3 +184,8 @@ def _with_detector(given: str, base: str) -> str:
         return given
     is_pattern = re.search(r"[*?[]", path) and not os.path.exists(_absolute(path, base))
     return prefix + (_pattern if is_pattern else _absolute)(path, base)
+
+
+def _shared() -> dict[str, str]:
+    """The keys of ``[defaults]``, with their kinds. The settings check their own values."""
+    return dict.fromkeys(setting_names(), "any") | _SHARED

@@ -10,7 +10,7 @@ from typing import Any
 
 from toolz import groupby
 
-from nbdask.campaign.file import READING, SETTINGS
+from nbdask.campaign.file import READING
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.io.bands.store import BandStore
@@ -18,11 +18,11 @@ from nbdask.io.open_data.source import check_width, fetch_sources, is_open_data,
 from nbdask.io.opening import open_data
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
+from nbdask.models.table import make_settings, model_for, setting_names
 from nbdask.pipeline.extraction import extract
+from nbdask.pipeline.folder import PLOTS
 from nbdask.pipeline.search import Search
 from nbdask.problem import define_problem
-from nbdask.search.settings import Settings
-from nbdask.store.folder import PLOTS
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
@@ -46,7 +46,7 @@ class Job:
 
     def search(self) -> Search:
         assert self.pulsar is not None
-        return Search(self.data or self.open_data(), self.pulsar, **self.chosen(SETTINGS))
+        return Search(self.data or self.open_data(), self.pulsar, **self.chosen(setting_names()))
 
     def open_data(self) -> Data:
         options = self.options
@@ -83,7 +83,7 @@ def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
             job.name = job.pulsar.name
         job.name = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", options.get("name", job.name))[:200]
         job.folder = _free_name(
-            job.name + "-transient" * ("transient" in options and "name" not in options), taken
+            job.name + model_for(options).sections.folder_suffix * ("name" not in options), taken
         )
         taken.add(job.folder.lower())
         jobs.append(job)
@@ -116,7 +116,7 @@ def _download(groups: list[list[Job]], workers: int | None) -> None:
             for job in group:
                 with failing(job):
                     assert job.pulsar is not None
-                    band = define_problem(data, job.pulsar, Settings(**job.chosen(SETTINGS))).band
+                    band = define_problem(data, job.pulsar, make_settings(job.chosen(setting_names()))).band
                     check_width(data, band)
                     bands.append(band)
             requests.append((data, bands))
@@ -155,7 +155,7 @@ def _share(group: list[Job], bands: str, progress: bool) -> None:
 
 
 def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
-    sources = [(job.pulsar, job.chosen(SETTINGS)) for job in jobs if job.pulsar]
+    sources = [(job.pulsar, job.chosen(setting_names())) for job in jobs if job.pulsar]
     made = extract(data, sources, folder, progress=progress) if sources else []
     for job, store in zip(jobs, made, strict=True):
         job.data = Data((BandStore.open(store.path),), data.cuts)

@@ -12,9 +12,9 @@ from nbdask.campaign import significance, table
 from nbdask.campaign.latex import as_latex
 from nbdask.campaign.rows import Row
 from nbdask.errors import InputError
-from nbdask.report.summary import typeset
-from nbdask.report.templates import render_page
-from nbdask.store.folder import PLOT_KINDS, PLOTS, ResultsFolder
+from nbdask.pipeline.folder import PLOT_KINDS, PLOTS, ResultsFolder
+from nbdask.report.page import render_page
+from nbdask.report.text import typeset
 from nbdask.version import __version__, refuse_newer
 
 # These take most of a second to import, so only the functions that need them import them.
@@ -212,6 +212,6 @@ def _write_figures(folder: ResultsFolder, rows: tuple[Row, ...]) -> dict[str, by
     if not any(row.report for row in rows):
         return {}
     from nbdask.campaign.figures import figures
-    from nbdask.report.files import write_figures
+    from nbdask.pipeline.report_files import write_figures
 
     return write_figures(folder, figures(rows))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from nbdask.models.table import MODELS, sections_of
 from nbdask.report.outliers import outlier_text, outliers, verdict_of
 
 _STATUSES: dict[str, Any] = {"detection": "detected", "outlier": "outlier", "no_signal": "no signal"}
@@ -139,7 +140,7 @@ class Row:
             trials=_trials(result),
             p_threshold=result["settings"]["p_threshold"],
             signal_model=result["signal_model"],
-            outlier=outlier_text(result) or None,
+            outlier=outlier_text(sections_of(result)) or None,
             isotropic_h0_limit=(limit.get("isotropic") or {}).get("h0"),
             noise=noise.get("density"),
             seconds=sum(noise["seconds"].values()) if noise else None,
@@ -157,7 +158,7 @@ class Row:
     @property
     def label(self) -> str:
         """The name, with the signal model unless that is the usual one."""
-        return self.name + f" ({self.signal_model})" * (self.signal_model not in (None, "continuous"))
+        return self.name + f" ({self.signal_model})" * (self.signal_model not in (None, MODELS[0].name))
 
     @property
     def centre(self) -> float:

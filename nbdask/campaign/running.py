@@ -26,11 +26,12 @@ from nbdask.campaign.result import (
 from nbdask.campaign.rows import Row
 from nbdask.campaign.significance import with_all_trials
 from nbdask.cluster.notices import say
-from nbdask.cluster.schedulers import Scheduler, SchedulerChoice, open_scheduler
+from nbdask.cluster.running import Scheduler
+from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.io.location import Location
-from nbdask.store.folder import ResultsFolder
+from nbdask.pipeline.folder import ResultsFolder
 from nbdask.version import refuse_newer
 
 BANDS = "campaign.bands"

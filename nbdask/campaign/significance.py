@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 from nbdask.campaign.rows import Row
-from nbdask.report.summary import probability
+from nbdask.report.text import probability
 from nbdask.search.settings import Settings
 
 #: A headline names this many searches of each kind.

@@ -6,10 +6,9 @@ from dataclasses import asdict, dataclass, fields
 
 from nbdask.campaign.rows import Row
 from nbdask.campaign.significance import headline
-from nbdask.report.summary import percent, probability
+from nbdask.report.summary import is_targeted_significant
 from nbdask.report.tables import as_text, csv_file
-from nbdask.report.targeted import is_targeted_significant
-from nbdask.report.transient_text import in_words
+from nbdask.report.text import in_words, percent, probability
 
 ABSENT = "–"
 

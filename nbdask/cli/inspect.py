@@ -14,8 +14,8 @@ from nbdask.io.formats.heterodyned_text import UNKNOWN_PULSAR
 from nbdask.io.opening import open_data
 from nbdask.physics.constants import DAY
 from nbdask.physics.units import utc_date
+from nbdask.pipeline.folder import RESULT, STORE, ResultsFolder
 from nbdask.pipeline.result import open_result
-from nbdask.store.folder import RESULT, STORE, ResultsFolder
 from nbdask.textfile import read_text
 from nbdask.timing.parfile import parse_par, read_par
 

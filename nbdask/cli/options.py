@@ -2,14 +2,15 @@
 
 import argparse
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.opening import open_data
 from nbdask.io.sources.data import Data
+from nbdask.models.table import make_settings, model_for, model_options, setting_names
 from nbdask.physics.units import gps_time
-from nbdask.search.settings import Settings
+from nbdask.search.settings import flag
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
@@ -109,7 +110,6 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--grid", choices=("fine", "paper"), help="fine (default), or the steps of Astone et al. (2014)")
     add("--mismatch", type=float, metavar="X", help="the fine grid's maximum mismatch in λ (default: 0.05)")
     add("--statistic", choices=("S", "2F"), type=str.upper, help="the 5-vector S (default), or 2F")
-    add("--coherence-time", metavar="T", help="a semi-coherent search, in segments this long: 3600, 12h, 5d")
     add("--p-threshold", type=float, metavar="P", help="overall false-alarm probability (default: 0.01)")
     add("--keep", choices=("auto", "grid", "peaks"), help="what to store; auto keeps a grid of up to 2 GB")
     add("--sub-band", type=float, metavar="HZ", help="one peak is stored for each such width (default: 1e-4)")
@@ -121,10 +121,9 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add("--h0-max", type=float, metavar="X", help="end of the Bayes factor's prior on h₀ (default: 1e-23)")
     errors = "a detector's 1σ errors, as a fraction and in radians"
     add("--calibration-error", **MANY, metavar="H1:AMPLITUDE,PHASE", help=errors)
-    add = parser.add_argument_group("transient signals").add_argument
-    add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
-    add("--onset", nargs=2, **TIME, help="when it may start (default: ±1 day of a glitch)")
-    add("--duration", nargs=2, metavar=("LO", "HI"), help="its range of τ (default: 1h 120d)")
+    add = parser.add_argument_group("other signal models").add_argument
+    for name, arguments in model_options().items():
+        add(flag(name), **arguments)
 
 
 def add_scheduler(parser: argparse.ArgumentParser) -> None:
@@ -162,7 +161,9 @@ def read_data(args: argparse.Namespace, pulsar: Pulsar | None) -> Data:
 
 def read_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the settings that were given. They are checked here, before the slow reading of data."""
-    given = {each.name: value for each in fields(Settings) if (value := getattr(args, each.name)) is not None}
-    if Settings(**given).transient and given.get("statistic") == "S":
-        warnings.warn("a transient search uses 2F, not --statistic S.", InputWarning, stacklevel=2)
+    given = {name: value for name in setting_names() if (value := getattr(args, name)) is not None}
+    used = make_settings(given).statistic
+    if (asked := given.get("statistic", used)) != used:
+        message = f"a {model_for(given).name} search uses {used}, not --statistic {asked}."
+        warnings.warn(message, InputWarning, stacklevel=2)
     return given

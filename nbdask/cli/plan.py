@@ -10,8 +10,8 @@ from nbdask.cli.options import Outcome
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import split_detector
 from nbdask.physics.constants import DAY
-from nbdask.planning.plan import plan
-from nbdask.planning.schedule import DEFAULT_DETECTORS
+from nbdask.pipeline.plan import plan
+from nbdask.planning.exposure import DEFAULT_DETECTORS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

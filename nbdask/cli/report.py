@@ -4,8 +4,8 @@ import argparse
 
 from nbdask.campaign.result import PAGE, SUMMARY, open_campaign, write_campaign
 from nbdask.cli.options import Outcome
+from nbdask.pipeline.folder import RESULT, ResultsFolder
 from nbdask.pipeline.result import open_result
-from nbdask.store.folder import RESULT, ResultsFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

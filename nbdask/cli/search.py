@@ -5,8 +5,9 @@ import argparse
 from nbdask.cli import options
 from nbdask.cli.options import Outcome
 from nbdask.cluster.notices import announce
+from nbdask.models.table import sections_of
+from nbdask.pipeline.diagnostics import COMMAND
 from nbdask.pipeline.search import Search
-from nbdask.report.invocation import COMMAND
 from nbdask.report.outliers import next_command
 
 
@@ -40,6 +41,6 @@ def run(args: argparse.Namespace) -> Outcome:
     )
     report = "" if args.quick else f". Open {args.out.rstrip('/')}/report.html"
     text = f"{result!r}\nResults are in {args.out}{report}"
-    if command := next_command(result, COMMAND.get()):
+    if command := next_command(sections_of(result), COMMAND.get()):
         text += f"\nTo follow up the outlier: {command}"
     return Outcome(dict(result), text)

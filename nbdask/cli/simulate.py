@@ -80,7 +80,7 @@ def _signal(args: argparse.Namespace, pulsar: Pulsar, middle_gps: float) -> Sign
     given = {name: getattr(args, name) for name in ("h0", "cos_iota", "psi", "phase")}
     chosen = {name: value for name, value in given.items() if value is not None}
     amplitude = replace(par_amplitude(model, args.harmonic), **chosen)
-    duration = args.duration and length_of_time("duration", args.duration)
+    duration = args.duration and length_of_time(args.duration, "--duration")
     return Signal(
         pulsar, amplitude, frequency, spindown, model.reference_gps, args.transient, args.onset, duration
     )

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.search.grid import Axis, Grid
-from nbdask.search.layout import ChunkIndex, Layout
-from nbdask.search.resampling import Chunk
-from nbdask.statistics.noise import noise_threshold
-from nbdask.statistics.statistic import Statistic
-from nbdask.timing.template import Template, central_lambda
+from nbdask.search.grid import Axis
+from nbdask.search.labels import Labels
+from nbdask.search.layout import Chunk, ChunkIndex, Layout
+from nbdask.search.parameters import template_of
+from nbdask.search.reductions import chunk_values, loudest
+from nbdask.timing.template import central_lambda
 
 COLUMNS, ROWS = 320, 128
 _LISTED = 8
@@ -33,45 +33,45 @@ class Preview:
     #: Where ``pixels`` go in the map, which has frequency along its first axis.
     place: tuple[slice, slice]
     pixels: Floats
-    #: The loudest template in each column of the map: statistic, frequency, row and λ offset, by column.
+    #: The loudest template in each column of the map: statistic, frequency, row and spin-down, by column.
     events: dict[int, _Event]
 
 
 @dataclass(frozen=True)
 class Canvas:
-    """The values at the edges of the map. Its rows are the `Grid.columns`, which are usually λ offsets."""
+    """The values at the edges of the map. Its rows are the first dimension, which is usually λ."""
 
     frequency: tuple[float, float]
     rows: tuple[float, float]
 
     @classmethod
-    def covering(cls, grids: Sequence[Grid]) -> "Canvas":
+    def covering(cls, layouts: Sequence[Layout]) -> "Canvas":
         def ends(axes: list[Axis]) -> tuple[float, float]:
             return min(a.first - a.step / 2 for a in axes), max(a.last + a.step / 2 for a in axes)
 
-        return cls(ends([grid.frequency for grid in grids]), ends([grid.columns for grid in grids]))
+        grids, up = [each.grid for each in layouts], next(iter(layouts[0].dimensions))
+        return cls(ends([grid.frequency for grid in grids]), ends([grid[up] for grid in grids]))
 
     def preview(self, scanned: Chunk, layout: Layout, index: ChunkIndex) -> Preview:
         """Reduce the peaks of a chunk to the pixels of the map, by taking maxima."""
-        chunk, sub_band = layout.chunk(index), layout.sub_band
-        peak, peak_frequency = scanned.peak[..., 0], scanned.peak_frequency[..., 0]
-        columns, sub_bands = _pixels(chunk.frequency, sub_band, self.frequency, COLUMNS)
-        rows, lambdas = _pixels(chunk.columns, 1, self.rows, ROWS)
-        pixels = np.maximum.reduceat(np.maximum.reduceat(peak, lambdas, axis=1), sub_bands, axis=0)
+        grid = layout.chunk(index)
+        up, peak = grid[next(iter(layout.dimensions))], scanned.peak
+        columns, sub_bands = _pixels(grid.frequency, layout.sub_band, self.frequency, COLUMNS)
+        rows, firsts = _pixels(up, 1, self.rows, ROWS)
+        plane = peak.reshape(len(peak), len(up), -1).max(axis=2)
+        pixels = np.maximum.reduceat(np.maximum.reduceat(plane, firsts, axis=1), sub_bands, axis=0)
 
-        best = np.arange(len(peak)), peak.argmax(axis=1)
-        values, frequencies = peak[best], peak_frequency[best]
-        heights, offsets = chunk.columns.values[best[1]], chunk.lambda_offsets_of(scanned)[best]
+        row = up.values.reshape(-1, *(1,) * (peak.ndim - 2))
+        best = loudest(chunk_values(scanned, layout, index) | {"row": row}, 1)
+        spindowns = template_of(best, grid.phase_model).spindown(grid.phase_model)
+        found = np.c_[best["statistic"], best["frequency"], best["row"], spindowns]
         low, high = self.frequency
         # Louder events come later, and so replace the others in their column.
-        order = np.argsort(values)
-        places = np.clip((frequencies[order] - low) / (high - low) * COLUMNS, 0, COLUMNS - 1).astype(int)
-        loudest = dict(zip(places.tolist(), order.tolist(), strict=True))
-        events = {
-            column: (float(values[row]), float(frequencies[row]), float(heights[row]), float(offsets[row]))
-            for column, row in loudest.items()
-        }
-        return Preview((columns, rows), pixels, events)
+        found = found[np.argsort(found[:, 0])]
+        places = np.clip((found[:, 1] - low) / (high - low) * COLUMNS, 0, COLUMNS - 1).astype(int)
+        return Preview(
+            (columns, rows), pixels, dict(zip(places.tolist(), map(tuple, found.tolist()), strict=True))
+        )
 
 
 def _pixels(axis: Axis, group: int, ends: tuple[float, float], count: int) -> tuple[slice, Any]:
@@ -87,15 +87,13 @@ def _pixels(axis: Axis, group: int, ends: tuple[float, float], count: int) -> tu
 class Board:
     """One search's progress. The search writes to it, and the dashboard's thread reads it."""
 
-    def __init__(
-        self, layouts: Sequence[Layout], statistic: Statistic, p_threshold: float, reused: int
-    ) -> None:
+    def __init__(self, layouts: Sequence[Layout], labels: Labels, p_threshold: float, reused: int) -> None:
         """``reused`` is the number of templates that an earlier run searched."""
         grids = [layout.grid for layout in layouts]
-        self.canvas, self._row_name = Canvas.covering(grids), grids[0].column_name
-        self._phase_model, self._statistic, self._p_threshold = grids[0].phase_model, statistic, p_threshold
+        self.canvas, self._up = Canvas.covering(layouts), next(iter(layouts[0].dimensions))
+        self._phase_model, self._labels, self._p_threshold = grids[0].phase_model, labels, p_threshold
         self._trials = np.array([part.templates for layout in layouts for part in layout.slices], float)
-        self._scales = np.full((len(self._trials), layouts[0].noise_terms), np.nan)
+        self._tables = np.full((len(self._trials), labels.table_length), np.nan)
         self._sub_band = max(layout.sub_band * layout.grid.frequency.step for layout in layouts)
         self._total, self._reused = sum(grid.templates for grid in grids), reused
         self.is_unfinished = reused < self._total
@@ -105,9 +103,9 @@ class Board:
         self._history = deque([(time.monotonic(), reused)])
         self._lock = threading.Lock()
 
-    def note_noise(self, slice_number: int, scales: Floats) -> None:
+    def note_noise(self, slice_number: int, tables: Floats) -> None:
         with self._lock:
-            self._scales[slice_number] = np.ravel(scales)
+            self._tables[slice_number] = np.ravel(tables)
 
     def note_chunk(self, preview: Preview, new_templates: int) -> None:
         with self._lock:
@@ -125,42 +123,39 @@ class Board:
 
     def to_json(self) -> dict[str, Any]:
         with self._lock:
-            picture, events, scales = self._map.copy(), dict(self._events), self._scales.copy()
+            picture, events, tables = self._map.copy(), dict(self._events), self._tables.copy()
             (since, before), (last, done) = self._history[0], self._history[-1]
         end = last if done == self._total else time.monotonic()
         rate = (done - before) / (end - since) if done > before and end > since else None
+        origin = self._up.origin(self._phase_model)
+        less = f", less {origin:.5e}" if origin else ""
         return {
             "pulsar": self._phase_model.pulsar.name,
-            "statistic": self._statistic.name,
+            "statistic": self._labels.statistic,
             "templates": {"total": self._total, "done": done, "reused": self._reused},
             "templates_per_second": rate,
             "seconds_left": (self._total - done) / rate if rate else None,
-            "threshold": self._threshold(scales),
+            "threshold": self._threshold(tables),
             "p_threshold": self._p_threshold,
             "frequency": self.canvas.frequency,
             "rows": self.canvas.rows,
-            "row_name": self._row_name,
+            "row_name": self._up.scale or f"{self._up.description}{less}, {self._up.unit or 'no unit'}",
             "central_lambda": central_lambda(self._phase_model),
             "map": _encode(picture),
             "events": list(events.values()),
             "loudest": [
-                {
-                    "statistic": value,
-                    "frequency": frequency,
-                    "row": row,
-                    "spindown": Template(frequency, offset).spindown(self._phase_model),
-                }
-                for value, frequency, row, offset in self._distinct(list(events.values()))
+                dict(zip(("statistic", "frequency", "row", "spindown"), each, strict=True))
+                for each in self._distinct(list(events.values()))
             ],
         }
 
-    def _threshold(self, scales: Floats) -> float | None:
-        """For Gaussian noise and independent templates. Slices not yet read count as average ones."""
-        known = ~np.isnan(scales[:, 0])
+    def _threshold(self, tables: Floats) -> float | None:
+        """For independent templates. Slices not yet read count as average ones."""
+        known = ~np.isnan(tables[:, 0])
         if not known.any():
             return None
-        scales[~known] = scales[known].mean(axis=0)
-        return noise_threshold(self._p_threshold, scales, self._trials, self._statistic.p_value)
+        tables[~known] = tables[known].mean(axis=0)
+        return self._labels.distribution(tables).isf(self._p_threshold, self._trials)
 
     def _distinct(self, events: list[_Event]) -> list[_Event]:
         """The loudest events that have no louder one beside them, so that sidelobes do not fill the list."""
@@ -182,3 +177,25 @@ def _encode(picture: Any) -> dict[str, Any]:
         levels[filled] = 1 + np.rint(254 * np.clip(share, 0, 1))
     text = base64.b64encode(levels.tobytes()).decode()
     return {"columns": COLUMNS, "rows": ROWS, "low": low, "high": high, "levels": text}
+
+
+@dataclass(frozen=True)
+class Monitor:
+    bar: Any
+    board: Board | None
+
+    @property
+    def preview(self) -> Any:
+        """The function with which a worker reduces a chunk for the dashboard, or None if none is wanted."""
+        # A search that has no chunk left ends too soon for its map to be worth reading back.
+        return self.board.canvas.preview if self.board and self.board.is_unfinished else None
+
+    def note_chunk(self, result: tuple[int, Any]) -> None:
+        """``result`` is the number of new templates, and the preview if there is one."""
+        self.bar.update(result[0])
+        if self.board and result[1]:
+            self.board.note_chunk(result[1], result[0])
+
+    def note_noise(self, slice_number: int, scales: Floats) -> None:
+        if self.board:
+            self.board.note_noise(slice_number, scales)

@@ -10,9 +10,8 @@ import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from nbdask.cluster.board import Board
+from nbdask.cluster.board import Board, Monitor
 from nbdask.cluster.dashboard import Page
-from nbdask.cluster.monitor import Monitor
 from nbdask.cluster.notices import announce, progress_bar, say
 from nbdask.cluster.preflight import Workers
 from nbdask.io.sources.data import Data
@@ -68,7 +67,7 @@ class Scheduler:
         total, board = sum(layout.grid.templates for layout in problem.layouts), None
         if self.page:
             board = self.page.board = Board(
-                problem.layouts, problem.statistic, problem.settings.p_threshold, total - left
+                problem.layouts, problem.model.labels, problem.settings.p_threshold, total - left
             )
         with (
             self.phase("Searching", False),

@@ -12,9 +12,10 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Floats
+from nbdask.atoms import mean_response
 from nbdask.search.graph import Scan, each_slice
 from nbdask.search.observation import Observation
-from nbdask.statistics.injections import mean_response
+from nbdask.search.parameters import LAMBDA
 from nbdask.timing.template import Template
 
 #: The response is computed at no more than this many frequencies of a slice, and interpolated between them.
@@ -41,31 +42,21 @@ def noise_density(observation: Observation, templates: Template) -> Floats:
     """√Sₙ at an array of templates, in 1/√Hz."""
     # A sample's variance is Sₙ/(2·step), so this is ∫ dt/Sₙ.
     exposure = sum(np.sum(0.5 / stream.weighted.variance) for stream in observation.streams)
-    return np.sqrt(sum(_seconds(observation).values()) / exposure) / mean_response(observation, templates)
+    return np.sqrt(sum(observation.seconds.values()) / exposure) / mean_response(observation, templates)
 
 
 def band_noise(scans: Sequence[Scan], middles: Floats) -> Delayed:
     """The `BandNoise`, lazily. ``middles`` are the frequencies of the sub-bands."""
     measure = delayed(_of_slice, name="measure-band-noise")
-    parts = [
-        measure(each, middles[rows], grid.lambda_offset.centre) for _, grid, each, rows in each_slice(scans)
-    ]
+    parts = [measure(each, middles[part.rows], part.grid[LAMBDA].centre) for part, each in each_slice(scans)]
     return delayed(_joined, name="join-band-noise")(parts)
 
 
 def _of_slice(observation: Observation, middles: Floats, lambda_offset: float) -> BandNoise:
     probes = np.linspace(middles[0], middles[-1], min(len(middles), _PROBES))
     density = noise_density(observation, Template(probes, lambda_offset))
-    return BandNoise(np.interp(middles, probes, density), _seconds(observation))
+    return BandNoise(np.interp(middles, probes, density), observation.seconds)
 
 
 def _joined(parts: list[BandNoise]) -> BandNoise:
     return BandNoise(np.concatenate([each.sub_bands for each in parts]), parts[len(parts) // 2].seconds)
-
-
-def _seconds(observation: Observation) -> dict[str, float]:
-    seconds: dict[str, float] = {}
-    for stream in observation.streams:
-        own = len(stream.tau) * float(stream.weighted.series.step)
-        seconds[stream.detector] = seconds.get(stream.detector, 0.0) + own
-    return seconds

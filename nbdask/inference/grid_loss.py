@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, phasor
 from nbdask.io.sources.band import Band
-from nbdask.phasor import phasor
 from nbdask.search.grid import Axis, Grid
+from nbdask.search.parameters import PHASE
 
 #: Overlaps are summed over this many time bins. For a phase error of a cycles across the span, the relative
 #: error of the sum is (πa/64)²/6, which is 0.04% for one cycle.
@@ -56,12 +56,8 @@ class Cell:
     @classmethod
     def of(cls, grid: Grid, searched: Band, weights: Floats) -> Self:
         """The cell at the grid's highest frequency, where it is largest."""
-        span, frequency = grid.span, grid.frequency.last
-        axes = (
-            Spacing.of(grid.frequency, (searched.low, searched.high), span),
-            Spacing.of(grid.lambda_offset, searched.lambda_offsets, frequency * span**2),
-            Spacing.of(grid.mu_offset, searched.mu_offsets, frequency * span**3),
-        )
+        cycles = grid.span, grid.frequency.last * grid.span**2, grid.frequency.last * grid.span**3
+        axes = tuple(map(Spacing.of, (grid[each] for each in PHASE), searched.ranges.tolist(), cycles))
         return cls(axes, weights)
 
     def signals(self, points: Floats) -> Complexes:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.inference.grid_loss import Cell
 from nbdask.physics.orientation import Measured
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
-from nbdask.statistics.coherent import Coherent
+from nbdask.statistics.matched_filter import Statistic
 from nbdask.statistics.signal import detection_probability, scales_and_noncentralities
 
 #: The population is averaged over this many quasi-random points. tests/inference/test_sensitivity.py compares
@@ -67,7 +68,7 @@ class _Signals(NamedTuple):
 class Population:
     """Signals distributed uniformly over the locations and the cell. An angle that is None is isotropic."""
 
-    statistic: Coherent
+    statistic: Statistic
     locations: tuple[SourceLocation, ...]
     cell: Cell
     cos_iota: float | None = None
@@ -77,7 +78,6 @@ class Population:
 
     def analytic(self, confidence: float) -> Sensitivity:
         """Return the sensitivity from the mean `detection_probability` at the nearest template."""
-        from scipy.optimize import brentq
 
         numbers = np.arange(_LATTICE_POINTS)[:, None] + 0.5
         lattice = np.hstack([numbers / _LATTICE_POINTS, numbers * _LATTICE_STEPS % 1])
@@ -98,7 +98,7 @@ class Population:
             high = float(np.quantile(usual, confidence))
             while excess(high) < 0:
                 high *= 1.5
-            return float(brentq(excess, 0, high, xtol=1e-5 * high))
+            return float(scipy.optimize.brentq(excess, 0, high, xtol=1e-5 * high))
 
         return Sensitivity(solve(recovered), solve(recovered / signals.H0[:, None] ** 2))
 

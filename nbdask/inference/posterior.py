@@ -10,13 +10,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import scipy
+import xarray as xr
 
 from nbdask.arrays import Floats
-from nbdask.inference.gains import gain_points
-from nbdask.inference.likelihood import Likelihood, log_integral, log_mean_over_phase, project
+from nbdask.inference.likelihood import Likelihood, gain_points, log_integral, log_mean_over_phase, project
 from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.physics.orientation import ISOTROPIC, PSI_PERIOD, Orientation, standard_normal
 
@@ -39,6 +40,10 @@ _LATTICE_STEPS = np.sqrt([[2], [3], [5], [7]])
 #: The period of each angle, and the start of its usual range.
 _PERIODS = {"psi": (PSI_PERIOD, -PSI_PERIOD / 2), "phase": (2 * math.pi, 0.0)}
 PARAMETERS = ("h0", "cos_iota", "psi", "phase")
+_BINS = 48
+#: The labelled array counts this many points, which gives its sums over two or three axes to about 1%.
+_ARRAY_POINTS = 2**20
+_LABELS = {"h0": ("h₀", ""), "cos_iota": ("cos ι", ""), "psi": ("ψ", "rad"), "phase": ("φ₀", "rad")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,3 +183,33 @@ def _centred(name: str, angles: Floats, weights: Floats) -> tuple[Floats, Floats
         start += (float(np.angle(mean)) * period / (2 * np.pi) - start) % period - period / 2
     periods = np.floor((angles - start) / period)
     return angles - periods * period, periods
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """The first axis of ``edges`` and ``probabilities`` is h₀, cos ι, ψ and φ₀."""
+
+    edges: Floats
+    probabilities: Floats
+
+    @classmethod
+    def of(cls, points: Points) -> Self:
+        edges = {name: points.edges(name, _BINS) for name in PARAMETERS}
+        singles = [points.histogram({name: each}) for name, each in edges.items()]
+        return cls(np.array(list(edges.values())), np.array(singles))
+
+
+def labelled_array(posterior: Posterior, bins: int) -> xr.DataArray:
+    """The probability in each of ``bins``⁴ equal cells, labelled by their middles."""
+    points = posterior.spread(_ARRAY_POINTS)
+    edges = {name: points.edges(name, bins) for name in PARAMETERS}
+    coordinates = {}
+    for name, each in edges.items():
+        symbol, unit = _LABELS[name]
+        about = {"long_name": symbol, "bin_width": float(each[1] - each[0])} | (
+            {"units": unit} if unit else {}
+        )
+        coordinates[name] = (name, (each[1:] + each[:-1]) / 2, about)
+    probability = points.histogram(edges)
+    about = {"long_name": "posterior probability"}
+    return xr.DataArray(probability / probability.sum(), coordinates, PARAMETERS, "posterior", about)

@@ -15,8 +15,8 @@ from nbdask.physics.response import five_vectors
 from nbdask.preprocess.simulation import DEFAULT_START
 from nbdask.search.grid import make_grids
 from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import COHERENT
-from nbdask.statistics.noise import noise_threshold
+from nbdask.statistics.distributions import TwoExponentials
+from nbdask.statistics.matched_filter import STATISTICS
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
@@ -100,12 +100,12 @@ def sensitivity(
     locations = []
     for declination in declinations:
         exposure = sum(seconds * _daily_mean(name, declination) / level**2 for name, level in levels.items())
-        scales = COHERENT[statistic].scales(np.asarray(exposure))
+        scales = STATISTICS[statistic].scales(np.asarray(exposure))
         locations.append(
-            SourceLocation(np.asarray(exposure), noise_threshold(p_threshold, scales, templates))
+            SourceLocation(np.asarray(exposure), TwoExponentials(scales).isf(p_threshold, templates))
         )
     population = Population(
-        COHERENT[statistic], tuple(locations), _usual_cell(settings) if grid else Cell(), cos_iota, psi
+        STATISTICS[statistic], tuple(locations), _usual_cell(settings) if grid else Cell(), cos_iota, psi
     )
     if draws is None:
         return population.analytic(confidence)

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from nbdask.candidates.records import SubBands
+from nbdask.atoms import Atoms, compute_atoms
 from nbdask.errors import InputWarning
+from nbdask.followup.records import SubBands
 from nbdask.inference.depth import noise_density
 from nbdask.inference.likelihood import Likelihood
-from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
+from nbdask.inference.limits.injections import kept_by_cleaning
 from nbdask.inference.limits.star import Star, star_of
-from nbdask.inference.marginals import Marginals
-from nbdask.inference.posterior import PARAMETERS, Points, Posterior
+from nbdask.inference.posterior import PARAMETERS, Marginals, Points, Posterior
 from nbdask.io.sources.band import Band
 from nbdask.physics.orientation import ISOTROPIC
-from nbdask.problem import Problem
-from nbdask.search.graph import Scan, whole
+from nbdask.search.graph import Scan, slice_holding, whole
 from nbdask.search.observation import Observation
 from nbdask.search.region import is_directed
 from nbdask.search.settings import Settings
-from nbdask.statistics.atoms import Atoms, compute_atoms, whitening
+from nbdask.statistics.matched_filter import whitening
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template
 
 #: The end of the prior on h₀, unless ``--h0-max`` is given or the posterior reaches it.
@@ -111,25 +111,25 @@ def par_template(band: Band, harmonic: float) -> Template | None:
     return Template(frequency) if held and not is_directed(band.phase_model) else None
 
 
-def par_signal(problem: Problem, reference_gps: float) -> dict[str, float] | None:
+def par_signal(pulsar: Pulsar, harmonic: float, reference_gps: float) -> dict[str, float] | None:
     """The frequency and spin-down of a signal that follows the par file. None for a directed search."""
-    model, harmonic = PhaseModel(problem.band.phase_model.pulsar, reference_gps), problem.settings.harmonic
+    model = PhaseModel(pulsar, reference_gps)
     values = {"frequency": harmonic * model.frequency, "spindown": harmonic * model.spindown}
     return None if is_directed(model) else values
 
 
-def targeted_result(problem: Problem, scans: Sequence[Scan], sub_bands: SubBands) -> Delayed | None:
+def targeted_result(
+    band: Band, settings: Settings, scans: Sequence[Scan], sub_bands: SubBands
+) -> Delayed | None:
     """The `Targeted` result, lazily, from the data of the slice that holds it."""
-    settings = problem.settings
-    if (template := par_template(problem.band, settings.harmonic)) is None:
+    if (template := par_template(band, settings.harmonic)) is None:
         return None
-    row = int(np.searchsorted(sub_bands.high[:-1], template.frequency))
     return delayed(analyse, name="integrate-posterior")(
-        scans[sub_bands.grid[row]].observations[sub_bands.slice[row]],
+        slice_holding(scans, template.frequency)[1],
         template,
         whole(settings, "priors"),
-        whole(star_of(problem.band, settings.distance), "star"),
-        bool(sub_bands.contaminated[row]),
+        whole(star_of(band, settings.distance), "star"),
+        bool(sub_bands.contaminated[sub_bands.row_of(template.frequency)]),
     )
 
 

@@ -66,3 +66,14 @@ def spread_over(segments: Floats, count: int) -> Floats:
     wanted = np.r_[(np.arange(count) + jitter) / count, 1.0] * elapsed[-1]
     index = np.searchsorted(elapsed, wanted)
     return segments[index, 1] - (elapsed[index] - wanted)
+
+
+def observed_before(times: Floats, gps: Floats) -> Floats:
+    """The seconds of data before each ``gps``, summed over the rows of ``times``, which may overlap."""
+
+    def elapsed(marks: Floats) -> Floats:
+        marks = np.sort(marks) - times.min()
+        counts = np.searchsorted(marks, gps - times.min())
+        return counts * (gps - times.min()) - np.r_[0, np.cumsum(marks)][counts]
+
+    return elapsed(times[:, 0]) - elapsed(times[:, 1])

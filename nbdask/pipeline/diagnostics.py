@@ -3,108 +3,65 @@
 import platform
 import re
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Floats
-from nbdask.candidates.records import SubBands, Verdict
+from nbdask.atoms import mean_response
+from nbdask.followup.records import SubBands, Verdict
 from nbdask.inference.limits.upper_limit import Limits
-from nbdask.physics.response import SIDEREAL_FREQUENCY
-from nbdask.pipeline.pooling import grid_map
-from nbdask.report.invocation import COMMAND
+from nbdask.model import SignalModel
 from nbdask.search.filtered import Filtered
-from nbdask.search.graph import Scan, each_slice, on_slice, whole
-from nbdask.search.grid import Axis, Grid
+from nbdask.search.graph import Scan, each_slice, on_slice, slice_holding
+from nbdask.search.grid import Grid
 from nbdask.search.observation import Observation
-from nbdask.statistics.injections import mean_response
-from nbdask.statistics.statistic import Statistic
-from nbdask.store.evidence import CloseUp, Evidence, NoiseInFrequency, NoiseInTime, Provenance, SubBandTable
+from nbdask.search.parameters import template_of
+from nbdask.store.evidence import NoiseInFrequency, NoiseInTime, Provenance, SubBandTable
 from nbdask.timing.phase_model import PhaseModel
-from nbdask.timing.template import Template
 
 _TIME_BINS, _SPECTRUM_POINTS = 360, 320
 #: A point of the noise spectrum is the mean of at least this many independent frequencies.
 _LEAST_AVERAGED = 16
-#: The number of templates that are shown on each side of the loudest event.
-_NEAR_FREQUENCIES, _NEAR_LAMBDAS = 20, 12
 _LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "llvmlite", "pyerfa")
+#: Empty unless the ``nbdask`` command is running.
+COMMAND: ContextVar[tuple[str, ...]] = ContextVar("command", default=())
 
 
 def gather_evidence(
-    scans: Sequence[Scan], datasets: Sequence[xr.Dataset], verdict: Verdict, limits: Delayed | None
+    model: SignalModel,
+    scans: Sequence[Scan],
+    datasets: Sequence[xr.Dataset],
+    verdict: Verdict,
+    limits: Delayed | None,
 ) -> Delayed:
     """Return the `Evidence` lazily, so that the data are read only once for it and for the limits."""
-    common, observation, grid = common_evidence(scans, verdict, limits)
-    close_up = delayed(_close_up, name="scan-around-loudest")(
-        observation, whole(grid, "slice"), whole(scans[0].statistic, "statistic"), verdict.loudest.template
-    )
-    return delayed(Evidence, name="gather-evidence")(map=grid_map(datasets), close_up=close_up, **common)
-
-
-def common_evidence(
-    scans: Sequence[Scan], verdict: Verdict, limits: Delayed | None, frequency: float | None = None
-) -> tuple[dict[str, Any], Delayed, Grid]:
-    """Return the fields of `Evidence` that every signal model has, and the data and grid of one slice.
-
-    That slice holds ``frequency``, which by default is the loudest event's.
-    """
-    sub_bands, phase_model = verdict.sub_bands, scans[0].layout.grid.phase_model
-    row = int(np.searchsorted(sub_bands.high[:-1], frequency or verdict.loudest.template.frequency))
-    scan, part = scans[sub_bands.grid[row]], sub_bands.slice[row]
-    slices = list(each_slice(scans))
+    slices, phase_model = each_slice(scans), model.band.phase_model
     points = max(1, _SPECTRUM_POINTS // len(slices))
-    spectra = [on_slice(_spectra, each, "measure-noise-spectrum", own, points) for _, own, each, _ in slices]
-    common = {
-        "sub_bands": delayed(_table, name="tabulate-sub-bands")(
-            whole(sub_bands, "sub-band-maxima"), whole(phase_model, "phase-model"), limits
-        ),
-        "noise_in_time": delayed(_noise_in_time, name="follow-noise-in-time")(scan.observations[part]),
-        "noise_in_frequency": delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
-        "provenance": _provenance(phase_model),
-    }
-    return common, scan.observations[part], scan.layout.slices[part]
+    spectra = [
+        on_slice(partial(_spectra, part.grid, points), each, "measure-noise-spectrum")
+        for part, each in slices
+    ]
+    loudest = slice_holding(scans, verdict.loudest.template.frequency)[1]
+    return delayed(replace, name="gather-evidence")(
+        model.evidence(scans, datasets, verdict),
+        sub_bands=delayed(partial(_table, verdict.sub_bands, phase_model), name="tabulate-sub-bands")(limits),
+        noise_in_time=on_slice(_noise_in_time, loudest, "follow-noise-in-time"),
+        noise_in_frequency=delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
+        provenance=_provenance(phase_model),
+    )
 
 
 def _table(sub_bands: SubBands, phase_model: PhaseModel, limits: Limits | None) -> SubBandTable:
-    spindown = Template(sub_bands.frequency, sub_bands.lambda_offset).spindown(phase_model)
+    spindown = template_of(sub_bands.loudest, phase_model).spindown(phase_model)
     h0, H0 = (limits.h0, limits.H0) if limits else np.full((2, len(spindown)), np.nan)
-    loudest = sub_bands.statistic, sub_bands.frequency, spindown
+    loudest = sub_bands.statistic, sub_bands.loudest["frequency"], spindown
     return SubBandTable(sub_bands.low, sub_bands.high, *loudest, sub_bands.contaminated, h0, H0)
-
-
-def _close_up(observation: Observation, grid: Grid, statistic: Statistic, loudest: Template) -> CloseUp:
-    """Scan the templates around the loudest event again, because the store may hold only the peaks."""
-    sidelobes = max(_NEAR_FREQUENCIES, round(4.5 * SIDEREAL_FREQUENCY / grid.frequency.step))
-    near = replace(
-        grid,
-        frequency=grid.frequency[_around(grid.frequency, loudest.frequency, sidelobes)],
-        lambda_offset=grid.lambda_offset[_around(grid.lambda_offset, loudest.lambda_offset, _NEAR_LAMBDAS)],
-        mu_offset=grid.mu_offset[_around(grid.mu_offset, loudest.mu_offset, 0)],
-    )
-    values = statistic.scan(statistic.prepare(observation), near, len(near.frequency), True).statistic
-    assert values is not None
-    middle = _around(near.frequency, loudest.frequency, _NEAR_FREQUENCIES)
-    return CloseUp(
-        _cell_edges(near.frequency[middle]),
-        Template(loudest.frequency, _cell_edges(near.lambda_offset)).spindown(grid.phase_model),
-        values[middle, :, 0],
-        near.frequency.values,
-        values[:, _around(near.lambda_offset, loudest.lambda_offset, 0).start, 0],
-    )
-
-
-def _around(axis: Axis, value: float, reach: int) -> slice:
-    nearest = int(axis.nearest(value))
-    return slice(max(0, nearest - reach), nearest + reach + 1)
-
-
-def _cell_edges(axis: Axis) -> Floats:
-    return axis.first + axis.step * (np.arange(len(axis) + 1) - 0.5)
 
 
 def _noise_in_time(observation: Observation) -> NoiseInTime:
@@ -125,7 +82,7 @@ def _noise_in_time(observation: Observation) -> NoiseInTime:
     return NoiseInTime(np.array(detectors), np.linspace(*ends, count + 1), density, used, removed)
 
 
-def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, dict[str, Floats]]:
+def _spectra(grid: Grid, most: int, observation: Observation) -> tuple[Floats, dict[str, Floats]]:
     """Return each detector's weighted periodogram in the source's time τ, corrected for the response."""
     axis = grid.frequency
     bins = int(len(axis) * axis.step * grid.span)
@@ -135,12 +92,11 @@ def _spectra(observation: Observation, grid: Grid, most: int) -> tuple[Floats, d
     count = bins // points * points
     step = len(axis) * axis.step / count
     frequency = (axis.first + step * np.arange(count)).reshape(points, -1).mean(axis=1)
-    shape, densities = Template(axis.centre, grid.lambda_offset.centre, grid.mu_offset.centre), {}
-    for detector in {stream.detector for stream in observation.streams}:
-        own = tuple(stream for stream in observation.streams if stream.detector == detector)
+    shape, densities = grid.centre, {}
+    for detector, seconds in observation.seconds.items():
+        own = observation.only([detector]).streams
         samples = np.concatenate([each.samples / np.sqrt(each.weighted.variance) for each in own])
         weight = sum(np.sum(1 / each.weighted.variance) for each in own)
-        seconds = sum(len(each.tau) * each.weighted.series.step for each in own)
         tau = np.concatenate([each.tau for each in own])
         # The transform is in single precision, in which the square of a strain is zero.
         scaled = Filtered(observation.centre, tau, samples[None] / np.sqrt(weight))

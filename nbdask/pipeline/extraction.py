@@ -13,6 +13,7 @@ from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.bands.filling import Target, warn_of_left_out, with_margin
 from nbdask.io.location import Location
+from nbdask.io.open_data.source import fetch_bands
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.io.wideband.extraction import extraction_tasks
@@ -95,8 +96,6 @@ def extract(
         raise InputError("there is no source to extract a band for. Give --par, or --ra and --dec.")
     bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
     if data.needs_download:
-        from nbdask.io.open_data.source import fetch_bands
-
         (data,) = fetch_bands([(data, bands)], workers)
         # The files' quality flags may have moved the start and the end of the data.
         bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]

@@ -7,20 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.candidates.records import Candidate
 from nbdask.errors import InputError, InputWarning
+from nbdask.followup.records import Candidate
 from nbdask.inference.limits.upper_limit import UpperLimit
 from nbdask.io import intervals
 from nbdask.io.sources.data import Data
+from nbdask.model import ModelSettings
+from nbdask.pipeline.folder import COMBINED, segment_folder
+from nbdask.pipeline.record import Chunks, CombinedRow, SearchRecord, SegmentRow
 from nbdask.problem import Problem, define_problem
 from nbdask.search.layout import refuse_oversized
-from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import Coherent
 from nbdask.statistics.noise import any_trial_p, single_trial_p
-from nbdask.statistics.semicoherent.segments import Segments
-from nbdask.statistics.semicoherent.statistic import SemiCoherent
-from nbdask.store.folder import COMBINED, segment_folder
-from nbdask.store.schema import Chunks, CombinedRow, SearchRecord, SegmentRow
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.warning_log import logged
 
@@ -206,26 +203,24 @@ def cut_at_glitches(whole: Problem) -> Split | None:
 
 
 def _summed(whole: Problem, glitches: list[float]) -> Problem | None:
-    """The semi-coherent search of all the data, whose segments also end at each glitch."""
+    """The search of all the data, with the phase free at each glitch."""
     data, settings = whole.data, whole.settings
-    coherent = whole.statistic.coherent if isinstance(whole.statistic, SemiCoherent) else whole.statistic
-    if not isinstance(coherent, Coherent):
-        return None
-    times = intervals.union(map(data.segments, data.detectors))
-    statistic = SemiCoherent(
-        coherent, Segments.of(times, settings.coherence_time or data.end - data.start, glitches)
+    settings = replace(
+        settings, grid="fine", p_threshold=single_trial_p(settings.p_threshold, _SUMMED_TRIALS)
     )
-    p_threshold = single_trial_p(settings.p_threshold, _SUMMED_TRIALS)
-    settings = replace(settings, statistic=statistic, grid="fine", p_threshold=p_threshold)
-    layouts = statistic.layouts(whole.band, data.end - data.start, settings)
+    model = whole.model.across_glitches(
+        intervals.union(map(data.segments, data.detectors)), glitches, settings
+    )
+    if model is None:
+        return None
     try:
-        refuse_oversized(layouts)
+        refuse_oversized(model.layouts)
     except InputError as error:
         warnings.warn(
             f"The sum over the segments between glitches is left out. {error}", InputWarning, stacklevel=2
         )
         return None
-    return Problem(data, settings, statistic, whole.band, layouts)
+    return Problem(data, settings, model)
 
 
 def carry(
@@ -241,7 +236,7 @@ def carry(
     return ratio * other.frequency, ratio * other.spindown + drift * other.frequency
 
 
-def _settings(whole: Problem, part: Data, count: int) -> Settings:
+def _settings(whole: Problem, part: Data, count: int) -> ModelSettings:
     """Return the settings of one of ``count`` segments.
 
     The false-alarm probability is divided equally. The segments have no data in common, so their trials are

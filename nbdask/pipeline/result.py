@@ -2,19 +2,16 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
+
+import xarray as xr
 
 from nbdask.content import Content
 from nbdask.errors import InputError
-from nbdask.inference.marginals import labelled_array
-from nbdask.inference.posterior import Posterior
-from nbdask.report.summary import combined_text, summarise, summarise_in_html
-from nbdask.search.finished import Finished, StoredGrid
-from nbdask.search.grid import grid_number
-from nbdask.search.settings import Settings
-from nbdask.store.evidence import Evidence, read_evidence
-from nbdask.store.folder import (
+from nbdask.inference.posterior import Posterior, labelled_array
+from nbdask.models.table import sections_of
+from nbdask.pipeline.folder import (
     COMBINED,
     EVIDENCE,
     OUTPUTS,
@@ -24,12 +21,16 @@ from nbdask.store.folder import (
     ResultsFolder,
     segment_folder,
 )
-from nbdask.store.schema import FORMAT, FORMAT_VERSION, SearchRecord
+from nbdask.pipeline.record import FORMAT, FORMAT_VERSION, SearchRecord
+from nbdask.report.summary import combined_text, summarise, summarise_in_html
+from nbdask.report.tables import sub_band_columns
+from nbdask.search.grid import grid_number
+from nbdask.search.settings import Settings
+from nbdask.store.evidence import Evidence, read_evidence
 from nbdask.store.search_zarr import open_grid
 from nbdask.version import refuse_newer
 
 if TYPE_CHECKING:
-    import xarray as xr
     from astropy.table import QTable
     from matplotlib.figure import Figure
 
@@ -47,7 +48,7 @@ class Result(Content):
     def __init__(
         self,
         content: dict[str, Any],
-        grids: Sequence[Finished] | None,
+        grids: Sequence[Callable[[], xr.Dataset]] | None,
         folder: ResultsFolder | None,
         evidence: Evidence | None = None,
     ) -> None:
@@ -56,12 +57,12 @@ class Result(Content):
         self._folder = folder and ResultsFolder(folder.url)
 
     def __repr__(self) -> str:
-        return summarise(self._content)
+        return summarise(sections_of(self))
 
     def _repr_html_(self) -> str:
-        return summarise_in_html(self._content)
+        return summarise_in_html(sections_of(self))
 
-    def dataset(self, grid: int | None = None) -> "xr.Dataset":
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
         """Return the searched grid as a lazy Dataset.
 
         Parameters
@@ -76,12 +77,11 @@ class Result(Content):
         """
         grid = grid_number(grid, self["grids"])
         if self._grids is not None:
-            kept = self._grids[grid]
-            return kept.open() if isinstance(kept, StoredGrid) else kept
+            return self._grids[grid]()
         assert self._folder is not None
         return open_grid(self._folder / STORE, grid)
 
-    def sub_bands(self) -> "xr.Dataset":
+    def sub_bands(self) -> xr.Dataset:
         """Return the loudest template and the upper limits of each sub-band.
 
         Returns
@@ -94,9 +94,6 @@ class Result(Content):
         InputError
             If the search was run with ``quick``.
         """
-        import xarray as xr
-
-        from nbdask.report.tables import sub_band_columns
 
         evidence = self._stored_evidence()
         if evidence is None or evidence.sub_bands is None:
@@ -118,7 +115,7 @@ class Result(Content):
 
         return sub_band_table(self, self.sub_bands())
 
-    def posterior(self, bins: int = 24) -> "xr.DataArray":
+    def posterior(self, bins: int = 24) -> xr.DataArray:
         """Return the posterior of the amplitude parameters at the par file's own values.
 
         It has the search's ``orientation`` and ``calibration_error``. The data are not needed.
@@ -184,10 +181,9 @@ class Result(Content):
         dict of str to matplotlib.figure.Figure
             Each figure that this result has, by its name. See `plot`.
         """
-        from nbdask.report.canvas import for_notebook
-        from nbdask.report.plots import named_figures
+        from nbdask.report import canvas, plots
 
-        return for_notebook(named_figures(self, self._evidence_or_map()))
+        return canvas.for_notebook(plots.named_figures(sections_of(self), self._evidence_or_map()))
 
     def write_report(self, out: str | os.PathLike[str] | None = None) -> str:
         """Write the report, with its tables and plots. The data are not needed.
@@ -214,18 +210,14 @@ class Result(Content):
         return folder / REPORT
 
     def _write_report(self, folder: ResultsFolder) -> None:
-        from nbdask.report.files import write_report
+        from nbdask.pipeline.report_files import write_report
 
-        write_report(folder, self, self._evidence_or_map())
+        write_report(folder, sections_of(self), self._evidence_or_map())
 
     def _evidence_or_map(self) -> Evidence:
-        from nbdask.pipeline.analyses import analysis_of
-
-        evidence = self._stored_evidence()
-        if evidence is None:
-            analysis = analysis_of(self.get("signal_model", "continuous"))
-            evidence = analysis.stored_evidence([self.dataset(each) for each in range(self["grids"])])
-        return evidence
+        if evidence := self._stored_evidence():
+            return evidence
+        return sections_of(self).stored_evidence([self.dataset(each) for each in range(self["grids"])])
 
     def _stored_evidence(self) -> Evidence | None:
         if self._evidence is None and self._folder is not None and not self["quick"]:
@@ -247,8 +239,8 @@ class SplitResult(Result):
             "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
         ).format
         lines = [super().__repr__(), *(rows(**each) for each in self["stretches"])]
-        if combined := self.get("combined"):
-            lines.append(f"  {COMBINED:<12}{combined_text(combined)}")
+        if self.get("combined"):
+            lines.append(f"  {COMBINED:<12}{combined_text(sections_of(self))}")
         return "\n".join(lines)
 
     def stretches(self) -> Sequence[Result]:
@@ -266,15 +258,15 @@ class SplitResult(Result):
             open_result(self._folder / segment_folder(number)) for number in range(len(self["stretches"]))
         ]
 
-    def dataset(self, grid: int | None = None) -> "xr.Dataset":
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
         """Return the grid of the segment with the loudest candidate. See `Result.dataset`."""
         return self._segment(self["loudest"]["stretch"]).dataset(grid)
 
-    def sub_bands(self) -> "xr.Dataset":
+    def sub_bands(self) -> xr.Dataset:
         """Return the sub-bands of the segment that gives the upper limit, or else the loudest candidate."""
         return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
 
-    def posterior(self, bins: int = 24) -> "xr.DataArray":
+    def posterior(self, bins: int = 24) -> xr.DataArray:
         """Return the posterior of the segment that gives the targeted result. See `Result.posterior`."""
         return self._segment((self.get("targeted") or self["loudest"])["stretch"]).posterior(bins)
 
@@ -284,13 +276,13 @@ class SplitResult(Result):
 
     def _write_report(self, folder: ResultsFolder) -> None:
         """Write the report of each segment, and the page that links to them."""
-        from nbdask.report.files import write_index
+        from nbdask.pipeline.report_files import write_index
 
         for number, part in enumerate(self.stretches()):
             part.write_report(folder / segment_folder(number))
         if self.get("combined"):
             self._segment(COMBINED).write_report(folder / COMBINED)
-        write_index(folder, self)
+        write_index(folder, sections_of(self))
 
     def _segment(self, name: str) -> Result:
         if name == COMBINED:
@@ -300,7 +292,7 @@ class SplitResult(Result):
 
 def save_result(
     record: SearchRecord,
-    grids: Sequence[Finished],
+    grids: Sequence[Callable[[], xr.Dataset]],
     evidence: Evidence | None,
     folder: ResultsFolder | None,
 ) -> Result:
@@ -311,10 +303,8 @@ def save_result(
         for name in OUTPUTS:
             folder.remove(name)
         if evidence:
-            from nbdask.report.files import write_report
-
             folder.write(EVIDENCE, evidence.to_bytes())
-            write_report(folder, result, evidence)
+            result._write_report(folder)
         folder.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
     return result
 
@@ -350,7 +340,7 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
         refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
-        summarise(content)
+        summarise(sections_of(content))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

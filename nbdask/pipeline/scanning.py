@@ -1,32 +1,34 @@
 """Read the data and scan the grids, chunk by chunk."""
 
-import math
-from collections.abc import Callable, Sequence
+import contextlib
+import json
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import dask
-import numpy as np
+import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
-from nbdask.arrays import Floats
-from nbdask.cluster.schedulers import Scheduler
+from nbdask.cluster.running import Scheduler
+from nbdask.errors import InputError, InputWarning
 from nbdask.io.sources.data import Data
+from nbdask.pipeline.folder import STAGED, STAGING_WARNINGS, ResultsFolder
+from nbdask.pipeline.record import Chunks
 from nbdask.problem import Problem
-from nbdask.search.finished import Finished
 from nbdask.search.graph import Scan, make_scan
-from nbdask.search.layout import KEPT_SLICES, ChunkIndex, Layout
-from nbdask.search.resampling import Chunk
-from nbdask.store.folder import STAGED, ResultsFolder
+from nbdask.search.layout import KEPT_SLICES, Chunk, ChunkIndex, Layout
 from nbdask.store.gridstore import GridStore
-from nbdask.store.schema import Chunks
-from nbdask.store.staging_warnings import remembering_warnings
+from nbdask.version import refuse_newer
+from nbdask.warning_log import logging_warnings
 
 #: The function that reduces a finished chunk for the dashboard, on a worker. See `Monitor.preview`.
 Preview = Callable[[Chunk, Layout, ChunkIndex], Any] | None
+FORMAT, FORMAT_VERSION = "nbdask warnings", 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def stage(problem: Problem, folder: ResultsFolder | None) -> Data:
 
 def read_slices(problem: Problem, data: Data) -> list[Scan]:
     """Return the `Scan` of each grid. If there are few slices, their data are read now and kept in memory."""
-    scans = [make_scan(data, layout, problem.statistic) for layout in problem.layouts]
+    scans = [make_scan(data, layout, problem.model) for layout in problem.layouts]
     if sum(len(scan.observations) for scan in scans) > KEPT_SLICES:
         return scans
     return [replace(scan, observations=dask.persist(*scan.observations)) for scan in scans]
@@ -59,9 +61,12 @@ def read_slices(problem: Problem, data: Data) -> list[Scan]:
 
 def scan_grids(
     problem: Problem, scans: Sequence[Scan], stores: Sequence[GridStore], scheduler: Scheduler, progress: bool
-) -> tuple[Sequence[Finished], Chunks]:
-    """Search the chunks that the ``stores`` lack. Without stores, search them all and keep them in memory."""
-    total = sum(math.prod(layout.chunk_counts) for layout in problem.layouts)
+) -> tuple[list[xr.Dataset], Chunks]:
+    """Search the chunks that the ``stores`` lack. Without stores, search them all and keep them in memory.
+
+    The Datasets of stores have only the peaks.
+    """
+    total = sum(layout.chunks for layout in problem.layouts)
     if not stores:
         return [scan.dataset().persist() for scan in scans], Chunks(total, 0)
     with scheduler.phase("Looking for finished chunks", progress):
@@ -75,12 +80,12 @@ def scan_grids(
                 (task, monitor.note_chunk) for task in chunk_tasks(scan, store, indices, monitor.preview)
             ]
             # Given as a Dask array, the rows would be fused with a second reading of every slice.
-            write = delayed(partial(_write_noise_scales, store), name="write-noise-level")
-            steps.append((write(scan.noise_levels()), lambda _: None))
-        levels = (level for scan in scans for level in scan.noise_levels())
+            write = delayed(partial(GridStore.write_noise, store), name="write-noise-level")
+            steps.append((write(scan.noise_tables()), lambda _: None))
+        levels = (level for scan in scans for level in scan.noise_tables())
         steps += [(level, partial(monitor.note_noise, number)) for number, level in enumerate(levels)]
         scheduler.run([task for task, _ in steps], lambda position, result: steps[position][1](result))
-    return stores, Chunks(total, total - sum(map(len, unfinished)))
+    return [store.open(peaks_only=True) for store in stores], Chunks(total, total - sum(map(len, unfinished)))
 
 
 def chunk_tasks(
@@ -99,10 +104,33 @@ def chunk_tasks(
     return tasks
 
 
-def _write_noise_scales(store: GridStore, rows: list[Floats]) -> None:
-    store.write_noise_scales(np.stack(rows))
-
-
 def _show_reused(shared: tuple[GridStore, Any], *index: Any) -> tuple[int, Any]:
     store, preview = shared
     return 0, preview(store.read_peaks(index), store.layout, index)
+
+
+@contextlib.contextmanager
+def remembering_warnings(folder: ResultsFolder) -> Iterator[None]:
+    """Repeat the warnings that earlier runs stored in ``folder``, and store those of this block with them."""
+    earlier = _read(folder) if folder.exists(STAGING_WARNINGS) else []
+    with logging_warnings() as log:
+        for message in earlier:
+            warnings.warn(message, InputWarning, stacklevel=3)
+        try:
+            yield
+        finally:
+            if list(log) != earlier:
+                content = {"format": FORMAT, "format_version": FORMAT_VERSION, "warnings": list(log)}
+                folder.write(STAGING_WARNINGS, json.dumps(content, indent=2).encode() + b"\n")
+
+
+def _read(folder: ResultsFolder) -> list[str]:
+    try:
+        content = json.loads(folder.read(STAGING_WARNINGS))
+        version, messages = content["format_version"], [str(each) for each in content["warnings"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder / STAGING_WARNINGS} is damaged ({error}). Remove it, or search again with --overwrite."
+        ) from error
+    refuse_newer(folder / STAGING_WARNINGS, version, FORMAT_VERSION)
+    return messages

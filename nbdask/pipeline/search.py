@@ -2,9 +2,10 @@
 
 import os
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
@@ -12,24 +13,19 @@ from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.line_lists import LineFiles, read_line_lists
 from nbdask.io.sources.data import Data
-from nbdask.pipeline.downloading import with_downloads
+from nbdask.models.table import Keywords, settings_from, showing_settings
+from nbdask.pipeline.folder import reserved
 from nbdask.pipeline.glitches import cut_at_glitches
 from nbdask.pipeline.result import Result
+from nbdask.pipeline.splitting import search_segments
 from nbdask.pipeline.steps import run_search
 from nbdask.preprocess.cleaning import weigh
-from nbdask.problem import define_problem
+from nbdask.problem import define_problem, with_downloads
 from nbdask.search.graph import make_scan
 from nbdask.search.grid import grid_number
-from nbdask.search.keywords import Keywords, settings_from, showing_settings
-from nbdask.statistics.coherent import Coherent
-from nbdask.statistics.reference import reference_statistic
-from nbdask.store.folder import reserved
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda, central_mu
 from nbdask.warning_log import logging_warnings, warnings_of
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Search:
@@ -126,7 +122,7 @@ class Search:
         """The number of grids. A very wide band is divided into several, each with its own λ step."""
         return len(self._problem.layouts)
 
-    def dataset(self, grid: int | None = None) -> "xr.Dataset":
+    def dataset(self, grid: int | None = None) -> xr.Dataset:
         """Return the grid as a lazy Dataset, without running the search.
 
         A chunk is searched, on Dask's current scheduler, when one of its values is needed.
@@ -145,7 +141,7 @@ class Search:
         """
         problem = self._problem = with_downloads(self._problem)
         layout = problem.layouts[grid_number(grid, self.grids)]
-        return make_scan(problem.data, layout, problem.statistic).dataset()
+        return make_scan(problem.data, layout, problem.model).dataset()
 
     def reference(self, frequency: ArrayLike, lambda_: ArrayLike, mu: ArrayLike | None = None) -> Floats:
         """Compute the statistic by the direct sums of Astone et al. (2014), Sec. IV.
@@ -168,8 +164,6 @@ class Search:
         """
         self._problem = with_downloads(self._problem)
         problem, phase_model = self._problem, self._problem.band.phase_model
-        if not isinstance(statistic := problem.statistic, Coherent):
-            raise InputError("The direct sums are those of a coherent search for a continuous signal.")
         mu_offset = 0.0 if mu is None else np.subtract(mu, central_mu(phase_model))
         points = np.stack(
             np.broadcast_arrays(frequency, np.subtract(lambda_, central_lambda(phase_model)), mu_offset), -1
@@ -181,7 +175,7 @@ class Search:
             if within.any():
                 weighted = [weigh(series, part.band) for series in problem.data.read(part.band)]
                 templates = [Template(*point) for point in points[within]]
-                values[within] = reference_statistic(weighted, phase_model, templates, statistic)
+                values[within] = problem.model.direct_sums(weighted, templates)
         if np.isnan(values).any():
             raise InputError(
                 f"Give frequencies within the search's band, {problem.band.low} to {problem.band.high} Hz."
@@ -226,15 +220,13 @@ class Search:
         -------
         Result
         """
-        if split_at_glitches and self._problem.settings.transient:
-            raise InputError("A transient search follows the glitches itself. Leave out --split-at-glitches.")
+        if split_at_glitches:
+            self._problem.model.check_split()
         with logging_warnings(self._warnings):
             lists = read_line_lists(lines)
             self._problem = with_downloads(self._problem, workers)
             run = partial(run_search, quick=quick, progress=progress, lines=lists)
             if split_at_glitches and (split := cut_at_glitches(self._problem)):
-                from nbdask.pipeline.splitting import search_segments
-
                 cluster = open_scheduler(scheduler, workers)
                 return search_segments(split, out, cluster, run, overwrite=overwrite, progress=progress)
             with (

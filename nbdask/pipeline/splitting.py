@@ -5,13 +5,14 @@ import json
 import os
 from collections.abc import Callable
 
-from nbdask.cluster.schedulers import Scheduler
+from nbdask.cluster.running import Scheduler
 from nbdask.errors import InputError
+from nbdask.models.table import sections_of
+from nbdask.pipeline.folder import OUTPUTS, RESULT, STORE, ResultsFolder, reserved
 from nbdask.pipeline.glitches import Split
+from nbdask.pipeline.record import SearchRecord
 from nbdask.pipeline.result import Result, SplitResult, open_result
 from nbdask.problem import Problem
-from nbdask.store.folder import OUTPUTS, RESULT, STORE, ResultsFolder, reserved
-from nbdask.store.schema import SearchRecord
 
 
 def search_segments(
@@ -46,9 +47,9 @@ def search_segments(
         result = SplitResult(record.to_json(), [each for _, each in parts.values()], top)
         if top:
             if not result["quick"]:
-                from nbdask.report.files import write_index
+                from nbdask.pipeline.report_files import write_index
 
-                write_index(top, result)
+                write_index(top, sections_of(result))
             top.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
         return result
 

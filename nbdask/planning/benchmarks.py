@@ -1,26 +1,27 @@
-"""Benchmarks: small runs of the real code, whose times are scaled up to a whole search."""
+"""The time and the memory of a search's tasks: from small runs of the real code, and from their arrays."""
 
 import math
 import time
 from dataclasses import dataclass, replace
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
+from nbdask.atoms import compute_atoms
 from nbdask.io import intervals
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Sampling
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.source import Coverage
-from nbdask.planning.schedule import Schedule
+from nbdask.planning.exposure import Schedule
 from nbdask.preprocess.simulation import gaussian_noise
-from nbdask.search.filtered import apply_filter
-from nbdask.search.layout import Layout
+from nbdask.search.filtered import apply_filter, bins_needed
+from nbdask.search.graph import Scanner, scan_chunk
+from nbdask.search.labels import stored_fields
+from nbdask.search.layout import Layout, frequencies_worth_searching
 from nbdask.search.observation import Observation, observe
-from nbdask.statistics.atoms import compute_atoms
-from nbdask.statistics.coherent import Coherent
+from nbdask.search.parameters import FREQUENCY, LAMBDA
 from nbdask.store.search_zarr import create_store
 from nbdask.timing.template import Template
 
@@ -28,6 +29,15 @@ from nbdask.timing.template import Template
 _SAMPLES, _TEMPLATES, _KEPT_TEMPLATES, _LAMBDAS = 400_000, 2e8, 1.6e7, 1024
 #: Simulated data have this many segments, spread over the whole span.
 _SEGMENTS = 50
+#: Bytes for each sample of a `Filtered`: its τ and two complex64 values.
+FILTERED_BYTES = 24
+#: Bytes that `Filtered.spectra` takes for each frequency: two complex64 results, their grids of 1.5 points
+#: for each frequency, the FFT of one grid, and the deconvolution.
+_RESAMPLING_BYTES = 56
+#: The kernel's tables and workspace.
+_KERNEL_BYTES = 10e6
+#: The limit's 2,000 injection points on up to 440 templates each, and the samples that it cleans again.
+_INJECTION_BYTES = 60e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +51,7 @@ class TimedSlice:
     @property
     def samples(self) -> float:
         """The number of samples in the whole slice."""
-        return sum(len(stream.tau) for stream in self.observation.streams) / self.fraction
+        return self.observation.samples / self.fraction
 
 
 def read_slice(data: Data, band: Band, fraction: float = 1.0) -> TimedSlice:
@@ -71,10 +81,10 @@ def read_simulated_slice(schedule: Schedule, band: Band) -> TimedSlice:
     return read_slice(Data.from_series(series), band, sum(len(each.gps) for each in series) / samples)
 
 
-def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> float:
+def benchmark_chunk(timed: TimedSlice, layout: Layout, model: Scanner) -> float:
     """The seconds of one task, from a run with the same fraction of its frequencies and of its samples."""
-    whole = layout.chunk((0, 0, 0))
-    lambdas, bins = whole.lambda_offset[:_LAMBDAS], whole.frequency.count
+    whole = layout.first_chunk
+    lambdas, bins = whole[LAMBDA][:_LAMBDAS], whole.frequency.count
     most = _KEPT_TEMPLATES if layout.keep_grid else _TEMPLATES
     wanted = min(1.0, most / (bins * len(lambdas)))
     stride = max(1, round(timed.fraction / min(wanted, 2 * _SAMPLES / timed.samples)))
@@ -90,19 +100,20 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, statistic: Coherent) -> f
     fewer = max(1, round(bins * fraction))
     sub_band = min(layout.sub_band, fewer)
     size = math.ceil(fewer / sub_band) * sub_band
-    grid = replace(whole, frequency=whole.frequency[:fewer], lambda_offset=lambdas)
-    small = Layout(grid, layout.keep_grid, sub_band, size, size, len(lambdas))
-    shared = grid.band if layout.merges_slices else None
-    prepared: Any = statistic.prepare(replace(timed.observation, streams=streams), shared)
-    prepared = statistic.cut(prepared, shared) if shared else prepared
+    grid = whole.with_axes({FREQUENCY: whole.frequency[:fewer], LAMBDA: lambdas})
+    small = Layout(grid, layout.keep_grid, sub_band, size, size, {**layout.dimensions, LAMBDA: len(lambdas)})
+    prepared = model.prepare(
+        replace(timed.observation, streams=streams), grid.band, layout.merges_slices
+    ).cut(grid.band)
+    index = next(small.chunk_indices())
     with TemporaryDirectory(prefix="nbdask-plan-") as folder:
-        (store,) = create_store(folder, [small], statistic.name, {})
+        (store,) = create_store(folder, [small], model.labels, {})
         # The first run loads code and takes fresh memory, which must not be scaled up.
         for _ in range(1 + (layout.grid.templates > 2 * grid.templates)):
             start = time.perf_counter()
-            store.write(statistic.scan(prepared, grid, sub_band, small.keep_grid), (0, 0, 0))
+            store.write(scan_chunk(prepared, small, index), index)
             seconds = time.perf_counter() - start
-    return seconds / fraction * whole.lambda_offset.count / len(lambdas)
+    return seconds / fraction * whole[LAMBDA].count / len(lambdas)
 
 
 def benchmark_atoms(timed: TimedSlice) -> float:
@@ -118,3 +129,50 @@ def benchmark_resampling(timed: TimedSlice, layout: Layout) -> float:
     start = time.perf_counter()
     filtered.spectra(Template(axis.centre), axis.first, axis.step, len(axis))
     return time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class TaskMemory:
+    """The peak bytes of each kind of task on the largest slice, apart from that slice's `Observation`."""
+
+    #: `Scanner.prepare` while it runs, and its result.
+    preparing: float
+    prepared: float
+    #: `Prepared.cut` and `Prepared.scan` of one chunk, with the chunk itself.
+    scanning: float
+    #: `Injector.limit_slice`.
+    injecting: float
+    #: Searching the slice again without a candidate, if that takes more than the vetoes do.
+    rescanning: float = 0.0
+
+
+def resampling_bytes(frequencies: float) -> float:
+    """The peak bytes of `Filtered.spectra`, with its result."""
+    return _RESAMPLING_BYTES * frequencies
+
+
+def chunk_bytes(layout: Layout) -> float:
+    """The bytes of a chunk's results. Those of a chunk at the edge of the grid are copied when written."""
+    stored = stored_fields(layout)
+    return sum(each.chunk_bytes for each in stored) * (2 if stored[0].shape[1] % stored[0].chunks[1] else 1)
+
+
+def coherent_memory(layout: Layout, samples: float) -> TaskMemory:
+    """The memory of a statistic that resamples a whole slice of this many samples."""
+    grid = layout.grid
+    chunk, part = layout.first_chunk, layout.slice_at(0)
+    # The kernel's spectra have two bins for each 1/T, whatever the grid's step.
+    density = max(1.0, 2 * grid.span * grid.frequency.step)
+    bins = density * len(chunk.frequency)
+    # Its maxima take 16 bytes for each peak before they are copied into the chunk.
+    results = chunk_bytes(layout) + 16 * chunk.templates / layout.sub_band + _KERNEL_BYTES
+    filtered = FILTERED_BYTES * samples
+    injecting = filtered + resampling_bytes(len(part.frequency)) + _INJECTION_BYTES
+    again = min(len(part.frequency), frequencies_worth_searching(layout, samples))
+    peaks = 28 * again / layout.sub_band * layout.dimensions[LAMBDA]
+    rescanning = filtered + resampling_bytes(again * density) + peaks + _KERNEL_BYTES
+    if not layout.merges_slices:
+        return TaskMemory(filtered, filtered, resampling_bytes(bins) + results, injecting, rescanning)
+    merged, cut = (bins_needed(each.band, -grid.span / 2, grid.span) for each in (part, chunk))
+    scanning = FILTERED_BYTES * cut + resampling_bytes(bins) + results
+    return TaskMemory(filtered + resampling_bytes(merged), 16 * merged, scanning, injecting, rescanning)

@@ -1,28 +1,33 @@
 """The part of a plan that needs no benchmarks: the grid, its mismatch, the threshold and the sensitivity."""
 
-import json
-import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.candidates.records import Threshold
-from nbdask.candidates.thresholds import Background, decide
 from nbdask.errors import InputError
+from nbdask.followup.records import Threshold
+from nbdask.followup.thresholds import Background, gaussian_threshold
 from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Population, Sensitivity, SourceLocation
 from nbdask.io.sources.band import Band
 from nbdask.physics.orientation import Measured
-from nbdask.planning.exposure import BandExposure
-from nbdask.search.layout import Layout, refuse_oversized
+from nbdask.physics.polarisation import Amplitude
+from nbdask.planning.benchmarks import TaskMemory, TimedSlice
+from nbdask.planning.exposure import BandExposure, RunningMatrix, Schedule
+from nbdask.search.layout import GridSummary, Layout, refuse_oversized
+from nbdask.search.observation import Observation
+from nbdask.search.parameters import LAMBDA, MU
 from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import Coherent
-from nbdask.statistics.statistic import Statistic
-from nbdask.store.schema import GridSummary
+from nbdask.search.trials import Trials
+from nbdask.statistics.distributions import Distribution, TwoExponentials
+from nbdask.statistics.matched_filter import Statistic
+from nbdask.statistics.signal import scales_and_noncentralities
 from nbdask.version import __version__
 
 FORMAT, FORMAT_VERSION = "nbdask plan", 1
@@ -31,31 +36,67 @@ DRAWS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
+class Conditions:
+    """The data that a search is planned for."""
+
+    settings: Settings
+    exposure: BandExposure
+    #: The GPS times at which any detector has data.
+    times: Floats
+    #: What stands in for the data, or else a slice of them.
+    source: Schedule | Observation
+    #: Whether benchmarks may be run.
+    is_timed: bool
+
+    def running_matrix(self, band: Band, gps: Floats) -> RunningMatrix:
+        if isinstance(self.source, Schedule):
+            return RunningMatrix.scheduled(self.source, band, self.exposure, gps)
+        return RunningMatrix.observed(self.source, gps)
+
+
+@dataclass(frozen=True, eq=False)
 class Outlook:
-    """The part of a plan that each statistic works out in its own way."""
+    """The part of a plan that each signal model works out in its own way."""
 
     threshold: Threshold
-    scales: Floats
+    #: The `Distribution.table` in mid-band.
+    noise_table: Floats
     #: The worst and the mean fraction of a signal's power.
     grid_loss: tuple[float, float]
     #: None if the noise is not known.
     h_min: Sensitivity | None
+    #: More keys for the plan, and for its ``sensitivity``.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    sensitivity_details: Mapping[str, Any] = field(default_factory=dict)
+    #: For `Plan.noncentralities`, if the statistic has two.
+    noncentralities: Callable[[Amplitude], Floats] | None = None
 
 
-def forecast(
-    statistic: Coherent,
-    band: Band,
-    layouts: tuple[Layout, ...],
-    settings: Settings,
-    exposure: BandExposure,
-    segments: Floats,
-) -> tuple[dict[str, Any], SourceLocation]:
-    """Return these as JSON, and the injection point in mid-band. ``segments`` are all detectors' times."""
+class Forecaster(ABC):
+    """What a plan needs from a signal model."""
+
+    @abstractmethod
+    def forecast(self, conditions: Conditions) -> Outlook: ...
+
+    @abstractmethod
+    def chunk_seconds(self, timed: TimedSlice, layout: Layout) -> float:
+        """The time that the layout's first chunk takes."""
+
+    @abstractmethod
+    def memory(self, layout: Layout, samples: float) -> TaskMemory:
+        """Upper bounds on the bytes that its tasks take, for slices of this many samples."""
+
+
+def coherent_outlook(
+    statistic: Statistic, band: Band, layouts: Sequence[Layout], conditions: Conditions
+) -> Outlook:
+    """The outlook of a coherent search, which other signal models are compared with."""
+    settings, exposure = conditions.settings, conditions.exposure
     scales = np.array([statistic.scales(each) for each in exposure.exposures])
-    threshold = gaussian_threshold(statistic, scales.mean(axis=0), layouts, segments, settings)
-    level = threshold.value
+    trials = Trials.of([each.grid for each in layouts], conditions.times)
+    threshold = planned_threshold(TwoExponentials(scales.mean(axis=0)), trials, settings.p_threshold)
     points = tuple(
-        SourceLocation(each, level, gain)
+        SourceLocation(each, threshold.value, gain)
         for each, gain in zip(exposure.exposures, exposure.gains, strict=True)
     )
     cell = Cell.of(layouts[-1].grid, band, exposure.weights)
@@ -66,47 +107,46 @@ def forecast(
         if exposure.noise
         else None
     )
-    outlook = Outlook(threshold, scales[len(scales) // 2], cell.losses(), h_min)
-    content = plan_content(statistic, band, layouts, settings, exposure, segments, outlook)
-    return content, points[len(points) // 2]
+    middle = partial(_noncentralities, statistic, points[len(points) // 2])
+    return Outlook(threshold, scales[len(scales) // 2], cell.losses(), h_min, noncentralities=middle)
 
 
-def gaussian_threshold(
-    statistic: Statistic, scales: Floats, layouts: Sequence[Layout], segments: Floats, settings: Settings
-) -> Threshold:
-    """Return the threshold for Gaussian noise with these `Statistic.noise_scales` in every slice."""
-    trials = statistic.trials([layout.grid for layout in layouts], segments)
-    gaussian = Background(statistic, np.tile(scales, (len(layouts), 1)), trials, trials.counts[:, 0])
-    return decide(gaussian, None, settings.p_threshold)[1]
+def _noncentralities(statistic: Statistic, point: SourceLocation, amplitude: Amplitude) -> Floats:
+    return scales_and_noncentralities(statistic, point.exposure, point.gain * amplitude.complex_amplitudes)[1]
+
+
+def planned_threshold(distribution: Distribution, trials: Trials, p: float) -> Threshold:
+    """Return the threshold for noise that has this one distribution in every grid."""
+    count = len(trials.counts)
+    noise = Background(
+        replace(distribution, table=np.tile(distribution.table, (count, 1))), trials, np.ones(count)
+    )
+    level, paper = (noise.distribution.isf(p, each) for each in (noise.effective_trials, trials.templates))
+    return gaussian_threshold(noise, p, level, paper)
 
 
 def plan_content(
-    statistic: Statistic,
-    band: Band,
-    layouts: tuple[Layout, ...],
-    settings: Settings,
-    exposure: BandExposure,
-    segments: Floats,
-    outlook: Outlook,
+    band: Band, layouts: tuple[Layout, ...], conditions: Conditions, outlook: Outlook
 ) -> dict[str, Any]:
-    """Return the keys that the plan of every statistic has."""
-    threshold = outlook.threshold
-    content = {
+    """Return the keys of a plan, other than its cost and those that describe the signal model."""
+    threshold, settings, exposure = outlook.threshold, conditions.settings, conditions.exposure
+    return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "nbdask_version": __version__,
-        **statistic.summary(),
-        "start_gps": float(segments[0, 0]),
-        "end_gps": float(segments[-1, 1]),
+        "start_gps": float(conditions.times[0, 0]),
+        "end_gps": float(conditions.times[-1, 1]),
         **asdict(GridSummary.of(band, layouts)),
         **_spindown_ranges(band, layouts),
-        "chunks": {"total": sum(math.prod(layout.chunk_counts) for layout in layouts)},
+        "chunks": {"total": sum(layout.chunks for layout in layouts)},
         "too_large": _why_too_large(layouts),
         "grid_loss": dict(zip(("worst", "mean"), outlook.grid_loss, strict=True)),
         "threshold": threshold.value,
         "thresholds": {name: getattr(threshold, name) for name in ("gaussian", "paper", "effective_trials")},
-        "noise_scales": outlook.scales.tolist(),
-        "sensitivity": outlook.h_min and _sensitivity(outlook.h_min, band, settings),
+        "noise_scales": outlook.noise_table.tolist(),
+        "sensitivity": outlook.h_min
+        and {**_sensitivity(outlook.h_min, band, settings), **outlook.sensitivity_details},
+        **outlook.details,
         "detectors": {
             name: {"seconds": seconds, "noise": exposure.noise and exposure.noise[name]}
             for name, seconds in exposure.seconds.items()
@@ -114,7 +154,6 @@ def plan_content(
         "pulsar": band.phase_model.pulsar.summary(),
         "settings": settings.to_json(),
     }
-    return dict(json.loads(json.dumps(content)))
 
 
 def _spindown_ranges(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
@@ -126,9 +165,9 @@ def _spindown_ranges(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
     return {
         "delta": (band.high - band.low) / (band.high + band.low),
         "spindown_width": 2 * band.low * float(np.ptp(band.lambda_offsets)),
-        "spindown_step": 2 * band.high * grid.lambda_offset.step,
+        "spindown_step": 2 * band.high * grid[LAMBDA].step,
         "second_spindown_width": 6 * band.low * float(np.ptp(band.mu_offsets)),
-        "second_spindown_step": 6 * band.high * grid.mu_offset.step,
+        "second_spindown_step": 6 * band.high * grid[MU].step,
     }
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Flags, Floats, Integers
+from nbdask.arrays import Complexes, Flags, Floats, Integers, phasor
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.series import Series
-from nbdask.phasor import phasor
 from nbdask.preprocess.timeline import Timeline, power, row_medians
 from nbdask.preprocess.tones import fit_tones
 

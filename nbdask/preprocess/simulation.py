@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats, pieces
+from nbdask.arrays import Complexes, Floats, phasor, pieces
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.open_data.source import fetch_bands
@@ -19,7 +19,6 @@ from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import MAX_SAMPLES
 from nbdask.io.sources.series import Series, run_times
 from nbdask.io.sources.source import Coverage
-from nbdask.phasor import phasor
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.polarisation import Amplitude

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from nbdask.arrays import Complexes, Flags, Floats, Integers
-from nbdask.phasor import phasor
+from nbdask.arrays import Complexes, Flags, Floats, Integers, phasor
 from nbdask.preprocess.timeline import Timeline, power, row_medians
 
 #: A bin is marked if its power is this many times the noise's. In Gaussian noise, a frame of 4,096 to 16,384

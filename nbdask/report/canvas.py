@@ -12,13 +12,16 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
-from nbdask.report.summary import power_of_ten
+from nbdask.physics.constants import DAY
+from nbdask.report.sections import Sections
+from nbdask.report.text import power_of_ten
 
 INK, BLUE, RED, GREEN, GREY = "#1c2430", "#0072b2", "#d55e00", "#00875f", "#8a93a0"
 DETECTOR_COLOURS = {
@@ -153,6 +156,10 @@ def frequency_unit(width: float) -> tuple[float, str]:
     return next((each for each in ((1, "Hz"), (1e-3, "mHz")) if width > each[0] / 2), (1e-6, "µHz"))
 
 
+def time_unit(seconds: float) -> tuple[float, str]:
+    return (DAY, "days") if seconds > 2 * DAY else (3600.0, "hours")
+
+
 def offset_scale(edges: Floats, name: str, unit: str) -> Scale:
     """Return a scale that is centred on the middle of the edges, in a power of ten of ``unit``."""
     exponent = math.floor(math.log10(np.ptp(edges) / 4))
@@ -216,3 +223,23 @@ def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     options: dict[str, Any] = {"dpi": dpi, "pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     figure.savefig(file, format=kind, metadata=dict.fromkeys(_OMITTED[kind]), **options)
     return file.getvalue()
+
+
+def show_image(axes: Axes, across: Floats, up: Floats, values: Floats, result: Sections) -> None:
+    """Draw an image of the statistic, with its colour bar."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    loud = high > 4 * result["threshold"]
+    norm = LogNorm(max(low, 2, high / 1e6), high) if loud else Normalize(low, max(high, low + 1e-3))
+    extent = across[0], across[-1], up[0], up[-1]
+    image = axes.imshow(
+        values.T, norm=norm, extent=extent, origin="lower", aspect="auto", interpolation="none"
+    )
+    axes.autoscale(False)
+    position = axes.get_position()
+    bar_axes = axes.figure.add_axes((position.x1 + 0.012, position.y0, 0.016, position.height))
+    bar = axes.figure.colorbar(image, cax=bar_axes, label=result.statistic)
+    if loud:
+        # Matplotlib's own labels of a logarithmic axis are mathtext, which the house style turns off.
+        ticks = round_values(*image.get_clim())
+        bar.set_ticks(ticks, labels=[short(each) for each in ticks])
+        bar.minorticks_off()

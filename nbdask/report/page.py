@@ -1,27 +1,35 @@
-"""``report.html``: one self-contained file without scripts."""
+"""The pages, each of which is one self-contained file without scripts."""
 
 import base64
 import math
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
+import jinja2
 import numpy as np
 
 from nbdask.report import summary
 from nbdask.report.outliers import next_command, status_of, verdict_of
+from nbdask.report.sections import Sections
+from nbdask.report.summary import targeted_rows
 from nbdask.report.tables import events, sub_band_columns
-from nbdask.report.templates import render_page
-from nbdask.report.transient_text import in_words
+from nbdask.report.text import duration, in_words, percent, probability, typeset, warranted, with_error
 from nbdask.store.evidence import Evidence
 
-#: Each parameter's symbol and unit.
-_PARAMETERS = {
-    "frequency": ("f", "Hz"),
-    "spindown": ("ḟ", "Hz/s"),
-    "onset_gps": ("onset", "GPS"),
-    "duration": ("τ", "s"),
+_FILTERS: dict[str, Callable[..., Any]] = {
+    "typeset": typeset,
+    "percent": percent,
+    "duration": duration,
+    "p": lambda value: typeset(probability(value).removeprefix("= ")),
+    "n": lambda value, form=".3g": "–" if value is None else typeset(format(value, form)),
+    "with_error": lambda limit, key: typeset(with_error(limit, key)),
+}
+#: Each parameter's symbol and unit. Those of the signal model go between the two groups.
+_SPIN = {"frequency": ("f", "Hz"), "spindown": ("ḟ", "Hz/s")}
+_AMPLITUDE = {
     "h0": ("h₀", ""),
     "cos_iota": ("cos ι", ""),
     "psi": ("ψ", "rad"),
@@ -31,16 +39,34 @@ _PARAMETERS = {
 }
 
 
-def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[str, bytes]) -> bytes:
+def style_sheet() -> str:
+    return files(__package__).joinpath("style.css").read_text("utf-8")
+
+
+def render_page(
+    source: str, filters: Mapping[str, Callable[..., Any]] | None = None, /, **values: Any
+) -> bytes:
+    """Fill in a template, which may include the others in this folder. Values are escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {**_FILTERS, **(filters or {})}
+    return environment.from_string(source).render(style=style_sheet(), **values).encode(errors="replace")
+
+
+def write_page(result: Sections, evidence: Evidence, pictures: Mapping[str, bytes]) -> bytes:
     """Return the page. ``pictures`` are the figures, as SVG."""
     provenance = evidence.provenance
     return render_page(
-        files(__package__).joinpath("page.html").read_text("utf-8"),
-        {"parameters": _parameters, "status": status_of, "in_words": in_words},
+        result.page(),
+        {"parameters": partial(_parameters, result), "status": status_of, "in_words": in_words},
         result=result,
-        statistic=summary.statistic_name(result),
+        statistic=result.statistic,
         verdict=summary.verdict(result, typeset_numbers=True),
-        cautions=summary.CAUTIONS,
         warnings=summary.other_warnings(result),
         kind=verdict_of(result),
         next_command=provenance and next_command(result, provenance.command.tolist()),
@@ -52,6 +78,19 @@ def write_page(result: Mapping[str, Any], evidence: Evidence, pictures: Mapping[
         medians=_medians(result, evidence),
         provenance=provenance,
         command=provenance and shlex.join(provenance.command.tolist()),
+    )
+
+
+def segments_page(result: Sections) -> bytes:
+    """The ``report.html`` of a search that was split at glitches."""
+    return render_page(
+        '{% extends "segments.html" %}',
+        result=result,
+        title=f"{summary.OPENINGS[verdict_of(result)]} from {result['pulsar']['name']}",
+        kind=verdict_of(result),
+        verdict=summary.verdict(result, typeset_numbers=True),
+        combined=result.get("combined") and summary.combined_text(result),
+        targeted=result.get("targeted") and targeted_rows(result)["targeted"],
     )
 
 
@@ -84,16 +123,14 @@ def _medians(result: Mapping[str, Any], evidence: Evidence) -> dict[str, float]:
     }
 
 
-def _parameters(event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+def _parameters(result: Sections, event: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """Return each parameter's name, value and interval, with as many digits as the interval justifies."""
     rows = []
-    for key, (symbol, unit) in _PARAMETERS.items():
-        if key not in event:
-            continue
+    for key, (symbol, unit) in {**_SPIN, **result.parameters, **_AMPLITUDE}.items():
         value, interval = event[key], event["intervals"].get(key)
-        form = ".0f" if unit in ("GPS", "s") else summary.warranted(event, key)
+        form = ".0f" if unit in ("GPS", "s") else warranted(event, key)
         ends = f"{interval[0]:{form}} to {interval[1]:{form}}" if interval else "–"
         ends += " (unconstrained)" * (key in event.get("unconstrained", ()))
         name = f"{symbol} ({unit})" if unit else symbol
-        rows.append((name, summary.typeset(f"{value:{form}}"), summary.typeset(ends)))
+        rows.append((name, typeset(f"{value:{form}}"), typeset(ends)))
     return rows

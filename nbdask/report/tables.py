@@ -8,11 +8,11 @@ from typing import Any
 
 from nbdask.inference.limits.star import Star
 from nbdask.report.outliers import status_of
+from nbdask.report.sections import Sections
 from nbdask.store.evidence import SubBandNoise, SubBandTable
 
 _STATISTICS = ("statistic", "p_value", "p_overall", "twoF", "snr")
 _PARAMETERS = ("frequency", "spindown", "lambda", "h0", "cos_iota", "psi", "phase", "H0", "eta", "gamma0")
-_OF_TRANSIENTS = ("onset_gps", "duration", "ln_bayes_factor")
 
 
 def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
@@ -20,9 +20,9 @@ def events(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return [*result["candidates"], *[result["loudest"]] * (result["loudest"] not in result["candidates"])]
 
 
-def candidates_csv(result: Mapping[str, Any]) -> bytes:
+def candidates_csv(result: Sections) -> bytes:
     ends = [f"{name}_{end}" for name in _PARAMETERS for end in ("low", "high")]
-    own = [name for name in (*_OF_TRANSIENTS, "mean_twoF") if name in result["loudest"]]
+    own = [name for name in result.columns if name in result["loudest"]]
     header = [
         "pulsar",
         "reference_gps",

@@ -8,8 +8,8 @@ from fractions import Fraction
 from nbdask.errors import InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.physics.constants import DAY, JULIAN_YEAR
+from nbdask.timing.noise import Wave
 from nbdask.timing.pulsar import Pulsar
-from nbdask.timing.waves import Wave
 
 #: A fit is trusted for this fraction of its length before ``START`` and after ``FINISH``.
 _TRUSTED_FRACTION = 0.1

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from nbdask.arrays import Complexes, Floats, pieces
+from nbdask.arrays import Complexes, Floats, phasor, pieces
 from nbdask.io.sources.band import Band
-from nbdask.phasor import phasor
 from nbdask.search.kernel.nufft import nufft
 from nbdask.search.observation import Observation
 from nbdask.timing.template import Template
 
 # `Merged.cut` may spread a sample in time by this fraction of the span. To stay within that, its taper must
 # be this many bins of 1/T wide.
-_SPREAD, _TAPER_BINS = 0.004, 2000
+SPREAD, _TAPER_BINS = 0.004, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +40,10 @@ class Filtered:
         cycles = (self.centre - middle, -middle * shape.lambda_offset, -middle * shape.mu_offset)
         position = (step, step * shape.lambda_offset, step * shape.mu_offset)
         return nufft(self.tau, self.series, cycles, position, count)
+
+    def cut(self, band: Band) -> "Filtered":
+        """Unlike `Merged` series, these serve any band as they are."""
+        return self
 
 
 def apply_filter(observation: Observation, mixing: Floats) -> Filtered:
@@ -79,7 +82,7 @@ class Merged:
         # An error function's transform is a Gaussian, so no sample spreads past the ends of the period.
         inward = np.abs(bins) - (bins_needed(band, self.start, self.period) - _TAPER_BINS) / 2
         edges = inward > -_TAPER_BINS / 2
-        spectra[:, edges] *= np.vectorize(math.erfc, [float])(inward[edges] * (7 / _TAPER_BINS)) / 2
+        spectra[:, edges] *= scipy.special.erfc(inward[edges] * (7 / _TAPER_BINS)) / 2
         spectra *= phasor(bins * (self.start / self.period))
         series = scipy.fft.ifft(scipy.fft.ifftshift(spectra, axes=1), overwrite_x=True)
         tau = self.start + self.period / count * np.arange(count)
@@ -89,7 +92,7 @@ class Merged:
 def merge(filtered: Filtered, band: Band) -> Merged:
     """Transform the series to the frequencies that the templates of ``band`` need."""
     first, span = float(filtered.tau.min()), max(float(np.ptp(filtered.tau)), 1.0)
-    start, period = first - _SPREAD * span, (1 + 2 * _SPREAD) * span
+    start, period = first - SPREAD * span, (1 + 2 * SPREAD) * span
     centre, count = band.centre, bins_needed(band, start, period)
     spectra = filtered.spectra(Template(centre), centre - count // 2 / period, 1 / period, count)
     return Merged(centre, start, period, spectra)
@@ -97,6 +100,5 @@ def merge(filtered: Filtered, band: Band) -> Merged:
 
 def bins_needed(band: Band, start: float, period: float) -> int:
     """Return the number of bins that cover the band, its spin-down drift, and a taper on each side."""
-    reach = max(abs(start), abs(start + period))
-    drift = 2 * reach * max(map(abs, band.lambda_offsets)) + 3 * reach**2 * max(map(abs, band.mu_offsets))
+    drift = band.drift(max(abs(start), abs(start + period)))
     return math.ceil((band.high - band.low + 2 * drift * band.high) * period) + 2 * _TAPER_BINS

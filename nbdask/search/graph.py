@@ -1,13 +1,17 @@
 """The task graph: a task to prepare each slice, and a delayed resample-and-filter task for each chunk."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
+from typing import Any, TypeAlias
 from uuid import uuid4
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -17,28 +21,45 @@ from nbdask.arrays import Floats
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.search.grid import Grid
-from nbdask.search.labels import Field, fields, label
-from nbdask.search.layout import ChunkIndex, Layout
+from nbdask.search.labels import Field, Labels, label, stored_fields
+from nbdask.search.layout import Chunk, ChunkIndex, Layout
 from nbdask.search.observation import Observation, observe
-from nbdask.search.resampling import Chunk
-
-if TYPE_CHECKING:
-    import dask.array as da
-    import xarray as xr
+from nbdask.search.parameters import FREQUENCY
 
 
-class Scanner(Protocol):
-    """The methods of a `Statistic` that the graph calls."""
+class Prepared(ABC):
+    """The data of one slice, in the form in which a signal model scans them."""
 
-    name: ClassVar[str]
+    def cut(self, band: Band) -> "Prepared":
+        """The part that the chunks within ``band`` need."""
+        return self
 
-    def prepare(self, observation: Observation, shared_band: Band | None = None) -> Any: ...
-    def cut(self, prepared: Any, band: Band) -> Any: ...
-    def scan(self, prepared: Any, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk: ...
-    def noise_scales(self, observation: Observation) -> Floats: ...
+    @abstractmethod
+    def scan(self, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:
+        """The statistic on one chunk, with its maximum in each run of ``sub_band`` frequencies.
+
+        The arrays may leave out the dimensions along which the chunk has one value.
+        """
 
 
-_Shared: TypeAlias = tuple[Callable[..., Any], Layout, Scanner]
+class Scanner(ABC):
+    """What the task graph needs from a signal model."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> Labels: ...
+
+    @abstractmethod
+    def prepare(self, observation: Observation, band: Band, is_shared: bool) -> Prepared:
+        """The work that is done once for the slice ``band``, which several chunks use if it ``is_shared``."""
+
+    @abstractmethod
+    def noise_table(self, observation: Observation) -> Floats:
+        """The `Distribution.table` of the statistic in this slice's noise."""
+
+
+_Work: TypeAlias = Callable[[Chunk, Layout, ChunkIndex], object]
+_Shared: TypeAlias = tuple[_Work, Layout, Scanner]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +67,27 @@ class Scan:
     """The tasks of the search of one grid, before they are run."""
 
     layout: Layout
-    statistic: Scanner
+    model: Scanner
     #: A delayed `Observation` for each slice.
     observations: Sequence[Delayed]
 
-    def noise_levels(self) -> list[Delayed]:
-        """Return a task for each slice: the means of the exponentials that the statistic sums in noise."""
-        scales = delayed(self.statistic.noise_scales, name="noise-level", pure=True)
+    def noise_tables(self) -> list[Delayed]:
+        """Return a task for the `Scanner.noise_table` of each slice."""
+        table, token = delayed(self.model.noise_table, name="noise-level"), tokenize(self.model)
         return [
-            scales(each, dask_key_name=f"noise-level-{tokenize(each.key, self.statistic)}")
+            table(each, dask_key_name=f"noise-level-{tokenize(each.key, token)}")
             for each in self.observations
         ]
 
-    def tasks(
-        self, work: Callable[[Chunk, Layout, ChunkIndex], Any], indices: Iterable[ChunkIndex]
-    ) -> tuple[str, HighLevelGraph]:
+    def tasks(self, work: _Work, indices: Iterable[ChunkIndex]) -> tuple[str, HighLevelGraph]:
         """Return the name and graph of one task, ``(name, *index)``, for each chunk.
 
         Each task scans its chunk and returns the result of ``work`` on it. All tasks are in one layer, so
         that a large graph is quick to build.
         """
-        token = tokenize(work, self.layout, self.statistic, [each.key for each in self.observations])
+        token = tokenize(work, self.layout, self.model, [each.key for each in self.observations])
         name, shared = f"resample-and-filter-{token}", f"grid-{token}"
-        layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout, self.statistic))}
+        layer: dict[Any, Any] = {shared: DataNode(shared, (work, self.layout, self.model))}
         merges, shares_rows = self.layout.merges_slices, math.prod(self.layout.chunk_counts[1:]) > 1
 
         def step(label: str, number: int, function: Callable[..., Any], *arguments: Any) -> TaskRef:
@@ -89,22 +108,17 @@ class Scan:
             layer[key] = Task(key, _work_on, TaskRef(shared), series, *index)
         return name, HighLevelGraph.from_collections(name, layer, dependencies=list[Any](self.observations))
 
-    def dataset(self) -> "xr.Dataset":
+    def dataset(self) -> xr.Dataset:
         """Return the grid as a lazy Dataset. A chunk is searched when one of its values is needed."""
-        import dask.array as da
-
-        name, graph = self.tasks(_keep, self.layout.chunk_indices())
-        chunks = da.Array(
-            graph, name, tuple((1,) * n for n in self.layout.chunk_counts), meta=np.empty((0, 0, 0))
-        )
-        arrays = {field.name: _field(chunks, field) for field in fields(self.layout)}
-        rows = [da.from_delayed(each, (self.layout.noise_terms,), float) for each in self.noise_levels()]
-        return label(
-            self.layout, self.statistic.name, {**arrays, "noise_scales": da.stack(rows)}
-        ).to_dataset()
+        (name, graph), counts = self.tasks(_arrays, self.layout.chunk_indices()), self.layout.chunk_counts
+        chunks = da.Array(graph, name, tuple((1,) * n for n in counts), meta=np.empty((0,) * len(counts)))
+        arrays = {each.name: _field(chunks, each) for each in stored_fields(self.layout)}
+        labels = self.model.labels
+        rows = [da.from_delayed(each, (labels.table_length,), float) for each in self.noise_tables()]
+        return label(self.layout, labels, arrays, da.stack(rows))
 
 
-def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
+def make_scan(data: Data, layout: Layout, model: Scanner) -> Scan:
     """Return the `Scan` of a grid, with a task that reads and weights the data of each slice."""
     source = delayed(data, name=f"data-{tokenize(data.fingerprint, data)}", traverse=False)
     token = tokenize(source.key, layout.grid, layout.slice_bins)
@@ -114,16 +128,58 @@ def make_scan(data: Data, layout: Layout, statistic: Scanner) -> Scan:
         delayed(partial(observe, band=part.band))(source, dask_key_name=f"read-and-weigh-{token}-{number}")
         for number, part in enumerate(layout.slices)
     ]
-    return Scan(layout, statistic, observations)
+    return Scan(layout, model, observations)
 
 
-def each_slice(scans: Sequence[Scan]) -> Iterator[tuple[Layout, Grid, Delayed, slice]]:
-    """Yield each slice's layout, grid and data, and its rows among all the sub-bands of the search."""
-    stop = 0
+@dataclass(frozen=True)
+class Slice:
+    """One slice of a search."""
+
+    layout: Layout
+    grid: Grid
+    #: Its position among all the slices of the search, and that of its first sub-band among all of those.
+    number: int
+    first_row: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(
+            self.first_row, self.first_row + math.ceil(self.grid.frequency.count / self.layout.sub_band)
+        )
+
+    @property
+    def edges(self) -> Floats:
+        """The edges of its sub-bands, in Hz."""
+        return self.grid.edges(self.layout.sub_band)
+
+
+def each_slice(scans: Sequence[Scan]) -> list[tuple[Slice, Delayed]]:
+    """Return each slice of a search, with its delayed `Observation`."""
+    found: list[tuple[Slice, Delayed]] = []
     for scan in scans:
         for grid, observation in zip(scan.layout.slices, scan.observations, strict=True):
-            start, stop = stop, stop + math.ceil(len(grid.frequency) / scan.layout.sub_band)
-            yield scan.layout, grid, observation, slice(start, stop)
+            first_row = found[-1][0].rows.stop if found else 0
+            found.append((Slice(scan.layout, grid, len(found), first_row), observation))
+    return found
+
+
+def slice_holding(scans: Sequence[Scan], frequency: float) -> tuple[Slice, Delayed]:
+    """Return the slice that is nearest to a frequency, with its delayed `Observation`."""
+    slices = each_slice(scans)
+    return next((each for each in slices if frequency <= each[0].edges[-1]), slices[-1])
+
+
+def scan_chunk(prepared: Prepared, layout: Layout, index: ChunkIndex) -> Chunk:
+    """Scan one chunk, and give its arrays all the dimensions of the layout."""
+    grid = layout.chunk(index)
+    chunk = prepared.scan(grid, layout.sub_band, layout.keep_grid)
+    shape = (-1, *(len(grid[each]) for each in layout.dimensions))
+    located = {each: chunk.located[each].reshape(shape) for each in layout.located}
+    return Chunk(
+        chunk.peak.reshape(shape),
+        located,
+        None if chunk.statistic is None else chunk.statistic.reshape(shape),
+    )
 
 
 def whole(value: Any, name: str) -> Delayed:
@@ -131,39 +187,37 @@ def whole(value: Any, name: str) -> Delayed:
     return delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
 
 
-def on_slice(work: Callable[..., Any], observation: Delayed, name: str, *arguments: Any) -> Delayed:
-    """Return the task ``work(observation, *arguments)``, whose only input in the graph is the observation.
+def on_slice(work: Callable[[Observation], object], observation: Delayed, name: str) -> Delayed:
+    """Return the task ``work(observation)``, whose only input in the graph is the observation.
 
     With other inputs it could wait for them in Dask's queue, while ever more slices are read and held.
     """
-    return delayed(partial(_call, work, arguments))(observation, dask_key_name=f"{name}-{uuid4().hex}")
+    return delayed(partial(work), name=name)(observation, dask_key_name=f"{name}-{uuid4().hex}")
 
 
-def _call(work: Callable[..., Any], arguments: tuple[Any, ...], observation: Observation) -> Any:
-    return work(observation, *arguments)
+def _arrays(chunk: Chunk, *_: object) -> dict[str, Floats]:
+    return chunk.arrays
 
 
-def _keep(chunk: Chunk, *_: Any) -> Chunk:
-    return chunk
+def _prepare(shared: _Shared, observation: Observation, number: int) -> Prepared:
+    _, layout, model = shared
+    return model.prepare(observation, layout.slice_at(number).band, layout.merges_slices)
 
 
-def _prepare(shared: _Shared, observation: Observation, part: int) -> Any:
-    _, layout, statistic = shared
-    return statistic.prepare(observation, layout.slices[part].band if layout.merges_slices else None)
-
-
-def _cut_row(shared: _Shared, prepared: Any, row: int) -> Any:
-    _, layout, statistic = shared
-    return statistic.cut(prepared, replace(layout.grid, frequency=layout.chunk((row, 0, 0)).frequency).band)
-
-
-def _work_on(shared: _Shared, prepared: Any, *index: Any) -> Any:
-    work, layout, statistic = shared
-    return work(
-        statistic.scan(prepared, layout.chunk(index), layout.sub_band, layout.keep_grid), layout, index
+def _cut_row(shared: _Shared, prepared: Prepared, row: int) -> Prepared:
+    _, layout, _ = shared
+    return prepared.cut(
+        layout.grid.cut({FREQUENCY: slice(row * layout.chunk_bins, (row + 1) * layout.chunk_bins)}).band
     )
 
 
-def _field(chunks: "da.Array", field: Field) -> "da.Array":
-    meta = np.empty((0, 0, 0), field.dtype)
-    return chunks.map_blocks(getattr, field.name, chunks=field.chunk_sizes, meta=meta, token=field.name)
+def _work_on(shared: _Shared, prepared: Prepared, *index: int) -> object:
+    work, layout, _ = shared
+    return work(scan_chunk(prepared, layout, index), layout, index)
+
+
+def _field(chunks: da.Array, field: Field) -> da.Array:
+    meta = np.empty((0,) * chunks.ndim, field.dtype)
+    return chunks.map_blocks(
+        operator.itemgetter(field.name), chunks=field.chunk_sizes, meta=meta, token=field.name
+    )

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from nbdask.arrays import Floats, Integers
 from nbdask.errors import InputError
 from nbdask.io.sources.band import Band
+from nbdask.search.parameters import FREQUENCY, PHASE, Parameter
 from nbdask.search.region import band_between
 from nbdask.search.settings import Settings
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template
 
 #: The λ step is set by the highest frequency, and the λ range by the lowest. So a search with more than
 #: `_LARGE` templates is divided into grids whose highest and lowest frequencies have at most this ratio.
@@ -60,6 +62,11 @@ class Axis:
         values += self.origin
         return values
 
+    @property
+    def edges(self) -> Floats:
+        """The edges of the cells around the values."""
+        return self.first + self.step * (np.arange(len(self) + 1) - 0.5)
+
     def nearest(self, values: ArrayLike) -> Integers:
         """Return the position on this axis that is nearest to each of ``values``."""
         return np.clip(np.rint(np.subtract(values, self.first) / self.step), 0, len(self) - 1).astype(int)
@@ -67,36 +74,48 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
-    """Every `Template` with these frequencies and these offsets from the phase model's λ₀ and μ₀."""
+    """Every combination of the values of some parameters: those of the `PHASE`, and any of a signal model."""
 
     phase_model: PhaseModel
     #: The observation span T, in seconds from the start of the data to their end.
     span: float
-    frequency: Axis
-    lambda_offset: Axis
-    mu_offset: Axis
+    axes: Mapping[Parameter, Axis]
 
-    #: What `columns` holds, as an axis label, if it is not δλ.
-    column_name: ClassVar[str | None] = None
+    def __getitem__(self, parameter: Parameter) -> Axis:
+        return self.axes[parameter]
 
     @property
-    def columns(self) -> Axis:
-        """The second axis of the peaks, after the sub-bands."""
-        return self.lambda_offset
-
-    def lambda_offsets_of(self, chunk: Any) -> Floats:
-        """Return δλ of the peak in each sub-band and column of this grid's `Chunk`."""
-        return np.broadcast_to(self.lambda_offset.values, chunk.peak.shape[:2])
+    def frequency(self) -> Axis:
+        return self[FREQUENCY]
 
     @property
     def templates(self) -> int:
-        return self.frequency.count * self.lambda_offset.count * self.mu_offset.count
+        return math.prod(axis.count for axis in self.axes.values())
 
     @property
     def band(self) -> Band:
-        lambdas, mus = self.lambda_offset, self.mu_offset
-        ends = self.frequency.first, self.frequency.last
-        return Band(self.phase_model, *ends, (lambdas.first, lambdas.last), (mus.first, mus.last))
+        (low, high), *others = ((self[each].first, self[each].last) for each in PHASE)
+        return Band(self.phase_model, low, high, *others)
+
+    @property
+    def centre(self) -> Template:
+        return Template(*(self[each].centre for each in PHASE))
+
+    def cut(self, parts: Mapping[Parameter, slice]) -> Self:
+        """The grid with only these parts of some of its axes."""
+        return self.with_axes({each: self[each][part] for each, part in parts.items()})
+
+    def with_axes(self, axes: Mapping[Parameter, Axis]) -> Self:
+        return replace(self, axes={**self.axes, **axes})
+
+    def labels(self, parameter: Parameter) -> Floats:
+        """The parameter's values along its axis."""
+        return parameter.origin(self.phase_model) + self[parameter].values
+
+    def edges(self, sub_band: int) -> Floats:
+        """The edges, in Hz, of the sub-bands that have this many frequencies."""
+        axis = self.frequency
+        return axis.first + axis.step * (np.r_[np.arange(0, axis.count, sub_band), axis.count] - 0.5)
 
 
 def paper_grid(band: Band, span: float) -> Grid:
@@ -109,13 +128,8 @@ def paper_grid(band: Band, span: float) -> Grid:
         count = max(1, round((ends[1] - ends[0]) / step))
         return Axis(sum(ends) / 2, step, range(-(count // 2), count - count // 2))
 
-    return Grid(
-        band.phase_model,
-        span,
-        axis((band.low, band.high), 1 / span),
-        axis(band.lambda_offsets, 1 / (2 * span**2) / (2 * band.high)),
-        axis(band.mu_offsets, 1 / span**3 / (6 * band.high)),
-    )
+    steps = 1 / span, 1 / (2 * span**2) / (2 * band.high), 1 / span**3 / (6 * band.high)
+    return Grid(band.phase_model, span, dict(zip(PHASE, map(axis, band.ranges.tolist(), steps), strict=True)))
 
 
 def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
@@ -132,23 +146,15 @@ def fine_grid(band: Band, span: float, mismatch: float) -> Grid:
 def covering_grid(band: Band, span: float, step: float, spindown_step: float, second_step: float) -> Grid:
     """Return a grid whose cells cover the band, with these steps in f, ḟ and f̈ at its highest frequency."""
 
-    def axis(ends: tuple[float, float], step: float, *, on_centre: bool) -> Axis:
-        count = max(1, math.ceil((ends[1] - ends[0]) / step - 1e-6))
-        count += on_centre and count % 2 == 0
-        origin = sum(ends) / 2 + (0 if count % 2 else step / 2)
-        return Axis(origin, step, range(-(count // 2), count - count // 2))
-
-    def spindown_axis(ends: tuple[float, float], step: float) -> Axis:
+    axes = {}
+    steps = step, spindown_step / (2 * band.high), second_step / (6 * band.high)
+    for parameter, (low, high), size in zip(PHASE, band.ranges.tolist(), steps, strict=True):
+        count = max(1, math.ceil((high - low) / size - 1e-6))
         # A range around the par file's value includes that value.
-        return axis(ends, step, on_centre=sum(ends) == 0)
-
-    return Grid(
-        band.phase_model,
-        span,
-        axis((band.low, band.high), step, on_centre=True),
-        spindown_axis(band.lambda_offsets, spindown_step / (2 * band.high)),
-        spindown_axis(band.mu_offsets, second_step / (6 * band.high)),
-    )
+        count += (parameter == FREQUENCY or low + high == 0) and count % 2 == 0
+        origin = (low + high) / 2 + (0 if count % 2 else size / 2)
+        axes[parameter] = Axis(origin, size, range(-(count // 2), count - count // 2))
+    return Grid(band.phase_model, span, axes)
 
 
 def make_grids(
@@ -171,7 +177,7 @@ def make_grids(
             own = replace(own, lambda_offsets=band.lambda_offsets)
         if settings.second_spindown is None:
             own = replace(own, mu_offsets=band.mu_offsets)
-        grids.append(replace(fine(own, span, settings.mismatch), frequency=part))
+        grids.append(fine(own, span, settings.mismatch).with_axes({FREQUENCY: part}))
     return tuple(grids)
 
 

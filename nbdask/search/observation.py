@@ -1,16 +1,16 @@
 """The data of one slice, weighted by their noise and with their times given by the phase model."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from nbdask.arrays import Complexes, Floats, Integers, pieces
+from nbdask.arrays import Complexes, Floats, Integers, phasor, pieces
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.phasor import phasor
 from nbdask.physics.response import antenna_patterns
 from nbdask.preprocess.cleaning import weigh
 from nbdask.preprocess.weighted import WeightedSeries
@@ -65,6 +65,25 @@ class Observation:
     def ends(self) -> tuple[float, float]:
         """The τ of the first and of the last sample."""
         return min(each.tau.min() for each in self.streams), max(each.tau.max() for each in self.streams)
+
+    @property
+    def samples(self) -> int:
+        return sum(len(stream.tau) for stream in self.streams)
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """Each detector's length of data."""
+        seconds = dict.fromkeys((each.detector for each in self.streams), 0.0)
+        for stream in self.streams:
+            seconds[stream.detector] += len(stream.tau) * float(stream.weighted.series.step)
+        return seconds
+
+    def only(self, detectors: Container[str]) -> "Observation":
+        """The data of some of the detectors."""
+        return replace(self, streams=tuple(each for each in self.streams if each.detector in detectors))
+
+    def without(self, detector: str) -> "Observation":
+        return self.only({each.detector for each in self.streams} - {detector})
 
     def response(self, stream: Stream, template: Template, samples: Integers) -> Floats:
         """The fraction of its amplitude that a signal keeps through averaging and whitening."""

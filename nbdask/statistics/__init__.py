@@ -1,1 +1,1 @@
-"""F-statistic atoms, the detection statistics, and their distributions (Astone et al. 2014, Secs. IV, V)."""
+"""The detection statistics, and their distributions (Astone et al. 2014, Secs. IV, V)."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.errors import InputError
-from nbdask.statistics.coherent import Coherent
+from nbdask.statistics.matched_filter import Statistic
 
 #: Noise moves a modulus by more than this many standard deviations with a probability under 1e-15.
 _REACH = 8.5
@@ -101,7 +101,7 @@ def detection_probability(threshold: ArrayLike, scales: ArrayLike, noncentraliti
 
 
 def scales_and_noncentralities(
-    statistic: Coherent, exposure: Floats, amplitudes: Complexes
+    statistic: Statistic, exposure: Floats, amplitudes: Complexes
 ) -> tuple[Floats, Floats]:
     """Return μ and β for signals whose (c₊, c×) lie along the first axis of ``amplitudes``.
 

@@ -3,18 +3,20 @@
 import io
 import zipfile
 import zlib
-from dataclasses import dataclass, field, fields
-from typing import Any, get_args, get_type_hints
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputError
 from nbdask.inference.likelihood import Likelihood
-from nbdask.inference.marginals import Marginals
+from nbdask.inference.posterior import Marginals
 from nbdask.version import refuse_newer
 
 FORMAT, FORMAT_VERSION = "nbdask evidence", 1
+_Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,31 +62,6 @@ class CloseUp:
 
 
 @dataclass(frozen=True, eq=False)
-class DurationMap:
-    """A transient search's greatest 2F in each pixel of frequency, for each duration in seconds."""
-
-    frequency_edges: Floats
-    durations: Floats
-    statistic: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class WindowEvidence:
-    """The 2F of a transient event, for every window and as time accumulates."""
-
-    #: The GPS onset and the duration of its best window.
-    best: Floats
-    #: The ends of the map's axes, which are even in the onset and in the logarithm of the duration.
-    onsets: Floats
-    durations: Floats
-    two_f: Floats
-    #: The 2F from the onset up to each time: a row for all the detectors, and then a row for each.
-    gps: Floats
-    detectors: Any
-    accumulated: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class NoiseInTime:
     """For each detector and time bin: the noise in 1/√Hz, and the seconds of data used and removed."""
 
@@ -123,25 +100,32 @@ class Evidence:
     noise_in_time: NoiseInTime | None = None
     noise_in_frequency: NoiseInFrequency | None = None
     provenance: Provenance | None = None
-    sub_band_noise: SubBandNoise | None = field(default=None, kw_only=True)
+    sub_band_noise: SubBandNoise | None = None
     #: Of the targeted result.
-    likelihood: Likelihood | None = field(default=None, kw_only=True)
-    marginals: Marginals | None = field(default=None, kw_only=True)
-    #: Of a transient search.
-    duration_map: DurationMap | None = field(default=None, kw_only=True)
-    window: WindowEvidence | None = field(default=None, kw_only=True)
+    likelihood: Likelihood | None = None
+    marginals: Marginals | None = None
+    #: The sections that a signal model adds: for each, its arrays by name.
+    of_model: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+
+    def section(self, name: str, kind: type[_Record]) -> _Record | None:
+        """One of the sections ``of_model``, as the record that it was made from."""
+        try:
+            return kind(**self.of_model[name]) if name in self.of_model else None
+        except TypeError as error:
+            raise _damaged("evidence.npz", error) from error
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        for section, part in vars(self).items():
-            arrays |= {f"{section}.{name}": values for name, values in (vars(part) if part else {}).items()}
+        shared = {name: vars(part) for name in _SECTIONS if (part := getattr(self, name))}
+        for section, part in {**shared, **self.of_model}.items():
+            arrays |= {f"{section}.{name}": values for name, values in part.items()}
         file = io.BytesIO()
         np.savez(file, **arrays)
         return file.getvalue()
 
 
-#: The record type of each field of `Evidence`.
-_SECTIONS = {name: get_args(kind)[0] for name, kind in get_type_hints(Evidence).items()}
+#: The record type of each section that all signal models share.
+_SECTIONS = {name: get_args(kind)[0] for name, kind in get_type_hints(Evidence).items() if name != "of_model"}
 
 
 def read_evidence(content: bytes, url: str) -> Evidence:
@@ -149,16 +133,18 @@ def read_evidence(content: bytes, url: str) -> Evidence:
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as arrays:
             refuse_newer(url, arrays["format_version"].item(), FORMAT_VERSION)
-            present = {key.partition(".")[0] for key in arrays}
-            sections = {
-                section: kind(*(arrays[f"{section}.{each.name}"] for each in fields(kind)))
-                for section, kind in _SECTIONS.items()
-                if section in present
-            }
-            return Evidence(**sections)
+            sections: dict[str, dict[str, np.ndarray]] = {}
+            for section, _, name in (key.partition(".") for key in arrays if "." in key):
+                sections.setdefault(section, {})[name] = arrays[f"{section}.{name}"]
+        shared = {name: kind(**sections.pop(name)) for name, kind in _SECTIONS.items() if name in sections}
+        return Evidence(**shared, of_model=sections)
     except InputError:
         raise
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{url} is damaged ({error}). Run the search again: it reuses the grid and rewrites this file."
-        ) from error
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise _damaged(url, error) from error
+
+
+def _damaged(url: str, error: Exception) -> InputError:
+    return InputError(
+        f"{url} is damaged ({error}). Run the search again: it reuses the grid and rewrites this file."
+    )

@@ -1,6 +1,6 @@
 """One grid in ``search.zarr``: its chunks, and which of them are finished.
 
-A chunk is one file in each of the `fields`, and a marker in ``progress/finished`` that is written last. The
+A chunk is one file in each field, and a marker in ``progress/finished`` that is written last. The
 marker is a digest of the search, the chunk's index and the checksums of its files. So a chunk counts as
 unfinished if one of its files is missing, truncated, corrupt, misplaced or from another search.
 """
@@ -24,12 +24,11 @@ from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.io.zarr_metadata import METADATA, group_attributes
 from nbdask.search.graph import whole
-from nbdask.search.labels import Field, fields, label
-from nbdask.search.layout import ChunkIndex, Layout
-from nbdask.search.resampling import Chunk
+from nbdask.search.labels import Field, Labels, label, stored_fields
+from nbdask.search.layout import Chunk, ChunkIndex, Layout
 from nbdask.store.chunk_files import CODECS, chunk_file, chunk_key, file_bytes, read_chunk, verified_checksum
 
-MARKS, _SCALES = "progress/finished", "noise_scales"
+MARKS = "progress/finished"
 _COORDINATE_CHUNK = 2**20
 #: The number of finished chunks that one task verifies.
 _CHECKED_TOGETHER = 16
@@ -45,8 +44,7 @@ class GridStore:
     #: A digest of everything that decides the results.
     token: str
     layout: Layout
-    #: The statistic's name.
-    statistic: str
+    labels: Labels
 
     def unfinished(self) -> list[ChunkIndex]:
         """Return the chunks to search. Those with a marker are verified, on Dask's current scheduler."""
@@ -61,25 +59,27 @@ class GridStore:
 
     def read_peaks(self, index: ChunkIndex) -> Chunk:
         """Read the peaks of a finished chunk."""
-        peaks = fields(replace(self.layout, keep_grid=False))
-        blocks = {each.name: _read_block(self.location, self._stored(each), index) for each in peaks}
-        return self.layout.chunk_type(
-            statistic=None, **{name: np.atleast_3d(each) for name, each in blocks.items()}
-        )
+        peaks = stored_fields(replace(self.layout, keep_grid=False))
+        peak, *located = (_read_block(self.location, each, index) for each in peaks)
+        return Chunk(peak, dict(zip(self.layout.located, located, strict=True)))
 
     def write(self, chunk: Chunk, index: ChunkIndex) -> None:
         """Store a chunk, and only then mark it as finished."""
         self.confirm()
         checksums = []
-        for field in fields(self.layout):
-            pieces = chunk_file(getattr(chunk, field.name), field.chunks)
-            self.location.write(self._key(field.name, index), *pieces)
+        for field in stored_fields(self.layout):
+            pieces = chunk_file(chunk.arrays[field.name], field.chunks)
+            self.location.write(chunk_key(field.name, index), *pieces)
             checksums.append(pieces[-1])
         self.location.write(chunk_key(MARKS, index), self._mark(index, checksums))
 
-    def write_noise_scales(self, scales: Floats) -> None:
+    def write_noise(self, tables: Sequence[Floats]) -> None:
+        """Store the table of each slice's distribution in noise."""
         self.confirm()
-        self.location.write(chunk_key(_SCALES, (0, 0)), *chunk_file(scales.astype(float), scales.shape))
+        for field in self._noise_fields:
+            self.location.write(
+                chunk_key(field.name, (0, 0)), *chunk_file(np.array(tables, float), field.chunks)
+            )
 
     def exists(self) -> bool:
         """Return whether the store at this location was made for exactly this search."""
@@ -100,24 +100,25 @@ class GridStore:
         ``peaks_only`` omits the full grid and its frequency axis, which may be long.
         """
         layout = replace(self.layout, keep_grid=False) if peaks_only else self.layout
-        arrays = {field.name: self._lazy(field) for field in self._arrays(layout)}
-        return label(layout, self.statistic, arrays).to_dataset()
-
-    def read_noise_scales(self) -> Floats:
-        return _read_block(self.location, self._arrays(self.layout)[-1], (0, 0))
+        arrays = {field.name: self._lazy(field) for field in stored_fields(layout)}
+        return label(layout, self.labels, arrays, self._lazy(self._noise_fields[0]))
 
     def full_bytes(self) -> int:
         """Return the size of the finished group, with 4 kB of overhead for each file."""
         layout, axis = self.layout, self.layout.grid.frequency
-        chunk = sum(file_bytes(field.dtype, field.chunks) + 4096 for field in fields(layout)) + 4096
-        coordinates = layout.keep_grid * axis.count + layout.sub_bands + layout.grid.columns.count
-        return math.prod(layout.chunk_counts) * chunk + 8 * coordinates
+        chunk = sum(file_bytes(field.dtype, field.chunks) + 4096 for field in stored_fields(layout)) + 4096
+        coordinates = (
+            layout.keep_grid * axis.count
+            + layout.sub_bands
+            + sum(layout.grid[each].count for each in layout.dimensions)
+        )
+        return layout.chunks * chunk + 8 * coordinates
 
     def describe(self, store: MemoryStore, group: str) -> None:
         """Write the grid's metadata and coordinates, but none of its chunks, to a group of ``store``."""
-        stored = {field.name: field for field in self._arrays(self.layout)}
+        stored = {field.name: field for field in (*stored_fields(self.layout), *self._noise_fields)}
         empty = {name: da.empty(each.shape, dtype=each.dtype, chunks=-1) for name, each in stored.items()}
-        blank = label(self.layout, self.statistic, empty).to_dataset()
+        blank = label(self.layout, self.labels, empty, empty[self._noise_fields[0].name])
         # A chunk that was never written reads as NaN.
         encoding = {
             name: {**CODECS, "chunks": each.chunks, "fill_value": np.nan} for name, each in stored.items()
@@ -134,15 +135,11 @@ class GridStore:
         progress.create_array(
             "finished",
             shape=self.layout.chunk_counts,
-            dimension_names=("row", "column", "layer"),
+            dimension_names=[f"{each.name.rstrip('_')}_chunk" for each in self.layout.chunk_sizes],
             dtype="uint64",
-            chunks=(1, 1, 1),
+            chunks=(1,) * len(self.layout.chunk_counts),
             **CODECS,
         )
-
-    def _key(self, name: str, index: Sequence[int]) -> str:
-        """Return the key of a chunk's file. The μ axis is dropped if it has one value."""
-        return chunk_key(name, index if self.layout.chunk_counts[2] > 1 else index[:2])
 
     def _mark(self, index: ChunkIndex, checksums: Sequence[bytes]) -> bytes:
         digest = hashlib.sha256(chunk_key(self.token, index).encode() + b"".join(checksums)).digest()
@@ -154,23 +151,19 @@ class GridStore:
         for index in map(tuple, indices.tolist()):
             checksums = [
                 verified_checksum(
-                    self.location, self._key(field.name, index), file_bytes(field.dtype, field.chunks)
+                    self.location, chunk_key(field.name, index), file_bytes(field.dtype, field.chunks)
                 )
-                for field in fields(self.layout)
+                for field in stored_fields(self.layout)
             ]
             mark = self._mark(index, [each or b"" for each in checksums])
             if self.location.read(chunk_key(MARKS, index), len(mark)) == mark:
                 intact.append(index)
         return intact
 
-    def _arrays(self, layout: Layout) -> list[Field]:
-        """Return all the stored arrays except the coordinates. The noise scales are last."""
-        shape = (layout.slice_count, layout.noise_terms)
-        return [*map(self._stored, fields(layout)), Field(_SCALES, "f8", shape, shape)]
-
-    def _stored(self, field: Field) -> Field:
-        """Return the field as it is stored: without its μ axis, if that has one value."""
-        return field if field.shape[2] > 1 else replace(field, shape=field.shape[:2], chunks=field.chunks[:2])
+    @property
+    def _noise_fields(self) -> list[Field]:
+        shape = (self.layout.slice_count, self.labels.table_length)
+        return [Field(name, "f8", shape, shape) for name in self.labels.distribution.variables]
 
     def _lazy(self, field: Field) -> da.Array:
         """Return a stored array as blocks, which Dask can fuse with the operations that follow."""
@@ -184,10 +177,10 @@ class GridStore:
 
 def _read_block(location: Location, field: Field, block_id: Sequence[int] = ()) -> np.ndarray:
     """Read one chunk of a field, without its padding."""
-    key = chunk_key(field.name, index := block_id[: len(field.shape)])
+    key = chunk_key(field.name, block_id)
     values = read_chunk(location, key, field.dtype, field.chunks)
     if values is None:
         raise InputError(
             f"{location.url}: {key} is missing, cut or corrupt. Run the same search again to repair it."
         )
-    return values[tuple(map(slice, np.subtract(field.shape, np.multiply(index, field.chunks))))].copy()
+    return values[tuple(map(slice, np.subtract(field.shape, np.multiply(block_id, field.chunks))))].copy()

@@ -13,6 +13,7 @@ from zarr.storage import MemoryStore
 from nbdask.errors import InputError
 from nbdask.io.location import Location
 from nbdask.io.zarr_metadata import METADATA, consolidated, group_attributes, group_file, is_uncompressed
+from nbdask.search.labels import Labels
 from nbdask.search.layout import Layout
 from nbdask.store.gridstore import MARKS, GridStore
 from nbdask.version import __version__, refuse_newer
@@ -22,7 +23,7 @@ _MAX_METADATA_BYTES = 50_000_000
 
 
 def grid_stores(
-    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any]
+    url: str, layouts: Sequence[Layout], labels: Labels, identity: Mapping[str, Any]
 ) -> list[GridStore]:
     """Return the store of each grid. One grid is in the root. Several are in ``grid_000`` and so on."""
     search = json.dumps([identity, __version__], sort_keys=True)
@@ -31,17 +32,17 @@ def grid_stores(
             Location.of(url) / _group(number, len(layouts)),
             hashlib.sha256(f"{search} {number}".encode()).hexdigest()[:32],
             layout,
-            statistic,
+            labels,
         )
         for number, layout in enumerate(layouts)
     ]
 
 
 def create_store(
-    url: str, layouts: Sequence[Layout], statistic: str, identity: Mapping[str, Any], *, repair: bool = False
+    url: str, layouts: Sequence[Layout], labels: Labels, identity: Mapping[str, Any], *, repair: bool = False
 ) -> list[GridStore]:
     """Write all of a store except its chunks. With ``repair``, write only what is missing or damaged."""
-    location, stores = Location.of(url), grid_stores(url, layouts, statistic, identity)
+    location, stores = Location.of(url), grid_stores(url, layouts, labels, identity)
     files = _fixed_files(stores, identity)
     # The root's metadata come first, since they identify the search.
     for key in sorted(files, key=lambda key: (key != METADATA, key)):

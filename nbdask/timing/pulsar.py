@@ -15,10 +15,10 @@ from nbdask.physics.units import in_unit
 from nbdask.timing.angles import DEGREE, format_dec, format_ra
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import check_covered
+from nbdask.timing.noise import Wave
 from nbdask.timing.solution import TimingSolution
 from nbdask.timing.spin import Spin
 from nbdask.timing.tau import cached_tau
-from nbdask.timing.waves import Wave
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord

@@ -19,7 +19,7 @@ from nbdask.physics.constants import (
     SPEED_OF_LIGHT,
 )
 from nbdask.physics.detectors import get_detector
-from nbdask.physics.earth_rotation import rotation_cycles
+from nbdask.physics.response import rotation_cycles
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import position_and_velocity
 

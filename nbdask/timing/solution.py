@@ -9,10 +9,10 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError
 from nbdask.timing.astrometry import Astrometry
 from nbdask.timing.ephemeris import FIRST_GPS, LAST_GPS
+from nbdask.timing.noise import Wave
 from nbdask.timing.orbit import Orbit
 from nbdask.timing.solar_system import Observer, barycentric_delay
 from nbdask.timing.spin import Spin
-from nbdask.timing.waves import Wave
 
 #: Each iteration multiplies the error by v/c: 1e-4 for an isolated star, and at most 0.05 in an orbit. Six
 #: leave 0.05⁶ = 2e-8 of the delay at worst.

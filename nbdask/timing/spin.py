@@ -7,9 +7,8 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.timing.glitch import Glitch
-from nbdask.timing.ifunc import LinearOffsets, SincOffsets
+from nbdask.timing.noise import LinearOffsets, SincOffsets, Wave
 from nbdask.timing.series import shift_series
-from nbdask.timing.waves import Wave
 
 TimingNoise = Wave | LinearOffsets | SincOffsets
 

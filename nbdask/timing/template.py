@@ -1,7 +1,9 @@
 """A signal's phase and frequency relative to the par file's phase model (Astone et al. 2014, Sec. III)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.timing.phase_model import PhaseModel
@@ -18,6 +20,11 @@ class Template:
     lambda_offset: Any = 0.0
     mu_offset: Any = 0.0
 
+    @property
+    def point(self) -> Floats:
+        """The fields along the first axis of one array."""
+        return np.array(np.broadcast_arrays(*vars(self).values()))
+
     def time(self, tau: Floats) -> Floats:
         """The paper's τ₂, in which the signal has a constant frequency."""
         return tau + tau * tau * (self.lambda_offset + self.mu_offset * tau)
@@ -29,6 +36,16 @@ class Template:
     def frequency_at(self, tau: Floats | float) -> Floats:
         """The derivative of the phase in τ. Multiply by `PhaseModel.rate` for the frequency at a detector."""
         return self.frequency * (1 + tau * (2 * self.lambda_offset + 3 * self.mu_offset * tau))
+
+    def slopes(self, tau: Floats) -> Floats:
+        """The cycles that a unit change of each field adds to the phase."""
+        return np.array([self.time(tau), self.frequency * tau**2, self.frequency * tau**3])
+
+    def about(self, tau: float) -> "Template":
+        """The same phase, up to a constant, as a polynomial in the time since ``tau``."""
+        rate = replace(self, frequency=1.0).frequency_at(tau)
+        quadratic = self.lambda_offset + 3 * self.mu_offset * tau
+        return Template(self.frequency * rate, quadratic / rate, self.mu_offset / rate)
 
     def lambda_(self, phase_model: PhaseModel) -> Any:
         """λ = ḟ/(2f) at the reference time, in 1/s."""

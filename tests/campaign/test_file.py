@@ -7,7 +7,7 @@ from nbdask import InputError
 from nbdask.campaign.file import read_campaign
 from nbdask.cli.main import build_parser
 from nbdask.io.options import ReadOptions
-from nbdask.search.settings import Settings
+from nbdask.models.transient.model import TransientSettings
 
 PLAIN = """# Café
 out = "results"
@@ -124,7 +124,7 @@ def test_times_may_be_toml_dates_or_texts(tmp_path):
     times += "onset = [2019-04-03T02:00:00+02:00, 2019-04-03T01:00:00]"
     (entry,) = read(tmp_path, f'{ONE}transient = "rect"\n{times}').entries
     cuts = ReadOptions(start=entry["start"], end=entry["end"]).cuts
-    onset = Settings(transient="rect", onset=entry["onset"]).onset
+    onset = TransientSettings(transient="rect", onset=entry["onset"]).onset
     assert [each - 1_238_284_818 for each in (cuts.start, cuts.end, *onset)] == [0, 86_400, 0, 3600]
     with pytest.raises(InputError, match=r"c\.toml, \[\[pulsar\]\] number 1: start is '12:00:00'\. Give GPS"):
         read(tmp_path, f"{ONE}start = 12:00:00")

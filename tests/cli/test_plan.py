@@ -4,7 +4,7 @@ import pytest
 
 import nbdask
 from nbdask.cli.main import build_parser, main
-from nbdask.planning import plan as planning
+from nbdask.pipeline import plan as planning
 from nbdask.planning.cost import Cost
 from tests.sources import START, par_text, pulsar
 

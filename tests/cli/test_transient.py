@@ -9,6 +9,7 @@ import nbdask
 from nbdask.cli.main import main
 from nbdask.cluster.board import Board
 from nbdask.physics.constants import GRAVITATIONAL_CONSTANT, KILOPARSEC, SPEED_OF_LIGHT
+from nbdask.search.graph import scan_chunk
 from nbdask.search.observation import observe
 from tests import transients
 from tests.sources import START, par_text
@@ -131,11 +132,11 @@ def test_the_dashboard_maps_frequency_against_duration():
     given = transients.signal(5e-24)
     data = transients.observe(given)
     problem = transients.problem(data)
-    (layout,), statistic = problem.layouts, problem.statistic
-    board = Board(problem.layouts, statistic, 0.01, 0)
-    prepared = statistic.prepare(observe(data, problem.band))
+    (layout,), model = problem.layouts, problem.model
+    board = Board(problem.layouts, model.labels, 0.01, 0)
+    prepared = model.prepare(observe(data, problem.band), problem.band, True)
     for index in layout.chunk_indices():
-        chunk = statistic.scan(prepared, layout.chunk(index), layout.sub_band, False)
+        chunk = scan_chunk(prepared, layout, index)
         board.note_chunk(board.canvas.preview(chunk, layout, index), layout.chunk(index).templates)
     page = board.to_json()
     assert page["templates"]["done"] == page["templates"]["total"]

@@ -2,8 +2,6 @@ import base64
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,40 +10,48 @@ from hypothesis import strategies as st
 
 import nbdask
 from nbdask.cluster.board import COLUMNS, ROWS, Board, Canvas
-from nbdask.problem import define_grids
+from nbdask.models.coherent.model import CoherentSettings
+from nbdask.problem import define_model
 from nbdask.search.grid import Axis
-from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import COHERENT
+from nbdask.search.labels import Labels
+from nbdask.search.layout import Chunk, Layout
+from nbdask.search.parameters import FREQUENCY, LAMBDA
+from nbdask.statistics.distributions import TwoExponentials
 from nbdask.store.gridstore import GridStore
 from tests.sources import START, pulsar
 
 
 def grids(days, **settings):
-    return define_grids(pulsar(), Settings(**settings), START, START + days * 86_400)[2]
+    return define_model(pulsar(), CoherentSettings(**settings), START, START + days * 86_400).layouts
 
 
 GRID = grids(1, band=0.01)[0].grid
 
 
+def one_chunk(grid, sub_band):
+    return Layout(
+        grid, False, sub_band, len(grid.frequency), len(grid.frequency), {LAMBDA: len(grid[LAMBDA])}
+    )
+
+
 def preview_of(canvas, grid, sub_band, peaks, frequencies):
-    scanned = SimpleNamespace(peak=peaks[..., None], peak_frequency=frequencies[..., None])
-    return canvas.preview(scanned, SimpleNamespace(chunk=lambda _: grid, sub_band=sub_band), (0, 0, 0))
+    return canvas.preview(Chunk(peaks, {FREQUENCY: frequencies}), one_chunk(grid, sub_band), (0, 0))
 
 
 @given(st.integers(1, 3000), st.integers(1, 400), st.integers(1, 9), st.integers(1, 4), st.integers(0, 99))
 def test_chunks_cover_the_map_and_the_loudest_value_is_drawn_in_its_place(
     bins, lambdas, sub_band, cuts, seed
 ):
-    grid = replace(GRID, frequency=Axis(60, 1e-6, range(bins)), lambda_offset=Axis(0, 1e-15, range(lambdas)))
+    grid = GRID.with_axes({FREQUENCY: Axis(60, 1e-6, range(bins)), LAMBDA: Axis(0, 1e-15, range(lambdas))})
     peaks = np.random.default_rng(seed).random((-(-bins // sub_band), lambdas))
     frequencies = np.broadcast_to(grid.frequency.values[::sub_band, None], peaks.shape)
-    canvas, picture = Canvas.covering([grid]), np.full((COLUMNS, ROWS), np.nan)
+    canvas, picture = Canvas.covering([one_chunk(grid, sub_band)]), np.full((COLUMNS, ROWS), np.nan)
     height, width = (-(-size // cuts) for size in peaks.shape)
     for row in range(0, len(peaks), height):
         for column in range(0, lambdas, width):
             part = np.s_[row : row + height, column : column + width]
             frequency = grid.frequency[row * sub_band : (row + height) * sub_band]
-            chunk = replace(grid, frequency=frequency, lambda_offset=grid.lambda_offset[part[1]])
+            chunk = grid.with_axes({FREQUENCY: frequency, LAMBDA: grid[LAMBDA][part[1]]})
             preview = preview_of(canvas, chunk, sub_band, peaks[part], frequencies[part])
             picture[preview.place] = np.fmax(picture[preview.place], preview.pixels)
     assert picture.max() == peaks.max()
@@ -58,10 +64,10 @@ def test_chunks_cover_the_map_and_the_loudest_value_is_drawn_in_its_place(
 def test_the_page_of_a_huge_search_is_as_small_as_any():
     layouts = grids(365, frequency=(40, 70), spindown=(-1e-11, 0))
     assert sum(each.grid.templates for each in layouts) > 1e12
-    board, random = Board(layouts, COHERENT["2F"], 0.01, 0), np.random.default_rng(0)
+    board, random = Board(layouts, Labels("2F", TwoExponentials, 2), 0.01, 0), np.random.default_rng(0)
     for layout in layouts:
-        chunk = layout.chunk((0, 0, 0))
-        peaks = random.random((layout.chunk_bins // layout.sub_band, len(chunk.lambda_offset)))
+        chunk = layout.first_chunk
+        peaks = random.random((layout.chunk_bins // layout.sub_band, len(chunk[LAMBDA])))
         preview = preview_of(board.canvas, chunk, layout.sub_band, peaks, peaks * 0 + chunk.frequency.centre)
         assert preview.pixels.nbytes < 2000
         for _ in range(20_000 // len(layouts)):
@@ -127,7 +133,7 @@ def test_a_resumed_search_shows_the_chunks_that_it_reuses(search, tmp_path):
     with nbdask.open_scheduler("local", workers=1) as scheduler:
         search.run(tmp_path, quick=True)
         whole = scheduler.page.board.to_json()
-        (tmp_path / "search.zarr/progress/finished/c/0/0/0").unlink()
+        (tmp_path / "search.zarr/progress/finished/c/0/0").unlink()
         assert search.run(tmp_path, quick=True)["chunks"]["reused"] > 0
         resumed = scheduler.page.board.to_json()
     assert 0 not in base64.b64decode(whole["map"]["levels"])

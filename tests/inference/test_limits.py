@@ -7,16 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nbdask
-from nbdask.inference.limits.cleaning_loss import kept_by_cleaning
-from nbdask.inference.limits.slices import SliceLimits
-from nbdask.inference.limits.upper_limit import Scope, _combine
+from nbdask.atoms import compute_atoms
+from nbdask.inference.limits import upper_limit
+from nbdask.inference.limits.injections import ORIENTATIONS, Injections, kept_by_cleaning
+from nbdask.inference.limits.upper_limit import LimitRequest, Scope, SliceLimits, _combine
+from nbdask.models.coherent import injections
 from nbdask.physics.polarisation import complex_amplitudes
 from nbdask.preprocess.simulation import inject
+from nbdask.search.graph import Slice
 from nbdask.search.observation import observe, on_phase_model
-from nbdask.search.resampling import resample_and_filter
-from nbdask.statistics import injections
-from nbdask.statistics.atoms import compute_atoms
-from nbdask.statistics.injections import ORIENTATIONS, Injections
+from nbdask.search.parameters import LAMBDA
+from nbdask.search.settings import Settings
 from nbdask.timing.template import Template, central_lambda
 from tests.report.scenes import PULSAR, with_line
 from tests.sources import START, pulsar
@@ -43,13 +44,17 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
     settings = {"band": 0.002, "spindown": (-7.415e-10, -7.385e-10), "grid": grid, "statistic": statistic}
     problem = nbdask.Search(data, pulsar(), **settings)._problem
     band, (part,) = problem.band, problem.layouts[0].slices
-    assert len(part.lambda_offset) == injections._rows(part) > 1
+    assert len(part[LAMBDA]) == injections._rows(part) > 1
     observation, rng, level = observe(problem.data, part.band), np.random.default_rng(0), 200.0
     spread = rng.uniform(band.low + 1e-4, band.high - 1e-4, 4), rng.uniform(*band.lambda_offsets, 4)
     points, angles = Template(*spread, np.zeros(4)), (0.1, 0.4, 2.0)
     same = np.broadcast_to(complex_amplitudes(1.0, *angles)[:, None], (4, 2, ORIENTATIONS))
     monkeypatch.setattr(injections, "orientations", lambda *_: (np.zeros((4, 1)), same.astype("c8")))
-    made = problem.statistic.inject(observation, part, points, rng)
+    made = problem.model.inject(
+        observation,
+        points,
+        LimitRequest(Slice(problem.layouts[0], part, 0, 0), band, 1, problem.settings, None, None, None),
+    )
     sizes = observation.unit * made.crossings(level, True)[:, 0]
     for h0, frequency, offset in zip(sizes, *spread, strict=True):
         spindown = 2 * frequency * (central_lambda(band.phase_model) + offset)
@@ -57,8 +62,10 @@ def test_a_crossing_is_where_a_signal_in_the_time_series_reaches_the_level(
         signal = nbdask.Signal(pulsar(), amplitude, frequency, spindown, band.phase_model.reference_gps)
         weighted = [each.weighted for each in observation.streams]
         loud = [replace(each, series=inject(each.series, signal)) for each in weighted]
-        filtered = problem.statistic.prepare(on_phase_model(loud, band.phase_model, observation.centre))
-        assert resample_and_filter(filtered, part, 64, False).peak.max() == pytest.approx(level, rel=1e-3)
+        prepared = problem.model.prepare(
+            on_phase_model(loud, band.phase_model, observation.centre), band, False
+        )
+        assert prepared.scan(part, 64, False).peak.max() == pytest.approx(level, rel=1e-3)
 
 
 @pytest.mark.parametrize("days", [0.15, 4])
@@ -105,26 +112,25 @@ def test_a_louder_event_gives_a_weaker_limit_and_none_beats_the_bands(result):
 
 
 def test_the_error_bar_is_the_scatter_between_sets_of_injections(data, result, monkeypatch):
-    from nbdask.inference.limits import upper_limit
 
-    real, limits = upper_limit.limit_slice, []
+    limits = []
     for seed in range(1, 7):
-        monkeypatch.setattr(upper_limit, "limit_slice", lambda *given, seed=seed: real(*given[:3], seed))
+        rng = np.random.default_rng(seed)
+        monkeypatch.setattr(upper_limit.LimitRequest, "rng", rng)
         limits.append(nbdask.Search(data, pulsar(), **REGION, statistic="2F").run()["upper_limit"]["h0"])
     assert 0.3 < np.std(limits, ddof=1) / result["upper_limit"]["h0_error"] < 2
 
 
-def test_each_slice_counts_in_the_limit_by_its_width():
+def test_each_slice_counts_in_the_limit_by_its_width(data):
     """The loud slice has a tenth of the band, so it sets a 95% limit but not an 85% one."""
-    slices = [
-        SliceLimits(np.ones((2, 1)), np.full((2, 20, 4), crossing), width)
-        for crossing, width in ((1.0, 0.9), (5.0, 0.1))
-    ]
+    model = nbdask.Search(data, pulsar(), **REGION)._problem.model
+    slices = [SliceLimits(np.full((1, 2, 20, 4), crossing), np.ones((2, 1))) for crossing in (1.0, 5.0)]
     for confidence, expected in ((0.85, 1), (0.95, 5)):
-        scope = Scope(confidence, 30.0, (60, 61), (0, 0), [], 0.0)
-        assert (
-            _combine(slices, scope, None, 60, np.zeros(2, bool), np.ones(2, bool)).whole_band.h0 == expected
+        given = [Scope(confidence, 30.0, (60, 61), (0, 0), [], 0.0)], np.array([0.9, 0.1]), model.band
+        limits = _combine(
+            model, *given, Settings(confidence=confidence), np.zeros(2, bool), np.ones(2, bool), slices
         )
+        assert limits.whole_band.h0 == expected
 
 
 def test_the_star_follows_the_papers_formulae(result):
@@ -154,7 +160,7 @@ def test_a_new_confidence_reuses_the_grid_and_the_storage_changes_nothing(data, 
 
 
 def test_many_slices_give_the_limit_of_one(data, result, monkeypatch):
-    monkeypatch.setattr("nbdask.search.layout._SLICE_HZ", 0)
+    monkeypatch.setattr("nbdask.search.layout.SLICE_HZ", 0)
     sliced = nbdask.Search(data, pulsar(), **REGION, statistic="2F").run()
     assert sliced.dataset().sizes["slice"] > 3
     for key in ("h0", "H0", "median_sub_band_h0"):

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import nbdask
 from nbdask.cli.main import main
-from nbdask.physics.emission import KILOPARSEC
+from nbdask.physics.constants import KILOPARSEC
 from tests.sources import START, par_text, pulsar
 
 NEBULA = 1.085, 0.0149, 2.1844, 0.0016

@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from nbdask.physics.emission import KILOPARSEC, ellipticity, quadrupole_moment, spindown_limit
+from nbdask.physics.constants import KILOPARSEC
+from nbdask.physics.emission import ellipticity, quadrupole_moment, spindown_limit
 
 
 def test_the_spindown_limit_has_the_papers_coefficient():

@@ -11,9 +11,9 @@ from astropy.coordinates import SkyCoord
 from astropy.time import Time
 
 import nbdask
+from nbdask.models.transient.model import TransientSettings
 from nbdask.physics import constants
 from nbdask.physics.units import gps_time
-from nbdask.search.settings import Settings
 from tests.sources import pulsar
 
 DATE, GPS = "2019-04-03T00:00:00", 1_238_284_818.0
@@ -83,7 +83,7 @@ def test_python_calls_take_dates(tmp_path):
     nbdask.simulate(star, start=DATE, days=1, band=0.002).save(tmp_path / "data")
     data = nbdask.open_data(tmp_path / "data", end=later)
     assert (data.start, data.end) == (GPS, GPS + 43_200)
-    assert Settings(transient="rect", onset=(DATE, later)).onset == (GPS, GPS + 43_200)
+    assert TransientSettings(transient="rect", onset=(DATE, later)).onset == (GPS, GPS + 43_200)
     assert nbdask.from_strain(np.ones(2**16), detector="H1", start=DATE, sample_rate=1024).start == GPS
     first, second = (nbdask.plan(star, start=each, days=1, cost=False) for each in (DATE, GPS))
     assert dict(first) == dict(second)

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 
 import nbdask
-from nbdask.candidates.lines import strongest_line
-from nbdask.candidates.subtraction import beside_lines, without_signal
-from nbdask.inference.limits import slices
-from nbdask.planning import memory
-from nbdask.planning.summary import _rounded_up
+from nbdask.atoms import compute_atoms
+from nbdask.followup.lines import strongest_line
+from nbdask.followup.subtraction import beside_lines, without_signal
+from nbdask.inference.limits import continuous
+from nbdask.pipeline.plan import _rounded_up
+from nbdask.planning import cost
 from nbdask.search import observation as observing
 from nbdask.search.layout import KEPT_SLICES
-from nbdask.statistics.atoms import compute_atoms
 from nbdask.timing.template import Template
 from workflows import measure_memory
 
@@ -50,8 +50,8 @@ def test_the_bytes_for_each_sample_cover_the_arrays_of_reading_and_of_the_vetoes
     # The first reading also interpolates the phase model.
     count = len(observing.observe(data, band).streams[0].tau)
     held, peak, observation = traced(lambda: observing.observe(data, band))
-    assert held / count == pytest.approx(memory.OBSERVATION_BYTES, rel=0.02)
-    assert peak / count < memory.OBSERVATION_BYTES + sum(memory.READING_BYTES)
+    assert held / count == pytest.approx(cost.OBSERVATION_BYTES, rel=0.02)
+    assert peak / count < cost.OBSERVATION_BYTES + sum(cost.READING_BYTES)
 
     template = Template(band.centre)
     line = strongest_line(observation, "H1", band.centre - 0.01, band.centre + 0.01)
@@ -61,7 +61,7 @@ def test_the_bytes_for_each_sample_cover_the_arrays_of_reading_and_of_the_vetoes
         lambda: beside_lines(observation, [line], template),
     ):
         # A candidate's vetoes also keep up to three cleaned copies of the samples.
-        assert traced(work)[1] / count + 3 * 8 < sum(memory.FOLLOW_UP_BYTES)
+        assert traced(work)[1] / count + 3 * 8 < sum(cost.FOLLOW_UP_BYTES)
 
 
 def test_a_search_of_many_slices_holds_few_at_once_and_reads_each_twice(tmp_path, monkeypatch):
@@ -76,7 +76,7 @@ def test_a_search_of_many_slices_holds_few_at_once_and_reads_each_twice(tmp_path
         return made
 
     monkeypatch.setattr(observing, "on_phase_model", counted)
-    monkeypatch.setattr(slices, "kept_by_cleaning", lambda *_: 1.0)
+    monkeypatch.setattr(continuous, "kept_by_cleaning", lambda *_: 1.0)
     data = nbdask.simulate(CRAB, detectors="H1", start=990_000_000, days=0.5, band=3.1, seed=0)
     search = nbdask.Search(data, CRAB, band=3, confidence=0.51, p_threshold=1e-6, sub_band=0.01)
     count = search._problem.layouts[0].slice_count

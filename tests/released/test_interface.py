@@ -7,7 +7,7 @@ from pathlib import Path
 import nbdask
 from nbdask.cli.main import build_parser
 from nbdask.io.options import ReadOptions
-from nbdask.search.settings import Settings
+from nbdask.models.table import MODELS, setting_names
 
 PINNED = Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines()
 MEMBERS = {
@@ -30,7 +30,7 @@ def arguments(name, function):
     parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
     if name in ("Search", "plan"):
         # The settings are pinned once, under their own name.
-        parameters = [each for each in parameters if each.name not in Settings.__dataclass_fields__]
+        parameters = [each for each in parameters if each.name not in setting_names()]
     for position, each in enumerate(parameters):
         kind = position if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.name.lower()
         yield f"{name}({kind}: {each.name}{'' if each.default is each.empty else f' = {each.default!r}'})"
@@ -48,7 +48,7 @@ def python_names():
             yield f"{owner}.{name}"
             if inspect.isroutine(member):
                 yield from arguments(f"{owner}.{name}", member)
-    yield from arguments("settings", Settings)
+    yield from dict.fromkeys(line for each in MODELS for line in arguments("settings", each.settings))
     yield from arguments("reading", ReadOptions)
 
 

@@ -28,8 +28,9 @@ from nbdask.cli.main import main
 from tests.released.test_returned import keys, read
 
 
-def test_this_release_has_left_its_stores():
-    assert nbdask.__version__ in [path.parent.name for path in Path(__file__).parent.glob("*/star.par")]
+def test_a_release_has_left_its_stores_and_a_development_version_has_not():
+    left = [path.parent.name for path in Path(__file__).parent.glob("*/star.par")]
+    assert (nbdask.__version__ in left) != (".dev" in nbdask.__version__)
 
 
 def test_the_results_open_whole_and_give_their_report_again(stored):

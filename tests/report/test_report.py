@@ -13,6 +13,7 @@ import pytest
 
 import nbdask
 from nbdask.cli.main import main
+from nbdask.models.table import sections_of
 from nbdask.report.tables import candidates_csv
 from tests.report.scenes import PULSAR, with_line, with_signal
 from tests.sources import par_text
@@ -81,7 +82,7 @@ def test_a_name_stays_text_in_tables_file_names_and_jupyter(line):
 @pytest.mark.parametrize("name", ["=1+1", "-1", "@SUM(A1)", " =1", 'a,"b"\n=1'])
 def test_no_cell_is_a_formula(line, name):
     result = {**nbdask.open_result(line[0]), "pulsar": {"name": name}}
-    cell = next(csv.DictReader(io.StringIO(candidates_csv(result).decode())))["pulsar"]
+    cell = next(csv.DictReader(io.StringIO(candidates_csv(sections_of(result)).decode())))["pulsar"]
     assert cell.removeprefix("'") == name
     assert cell.lstrip()[0] not in "=+-@"
 

@@ -8,11 +8,11 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
 
 import nbdask
+from nbdask.models.coherent.model import CoherentSettings
 from nbdask.problem import define_problem
 from nbdask.search.graph import make_scan
 from nbdask.search.kernel import chirps
-from nbdask.search.settings import Settings
-from nbdask.statistics.coherent import COHERENT
+from nbdask.search.parameters import LAMBDA
 from nbdask.statistics.noise import p_value
 from tests.sources import START, pulsar
 
@@ -72,11 +72,12 @@ def test_a_directed_search_of_several_slices_equals_the_reference_at_their_seam(
 
 
 def test_the_result_does_not_depend_on_the_chunks(data):
-    (layout,) = define_problem(data, CRAB, Settings(**RANGES)).layouts
-    whole = make_scan(data, layout, COHERENT["S"]).dataset().compute()
-    small = replace(layout, chunk_bins=7 * layout.sub_band, chunk_lambdas=37)
+    model = define_problem(data, CRAB, CoherentSettings(**RANGES)).model
+    (layout,) = model.layouts
+    whole = make_scan(data, layout, model).dataset().compute()
+    small = replace(layout, chunk_bins=7 * layout.sub_band, dimensions={**layout.dimensions, LAMBDA: 37})
     assert small.chunk_counts[:2] == (3, 3)
-    cut = make_scan(data, small, COHERENT["S"]).dataset().compute()
+    cut = make_scan(data, small, model).dataset().compute()
     for name in ("statistic", "peak"):
         np.testing.assert_allclose(cut[name], whole[name], rtol=1e-3, atol=1e-3)
 

@@ -4,9 +4,9 @@ import pytest
 
 import nbdask
 from nbdask import InputWarning
-from nbdask.problem import define_grids
+from nbdask.models.coherent.model import CoherentSettings
+from nbdask.problem import define_model
 from nbdask.search.extrapolation import spin_drift
-from nbdask.search.settings import Settings
 from tests.sources import START, pulsar
 
 DAY = 86_400
@@ -17,7 +17,7 @@ ORBIT = {"BINARY": "ELL1", "A1": 2, "TASC": 49_800}
 
 
 def grids(star, days=120, start=START, **settings):
-    return define_grids(star, Settings(**settings), start, start + days * DAY)
+    return define_model(star, CoherentSettings(**settings), start, start + days * DAY)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_the_drift_from_f2_is_its_whole_effect_since_the_last_known_time():
 
 def test_of_the_real_par_files_only_a_glitching_pulsar_fitted_earlier_is_doubted_in_o1(reference_data):
     doubted = set()
-    for path in reference_data.glob("*/*.par"):
+    for path in (*reference_data.glob("par/*.par"), *reference_data.glob("o1-*/*.par")):
         with warnings.catch_warnings(record=True, action="always") as caught:
             grids(nbdask.read_par(path), days=129, start=O1)
         doubted |= {path.stem for each in caught if "PEPOCH" in str(each.message)}

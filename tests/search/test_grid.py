@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask import InputError, InputWarning, Pulsar
-from nbdask.problem import define_grids
-from nbdask.search.settings import Settings
+from nbdask.models.coherent.model import CoherentSettings
+from nbdask.problem import define_model
+from nbdask.search.parameters import LAMBDA, MU
 from nbdask.timing.template import central_lambda
 from tests.sources import START, pulsar
 
@@ -13,7 +14,7 @@ DAY, YEAR = 86_400, 365.25 * 86_400
 
 
 def layouts(source, span, **settings):
-    return define_grids(source, Settings(**settings), START, START + span)[2]
+    return define_model(source, CoherentSettings(**settings), START, START + span).layouts
 
 
 def centred(span, **keys):
@@ -28,20 +29,20 @@ def centred(span, **keys):
 def test_the_papers_grid_has_the_papers_counts_for_the_crab_and_vela(f0, f1, days, lambdas):
     span = days * DAY
     grid = layouts(centred(span, F0=f0, F1=f1), span, grid="paper", band=0.02)[0].grid
-    assert (len(grid.frequency), len(grid.lambda_offset), len(grid.mu_offset)) == (
+    assert (len(grid.frequency), len(grid[LAMBDA]), len(grid[MU])) == (
         round(0.02 * span),
         lambdas,
         1,
     )
     assert grid.frequency.step == 1 / span
-    assert 2 * (2 * f0 + 0.01) * grid.lambda_offset.step == pytest.approx(1 / (2 * span**2), rel=1e-9, abs=0)
+    assert 2 * (2 * f0 + 0.01) * grid[LAMBDA].step == pytest.approx(1 / (2 * span**2), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(("f2", "bins"), [(0.5e-20, 1), (0.5e-19, 6)])
 def test_a_second_order_axis_appears_when_it_needs_more_than_one_bin(f2, bins):
     grid = layouts(centred(YEAR, F0=30, F1=-0.5e-10, F2=f2), YEAR, grid="paper", delta=1e-3)[0].grid
-    assert len(grid.mu_offset) == bins
-    assert len(grid.lambda_offset) == pytest.approx(400, abs=2)
+    assert len(grid[MU]) == bins
+    assert len(grid[LAMBDA]) == pytest.approx(400, abs=2)
 
 
 @given(
@@ -55,7 +56,7 @@ def test_the_fine_grid_covers_the_ranges_at_every_frequency(days, low, width, sp
     assert grid.frequency.first - frequency[0] <= 0.501 * grid.frequency.step
     assert frequency[1] - grid.frequency.last <= 0.501 * grid.frequency.step
     for f in frequency:
-        searched = 2 * f * (central_lambda(grid.phase_model) + grid.lambda_offset.values)
+        searched = 2 * f * (central_lambda(grid.phase_model) + grid[LAMBDA].values)
         for wanted in (*spindowns, np.mean(spindowns)):
             assert np.pi**2 * np.abs(searched - wanted).min() ** 2 * span**4 / 180 <= 1.001 * mismatch
 
@@ -64,7 +65,7 @@ def test_the_fine_grid_covers_the_ranges_at_every_frequency(days, low, width, sp
 def test_the_par_files_own_values_are_on_the_grid(kind):
     grid = layouts(pulsar(), 100 * DAY, grid=kind)[0].grid
     assert np.abs(grid.frequency.values - 2 * grid.phase_model.frequency).min() < 1e-13
-    assert 0 in grid.lambda_offset.values
+    assert 0 in grid[LAMBDA].values
 
 
 @given(
@@ -106,18 +107,18 @@ def test_bad_settings_are_named(settings, named):
         layouts(pulsar(), DAY, **settings)
 
 
-@pytest.mark.parametrize(("name", "order"), [("lambda_offset", 2), ("mu_offset", 3)])
-def test_half_a_step_of_the_fine_grid_loses_the_mismatch(name, order):
+@pytest.mark.parametrize(("parameter", "order"), [(LAMBDA, 2), (MU, 3)])
+def test_half_a_step_of_the_fine_grid_loses_the_mismatch(parameter, order):
     grid = layouts(centred(YEAR), YEAR, mismatch=0.01)[0].grid
     time = np.linspace(-YEAR / 2, YEAR / 2, 10_001)
-    cycles = grid.frequency.last * getattr(grid, name).step / 2 * time**order
+    cycles = grid.frequency.last * grid[parameter].step / 2 * time**order
     assert 1 - abs(np.exp(2j * np.pi * cycles).mean()) ** 2 == pytest.approx(0.01, rel=0.02)
 
 
 def test_an_absolute_range_of_the_second_spindown_is_covered_and_no_more():
     (layout,) = layouts(centred(YEAR, F1=0), YEAR, band=0.001, second_spindown=(1e-20, 3e-20))
     # The phase f·μ·t³ is f̈·t³/6.
-    second_spindowns = 6 * 59.2 * layout.grid.mu_offset.values
+    second_spindowns = 6 * 59.2 * layout.grid[MU].values
     half_step = np.diff(second_spindowns).mean() / 2
     assert second_spindowns[[0, -1]] == pytest.approx([1e-20, 3e-20], abs=half_step)
 
@@ -125,5 +126,5 @@ def test_an_absolute_range_of_the_second_spindown_is_covered_and_no_more():
 def test_settings_take_astropy_quantities():
     from astropy import units
 
-    given = Settings(band=4 * units.mHz, spindown=[-8.64e-9, 0] * units.Hz / units.day)
+    given = CoherentSettings(band=4 * units.mHz, spindown=[-8.64e-9, 0] * units.Hz / units.day)
     assert (given.band, *given.spindown) == pytest.approx((0.004, -1e-13, 0), rel=1e-12, abs=0)

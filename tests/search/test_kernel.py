@@ -5,13 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nbdask.io.sources.band import Band
+from nbdask.models.coherent.scanning import resample_and_filter
 from nbdask.search.filtered import Filtered, merge
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.kernel import deep, nufft, shallow
 from nbdask.search.kernel.native import compile_object
 from nbdask.search.kernel.run import Run
 from nbdask.search.kernel.scan import longest_run, scan
-from nbdask.search.resampling import resample_and_filter
+from nbdask.search.parameters import FREQUENCY, LAMBDA, PHASE
 
 
 def noise(span, seed, offset=0.0, count=300):
@@ -45,28 +46,25 @@ def test_a_chunk_equals_direct_sums_at_its_edges_and_within(
 ):
     lambdas = min(lambdas, 17) if span < 1e6 else lambdas
     filtered = Filtered(frequency, *noise(span, seed, offset=450.0))
-    grid = Grid(
-        None,
-        span,
+    axes = (
         Axis(frequency, 1 / (bins_per_resolution * span), range(-3, bins - 3)),
         Axis(far / span, spindown_step / span**2 / (2 * frequency), range(lambdas)),
         Axis(far / span**2, 1.0, range(1)),
     )
+    grid = Grid(None, span, dict(zip(PHASE, axes, strict=True)))
     chunk = resample_and_filter(filtered, grid, sub_band, keep_grid=True)
 
     rng = np.random.default_rng(seed)
     rows = np.r_[0, 0, bins - 1, bins - 1, rng.integers(bins, size=400)]
     columns = np.r_[0, lambdas - 1, 0, lambdas - 1, rng.integers(lambdas, size=400)]
-    expected = direct(
-        filtered, grid.frequency.values[rows], grid.lambda_offset.values[columns], far / span**2
-    )
-    assert np.all(np.abs(chunk.statistic[rows, columns, 0] - expected) < 1e-3 * np.maximum(expected, 1))
+    expected = direct(filtered, grid.frequency.values[rows], grid[LAMBDA].values[columns], far / span**2)
+    assert np.all(np.abs(chunk.statistic[rows, columns] - expected) < 1e-3 * np.maximum(expected, 1))
 
     maxima = np.maximum.reduceat(chunk.statistic, np.arange(0, bins, sub_band))
     np.testing.assert_array_equal(chunk.peak, maxima)
-    indices = np.rint((chunk.peak_frequency - grid.frequency.first) / grid.frequency.step).astype(int)
+    indices = np.rint((chunk.located[FREQUENCY] - grid.frequency.first) / grid.frequency.step).astype(int)
     np.testing.assert_array_equal(np.take_along_axis(chunk.statistic, indices, 0), maxima)
-    assert np.all(indices // sub_band == np.arange(len(indices))[:, None, None])
+    assert np.all(indices // sub_band == np.arange(len(indices))[:, None])
 
 
 @pytest.mark.parametrize("lanes", [4, 8, 16])

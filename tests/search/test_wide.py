@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nbdask
-from nbdask.problem import define_grids
+from nbdask.models.coherent.model import CoherentSettings
+from nbdask.problem import define_model
 from nbdask.search import grid as grids
-from nbdask.search.settings import Settings
+from nbdask.search.parameters import LAMBDA
 from tests.sources import START
 
 SOURCE = nbdask.Pulsar.directed(1.4, 0.35)
@@ -20,8 +21,8 @@ DAY = 86_400
     low=st.floats(10, 200), width=st.floats(20, 90), most=st.floats(1e-9, 1e-8), fraction=st.floats(-0.2, 0.8)
 )
 def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, width, most, fraction):
-    settings = Settings(frequency=(low, low + width), spindown=(-most, -fraction * most))
-    *_, layouts = define_grids(SOURCE, settings, START, START + 30 * DAY)
+    settings = CoherentSettings(frequency=(low, low + width), spindown=(-most, -fraction * most))
+    layouts = define_model(SOURCE, settings, START, START + 30 * DAY).layouts
     parts = [layout.grid for layout in layouts]
     for lower, upper in itertools.pairwise(parts):
         assert lower.frequency.indices.stop == upper.frequency.indices.start
@@ -29,7 +30,7 @@ def test_the_grids_hold_each_frequency_once_and_every_spin_down_at_each(low, wid
     step = parts[0].frequency.step
     assert parts[0].frequency.first - step <= low < low + width <= parts[-1].frequency.last + step
     for part in parts:
-        axis = part.lambda_offset
+        axis = part[LAMBDA]
         assert (np.pi * part.frequency.last * axis.step * part.span**2) ** 2 / 180 <= 0.05 * 1.0001
         for frequency in (part.frequency.first, part.frequency.last):
             assert 2 * frequency * (axis.first - 0.501 * axis.step) <= -most
@@ -40,7 +41,7 @@ def test_a_signal_on_the_edge_of_two_grids_is_one_candidate_under_one_threshold(
     # So that a search small enough for a test is cut as a large one is.
     monkeypatch.setattr(grids, "_LARGE", 1e6)
     span, settings = DAY / 4, {"frequency": (40, 60), "spindown": (-4e-8, 0), "sub_band": 0.01}
-    *_, layouts = define_grids(SOURCE, Settings(**settings), START, START + span)
+    layouts = define_model(SOURCE, CoherentSettings(**settings), START, START + span).layouts
     edge = layouts[2].grid.frequency.first - layouts[2].grid.frequency.step / 2
     signal = nbdask.Signal(SOURCE, nbdask.Amplitude(3e-24, 0.8, 0.2, 1), edge, -3.8e-8, START + span / 2)
     data = nbdask.simulate(signal, start=START, days=0.25, band=27, seed=0)

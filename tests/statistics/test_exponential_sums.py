@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.stats import chi2
 
-from nbdask.statistics.exponential_sums import peak_height
-from nbdask.statistics.noise import log_p_value, p_value
+from nbdask.statistics.noise import log_p_value, p_value, peak_height
 
 
 def exact_p_value(value, means):

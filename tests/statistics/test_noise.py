@@ -4,14 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from nbdask.statistics.noise import (
-    log_p_value,
-    noise_density,
-    noise_threshold,
-    overall_p,
-    p_value,
-    single_trial_p,
-)
+from nbdask.statistics.distributions import TWO_F, Empirical
+from nbdask.statistics.noise import any_trial_p, log_p_value, noise_density, p_value, single_trial_p
 
 
 @pytest.mark.parametrize("gap", [0, 1e-14, 1e-9])
@@ -40,6 +34,16 @@ def test_the_p_value_is_the_integral_of_the_density(lesser, value):
 
 @given(p=st.floats(1e-6, 0.9), trials=st.sampled_from([1, 1e3, 1e15]))
 def test_the_threshold_is_where_one_trial_has_the_papers_p0(p, trials):
-    threshold = noise_threshold(p, [2, 2], trials)
+    threshold = TWO_F.isf(p, trials)
     assert threshold == pytest.approx(stats.chi2.isf(single_trial_p(p, trials), 4), rel=1e-9)
-    assert overall_p(threshold, [[2, 2], [2, 2]], [trials / 4, 3 * trials / 4]) == pytest.approx(p)
+    assert any_trial_p(p_value(threshold, [[2, 2], [2, 2]]), [trials / 4, 3 * trials / 4]) == pytest.approx(p)
+
+
+def test_an_empirical_distribution_follows_its_sample_and_is_conservative_beyond_it():
+    """Below the median the table has no entry, and no threshold lies."""
+    measured = Empirical.measured(np.random.default_rng(0).chisquare(4, 200_000), 10)
+    values = np.array([4.0, 7, 10, 15])
+    np.testing.assert_allclose(measured.sf(values), stats.chi2.sf(values, 4), rtol=0.05)
+    assert 1 < measured.isf(0.01, 1e6) / TWO_F.isf(0.01, 1e6) < 1.1
+    two_slices = Empirical(np.stack([measured.table, 2 * measured.table]))
+    np.testing.assert_allclose(two_slices.sf(20), measured.sf([20, 10]))

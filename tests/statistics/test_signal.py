@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import nbdask
-from nbdask.statistics.coherent import COHERENT
+from nbdask.statistics.matched_filter import STATISTICS
 from nbdask.statistics.signal import scales_and_noncentralities
 
 SNRS = st.floats(0, 1) | st.floats(0, 30) | st.floats(0, 1000)
@@ -71,7 +71,7 @@ def test_detection_probability_matches_correlated_projections_drawn_at_random(sn
         values = 2 * np.sum(np.abs(projections) ** 2, axis=0) / np.trace(exposure)
     else:
         values = np.sum(projections.conj() * np.linalg.solve(exposure, projections), axis=0).real
-    scales, betas = scales_and_noncentralities(COHERENT[statistic], exposure, amplitudes)
+    scales, betas = scales_and_noncentralities(STATISTICS[statistic], exposure, amplitudes)
     assert betas.sum() == pytest.approx(snr**2)
     above = nbdask.detection_probability(np.quantile(values, [0.05, 0.5, 0.9]), scales, betas)
     assert above == pytest.approx([0.95, 0.5, 0.1], abs=0.006)

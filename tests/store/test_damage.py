@@ -41,7 +41,7 @@ def test_a_finished_search_reuses_every_chunk_and_rewrites_none(case, finished):
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_file_of_any_field_has_its_chunk_searched_again(case, finished, damage):
-    for key in ("statistic/c/0/0", "peak/c/0/1", "peak_frequency/c/0/2", "progress/finished/c/0/3/0"):
+    for key in ("statistic/c/0/0", "peak/c/0/1", "peak_frequency/c/0/2", "progress/finished/c/0/3"):
         DAMAGE[damage](finished / "search.zarr" / key)
     assert main(case.line(finished)) == 0
     assert case.reused(finished) == case.chunks - 4
@@ -51,7 +51,7 @@ def test_a_sound_chunk_in_the_wrong_place_is_not_reused(case, finished):
     for array in ("statistic", "peak", "peak_frequency"):
         shutil.copy(finished / f"search.zarr/{array}/c/0/0", finished / f"search.zarr/{array}/c/0/1")
     marks = finished / "search.zarr/progress/finished/c/0"
-    shutil.copy(marks / "0/0", marks / "1/0")
+    shutil.copy(marks / "0", marks / "1")
     assert main(case.line(finished)) == 0
     assert case.reused(finished) == case.chunks - 1
 

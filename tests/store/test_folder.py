@@ -7,8 +7,9 @@ import xarray as xr
 
 import nbdask
 from nbdask.cli.main import main
-from nbdask.search.resampling import Chunk
-from nbdask.store.folder import ResultsFolder
+from nbdask.pipeline.folder import ResultsFolder
+from nbdask.search.layout import Chunk
+from nbdask.search.parameters import FREQUENCY
 from tests.sources import START, par_text
 
 
@@ -105,7 +106,7 @@ def test_a_worker_that_outlives_its_run_cannot_write_into_the_next_search(case, 
     with ResultsFolder.at(finished).reserve(problem, overwrite=True) as folder:
         (old,) = folder.begin(problem)
     assert main(case.line(finished, "--statistic", "2F")) == 0
-    before, zeros = contents(finished), np.zeros((1, 1, 1))
+    before, zeros = contents(finished), np.zeros((1, 1))
     with pytest.raises(nbdask.InputError, match="removed or replaced"):
-        old.write(Chunk(zeros, zeros, zeros), (0, 0, 0))
+        old.write(Chunk(zeros, {FREQUENCY: zeros}, zeros), (0, 0))
     assert contents(finished) == before

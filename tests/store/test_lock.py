@@ -9,8 +9,8 @@ import pytest
 import nbdask
 from nbdask.cli.main import main
 from nbdask.io.location import Location
+from nbdask.pipeline.folder import ResultsFolder
 from nbdask.store import lock
-from nbdask.store.folder import ResultsFolder
 from nbdask.store.lock import Lock
 
 HOLD = """

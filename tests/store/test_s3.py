@@ -11,8 +11,8 @@ import xarray as xr
 import nbdask
 from nbdask.cli.main import main
 from nbdask.io.location import Location
+from nbdask.pipeline.folder import ResultsFolder
 from nbdask.store import lock
-from nbdask.store.folder import ResultsFolder
 from tests import object_stores
 from tests.sources import pulsar
 from tests.store.at_a_url import check_removal, repeat_and_overwrite

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nbdask import InputError, InputWarning, Pulsar, read_par
-from nbdask.physics.emission import KILOPARSEC
-from nbdask.problem import define_grids
-from nbdask.search.settings import Settings
+from nbdask.models.coherent.model import CoherentSettings
+from nbdask.physics.constants import KILOPARSEC
+from nbdask.problem import define_model
 from nbdask.timing.parfile import MAX_BYTES, parse_par
 from tests.timing.solutions import (
     ECLIPTIC,
@@ -241,8 +241,8 @@ def test_a_parallax_under_three_sigma_gives_no_distance_and_a_search_says_why(va
     assert star.distance is None
     assert parse_par(star.text, "store") == star
     with pytest.warns(InputWarning, match=r"PX 2 ± 0\.9 mas, is under 3σ .* --distance"):
-        define_grids(star, Settings(), GPS[0], GPS[1])
-    define_grids(star, Settings(distance=1), GPS[0], GPS[1])
+        define_model(star, CoherentSettings(), GPS[0], GPS[1])
+    define_model(star, CoherentSettings(distance=1), GPS[0], GPS[1])
 
 
 def test_a_distance_outside_the_galaxy_is_questioned_once():

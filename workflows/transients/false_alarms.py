@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 import nbdask
-from nbdask.candidates.transient.selection import gaussian_background
+from nbdask.models.transient.trials import ladder_trials
+from nbdask.planning.forecast import planned_threshold
 from nbdask.search.observation import observe
+from nbdask.statistics.distributions import TWO_F
 from workflows.measure_false_alarms import LEVELS, moved_pulsar
 from workflows.scenes import DAY, START, Scene, isotropic
 
@@ -22,14 +24,18 @@ CASES = (
 _REPEATS = 20
 
 
+def gaussian_level(model) -> float:
+    return planned_threshold(TWO_F, ladder_trials(model.ladder, [model.layouts[0].grid]), LEVELS[0]).value
+
+
 def outcomes(search: nbdask.Search, threshold: float | None = None) -> Counter:
     """What one search at the first of `LEVELS` gives. ``threshold`` is its Gaussian one, if that is known."""
     problem = search._problem
-    threshold = threshold or gaussian_background(problem.statistic, problem.layouts[0]).threshold(LEVELS[0])
+    threshold = threshold or gaussian_level(problem.model)
     # The threshold is never below the Gaussian one, so the other searches need no follow-up.
-    statistic, (layout,) = problem.statistic, problem.layouts
-    prepared = statistic.prepare(observe(problem.data, layout.grid.band), layout.grid.band)
-    if statistic.scan(prepared, layout.grid, layout.sub_band, False).peak.max() <= threshold:
+    (layout,) = problem.layouts
+    prepared = problem.model.prepare(observe(problem.data, layout.grid.band), layout.grid.band, True)
+    if prepared.scan(layout.grid, layout.sub_band, False).peak.max() <= threshold:
         return Counter(searches=1)
     result = search.run(quick=True)
     found = {f"{level:g}": result["detected"] and result["loudest"]["p_overall"] < level for level in LEVELS}
@@ -58,7 +64,7 @@ def gaussian(trials: int, segments: Path | None) -> dict:
             # With segment lists, the gaps and so the threshold are the same in the whole group.
             if segments and not threshold:
                 problem = search._problem
-                threshold = gaussian_background(problem.statistic, problem.layouts[0]).threshold(LEVELS[0])
+                threshold = gaussian_level(problem.model)
             counts += outcomes(search, threshold)
     return dict(counts)
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import nbdask
+from nbdask.atoms import compute_atoms
+from nbdask.models.transient.maps import under
 from nbdask.preprocess.simulation import inject
 from nbdask.search.observation import observe, on_phase_model
-from nbdask.statistics.atoms import compute_atoms
-from nbdask.statistics.transient.maps import under
 from nbdask.timing.template import Template
 from workflows.scenes import DAY, START, Scene
 
@@ -44,7 +44,7 @@ def random_signal(
     anywhere: bool = False,
 ) -> nbdask.Signal:
     """An isotropically oriented signal with h₀ = 1e-24. Unless it may be ``anywhere``, it is in no gap."""
-    windows = search._problem.statistic.ladder.windows
+    windows = search._problem.model.ladder.windows
     duration = duration or float(np.exp(rng.uniform(*np.log(DURATIONS))))
     onsets = rng.uniform(*ONSETS, 1000)
     onset = onsets[0] if anywhere else onsets[windows.has_data(onsets, duration)][0]
@@ -79,11 +79,11 @@ def loss(trials: int, segments: Path | None, shape: str) -> dict:
     """The fraction of SNR² that the best window and template lose, for signals without noise."""
     scene, rng, losses = make_scene(segments), np.random.default_rng(0), []
     search = make_search(scene, data := scene.observe(0), shape)
-    statistic, (layout,) = search._problem.statistic, search._problem.layouts
+    model, (layout,) = search._problem.model, search._problem.layouts
     observation = observe(data, layout.grid.band)
     for _ in range(trials):
         pure, optimal = _without_noise(observation, random_signal(scene, search, rng))
-        found = statistic.scan(statistic.prepare(pure), layout.grid, layout.sub_band, False).peak.max()
+        found = model.prepare(pure, model.band, True).scan(layout.grid, layout.sub_band, False).peak.max()
         losses.append(1 - found / optimal)
     error = np.std(losses) / np.sqrt(trials)
     return {"signals": trials, "mean": np.mean(losses), "error": error, "p90": np.quantile(losses, 0.9)}

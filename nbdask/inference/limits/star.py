@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from nbdask.io.sources.band import Band
-from nbdask.physics.emission import KILOPARSEC, ellipticity, quadrupole_moment, spindown_limit
+from nbdask.physics.constants import KILOPARSEC
+from nbdask.physics.emission import ellipticity, quadrupole_moment, spindown_limit
 from nbdask.search.region import is_directed
 
 #: The formulae hold for a signal at twice the rotation frequency. This relative tolerance is wide enough for

@@ -1,22 +1,28 @@
 """The upper limit of the whole band and of each sub-band, from a task for each slice."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags, Floats
-from nbdask.candidates.records import Verdict
-from nbdask.inference.limits.slices import LimitRequest, Slice, SliceLimits, covered, limit_slice
-from nbdask.inference.limits.star import Star, star_of
-from nbdask.problem import Problem
-from nbdask.search.graph import Scan, each_slice, on_slice, whole
+from nbdask.followup.records import Verdict
+from nbdask.inference.limits.star import star_of
+from nbdask.io.sources.band import Band
+from nbdask.search.graph import Scan, Slice, each_slice, on_slice
+from nbdask.search.grid import Grid
+from nbdask.search.observation import Observation
+from nbdask.search.parameters import PHASE
+from nbdask.search.settings import Settings
 from nbdask.timing.template import central_lambda
 
-#: The error is the scatter between this many groups of injection points, which gives it to 1/√(2·19) = 16%.
-_GROUPS = 20
+#: The error is the scatter between groups of this many injection points. Their number is kept within these
+#: limits, which give it to 1/√(2·9) = 24% and 1/√(2·19) = 16%.
+_GROUP_POINTS, _GROUPS = 100, (10, 20)
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class UpperLimit:
     H0_error: float
     scope: Scope
     injections: int
-    #: None for a transient search, whose sub-bands have no limits of their own.
+    #: None if the sub-bands have no limits of their own.
     median_sub_band_h0: float | None
     median_sub_band_H0: float | None
     distance_kpc: float | None = None
@@ -71,13 +77,80 @@ class Limits:
     H0: Floats
 
 
-def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> Delayed | None:
-    """Return the `Limits`, lazily, or None if there is a detection or outliers reach the whole band.
+@dataclass(frozen=True, eq=False)
+class LimitRequest:
+    """What the injections into one slice are to find."""
 
-    Each slice has its own seed, so scheduler and chunks do not matter.
-    """
-    sub_bands, band, confidence = verdict.sub_bands, problem.band, problem.settings.confidence
-    allowed = ~sub_bands.near_outlier
+    part: Slice
+    #: The searched region, and the number of its slices.
+    band: Band
+    slices: int
+    settings: Settings
+    #: For each stratum of the signals, the statistic that they must exceed.
+    levels: Floats
+    #: The loudest event of each sub-band, and whether the whole band's limit excludes that sub-band.
+    sub_band_levels: Floats
+    excluded: Flags
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Each slice has its own seed, so scheduler and chunks do not matter."""
+        return np.random.default_rng(self.part.number)
+
+    @property
+    def edges(self) -> Floats:
+        """The edges of the sub-bands, in Hz, within the searched band."""
+        return np.clip(self.part.edges, self.band.low, self.band.high)
+
+    @property
+    def drawn(self) -> Flags:
+        """The sub-bands to inject into. If all are excluded, each may still need its own limit."""
+        return ~self.excluded | self.excluded.all()
+
+    def gains(self, observation: Observation, shape: tuple[int, ...]) -> Floats:
+        """Draw the factors by which calibration errors change the amplitudes of injections.
+
+        Each is the modulus of the detectors' gains, averaged with their weights in the search.
+        """
+        detectors, of_stream = np.unique([each.detector for each in observation.streams], return_inverse=True)
+        weights = np.bincount(of_stream, [np.trace(each.matrix) for each in observation.streams])
+        # With a generator of their own, the injections are the same with and without these errors.
+        rng = np.random.default_rng([self.part.number, 1])
+        return (
+            np.abs(self.settings.calibration.gains(detectors.tolist(), shape, rng) @ weights) / weights.sum()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SliceLimits:
+    #: The amplitudes at which signals reach their level. The axes are the stratum, h₀ and H₀, the injection
+    #: point and the orientation.
+    crossings: Floats
+    #: The limits on h₀ and H₀ of each sub-band, or NaN if they have none of their own.
+    sub_bands: Floats
+
+
+class Injector(ABC):
+    """What the upper limit needs from a signal model. By default its signals are one stratum."""
+
+    def limit_levels(self, verdict: Verdict, included: Flags, level: float, confidence: float) -> Floats:
+        """The `LimitRequest.levels`. ``level`` is the loudest event in the ``included`` sub-bands."""
+        return np.array([level])
+
+    @abstractmethod
+    def limit_slice(self, observation: Observation, request: LimitRequest) -> SliceLimits:
+        """Inject signals into one slice's data."""
+
+    def whole_limit(self, strata: Mapping[int, UpperLimit], settings: Settings) -> UpperLimit:
+        """The limit of the result, from those of the strata that have a finite one."""
+        return strata[0]
+
+
+def upper_limits(
+    model: Injector, scans: Sequence[Scan], verdict: Verdict, band: Band, settings: Settings
+) -> Delayed | None:
+    """Return the `Limits`, lazily, or None if there is a detection or outliers reach the whole band."""
+    sub_bands, allowed = verdict.sub_bands, ~verdict.sub_bands.near_outlier
     if verdict.detected or not allowed.any():
         return None
     # If every sub-band is contaminated, the level is the loudest event of all.
@@ -87,47 +160,93 @@ def upper_limits(problem: Problem, scans: Sequence[Scan], verdict: Verdict) -> D
         level = max(level, verdict.loudest.statistic)
     # A contaminated sub-band below the level cannot hide a louder signal, so it is not excluded.
     excluded = (sub_bands.statistic > level) | ~allowed
-    slices = sum(len(scan.observations) for scan in scans)
-    priors = problem.settings.orientation_prior, problem.settings.calibration
-    request = LimitRequest(problem.statistic, confidence, band, level, slices, *priors)
+    if not len(levels := model.limit_levels(verdict, ~excluded, level, settings.confidence)):
+        return None
 
-    tasks: list[Delayed] = []
-    for layout, grid, observation, rows in each_slice(scans):
-        part = Slice(grid, layout.sub_band, sub_bands.statistic[rows], excluded[rows])
-        tasks.append(on_slice(limit_slice, observation, "inject-signals", part, request, len(tasks)))
+    tasks, weights, slices = list[Delayed](), [], each_slice(scans)
+    for part, observation in slices:
+        own = sub_bands.statistic[part.rows], excluded[part.rows]
+        request = LimitRequest(part, band, len(slices), settings, levels, *own)
+        tasks.append(on_slice(partial(_limit_slice, model, request), observation, "inject-signals"))
+        weights.append(_widths(request.edges)[~request.excluded].sum())
 
-    low = covered(scans[0].layout.grid.frequency, band.low, band.high)[0]
-    high = covered(scans[-1].layout.grid.frequency, band.low, band.high)[1]
-    offsets = [covered(scan.layout.grid.lambda_offset, *band.lambda_offsets) for scan in scans]
-    lambdas = tuple(central_lambda(band.phase_model) + float(end(offsets)) for end in (np.min, np.max))
-    widths = sub_bands.high - sub_bands.low
-    fraction = float(widths[excluded].sum() / widths.sum())
-    scope = Scope(confidence, level, (low, high), lambdas, sub_bands.ranges(excluded), fraction)
-    star = whole(star_of(band, problem.settings.distance), "star")
-    return delayed(_combine, name="set-upper-limit")(
-        tasks, whole(scope, "limit-ranges"), star, band.low, excluded, allowed
-    )
+    covers = np.array([covered(each.layout.grid, band).ranges for each in scans])
+    region = band.with_ranges(np.c_[covers[..., 0].min(axis=0), covers[..., 1].max(axis=0)])
+    lambdas = tuple(central_lambda(band.phase_model) + each for each in region.lambda_offsets)
+    widths = _widths(np.r_[sub_bands.low, sub_bands.high[-1]])
+    left_out = sub_bands.ranges(excluded), float(widths[excluded].sum() / widths.sum())
+    scopes = [
+        Scope(settings.confidence, each, (region.low, region.high), lambdas, *left_out)
+        for each in levels.tolist()
+    ]
+    combine = partial(_combine, model, scopes, np.array(weights), band, settings, excluded, allowed)
+    return delayed(combine, name="set-upper-limit")(tasks)
+
+
+def covered(grid: Grid, band: Band) -> Band:
+    """Return the part of a region that lies in the cells of the grid."""
+    cells = [
+        (axis.first - axis.step / 2, axis.last + axis.step / 2) for axis in (grid[each] for each in PHASE)
+    ]
+    return band.with_ranges(np.clip(cells, band.ranges[:, :1], band.ranges[:, 1:]))
+
+
+def _widths(edges: Floats) -> Floats:
+    """A band of one frequency has no width, and must still count."""
+    return np.diff(edges) + 1e-15
+
+
+def _limit_slice(model: Injector, request: LimitRequest, observation: Observation) -> SliceLimits:
+    # Dask may run a task twice, and each copy of the request starts its generator afresh.
+    return model.limit_slice(observation, replace(request))
 
 
 def _combine(
-    parts: list[SliceLimits], scope: Scope, star: Star | None, lowest: float, excluded: Flags, allowed: Flags
-) -> Limits:
-    crossings = np.concatenate([each.crossings for each in parts], axis=1)
-    weights = np.repeat([each.width for each in parts], [each.crossings.shape[1] for each in parts])
-    crossings, weights = crossings[:, weights > 0], weights[weights > 0]
+    model: Injector,
+    scopes: list[Scope],
+    widths: Floats,
+    band: Band,
+    settings: Settings,
+    excluded: Flags,
+    allowed: Flags,
+    parts: list[SliceLimits],
+) -> Limits | None:
+    """``widths`` are the hertz from which each slice's signals were drawn."""
+    weights = np.repeat(widths, [each.crossings.shape[2] for each in parts])
+    crossings = np.concatenate([each.crossings for each in parts], axis=2)[:, :, weights > 0]
+    sub_bands = np.concatenate([each.sub_bands for each in parts], axis=1)
+    medians = [
+        None if np.isnan(each) else each for each in np.median(sub_bands[:, ~excluded], axis=1).tolist()
+    ]
+    star, strata = star_of(band, settings.distance), {}
+    for number, (scope, own) in enumerate(zip(scopes, crossings, strict=True)):
+        if found := weighted_limits(own, weights[weights > 0], settings.confidence):
+            limit = UpperLimit(*found, scope, crossings[:, 0].size, medians[0], medians[1])
+            # The lowest frequency gives the ellipticity that holds for the whole band.
+            strata[number] = (
+                replace(limit, **vars(star), **star.implications(limit.h0, band.low)) if star else limit
+            )
+    return (
+        Limits(model.whole_limit(strata, settings), *np.where(allowed, sub_bands, np.nan)) if strata else None
+    )
+
+
+def weighted_limits(
+    crossings: Floats, weights: Floats, confidence: float
+) -> tuple[float, float, float, float] | None:
+    """h₀, its error, H₀ and its error, from one stratum's crossings. None if they are infinite."""
 
     def limits(points: slice) -> Floats:
-        some = crossings[:, points].reshape(2, -1)
-        each = np.repeat(weights[points], crossings.shape[2])
-        return np.quantile(some, scope.confidence, axis=1, weights=each, method="inverted_cdf")
+        some, each = crossings[:, points].reshape(2, -1), np.repeat(weights[points], crossings.shape[2])
+        return np.quantile(some, confidence, axis=1, weights=each, method="inverted_cdf")
 
-    h0, H0 = limits(slice(None)).tolist()
-    groups = [limits(slice(first, None, _GROUPS)) for first in range(min(_GROUPS, len(weights)))]
-    h0_error, H0_error = (np.std(groups, axis=0, ddof=1) / np.sqrt(len(groups))).tolist()
-    sub_bands = np.concatenate([each.sub_bands for each in parts], axis=1)
-    medians = np.median(sub_bands[:, ~excluded], axis=1).tolist()
-    limit = UpperLimit(h0, h0_error, H0, H0_error, scope, crossings[0].size, *medians)
-    if star:
-        # The lowest frequency gives the ellipticity that holds for the whole band.
-        limit = replace(limit, **vars(star), **star.implications(h0, lowest))
-    return Limits(limit, *np.where(allowed, sub_bands, np.nan))
+    if not np.isfinite(values := limits(slice(None))).all():
+        return None
+    count = min(int(np.clip(round(len(weights) / _GROUP_POINTS), *_GROUPS)), len(weights))
+    # A group whose limit is infinite counts as being twice too high.
+    groups = np.minimum([limits(slice(first, None, count)) for first in range(count)], 2 * values)
+    (h0, H0), (h0_error, H0_error) = (
+        values.tolist(),
+        (np.std(groups, axis=0, ddof=1) / np.sqrt(count)).tolist(),
+    )
+    return h0, h0_error, H0, H0_error

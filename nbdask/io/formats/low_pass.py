@@ -12,12 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, phasor
 from nbdask.errors import InputWarning
 from nbdask.io.sources.channels import to_samples
 from nbdask.io.sources.memory import checked
 from nbdask.io.sources.series import Series, run_times
-from nbdask.phasor import phasor
 
 #: A filter that takes less than this fraction of the amplitude anywhere in the band is not undone.
 _NEGLIGIBLE = 1e-3

@@ -27,6 +27,29 @@ class Band:
         """The middle of the frequency range, in Hz."""
         return (self.low + self.high) / 2
 
+    @property
+    def ranges(self) -> Floats:
+        """A row with the least and the greatest value of each field of a `Template`."""
+        return np.array([(self.low, self.high), self.lambda_offsets, self.mu_offsets])
+
+    @property
+    def corners(self) -> Template:
+        """An array of the templates at the corners of the region."""
+        return Template(*np.transpose(list(product(*self.ranges))))
+
+    def with_ranges(self, ranges: Floats) -> "Band":
+        (low, high), *others = ranges.tolist()
+        return Band(self.phase_model, low, high, *map(tuple, others))
+
+    def about(self, tau: float) -> "Band":
+        """The least region that holds `Template.about` of every template in this one."""
+        points = self.corners.about(tau).point
+        return self.with_ranges(np.c_[points.min(axis=1), points.max(axis=1)])
+
+    def drift(self, tau: float) -> float:
+        """The greatest relative change of a template's frequency within ``tau`` of the reference time."""
+        return 2 * tau * max(map(abs, self.lambda_offsets)) + 3 * tau**2 * max(map(abs, self.mu_offsets))
+
     def doppler_factors(self, gps: Floats, detector: str) -> tuple[Floats, Floats]:
         """At each time, the least and the greatest ratio of the received frequency to f."""
         tau, rate = self.phase_model.tau(gps, detector), self.phase_model.rate(gps, detector)

@@ -13,12 +13,11 @@ import numpy as np
 import scipy.fft
 from toolz import groupby
 
-from nbdask.arrays import Complexes, Floats, Integers
+from nbdask.arrays import Complexes, Floats, Integers, phasor
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.heterodyne import FixedFrequency, Heterodyne
 from nbdask.io.sources.series import Series, run_segments, run_times
 from nbdask.io.sources.source import Coverage
-from nbdask.phasor import phasor
 
 #: A channel is from one to two times this wide, Hz.
 _CHANNEL_WIDTH = 1 / 128

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from nbdask.arrays import Complexes, Floats
+from nbdask.arrays import Complexes, Floats, phasor
 from nbdask.io import intervals
 from nbdask.io.sources.channels import to_samples
 from nbdask.io.sources.heterodyne import FixedFrequency
@@ -16,7 +16,6 @@ from nbdask.io.sources.series import Series
 from nbdask.io.wideband.gating import gate, seconds_to
 from nbdask.io.wideband.splitting import Channel, Split
 from nbdask.io.wideband.strain import TimeGrid
-from nbdask.phasor import phasor
 
 #: The hops in a piece (about an hour), and the hops of padding at each end when it is transformed.
 PIECE_HOPS, PADDING_HOPS = 140, 2

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from toolz import groupby
 
-from nbdask.arrays import Complexes, Flags, Floats
+from nbdask.arrays import Complexes, Flags, Floats, phasor
 from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.bands.store import open_or_write
@@ -27,7 +27,6 @@ from nbdask.io.sources.series import Series
 from nbdask.io.sources.source import Coverage, Source
 from nbdask.io.wideband.catalogue import Catalogue
 from nbdask.io.wideband.windows import FLOOR, NAMED, Window
-from nbdask.phasor import phasor
 
 #: A signal that is n bins from the last one loses up to about 1/(π²n) of its amplitude: 1% at this many.
 FEWEST_SPARE = 8

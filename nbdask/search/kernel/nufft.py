@@ -19,8 +19,7 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial import chebyshev
 
-from nbdask.arrays import Complexes, Floats, pieces
-from nbdask.phasor import phasor
+from nbdask.arrays import Complexes, Floats, phasor, pieces
 from nbdask.search.kernel.fft import emit_phasor
 from nbdask.search.kernel.native import run_native
 from nbdask.search.kernel.simd import DOUBLE, FLOAT, INT64, Array, Code, ComplexArray, Value

@@ -24,8 +24,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nbdask.arrays import Complexes, Floats, Integers, aligned_floats
-from nbdask.phasor import phasor
+from nbdask.arrays import Complexes, Floats, Integers, aligned_floats, phasor
 from nbdask.search.kernel.chirps import OCCUPIED, half_width, narrowest_chirps, periodic_square
 from nbdask.search.kernel.fine_program import WINDOW, WORKSPACE
 from nbdask.search.kernel.native import native_lanes

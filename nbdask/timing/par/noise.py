@@ -3,11 +3,10 @@
 import math
 from fractions import Fraction
 
-from nbdask.timing.ifunc import LinearOffsets, SincOffsets
+from nbdask.timing.noise import LinearOffsets, SincOffsets, Wave
 from nbdask.timing.par.entries import DAY, Entries
 from nbdask.timing.par.keys import MAX_TERMS
 from nbdask.timing.spin import TimingNoise
-from nbdask.timing.waves import Wave
 
 #: The fastest change of the WaveX delay, in seconds a second. It is the limit on an orbit's speed too.
 _FASTEST_DELAY = 0.05

@@ -1,1 +1,0 @@
-"""The candidates of a transient search: their windows, vetoes and significance."""

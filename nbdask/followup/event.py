@@ -1,0 +1,91 @@
+"""An event after its vetoes, with the lines or the signal that explain it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from nbdask.arrays import Flags
+from nbdask.followup.imperfect_signal import Envelope
+from nbdask.followup.lines import Line
+from nbdask.followup.records import Check, Estimate
+from nbdask.followup.refinement import sidelobe_reach
+from nbdask.followup.subtraction import without_lines, without_signal
+from nbdask.physics.response import SIDELOBE_REACH
+from nbdask.search.grid import Grid
+from nbdask.search.observation import Observation
+from nbdask.search.parameters import Peaks
+from nbdask.timing.template import Template
+
+#: The fraction of a signal's statistic that its subtraction may leave: among its sidelobes, where a phase
+#: error of 0.1 rad leaves 0.1², and anywhere. ``workflows.measure_signals`` counts the second candidates that
+#: remain.
+LEFT_IN_SIDELOBES, LEFT_ANYWHERE = 1e-2, 1e-5
+#: A signal's main lobe and first sidelobe reach this many times 1/T beyond its sidereal sidelobes.
+MAIN_LOBES = 2.0
+
+
+@dataclass(frozen=True)
+class Tested:
+    """What the vetoes found of an event."""
+
+    #: The value at its grid point.
+    statistic: float
+    checks: tuple[Check, ...] = ()
+    #: The lines that made it fail a veto.
+    lines: tuple[Line, ...] = ()
+    #: The fraction of its statistic that it keeps against the noise at its own frequencies.
+    kept: float = 1.0
+
+    @property
+    def vetoed(self) -> bool:
+        """Whether it failed a test."""
+        return any(each.outcome == "vetoed" for each in self.checks)
+
+    @property
+    def instrumental(self) -> bool:
+        return any(each.instrumental for each in self.checks)
+
+    @property
+    def is_line(self) -> bool:
+        """Whether its lines explain it, without any signal."""
+        return bool(self.lines) and self.instrumental
+
+    def with_checks(self, checks: Iterable[Check]) -> Self:
+        return replace(self, checks=(*self.checks, *checks))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event(Tested):
+    """The methods are those of a signal that lasts through all the data. A signal model may replace them."""
+
+    #: The template of the greatest 2F within the region.
+    template: Template
+    estimate: Estimate
+    #: The signal that fits best, within the region or not, and how its amplitude changes if it is not ideal.
+    signal: Template
+    envelope: Envelope | None = None
+    #: How far, in Hz, the event's power spreads on each side, apart from its sidereal sidelobes.
+    width: float = 0.0
+    #: More keys for the candidate in the result.
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    def subtracted_from(self, observation: Observation) -> Observation:
+        observation = without_lines(observation, self.lines)
+        return observation if self.is_line else self._without_signal(observation)
+
+    def extent(self, grid: Grid) -> tuple[float, float]:
+        """Its frequency in the sub-bands of a slice, and how far its strong sidelobes reach, in Hz."""
+        return self.template.frequency, SIDELOBE_REACH + MAIN_LOBES / grid.span + self.width
+
+    def may_leave(self, grid: Grid, peaks: Peaks) -> Flags:
+        """Which peaks of a slice the imperfect subtraction of its signal may have left."""
+        frequency, reach = self.extent(grid)
+        distance, fraction = np.abs(peaks["frequency"] - frequency), peaks["statistic"] / self.statistic
+        in_sidelobes = (distance < sidelobe_reach(grid.span)) & (fraction < LEFT_IN_SIDELOBES)
+        anywhere = (fraction < LEFT_ANYWHERE) & (not self.instrumental)
+        return ((distance < reach) | in_sidelobes | anywhere) & (not self.is_line)
+
+    def _without_signal(self, observation: Observation) -> Observation:
+        return without_signal(observation, self.signal, self.envelope)

@@ -1,0 +1,264 @@
+"""Candidate selection: the thresholds, the candidates and the loudest event."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from uuid import uuid4
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from nbdask.arrays import Flags, Floats
+from nbdask.errors import InputWarning
+from nbdask.followup.clustering import Followed, FollowUp, follow_up
+from nbdask.followup.event import Event
+from nbdask.followup.records import Candidate, SubBands, Threshold, Verdict
+from nbdask.followup.thresholds import Background, Decision, decide, gaussian_threshold
+from nbdask.followup.vetting import Criteria
+from nbdask.io.line_lists import LineList
+from nbdask.io.sources.band import Band
+from nbdask.search.graph import Scan, each_slice, on_slice
+from nbdask.search.observation import Observation
+from nbdask.search.parameters import Peaks
+from nbdask.search.reductions import as_peaks, loudest_event, sub_band_maxima, threshold
+from nbdask.search.settings import Settings
+from nbdask.search.trials import Trials
+from nbdask.timing.template import Template
+
+#: So many slices are cleared of their outliers before the tail is fitted, which bounds the work in noise that
+#: is far from Gaussian. The others are followed up with the fitted threshold.
+_FIRST_SLICES = 16
+
+
+def select_candidates(
+    model: FollowUp,
+    scans: Sequence[Scan],
+    datasets: Sequence[xr.Dataset],
+    region: Band,
+    settings: Settings,
+    segments: Floats,
+    line_lists: tuple[LineList, ...] = (),
+) -> Verdict:
+    """The verdict, from each scan's finished Dataset. ``segments`` are each detector's GPS times."""
+    parts, observations = zip(*each_slice(scans), strict=True)
+    trials = model.trials([each.grid for each in parts], segments)
+    peaks, gaussian, first = _reduce(model, datasets, trials, settings.p_threshold)
+    criteria = Criteria(region, first.value, first.value, line_lists, settings.calibration)
+
+    slices = [Followed.untouched(each, peaks[each.rows]) for each in parts]
+    thresholds = np.full((len(parts), peaks.shape[1]), first.value)
+    slices = _follow(model, slices, observations, thresholds, criteria, _FIRST_SLICES)
+    strata = model.strata(list(zip(slices, observations, strict=True)), gaussian, first.value)
+    decisions = [decide(each, first, settings.p_threshold) for each in strata]
+    # A peak outside every stratum is neither a candidate nor the loudest event.
+    thresholds[:] = np.inf
+    for each in decisions:
+        thresholds[np.ix_(each.stratum.slices, each.stratum.columns)] = each.threshold.value
+    slices = _follow(model, slices, observations, thresholds, criteria, len(parts))
+
+    def ranked(event: Event, number: int, column: int) -> _Ranked:
+        near = [each for each in decisions if number in each.stratum.slices]
+        own = next(each for each in near if column in each.stratum.columns)
+        # Lines at the event's own frequencies raise its p-value, and the threshold that it has to pass.
+        value, level = event.statistic, own.threshold.value
+        candidate = Candidate(
+            statistic=value,
+            p_value=float(gaussian.distribution[number].sf(value)),
+            p_overall=own.background.p_overall(value * event.kept),
+            above_threshold=bool(value * (1 if event.vetoed else event.kept) > level),
+            template=event.template,
+            estimate=event.estimate,
+            checks=event.checks,
+            sub_bands=max(_lifted(event, slices, thresholds), int(value > level)),
+            details=event.details,
+        )
+        return _Ranked(candidate, own, near)
+
+    vetted = [ranked(event, each.part.number, column) for each in slices for event, column in each.candidates]
+    vetted.sort(key=lambda each: -each.candidate.statistic)
+    contenders = [each for each in vetted if not each.candidate.vetoes]
+    if not any(each.candidate.above_threshold for each in contenders):
+        contenders += [
+            ranked(*each) for each in _loudest_left(model, slices, observations, thresholds, criteria)
+        ]
+    chosen = max(contenders or vetted, key=lambda each: (each.candidate.above_threshold, each.excess))
+
+    loud = {each.candidate.template for each in vetted if each.excess > 1}
+    sub_bands, unexamined = _marked(slices, peaks, thresholds, loud)
+    verdict = Verdict(
+        model.threshold(chosen.decision, chosen.decisions),
+        chosen.decision.histogram(),
+        tuple(each.candidate for each in vetted if each.candidate.above_threshold),
+        chosen.candidate,
+        sub_bands,
+        tuple(sub_bands.ranges(sub_bands.contaminated)),
+        tuple(sub_bands.ranges(unexamined)),
+        line_lists,
+    )
+    _warn_of_doubts(verdict, int(unexamined.sum()))
+    return verdict
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranked:
+    """A candidate, with the decision of its own stratum and those of all the strata of its slice."""
+
+    candidate: Candidate
+    decision: Decision
+    decisions: Sequence[Decision]
+
+    @property
+    def excess(self) -> float:
+        return self.candidate.statistic / self.decision.threshold.value
+
+
+def _reduce(
+    model: FollowUp, datasets: Sequence[xr.Dataset], trials: Trials, p_threshold: float
+) -> tuple[Peaks, Background, Threshold]:
+    """The loudest template of each sub-band and column, and the model's noise with its threshold."""
+    by, kind = [model.columns.name] if model.columns else [], model.labels.distribution
+    name = next(iter(kind.variables))
+    maxima, tables = dask.compute(
+        [sub_band_maxima(each, by) for each in datasets],
+        [each[name].reset_coords("slice_templates") for each in datasets],
+    )
+    noise = xr.concat(tables, "slice", coords="minimal", compat="override")
+    gaussian = Background(kind(noise[name].values), trials, np.ones(noise.sizes["slice"]))
+    levels = dask.compute(
+        threshold(noise, p_threshold, gaussian.effective_trials), threshold(noise, p_threshold)
+    )
+    peaks = np.concatenate([as_peaks(each) for each in maxima])
+    return (
+        peaks.reshape(len(peaks), -1),
+        gaussian,
+        gaussian_threshold(gaussian, p_threshold, *map(float, levels)),
+    )
+
+
+def _follow(
+    model: FollowUp,
+    slices: Sequence[Followed],
+    observations: Sequence[Delayed],
+    thresholds: Floats,
+    criteria: Criteria,
+    most: int,
+) -> list[Followed]:
+    """Follow up the outliers of ``most`` more slices. Each waits for its louder neighbours."""
+    loud = [
+        number
+        for number, each in enumerate(slices)
+        if not each.causes and (each.before["statistic"] > thresholds[number]).any()
+    ]
+    tasks: dict[int, Delayed] = {}
+    for number in sorted(loud, key=lambda number: -slices[number].loudest)[:most]:
+        beside = [each for each in (number - 1, number + 1) if 0 <= each < len(slices)]
+        earlier = [slices[each] for each in beside if slices[each].causes]
+        # Constants are bound to the task, for the reason that `on_slice` gives.
+        work = partial(_follow_slice, earlier, model, slices[number], thresholds[number].copy(), criteria)
+        louder = [tasks[each] for each in beside if each in tasks]
+        tasks[number] = delayed(work)(
+            observations[number], louder, dask_key_name=f"cluster-and-veto-{uuid4().hex}"
+        )
+    done = dict(zip(tasks, dask.compute(*tasks.values()), strict=True))
+    return [done.get(number, each) for number, each in enumerate(slices)]
+
+
+def _follow_slice(
+    earlier: list[Followed],
+    model: FollowUp,
+    start: Followed,
+    thresholds: Floats,
+    criteria: Criteria,
+    observation: Observation,
+    louder: list[Followed],
+) -> Followed:
+    return follow_up(observation, [*louder, *earlier], model, start, thresholds, criteria)
+
+
+def _loudest_left(
+    model: FollowUp,
+    slices: Sequence[Followed],
+    observations: Sequence[Delayed],
+    thresholds: Floats,
+    criteria: Criteria,
+) -> list[tuple[Event, int, int]]:
+    """The event nearest to its threshold that no candidate explains, with its slice and column, if any."""
+    excess = []
+    for each, own in zip(slices, thresholds, strict=True):
+        is_open = np.isfinite(own) & ~(each.leftover | each.unexamined).any(axis=1, keepdims=True)
+        excess.append(np.where(is_open, each.peaks["statistic"] / own, -1))
+    peak = xr.DataArray(np.concatenate(excess), dims=("sub_band", "column"))
+    found = loudest_event(
+        xr.Dataset({"peak": peak}, {name: pd.RangeIndex(size) for name, size in peak.sizes.items()})
+    ).compute()
+    if found["statistic"] < 0:
+        return []
+    row, column = int(found["sub_band"]), int(found["column"])
+    own = next(each for each in slices if row < each.part.rows.stop)
+    work = partial(_describe, model, own.peaks[row - own.part.first_row, column].copy(), own.causes, criteria)
+    return [
+        (on_slice(work, observations[own.part.number], "refine-loudest").compute(), own.part.number, column)
+    ]
+
+
+def _describe(
+    model: FollowUp, peak: Peaks, causes: Sequence[Event], criteria: Criteria, observation: Observation
+) -> Event:
+    for each in causes:
+        observation = each.subtracted_from(observation)
+    return model.describe(observation, peak, criteria)
+
+
+def _lifted(event: Event, slices: Sequence[Followed], thresholds: Floats) -> int:
+    """How many sub-bands the event lifts above the threshold."""
+    count = 0
+    for each in (each for each in slices if each.causes):
+        own = each.made_by(lambda cause: cause.template == event.template)
+        count += int((own & (each.before["statistic"] > thresholds[each.part.number])).any(axis=1).sum())
+    return count
+
+
+def _marked(
+    slices: Sequence[Followed], peaks: Peaks, thresholds: Floats, loud: set[Template]
+) -> tuple[SubBands, Flags]:
+    """The sub-bands, and which of them are unexamined. ``loud`` are the causes above their thresholds."""
+    low, high = (
+        np.concatenate([each.part.edges[ends] for each in slices]) for ends in (np.s_[:-1], np.s_[1:])
+    )
+    contaminated, unexamined, near_outlier = np.zeros((3, len(peaks)), bool)
+
+    def is_vetoed(cause: Event) -> bool:
+        return cause.vetoed and cause.template in loud
+
+    def is_outlier(cause: Event) -> bool:
+        return is_vetoed(cause) and not cause.instrumental
+
+    for each in (each for each in slices if each.causes):
+        rows, own = each.part.rows, thresholds[each.part.number]
+        contaminated[rows] = each.made_by(is_vetoed).any(axis=1)
+        unexamined[rows] = (each.unexamined & (each.peaks["statistic"] > own)).any(axis=1)
+        near_outlier[rows] |= (each.made_by(is_outlier) & (each.before["statistic"] > own)).any(axis=1)
+        for frequency, reach in (cause.extent(each.part.grid) for cause in each.causes if is_outlier(cause)):
+            near_outlier |= (high > frequency - reach) & (low < frequency + reach)
+    return SubBands(low, high, peaks, contaminated | unexamined, near_outlier), unexamined
+
+
+def _warn_of_doubts(verdict: Verdict, unexamined: int) -> None:
+    """Warn of candidates that peak outside the region, and of this many ``unexamined`` sub-bands."""
+    for each in verdict.candidates:
+        for check in each.checks:
+            if check.name == "region":
+                message = f"the candidate at {each.estimate.frequency:.6f} Hz: {check.summary}"
+                warnings.warn(message, InputWarning, stacklevel=2)
+    if verdict.unexamined:
+        warnings.warn(
+            f"{unexamined} sub-bands from {verdict.unexamined[0][0]:.6f} to "
+            f"{verdict.unexamined[-1][1]:.6f} Hz hold too many peaks to examine, and the verdict says "
+            "nothing of them. See unexamined_ranges: search those alone, or --exclude the disturbed times.",
+            InputWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""The vetoes that signal models share."""

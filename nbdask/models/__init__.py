@@ -1,0 +1,1 @@
+"""The signal models. Each has a folder, and a line in `table.MODELS`."""

@@ -1,0 +1,198 @@
+"""The fine grid of the sum, the coarse grid of the segments, and their chunks.
+
+The sum loses power in four roundings: to the fine frequency, to the fine λ, to the coarse spin-down of a
+segment, and to a whole shift of its frequency. Each loses at most ``--mismatch``, and on average a third of
+that. The two in frequency lose no more than they do at the default mismatch.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nbdask.arrays import Floats, Integers
+from nbdask.io.sources.band import Band
+from nbdask.models.semicoherent.segments import Segments
+from nbdask.search.grid import Axis, Grid, covering_grid, make_grids
+from nbdask.search.kernel.fine_program import WINDOW
+from nbdask.search.kernel.native import native_lanes
+from nbdask.search.kernel.segment_program import SUM_BLOCK
+from nbdask.search.kernel.segment_scan import row_sweep
+from nbdask.search.layout import (
+    CHUNKS,
+    GRID_BYTES,
+    MOST_CHUNK_BYTES,
+    PEAK_BYTES,
+    SLICE_BINS,
+    SLICE_HZ,
+    Layout,
+    lay_out,
+)
+from nbdask.search.parameters import FREQUENCY, LAMBDA
+from nbdask.search.settings import Settings
+
+#: The frequency step is 1/(4T) at this mismatch or more: an error of half a step loses π²/(3·8²) = 0.051.
+_FREQUENCY_MISMATCH = 0.05
+#: The kernel's shifts and rows are linear in λ, and constant over many frequencies. Each such approximation
+#: may be wrong by this fraction of a step at the very most. That adds under 1% to the mean loss of a step.
+_APPROXIMATION = 0.1
+#: The largest sweep of a row's chirp, in bins. A larger one needs wider margins than a new resampling costs.
+_GROUP_SWEEP = 400.0
+#: A tile has about this many frequencies in all its segments together, which takes 100 MB in the kernel.
+_TILE_VALUES, _LEAST_TILE = 1.6e6, 2048
+#: A signal's peak is this many frequencies wide, so a narrower sub-band would have no maximum of its own.
+_LEAST_SUB_BAND = 8
+#: A chunk's rows serve more templates than a coherent chunk's resampling does, so it is twice as large.
+_CHUNK_BYTES = 60e6
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The rule by which each template of a grid uses the coarse grid of the segments.
+
+    The data are resampled once for each *group* of λ values. The row that a λ uses is the same for a whole
+    *tile* of frequencies. Both are counted from the start of the whole grid, so that a part of the grid has
+    the same values as the whole.
+    """
+
+    #: The whole grid's axes.
+    frequency: Axis
+    lambdas: Axis
+    #: The step of the coarse grid, Hz/s.
+    spindown_step: float
+    tile: int
+    group: int
+
+    def group_lambda(self, indices: Integers) -> Floats:
+        """The δλ at which the data are resampled for each of these indices of the λ axis."""
+        return _middles(self.lambdas, indices, self.group)
+
+    def rows(self, frequency_indices: Integers, lambda_indices: Integers) -> Integers:
+        """The coarse spin-down of these templates, in steps from that of their group."""
+        offsets = self.lambdas.origin + self.lambdas.step * lambda_indices - self.group_lambda(lambda_indices)
+        frequencies = _middles(self.frequency, frequency_indices, self.tile)
+        return np.rint(2 * frequencies * offsets / self.spindown_step).astype(int)
+
+    def patches(self, grid: Grid) -> Iterator[Grid]:
+        """The parts of a grid that each lie within one tile and one group."""
+        for frequency in _cut(grid.frequency, self.frequency, self.tile):
+            for lambdas in _cut(grid[LAMBDA], self.lambdas, self.group):
+                yield grid.with_axes({FREQUENCY: frequency, LAMBDA: lambdas})
+
+
+def tiling_of(part: Grid, tilings: Sequence[Tiling]) -> Tiling:
+    """The tiling of the grid that this is a part of."""
+    return next(each for each in tilings if part.frequency.indices.start in each.frequency.indices)
+
+
+def _middles(axis: Axis, indices: Integers, size: int) -> Floats:
+    whole = axis.indices
+    starts = indices - (indices - whole.start) % size
+    return axis.origin + axis.step * (starts + np.minimum(starts + size, whole.stop) - 1) / 2
+
+
+def _cut(axis: Axis, whole: Axis, size: int) -> Iterator[Axis]:
+    for start in range(-((axis.indices.start - whole.indices.start) % size), len(axis), size):
+        yield axis[max(start, 0) : start + size]
+
+
+def metric(band: Band, segments: Segments) -> tuple[float, float, float]:
+    """The fraction of its power that the sum loses to a unit error in f, in ḟ and in f̈, to second order.
+
+    A segment of length T loses π²·(Δf²·T²/3 + Δḟ²·T⁴/180 + Δf̈²·T⁶/4032), where the errors are those at its
+    middle. The sum loses the mean of that, with each segment weighted by its length.
+    """
+    lengths, times = segments.lengths, segments.middles - band.phase_model.reference_gps
+
+    def loss(frequency: Floats | float, spindown: Floats | float, second_spindown: float) -> float:
+        terms = (frequency * lengths) ** 2 / 3 + (spindown * lengths**2) ** 2 / 180
+        return math.pi**2 * float(
+            np.average(terms + (second_spindown * lengths**3) ** 2 / 4032, weights=lengths)
+        )
+
+    # The frequency axis takes up the part of an error in frequency that all segments share.
+    linear, square = (each - np.average(each, weights=lengths**3) for each in (times, times**2 / 2))
+    return loss(1, 0, 0), loss(linear, 1, 0), loss(square, times, 1)
+
+
+def steps(band: Band, segments: Segments, mismatch: float) -> list[float]:
+    """The fine steps in f, ḟ and f̈."""
+    # The kernel allows a segment to be 2% longer in resampled time. Half of that is kept for other causes.
+    longest = segments.longest * max(1, (1 + _drift(band, segments)) / 1.01)
+    frequency = math.sqrt(min(mismatch / _FREQUENCY_MISMATCH, 1)) / (4 * longest)
+    return [frequency, *(2 * math.sqrt(mismatch / each) for each in metric(band, segments)[1:])]
+
+
+def coarse_step(segments: Segments, mismatch: float) -> float:
+    """The step in ḟ of the segments' own grid, Hz/s."""
+    return 2 * math.sqrt(180 * mismatch) / math.pi / segments.longest**2
+
+
+def _drift(band: Band, segments: Segments) -> float:
+    """The greatest relative change of a template's frequency from the reference time."""
+    return band.drift((segments.ends[-1] - segments.starts[0]) / 2)
+
+
+def lay_out_segments(
+    band: Band, span: float, segments: Segments, settings: Settings
+) -> tuple[tuple[Layout, ...], tuple[Tiling, ...]]:
+    def fine_grid(part: Band, span: float, mismatch: float) -> Grid:
+        return covering_grid(part, span, *steps(band, segments, mismatch))
+
+    plain = lay_out(make_grids(band, span, replace(settings, grid="fine"), fine_grid), settings)
+    least = sum(each.grid.templates for each in plain) / CHUNKS
+    pairs = [_lay_out(each, segments, coarse_step(segments, settings.mismatch), least) for each in plain]
+    return tuple(each for each, _ in pairs), tuple(each for _, each in pairs)
+
+
+def _lay_out(
+    plain: Layout, segments: Segments, spindown_step: float, least_templates: float
+) -> tuple[Layout, Tiling]:
+    grid = plain.grid
+    frequency, bins, lambdas = grid.frequency, grid.frequency.count, grid[LAMBDA].count
+    sub_band = min(bins, max(plain.sub_band, _LEAST_SUB_BAND))
+    slice_bins = bins / math.ceil(bins / max(1, min(SLICE_HZ, SLICE_BINS / grid.span) / frequency.step))
+    tiles = math.ceil(slice_bins / max(_TILE_VALUES / len(segments), _LEAST_TILE))
+    # A tile halves into chunks of whole sub-bands.
+    parts = 2 ** int(math.log2(max(1, slice_bins / tiles / max(_LEAST_TILE, 4 * sub_band))))
+    tile = math.ceil(slice_bins / tiles / (parts * sub_band)) * parts * sub_band
+    group = math.ceil(lambdas / math.ceil(lambdas / _longest_group(grid, segments, spindown_step, tile)))
+
+    bytes_each = plain.keep_grid * GRID_BYTES + PEAK_BYTES / sub_band
+    room = min(max(_CHUNK_BYTES, least_templates * bytes_each), MOST_CHUNK_BYTES) / bytes_each
+    chunk_bins = tile
+    while chunk_bins * group > room and chunk_bins * parts > tile:
+        chunk_bins //= 2
+    groups = max(1, int(min(room, max(least_templates, 1e8)) / (chunk_bins * group)))
+    chunk_lambdas = min(lambdas, groups * math.ceil(group / math.ceil(chunk_bins * group / room)))
+    dimensions = {**plain.dimensions, LAMBDA: chunk_lambdas}
+    layout = Layout(grid, plain.keep_grid, sub_band, tiles * tile, chunk_bins, dimensions)
+    return layout, Tiling(frequency, grid[LAMBDA], spindown_step, tile, group)
+
+
+def _longest_group(grid: Grid, segments: Segments, spindown_step: float, tile: int) -> int:
+    """How many λ values may share one resampling."""
+    frequency, lever = grid.frequency, grid.span
+    per_row = spindown_step / (2 * frequency.last)
+    # A row's spin-down is that of the tile's middle, and ignores the resampling's own change of rate.
+    relative_error = tile * frequency.step / (2 * frequency.first) + 3 * _drift(grid.band, segments)
+    farthest = min(
+        per_row * _APPROXIMATION / relative_error,
+        per_row * _GROUP_SWEEP / row_sweep(frequency.step, spindown_step),
+        # A shift is that of the middle of a block.
+        _APPROXIMATION / (SUM_BLOCK / 2 * lever),
+        # The shifts of a group must not make the rows much longer than the tile.
+        max(tile, _LEAST_TILE) / 4 * frequency.step / (frequency.last * lever),
+    )
+    return 1 + int(2 * farthest / grid[LAMBDA].step)
+
+
+def patch_shape(layout: Layout, tiling: Tiling) -> tuple[int, int, float]:
+    """The λ values and the rows of one call of the kernel, and the frequencies in each row."""
+    grid = layout.grid
+    lambdas, pairs = min(tiling.group, layout.dimensions[LAMBDA]), native_lanes() // 2
+    spindowns = 2 * grid.frequency.last * grid[LAMBDA].step * (lambdas - 1)
+    rows = math.ceil((1 + spindowns / tiling.spindown_step) / pairs) * pairs
+    shifts = spindowns * grid.span / 2 / grid.frequency.step
+    return lambdas, rows, min(layout.chunk_bins, grid.frequency.count) + shifts + 2 * WINDOW

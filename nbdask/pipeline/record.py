@@ -1,0 +1,105 @@
+"""The records that make up ``result.json``. They become JSON only when a result is written."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from nbdask.followup.records import Verdict
+from nbdask.inference.depth import BandNoise
+from nbdask.inference.limits.star import star_of
+from nbdask.inference.limits.upper_limit import UpperLimit
+from nbdask.inference.targeted import Targeted, par_signal
+from nbdask.problem import Problem
+from nbdask.search.layout import GridSummary
+from nbdask.version import __version__
+
+FORMAT, FORMAT_VERSION = "nbdask result", 1
+
+
+@dataclass(frozen=True)
+class Chunks:
+    total: int
+    #: The number of chunks that an earlier run had finished.
+    reused: int
+
+
+@dataclass(frozen=True)
+class SegmentRow:
+    """One of the segments between glitches, in the result of a search that was split at them."""
+
+    folder: str
+    start_gps: float
+    end_gps: float
+    reference_gps: float
+    templates: int
+    threshold: float
+    detected: bool
+    verdict: str
+    statistic: float
+    p_overall: float
+    upper_limit_h0: float | None
+
+
+@dataclass(frozen=True)
+class CombinedRow:
+    """The sum over all the segments between glitches, with the signal's phase free at each glitch."""
+
+    folder: str
+    reference_gps: float
+    templates: int
+    threshold: float
+    verdict: str
+    #: Of its loudest event.
+    statistic: float
+    p_overall: float
+    frequency: float
+    upper_limit: dict[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class SearchRecord:
+    """Everything that ``result.json`` says about a search."""
+
+    problem: Problem
+    verdict: Verdict
+    upper_limit: UpperLimit | None
+    grid: GridSummary
+    chunks: Chunks
+    quick: bool
+    warnings: tuple[str, ...]
+    #: For a search that was split at glitches: its segments, and the GPS start and end of the skipped ones.
+    segments: tuple[SegmentRow, ...] = ()
+    skipped_segments: tuple[tuple[float, float], ...] = ()
+    targeted: Targeted | None = field(default=None, kw_only=True)
+    noise: BandNoise | None = field(default=None, kw_only=True)
+    combined: CombinedRow | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        star = star_of(self.problem.band, self.problem.settings.distance)
+        content = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "nbdask_version": __version__,
+            **self.problem.model.summary(),
+            **self.verdict.to_json(),
+            "warnings": self.warnings,
+            "upper_limit": self.upper_limit and self.upper_limit.to_json(),
+            "targeted": self.targeted and self.targeted.to_json(),
+            "noise": self.noise and self.noise.to_json(),
+            "star": star and asdict(star),
+            "par_signal": par_signal(
+                self.problem.band.phase_model.pulsar, self.problem.settings.harmonic, self.grid.reference_gps
+            ),
+            **asdict(self.grid),
+            "chunks": asdict(self.chunks),
+            "pulsar": self.problem.band.phase_model.pulsar.summary(),
+            "data": self.problem.data.summary(),
+            "settings": self.problem.settings.to_json(),
+            "quick": self.quick,
+        }
+        if self.segments:
+            content["stretches"] = list(map(asdict, self.segments))
+            content["skipped_stretches"] = self.skipped_segments
+            content["combined"] = self.combined and asdict(self.combined)
+        # The round trip through text makes a new result equal to one that is read from its file.
+        return dict(json.loads(json.dumps(content, allow_nan=False)))

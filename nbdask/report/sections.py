@@ -1,0 +1,118 @@
+"""What a signal model says in the summary and the report of a result, and in the summary of a plan."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import xarray as xr
+
+from nbdask.content import Content
+from nbdask.report.pooling import grid_map
+from nbdask.report.text import with_error
+from nbdask.store.evidence import Evidence
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Json: TypeAlias = Mapping[str, Any]
+
+
+class Sections(Content):
+    """A result or a plan. A signal model subclasses it. The defaults suit a signal that is always on."""
+
+    #: The word for its signals in the heading of the report, and what a campaign adds to a folder's name.
+    kind, folder_suffix = "continuous", ""
+    #: Whether its limit may be drawn beside those of continuous signals, and a coherent search's forecast.
+    has_continuous_limit, has_coherent_limit = True, False
+    #: The keys that it adds to ``candidates.csv``, and to the report's parameters with their symbol and unit.
+    columns: tuple[str, ...] = ()
+    parameters: Mapping[str, tuple[str, str]] = MappingProxyType({})
+    #: The checks that veto nothing, but say why the parameters may be wrong.
+    cautions: tuple[str, ...] = ("region", "sidelobe", "fluctuation")
+    #: The names of all its `figures`. Those of an event have a description and a caption for the page.
+    figure_names: tuple[str, ...] = ()
+    captions: Mapping[str, tuple[str, str]] = MappingProxyType({})
+
+    @property
+    def statistic(self) -> str:
+        return str(self["settings"]["statistic"])
+
+    def page(self) -> str:
+        """The template of ``report.html``. It may replace the blocks of ``page.html``."""
+        return '{% extends "page.html" %}'
+
+    def figures(self, evidence: Evidence) -> Iterator[tuple[str, "Figure"]]:
+        """The name and the figure of each plot of its own."""
+        return iter(())
+
+    def stored_evidence(self, datasets: Sequence[xr.Dataset]) -> Evidence:
+        """The evidence of a ``--quick`` search, from its Datasets alone."""
+        return Evidence(grid_map(datasets).compute())
+
+    def size_rows(self, event: Json) -> dict[str, str]:
+        """The rows that describe the templates. ``event`` is the headline's, and empty in a plan."""
+        counts = f"{self['frequency_bins']:,} f × {self['lambda_bins']:,} λ"
+        counts += f" × {self['mu_bins']:,} μ" * (self["mu_bins"] > 1)
+        counts += f" at most, in {self['grids']} grids" * (self["grids"] > 1)
+        return {"templates": f"{self['templates']:,} ({counts})"}
+
+    def event_clause(self, event: Json) -> str:
+        """What follows an event's frequency and SNR in the headline."""
+        return ""
+
+    def event_rows(self, event: Json) -> dict[str, str]:
+        """The rows that follow the frequency of the headline's event."""
+        return {}
+
+    def signal_rows(self, event: Json) -> dict[str, str]:
+        """The rows that follow the amplitude of a signal or an outlier."""
+        return {}
+
+    def refined_text(self, event: Json) -> str:
+        """How loud the event is between the grid's points."""
+        return f"2F reaches {event['twoF']:.1f}"
+
+    def outlier_clause(self, event: Json) -> str:
+        """What explains an outlier, after the tests that it failed."""
+        return ""
+
+    def follow_up(self, event: Json, failed: Mapping[str, Json]) -> tuple[list[str], str]:
+        """Options for an outlier's next search, and further advice. ``failed`` has the tests' numbers."""
+        return [], ""
+
+    def limit_clause(self, limit: Json) -> str:
+        """What follows ``h0 < …`` in the headline."""
+        return ""
+
+    def limit_rows(self, limit: Json) -> dict[str, str]:
+        found = {
+            "upper limit": f"h0 < {with_error(limit, 'h0')}, H0 < {with_error(limit, 'H0')}",
+            "sub-bands": f"median h0 < {limit['median_sub_band_h0']:.2e}",
+        }
+        if limit.get("depth"):
+            found["upper limit"] += f", depth {limit['depth']:.0f} /√Hz"
+        if limit["distance_kpc"] is not None:
+            found["the star"] = (
+                "ε < {ellipticity:.2e}, Q22 < {Q22:.2e} kg m² at {distance_kpc:.3g} kpc".format(**limit)
+            )
+        if limit["spindown_ratio"] is not None:
+            found["spin-down"] = (
+                "h0 < {spindown_ratio:.3g} × the spin-down limit of {spindown_limit:.2e}".format(**limit)
+            )
+            if intrinsic := limit.get("intrinsic_spindown_limit"):
+                found["spin-down"] += f" (intrinsic: {intrinsic:.2e})"
+        return found
+
+    def sensitivity_rows(self, h_min: Json) -> dict[str, str]:
+        found = "h0 = {h0:.2e} or H0 = {H0:.2e}, detected {confidence:.0%} of the time"
+        if h_min["spindown_limit"]:
+            limit = "h0 = {spindown_limit:.2e} from the spin-down; h_min is {spindown_ratio:.3g} times that"
+        elif self["pulsar"]["distance_kpc"] is None and self["settings"]["distance"] is None:
+            limit = "the spin-down limit needs a distance: give --distance KPC"
+        else:
+            limit = "the spin-down limit is for a star that slows down, at twice its rotation frequency"
+        return {"h_min": found.format(**h_min), "limit": limit.format(**h_min)}
+
+    def plan_lines(self) -> list[str]:
+        """The lines that follow the rows of a plan."""
+        return []

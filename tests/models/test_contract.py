@@ -1,0 +1,167 @@
+"""What every signal model must do. The toy model is defined outside the package."""
+
+import csv
+import json
+import shutil
+from dataclasses import replace
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import nbdask
+from nbdask.cli.main import main
+from nbdask.followup import selection
+from nbdask.models import table
+from nbdask.search.settings import flag
+from tests.models.toy import Ramp
+from tests.pinned.searches import SCENE, noise, with_signal
+from workflows.scenes import DAY, ECLIPTIC_POLE, START
+
+OPTIONS = {
+    "continuous": {},
+    "semicoherent": {"coherence_time": "1d"},
+    "transient": {"transient": "rect", "onset": [START + DAY, START + 2 * DAY], "duration": ["12h", "4d"]},
+    "ramp": {"ramps": 3},
+}
+REGION = {"frequency": [59.998, 60.002], "spindown": [-2e-11, 2e-11], "second_spindown": [-2e-16, 2e-16]}
+OFFSET = 3e-4
+
+
+@pytest.fixture(scope="module", params=[*table.MODELS, Ramp], ids=lambda each: each.name)
+def model(request):
+    table.MODELS.append(Ramp)
+    yield request.param
+    table.MODELS.remove(Ramp)
+
+
+def search(model, data, scene=SCENE, **more):
+    return nbdask.Search(data, scene.pulsar, **REGION, **OPTIONS[model.name], **more)
+
+
+@pytest.fixture(scope="module")
+def folder(model, tmp_path_factory):
+    """The results of a whole search of noise."""
+    search(model, noise()).run(out := tmp_path_factory.mktemp(model.name))
+    return out
+
+
+@pytest.fixture(scope="module")
+def quiet(folder):
+    return nbdask.open_result(folder)
+
+
+def never(*_, **__):
+    raise AssertionError("something lazy was computed")
+
+
+def test_the_dataset_and_its_reductions_are_lazy_and_labelled(model):
+    with dask.config.set(scheduler=never):
+        dataset = search(model, noise()).dataset()
+        lazy = nbdask.sub_band_maxima(dataset), nbdask.loudest_event(dataset), nbdask.threshold(dataset)
+    assert all(map(dask.is_dask_collection, lazy))
+    assert all(each in dataset.coords for each in dataset["peak"].dims)
+    assert all("long_name" in each.attrs for each in dataset.variables.values())
+    assert dataset["slice_templates"].sum() == dataset.attrs["templates"]
+
+
+def test_the_reductions_of_the_dataset_are_the_numbers_of_the_result(model, quiet):
+    dataset = search(model, noise()).dataset().compute()
+    maxima, loudest = nbdask.sub_band_maxima(dataset).compute(), nbdask.loudest_event(dataset).compute()
+    np.testing.assert_array_equal(maxima["statistic"], dataset["peak"].max(dataset["peak"].dims[1:]))
+    for name in ("statistic", "frequency"):
+        np.testing.assert_array_equal(maxima[name], quiet.sub_bands()[name])
+    place = dataset.isel(dataset["peak"].argmax(...))
+    for name in set(loudest.data_vars) - {"statistic"}:
+        assert loudest[name] == place.get(f"peak_{name.rstrip('_')}", place.get(name))
+    assert float(loudest["statistic"]) == quiet["loudest"]["statistic"]
+    assert float(nbdask.threshold(dataset)) == pytest.approx(quiet["thresholds"]["paper"], rel=1e-12)
+
+
+def test_the_verdict_takes_its_threshold_from_the_public_reduction(model, quiet, monkeypatch):
+    monkeypatch.setattr(selection, "threshold", lambda *given: 2 * nbdask.threshold(*given))
+    doubled = search(model, noise()).run(quick=True)
+    assert doubled["threshold"] == pytest.approx(2 * quiet["thresholds"]["gaussian"])
+
+
+def test_the_store_holds_the_lazy_dataset(model, quiet):
+    stored, lazy = quiet.dataset(), search(model, noise()).dataset()
+    xr.testing.assert_equal(stored, lazy)
+    assert lazy.attrs.items() <= stored.attrs.items()
+
+
+def test_a_search_resumes_and_repairs_its_store(model, folder, quiet, tmp_path):
+    shutil.copytree(folder, out := tmp_path / "copy")
+    next(each for each in (out / "search.zarr/peak/c").rglob("*") if each.is_file()).unlink()
+    again = search(model, noise()).run(out, quick=True)
+    assert again["chunks"] == {"total": quiet["chunks"]["total"], "reused": quiet["chunks"]["total"] - 1}
+    assert again["loudest"] == quiet["loudest"]
+    # Its report is drawn from the store alone.
+    assert "map" in " ".join(again.plots())
+
+
+def test_noise_is_no_signal_and_gets_a_limit_near_the_planned_one(model, quiet):
+    plan = nbdask.plan(SCENE.pulsar, noise(), **REGION, **OPTIONS[model.name])
+    assert (quiet["verdict"], quiet["signal_model"], plan["signal_model"]) == ("no_signal", *[model.name] * 2)
+    assert (plan["templates"], plan["chunks"]["total"]) == (quiet["templates"], quiet["chunks"]["total"])
+    assert plan["threshold"] == pytest.approx(quiet["thresholds"]["gaussian"], rel=0.1)
+    # The loudest event of noise is a little below the threshold.
+    assert 0.75 < quiet["upper_limit"]["h0"] / plan["sensitivity"]["h0"] < 1.1
+    assert plan["cost"]["seconds"] > 0
+    assert f"{plan['templates']:,}" in repr(plan)
+
+
+def test_a_signal_is_detected_by_the_models_own_vetoes(model):
+    result = search(model, with_signal(model.name, noise(), 30, OFFSET)).run()
+    (candidate,) = result["candidates"]
+    assert (result["verdict"], result["upper_limit"]) == ("detection", None)
+    assert candidate["frequency"] == pytest.approx(SCENE.frequency + OFFSET, abs=2e-5)
+    assert [each["name"] for each in candidate["checks"]][: len(model.vetoes)] == [
+        each.name for each in model.vetoes
+    ]
+
+
+def test_a_signal_in_detectors_that_disagree_is_an_outlier_that_the_limit_leaves_out(model):
+    data = with_signal(
+        model.name, noise(), 40, OFFSET, gain=lambda series: -1 if series.detector == "L1" else 1
+    )
+    result = search(model, data).run()
+    assert result["verdict"] == "outlier"
+    assert any(
+        low < SCENE.frequency + OFFSET < high for low, high in result["upper_limit"]["excluded_ranges"]
+    )
+
+
+def test_a_line_is_vetoed(model):
+    scene = replace(SCENE, position=ECLIPTIC_POLE)
+    result = search(model, scene.with_line(noise(scene), 80, 5e-4), scene).run(quick=True)
+    assert (result["verdict"], {each["status"] for each in result["candidates"]}) == ("no_signal", {"vetoed"})
+
+
+def test_the_report_shows_every_figure_and_the_models_own_columns(model, folder, quiet):
+    page, own = (folder / "report.html").read_text("utf-8"), table.sections_of(quiet)
+    assert all(
+        f"plots/{name}.pdf" in page and (folder / f"plots/{name}.pdf").exists() for name in quiet.plots()
+    )
+    assert f"threshold on {own.statistic}<" in page
+    assert all(f"  {name} " in repr(quiet) for name in own.event_rows(quiet["loudest"]))
+    with (folder / "candidates.csv").open(encoding="utf-8") as file:
+        assert set(own.columns) & quiet["loudest"].keys() <= set(next(csv.reader(file)))
+
+
+def test_its_options_work_on_the_command_line_and_in_a_campaign(model, quiet, tmp_path, capsys):
+    noise().save(data := tmp_path / "data.zarr")
+    source = dict(zip(("ra", "dec"), np.degrees(SCENE.position).tolist(), strict=True))
+    options = {"data": str(data), **source, **REGION, **OPTIONS[model.name]}
+    words = [
+        each for name, value in options.items() for each in (flag(name), *map(str, np.atleast_1d(value)))
+    ]
+    assert main(["plan", *words, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["templates"] == quiet["templates"]
+
+    lines = ["[[pulsar]]", *(f"{name} = {json.dumps(value)}" for name, value in options.items())]
+    (tmp_path / "campaign.toml").write_text("\n".join(lines), "utf-8")
+    (row,) = nbdask.run_campaign(tmp_path / "campaign.toml", out=tmp_path / "out", scheduler="threads").rows
+    assert (row.status, row.signal_model) == ("no signal", model.name)
+    assert row.h0_limit == pytest.approx(quiet["upper_limit"]["h0"], rel=0.01, abs=0)
