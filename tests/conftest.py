@@ -5,6 +5,7 @@ import socket
 from pathlib import Path
 
 import dask
+import distributed
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -79,3 +80,11 @@ def browser_page():
         )
         yield browser.new_page()
         browser.close()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _no_client_is_left_open():
+    """Such a client would become the scheduler of the later tests."""
+    yield
+    with pytest.raises(ValueError, match="No clients found"):
+        distributed.default_client()

@@ -176,6 +176,8 @@ def _join(
 ) -> Iterator[Scheduler]:
     timeout = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _CONNECT_SECONDS)
     try:
+        # A client that fails to connect would stay Dask's default, so the first one is only a trial.
+        Client(address, timeout=timeout, security=security, set_as_default=False).close()
         client = Client(address, timeout=timeout, security=security)
     except (OSError, TypeError, RuntimeError) as error:
         reason = str(error).partition("\n")[0].rstrip(".") or "no answer"
