@@ -104,25 +104,6 @@ SUBMIT_REQUIREMENT_Tag_REASON = "A job needs an accounting_group."
 CONF
 }
 
-# Make these folders readable. One that lies in a private folder, such as /root, is mounted in an empty copy
-# of that, so nothing else in it is shown.
-reveal() {
-    local folder above number=0
-    for folder; do
-        mkdir -p "$pool/mounts/$((++number))"
-        mount --bind "$folder" "$pool/mounts/$number"
-    done
-    number=0
-    for folder; do
-        number=$((number + 1)) above=$folder
-        while above=$(dirname "$above") && [[ $above != / ]]; do
-            [[ ! -d $above || $(stat --format=%A "$above") == *[xt] ]] || mount -t tmpfs -o mode=755 none "$above"
-        done
-        mkdir -p "$folder"
-        mount --bind "$pool/mounts/$number" "$folder"
-    done
-}
-
 run() {
     pool=$(mktemp -d /tmp/htcondor.XXXXXX)
     trap 'rm -rf --one-file-system "$pool"' EXIT
@@ -148,7 +129,8 @@ inside() {
     printf '127.0.0.1 %s\n' shared.test bare.test "$(hostname)" localhost >"$pool/hosts"
     for file in passwd group hosts; do mount --bind "$pool/$file" "/etc/$file"; done
     mapfile -t folders < <(python3 -c 'import sys; print(sys.base_prefix, sys.prefix, sep="\n")')
-    reveal "$programs" "$PWD" "${folders[@]}"
+    source "$(dirname "$0")/reveal.sh"
+    reveal "$pool" "$programs" "$PWD" "${folders[@]}"
     cd "$PWD"
 
     configure shared.test "COLLECTOR NEGOTIATOR SCHEDD STARTD" True

@@ -69,6 +69,13 @@ def _size(value: Any) -> int:
     return size
 
 
+def _size_or_false(value: Any) -> int:
+    try:
+        return 0 if value is False else _size(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or false to ask for none") from error
+
+
 def _duration(value: Any) -> float:
     wanted = 'a time of at least a second, with its unit, such as "90 minutes", "4h" or "1-12:00:00"'
     text = str(value).lower() if isinstance(value, str | datetime.time) else ""
@@ -109,9 +116,14 @@ def _submit_commands(value: Any) -> dict[str, str]:
     return commands
 
 
-def _key(systems: list[str], read: Callable[[Any], Any], default: Any = None) -> Any:
-    """Declare a key: the systems that have it, the function that checks and converts it, and its default."""
-    return field(default_factory=lambda: copy(default), metadata=dict.fromkeys(systems, read))
+def _key(
+    systems: list[str], read: Callable[[Any], Any], default: Any = None, **own: Callable[[Any], Any]
+) -> Any:
+    """Declare a key: the systems that have it, the function that checks and converts it, and its default.
+
+    A keyword gives one system a function of its own.
+    """
+    return field(default_factory=lambda: copy(default), metadata=dict.fromkeys(systems, read) | own)
 
 
 @dataclass(frozen=True)
@@ -124,7 +136,7 @@ class ClusterFile:
     path: str
     system: str
     cores: int = _key(_ALL, _integer(1, 1024), 1)
-    memory: int = _key(_ALL, _size, 4_000_000_000)
+    memory: int = _key(_ALL, _size, 4_000_000_000, slurm=_size_or_false)
     jobs: int = _key(_ALL, _integer(1, 100_000), 10)
     wait: float = _key(_ALL, _duration, 12 * 3600.0)
     environment: Mapping[str, str] = _key(_ALL, lambda value: _table(value, r"[A-Za-z_]\w*"), {})

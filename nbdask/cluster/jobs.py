@@ -61,6 +61,8 @@ class Batch(ABC):
     commands: ClassVar[tuple[str, ...]]
     #: A shell expression for the batch system's name for the machine that runs a job.
     machine_expression: ClassVar[str]
+    #: The commands do not see the variables that start with these, which would make them pass over jobs.
+    hidden_variables: ClassVar[tuple[str, ...]] = ()
 
     @property
     def name(self) -> str:
@@ -110,11 +112,15 @@ class Batch(ABC):
 
     def call(self, command: list[str]) -> str:
         """Run a command of the batch system and return its output. Raise `CommandError` if it fails."""
+        variables = {
+            name: text for name, text in os.environ.items() if not name.startswith(self.hidden_variables)
+        }
         try:
             # The command has its own session, so that Ctrl-C cannot interrupt a submission or cancellation.
             done = subprocess.run(
                 command,
                 cwd=self.folder if self.folder.is_dir() else None,
+                env=variables,
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 encoding="utf-8",

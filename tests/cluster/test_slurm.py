@@ -24,16 +24,19 @@ pytestmark = pytest.mark.slurm
 AWKWARD = 'it\'s a "b" $(touch ran) `touch ran` %j \\ ;\n#SBATCH é'
 
 
-def queue():
-    return subprocess.check_output(["squeue", "--noheader", "--format=%T"], text=True).split()
+def queue(*options):
+    command = ["squeue", "--all", "--noheader", "--format=%T", *options]
+    plain = {name: os.environ[name] for name in ("PATH", "SLURM_CONF")}
+    return subprocess.check_output(command, text=True, env=plain).split()
 
 
 @pytest.fixture(autouse=True)
 def slurm():
     settings = Path(os.environ.get("SLURM_CONF", "absent"))
-    if not (settings.is_file() and "ClusterName=local\n" in settings.read_text()):
+    # Root would see the jobs of a hidden partition without asking for them.
+    if not (os.getuid() and settings.is_file() and "ClusterName=local\n" in settings.read_text()):
         missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        missing("no local SLURM: run deploy/slurm-local.sh start FOLDER, and set SLURM_CONF as it says")
+        missing("these tests need an ordinary user and a local SLURM: run them with .ci/run slurm")
     yield
     assert queue() == []
 
@@ -154,6 +157,75 @@ def test_a_computation_does_not_wait_for_ever_when_jobs_are_refused(cluster_file
     file = cluster_file("slurm", 'memory = "9 TB"')
     with pytest.raises(nbdask.InputError, match="sbatch said"), nbdask.open_scheduler(file) as scheduler:
         scheduler.client.submit(abs, -1).result(timeout=60)
+
+
+@pytest.mark.parametrize(
+    ("option", "variables"),
+    [("--clusters=other", {}), ("-M other --partition=hidden", {}), ("--nice", {"SBATCH_CLUSTERS": "other"})],
+)
+def test_jobs_on_another_cluster_are_followed_there_and_local_jobs_are_spared(
+    cluster_file, tmp_path, monkeypatch, option, variables
+):
+    def submit_held(*options):
+        command = ["sbatch", "--parsable", "--hold", "--wrap=true", *options]
+        return int(subprocess.check_output(command, text=True).partition(";")[0])
+
+    own = [submit_held()]
+    while (last := submit_held("--clusters=other")) < own[0]:
+        pass
+    subprocess.check_call(["scancel", "--clusters=other", "--me"])
+    while own[-1] < last + 4:
+        own.append(submit_held())
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    try:
+        file = cluster_file("slurm", f'options = ["{option}"]', 'setup = ["sleep 1"]')
+        with nbdask.open_scheduler(file, workers=1) as scheduler:
+            scheduler.check(None)
+            assert scheduler.client.submit(os.getenv, "SLURM_CLUSTER_NAME").result() == "other"
+            assert int(scheduler.client.submit(os.getenv, "SLURM_JOB_ID").result()) in own
+            assert [each.name for each in tmp_path.rglob("*.log")] == ["worker-0.log"]
+            # The job of a lost worker is cancelled by its number.
+            os.kill(scheduler.client.run(os.getpid).popitem()[1], signal.SIGKILL)
+            wait_until(lambda: any(tmp_path.rglob("worker-1.log")))
+        assert queue("--clusters=other") == []
+        assert queue() == ["PENDING"] * len(own)
+    finally:
+        subprocess.check_call(["scancel", *map(str, own)])
+
+
+@pytest.mark.parametrize(
+    ("line", "variables"),
+    [
+        ('partition = "hidden"', {}),
+        ("", {"SQUEUE_PARTITION": "hidden", "SQUEUE_STATES": "RUNNING", "SCANCEL_STATE": "RUNNING"}),
+        ("", {"USER": "root", "LOGNAME": "root"}),
+    ],
+)
+def test_a_waiting_job_is_seen_and_cancelled_whatever_the_site_or_the_shell_hides(
+    cluster_file, monkeypatch, line, variables
+):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    file = cluster_file("slurm", line, 'options = ["--hold"]', 'wait = "2s"')
+    with pytest.raises(nbdask.InputError, match="1 job pending"), nbdask.open_scheduler(file) as scheduler:
+        scheduler.check(None)
+
+
+@pytest.mark.parametrize(
+    ("line", "asked"),
+    [
+        ('memory = "1 GiB"', "MinMemoryNode=1G"),
+        ("memory = false", "MinMemoryNode=0"),
+        ('options = ["--mem-per-cpu=300M"]', "MinMemoryCPU=300M"),
+        ('options = ["--nice --mem-per-cpu 300M"]', "MinMemoryCPU=300M"),
+    ],
+)
+def test_memory_is_asked_for_by_the_job_by_the_core_or_not_at_all(cluster_file, line, asked):
+    with nbdask.open_scheduler(cluster_file("slurm", line, 'setup = ["sleep 100"]')):
+        wait_until(queue)
+        (job,) = queue("--format=%i")
+        assert asked in subprocess.check_output(["scontrol", "show", "job", job], text=True).split()
 
 
 @pytest.fixture
