@@ -34,12 +34,12 @@ $(BIN)/python:
 
 $(VENV)/base: pyproject.toml | $(BIN)/python
 	@echo "Installing nbdask in $(VENV). This takes a minute or two."
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --prefer-binary --editable .
 	touch $@
 
 $(VENV)/dev: pyproject.toml | $(BIN)/python
 	@echo "Installing nbdask and its test tools in $(VENV). This takes a few minutes."
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --prefer-binary --editable ".[dev]"
 	touch $@
 
 UV_INSTALL = $(BIN)/uv pip install --quiet --native-tls --compile-bytecode
