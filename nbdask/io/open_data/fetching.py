@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ from nbdask.io.formats import gwosc
 from nbdask.io.open_data import cache
 from nbdask.io.open_data.listing import Listing
 from nbdask.io.open_data.selection import FileRecord, PieceRecipe, Portion, Selection
-from nbdask.io.open_data.server import RefusedError, Server, shown
+from nbdask.io.open_data.server import FailedError, RefusedError, Server, shown
 from nbdask.io.options import ReadOptions
 from nbdask.io.wideband.narrowing import PIECE_HOPS, Tuning
 from nbdask.io.wideband.splitting import Channel, Split, split
@@ -124,13 +125,15 @@ def fetch(host: str, find_work: Callable[[], Work], workers: int | None) -> dict
         _prepare(folder, downloads, work)
         has_answered = all(each.listing.is_current for each in downloads)
         cores = threading.Semaphore(max(1, workers or CPU_COUNT))
-        with Server(host, has_answered=has_answered) as server, _progress_bar(len(downloads)) as bar:
+        with (
+            _progress_bar(len(downloads)) as bar,
+            Server(host, has_answered=has_answered, on_data=partial(_show_bytes, bar)) as server,
+        ):
             pieces = _Pieces(work, downloads, cores)
             with contextlib.closing(_Extractor(server, cores).run(downloads)) as finished:  # type: ignore[type-var]
                 pieces.write_ready()
                 for download, fault in finished:
                     pieces.note(download, fault)
-                    bar.set_postfix_str(in_bytes(server.received_bytes), refresh=False)
                     bar.update()
         return pieces.left_out
 
@@ -178,9 +181,16 @@ def _progress_bar(total: int) -> tqdm:
         total=total,
         unit=" files",
         disable=not total,
-        smoothing=0.05,
+        smoothing=0,
         mininterval=interval,
+        miniters=0,
     )
+
+
+def _show_bytes(bar: tqdm, count: int) -> None:
+    """Keep the bar moving while a slow file arrives."""
+    bar.set_postfix_str(in_bytes(count), refresh=False)
+    bar.update(0)
 
 
 class _Extractor:
@@ -219,6 +229,9 @@ class _Extractor:
                     _write_channels(download)
             except RefusedError as error:
                 path.with_suffix(".part").unlink(missing_ok=True)
+                fault = str(error)
+                break
+            except FailedError as error:
                 fault = str(error)
                 break
             except BadFileError as error:

@@ -65,6 +65,7 @@ class _Pages:
 
     def __init__(self, server: Server) -> None:
         self._server, self._page = server, dict[str, Any]()
+        self._entries, self._promised_entries, self._promised_pages = set[str](), 0, 0
         self.urls = set[str]()
         self.status_code = 200
 
@@ -75,7 +76,24 @@ class _Pages:
             self._page["next"] = urljoin(url, following)
             if self._page["next"] in self.urls or len(self.urls) > MAX_FILES:
                 raise ValueError("its pages never end")
+        # If the order shifts between two requests, one entry comes twice and another never.
+        self._entries.update(map(json.dumps, self._page["results"]))
+        self._promised_entries = max(self._promised_entries, self._page.get("results_count", 0))
+        self._promised_pages = max(self._promised_pages, self._page.get("num_pages", 0))
+        if not following:
+            self._check_end(url)
         return self
+
+    def _check_end(self, url: str) -> None:
+        for unit, count, promised in (
+            ("entries", len(self._entries), self._promised_entries),
+            ("pages", len(self.urls), self._promised_pages),
+        ):
+            if count < promised:
+                raise InputError(
+                    f"{shown(url)}: the list is incomplete. It ended after {count:,} of its {promised:,} "
+                    f"{unit}. Run the same command again later."
+                )
 
     def raise_for_status(self) -> None:
         """`Server` has checked the status."""
@@ -115,9 +133,16 @@ def find_run(server: Server, name: str, detector: str | None) -> tuple[str, list
             return {str(run["name"]): sorted(map(str, run["detectors"])) for run in runs}
 
     runs = _ask_or_recall(ask, host_folder(server.host) / "lists" / "runs.json")
-    run = name if name in runs else next((each for each in runs if each.lower() == name.lower()), None)
+    # GWOSC names a run's data sets O2_4KHZ_R1 and O2_16KHZ_R1.
+    names = name.lower(), re.sub(r"_(4|16)khz(_r1)?$", "", name.lower())
+    run = (
+        name if name in runs else next((each for one in names for each in runs if each.lower() == one), None)
+    )
     if run is None:
         raise InputError(f"gwosc:{name}: there is no such run. The runs are {', '.join(runs) or 'none'}.")
+    if "_16khz" in name.lower().removeprefix(run.lower()):
+        message = f"gwosc:{name} is read as gwosc:{run}, with the 16 kHz files only for bands that need them."
+        warnings.warn(message, InputWarning, stacklevel=2)
     if detector is not None and detector not in runs[run]:
         raise InputError(f"gwosc:{run} has no data of {detector}. Its detectors are {', '.join(runs[run])}.")
     if detector is None and (unknown := [each for each in runs[run] if each not in DETECTORS]):
@@ -132,21 +157,22 @@ def list_files(server: Server, run: str, detector: str, rate: int, start: float,
     first = math.floor(start) - FILE_SECONDS if is_gps(start) else None
     last = math.ceil(end) if is_gps(end) else None
 
-    def ask() -> dict[str, Any]:
-        query = {"run": run, "detector": detector, "sample_rate": rate, "host": server.host}
+    def rows_between(since: int | None, until: int | None, most: int = MAX_FILES + 1) -> list[Any]:
         with _pages(server) as pages:
             entries = v2.fetch_run_strain_files(
-                **query, start=first, end=last, session=pages, pagesize=_PAGE_SIZE
+                run, detector, since, until, rate, host=server.host, session=pages, pagesize=_PAGE_SIZE
             )
-            rows = list(islice(_rows(entries, server.host, detector, rate), MAX_FILES + 1))
-            if len(rows) > MAX_FILES:
+            if len(rows := sorted(islice(_rows(entries, server.host, detector, rate), most))) > MAX_FILES:
                 raise ValueError(f"it lists over {MAX_FILES:,} files")
-        earliest = []
+        return rows
+
+    def ask() -> dict[str, Any]:
+        known = rows = rows_between(first, last)
         if rows and first is not None:
-            with _pages(server) as pages:
-                entries = v2.fetch_run_strain_files(**query, session=pages)
-                earliest = list(islice(_rows(entries, server.host, detector, rate), 1))
-        return {"files": sorted(rows), "epoch": min((row[0] for row in rows + earliest), default=0.0)}
+            # No order is promised. If the oldest file does come first, each of these is one request.
+            known = rows + rows_between(None, None, most=1)
+            known += rows_between(None, math.ceil(min(known)[0]))
+        return {"files": rows, "epoch": min((row[0] for row in known), default=0.0)}
 
     path = host_folder(server.host) / "lists" / f"{digest(run, detector, rate, first, last)}.json"
     listed = _ask_or_recall(ask, path)

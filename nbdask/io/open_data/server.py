@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from urllib.parse import urlsplit
 
 import requests
 from gwosc.api import DEFAULT_URL
+from tqdm import tqdm
 
 from nbdask.errors import InputError
 from nbdask.version import __version__
@@ -26,6 +28,11 @@ MAX_RETRY_AFTER = 3600.0
 MAX_FILE_BYTES, MAX_PAGE_BYTES = 4_000_000_000, 50_000_000
 #: Seconds to connect, and seconds of silence after that.
 _TIMEOUTS = (5.0, 60.0)
+#: The user is told when no data have come for this many seconds, and again each time that the wait doubles.
+STALL_SECONDS = 10.0
+#: When this many files in a row are given up, the fault is taken to be the server's and not theirs. It is
+#: more than are downloaded at once, which one outage of two minutes would all fail.
+_FAILED_FILES = 5
 _BLOCK_BYTES = 2**16
 _HEADERS = {"User-Agent": f"nbdask/{__version__}"}
 _RESUME = "Run the same command again later. What has been downloaded is kept."
@@ -39,6 +46,10 @@ class UnreachableError(InputError):
 
 class RefusedError(InputError):
     """The server answers, but does not have what was asked for."""
+
+
+class FailedError(InputError):
+    """Every attempt at one request has failed. The message gives no cure."""
 
 
 class _PassingError(Exception):
@@ -75,16 +86,23 @@ def shown(url: str) -> str:
 class Server:
     """A connection to ``host`` for each thread. When the server asks one thread to wait, they all wait."""
 
-    def __init__(self, host: str, *, has_answered: bool = False) -> None:
+    def __init__(
+        self, host: str, *, has_answered: bool = False, on_data: Callable[[int], None] = lambda _: None
+    ) -> None:
         self.host = host
         #: Until it has answered once, a failure to connect is not retried: there is probably no network.
         self.has_answered = has_answered
-        self.received_bytes = 0
+        #: It is called with the number of bytes so far, whenever more of a file have come.
+        self._on_data, self._received_bytes = on_data, 0
+        #: For each thread that has a request open, the last time that it got data, and why it last failed.
+        self._heard: dict[int, tuple[float, str]] = {}
+        self._failed_files = 0
         self._sessions: dict[int, requests.Session] = {}
         self._not_before = 0.0
         self._stopped = threading.Event()
 
     def __enter__(self) -> "Server":
+        threading.Thread(target=self._report_stalls, name="nbdask-stalls", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -104,11 +122,15 @@ class Server:
             with self._request(url, {"Accept": "application/json"}) as reply:
                 for block in reply.iter_content(_BLOCK_BYTES):
                     content += block
+                    self._hear()
                     if len(content) > MAX_PAGE_BYTES:
                         raise RefusedError(f"{shown(url)}: the reply is over {MAX_PAGE_BYTES / 1e6:g} MB.")
             return bytes(content)
 
-        return self._repeat(url, attempt, lambda: 0)
+        try:
+            return self._repeat(url, attempt, lambda: 0)
+        except FailedError as error:
+            raise InputError(f"{error} {_RESUME}") from error
 
     def download(self, url: str, path: Path) -> None:
         """Write a file at ``path``. A cut download continues where it ended, if the server allows that."""
@@ -117,7 +139,14 @@ class Server:
         def size() -> int:
             return partial.stat().st_size if partial.exists() else 0
 
-        self._repeat(url, lambda: self._append(url, partial, size()), size)
+        try:
+            self._repeat(url, lambda: self._append(url, partial, size()), size)
+        except FailedError as error:
+            self._failed_files += 1
+            if self._failed_files >= _FAILED_FILES:
+                raise InputError(f"{error} {_FAILED_FILES} files in a row have failed. {_RESUME}") from error
+            raise
+        self._failed_files = 0
         partial.replace(path)
 
     def _append(self, url: str, partial: Path, offset: int) -> None:
@@ -132,7 +161,9 @@ class Server:
                 for block in reply.iter_content(_BLOCK_BYTES):
                     self._wait(0.0)
                     offset += file.write(block)
-                    self.received_bytes += len(block)
+                    self._received_bytes += len(block)
+                    self._hear()
+                    self._on_data(self._received_bytes)
                     if offset > MAX_FILE_BYTES:
                         raise RefusedError(
                             f"{shown(url)}: it is over the limit of {MAX_FILE_BYTES / 1e9:g} GB."
@@ -157,6 +188,13 @@ class Server:
 
     def _repeat(self, url: str, attempt: Callable[[], _Result], progress: Callable[[], int]) -> _Result:
         """Call ``attempt`` until it succeeds. A failure does not count if ``progress`` has grown."""
+        self._hear()
+        try:
+            return self._attempts(url, attempt, progress)
+        finally:
+            del self._heard[threading.get_ident()]
+
+    def _attempts(self, url: str, attempt: Callable[[], _Result], progress: Callable[[], int]) -> _Result:
         failures, furthest = 0, progress()
         while True:
             try:
@@ -179,7 +217,12 @@ class Server:
                     ) from error
             failures, furthest = (1, progress()) if progress() > furthest else (failures + 1, furthest)
             if failures >= ATTEMPTS:
-                raise InputError(f"{shown(url)}: {ATTEMPTS} attempts failed ({reason}). {_RESUME}")
+                raise FailedError(f"{shown(url)}: {ATTEMPTS} attempts failed ({reason}).")
+            thread, asked = threading.get_ident(), f", with a wait of {wait:.0f} s" if wait else ""
+            self._heard[thread] = (
+                self._heard[thread][0],
+                f" Attempt {failures} of {ATTEMPTS} gave: {reason}{asked}.",
+            )
             if wait is not None and wait > MAX_RETRY_AFTER:
                 raise InputError(
                     f"{shown(url)}: the server asks for a wait of {wait / 3600:.1f} h. {_RESUME}"
@@ -188,6 +231,21 @@ class Server:
                 self._not_before = max(self._not_before, time.monotonic() + wait)
             else:
                 self._wait(min(LONGEST_WAIT, FIRST_WAIT * 2 ** (failures - 1)))
+
+    def _hear(self) -> None:
+        self._heard[threading.get_ident()] = time.monotonic(), ""
+
+    def _report_stalls(self) -> None:
+        patience = STALL_SECONDS
+        while not self._stopped.wait(STALL_SECONDS / 10):
+            now = time.monotonic()
+            since, reason = max(self._heard.copy().values(), default=(now, ""))
+            if now - since < STALL_SECONDS:
+                patience = STALL_SECONDS
+            elif now - since > patience:
+                patience *= 2
+                text = f"No data from {shown(self.host)} for {now - since:.0f} s.{reason} Still trying."
+                tqdm.write(text, file=sys.stderr)
 
     def _wait(self, seconds: float) -> None:
         if self._stopped.wait(seconds):

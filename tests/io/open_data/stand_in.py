@@ -42,6 +42,8 @@ class StandIn(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.files = {path.name: path for path in sorted(Path(folder).iterdir()) if NAME.fullmatch(path.name)}
         self.faults, self.allows_ranges = defaultdict(list), True
+        #: Changes a page of the list of files before it is sent.
+        self.edit_page = lambda page: page
         #: The time and the path of each request, and how often each file was sent to its end.
         self.requests, self.downloads, self.bytes_sent = [], Counter(), Counter()
         self.on_download = lambda name: None
@@ -116,7 +118,8 @@ class Handler(BaseHTTPRequestHandler):
             "num_pages": count,
             "next": following if number < count else None,
         }
-        self.reply(200, json.dumps(page | {"results": results[(number - 1) * PAGE :][:PAGE]}).encode())
+        page["results"] = results[(number - 1) * PAGE :][:PAGE]
+        self.reply(200, json.dumps(self.server.edit_page(page) if "strain" in path else page).encode())
 
     def send_file(self, name, fault):
         server, content, status, headers = self.server, self.server.files[name].read_bytes(), 200, {}

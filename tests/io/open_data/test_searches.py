@@ -207,12 +207,12 @@ def test_a_damaged_file_is_downloaded_again(server, archive, pars):
     np.testing.assert_allclose(statistic(opened(server), pars[0]), expected, rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("fault", ["corrupt", 404])
+@pytest.mark.parametrize("fault", ["corrupt", 404, 500, "hang up"])
 def test_a_file_that_stays_bad_stops_the_search_or_is_left_out_until_it_is_mended(
     server, archive, pars, fault
 ):
     bad, pulsar = name_of("H1", 1), nbdask.read_par(pars[0])
-    server.faults[bad] += [fault] * 6
+    server.faults[bad] += [fault] * 100
     with pytest.raises(nbdask.InputError, match=f"{bad}: .*--skip-bad-files"):
         statistic(opened(server), pars[0])
     with pytest.warns(nbdask.InputWarning, match=f"left out .*{bad}"):
@@ -275,3 +275,10 @@ def test_a_detectors_loss_to_the_quality_flags_is_that_of_the_files_on_disk(serv
     with pytest.warns(nbdask.InputWarning, match="H1 loses .* fail CBC_CAT1") as caught:
         statistic(opened(server), pars[0], band=0.001)
     assert {str(each.message) for each in caught} == set(nbdask.open_data(archive).remarks)
+
+
+def test_a_server_that_fails_for_every_file_is_not_taken_for_bad_files(server, pars):
+    for name in server.files:
+        server.faults[name] += [500] * 100
+    with pytest.raises(nbdask.InputError, match=r"files in a row have failed.*again later"):
+        statistic(opened(server, skip_bad_files=True), pars[0])

@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import threading
 import time
 from email.utils import formatdate
 
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 
 import nbdask
 from nbdask.cli.main import main
+from nbdask.io.open_data import server as client
+from nbdask.io.open_data.listing import list_files
 from nbdask.io.open_data.server import ATTEMPTS, Server, choose_host
 from tests.io.open_data.conftest import FIRST, SECONDS, name_of
 
@@ -137,3 +140,62 @@ def test_a_cache_that_cannot_be_written_names_the_cure(server, pars, cache):
             nbdask.open_data("gwosc:O3a", gwosc_host=server.url), nbdask.read_par(pars[0])
         ).dataset()
     assert not server.downloads
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda page: page | {"next": None},
+        lambda page: {"num_pages": 2, "next": None, "results": page["results"]},
+        lambda page: page | {"results": page["results"][1:]},
+        lambda page: page | {"results": page["results"][:1] * len(page["results"])},
+    ],
+    ids=["no next page", "no next page and no count", "short pages", "an order that shifts between pages"],
+)
+def test_a_list_that_lacks_files_is_refused_and_not_kept(server, cache, edit):
+    server.edit_page = edit
+    with pytest.raises(nbdask.InputError, match=r"O3a/strain-files: the list is incomplete.* again later"):
+        nbdask.open_data("H1:gwosc:O3a", gwosc_host=server.url)
+    assert [each.name for each in cache.glob("*/lists/*")] == ["runs.json"]
+
+
+@given(order=st.permutations(range(9)), skipped=st.integers(0, 5))
+def test_samples_are_counted_from_the_oldest_file_in_whatever_order_they_are_listed(server, order, skipped):
+    server.files = dict(sorted(server.files.items())[index] for index in order)
+    with Server(server.url) as connection:
+        listing = list_files(connection, "O3a", "H1", 4096, FIRST + skipped * SECONDS, float("inf"))
+    assert listing.epoch == FIRST
+    assert [each.name for each in listing.files] == [
+        name_of("H1", n) for n in (0, 1, 2, 4, 5) if n >= skipped
+    ]
+
+
+def test_a_run_can_be_named_as_gwosc_names_its_data_sets(server):
+    def fingerprint(name):
+        return nbdask.open_data(f"gwosc:{name}", gwosc_host=server.url).sources[0].fingerprint
+
+    assert fingerprint("O3a_4KHZ_R1") == fingerprint("o3a_4khz") == fingerprint("O3a")
+    with pytest.warns(nbdask.InputWarning, match="16 kHz files only for bands"):
+        assert fingerprint("O3a_16KHZ_R1") == fingerprint("O3a")
+    with pytest.raises(nbdask.InputError, match="no such run"):
+        fingerprint("O3a_4KHZ_R2")
+
+
+@pytest.mark.parametrize("trouble", ["silence", "asked to wait", "silent list"])
+def test_a_stall_is_reported_while_it_lasts(server, tmp_path, monkeypatch, trouble):
+    said, reported = [], threading.Event()
+    monkeypatch.setattr(client, "STALL_SECONDS", 0.05)
+    monkeypatch.setattr(client.tqdm, "write", lambda text, **_: (said.append(text), reported.set()))
+
+    def stall():
+        assert reported.wait(10)
+
+    server.faults["api" if trouble == "silent list" else NAME].append(
+        (429, 1) if "wait" in trouble else stall
+    )
+    if trouble == "silent list":
+        nbdask.open_data("gwosc:O3a", gwosc_host=server.url)
+    else:
+        download(server, tmp_path / "file")
+    assert f"No data from {server.url} for" in said[0]
+    assert ("HTTP status 429" in "".join(said)) is ("wait" in trouble)
