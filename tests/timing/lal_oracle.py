@@ -1,5 +1,6 @@
 """LALSuite's barycentring, on the ephemeris files that nbdask also reads."""
 
+import re
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,3 +42,22 @@ def lal_delay(gps, detector, ra, dec, ephemeris="DE440", tabulated=True):
         lalpulsar.Barycenter(emission, where, earth)
         delays.append(emission.deltaT)
     return np.array(delays)
+
+
+def lal_phase(folder, text, gps, units):
+    """Twice the star's rotations, as LALSuite's difference from a star that does not turn."""
+    models = []
+    for index, content in enumerate(
+        [text, re.sub(r"(?im)^(F\d+|GL\w+|WAVE\d+) .*\n", "", text) + "F0 0\nF1 0\n"]
+    ):
+        (folder / f"{index}.par").write_text(content)
+        models.append(lalpulsar.ReadTEMPOParFile(str(folder / f"{index}.par")))
+    times = lalpulsar.CreateTimestampVector(len(gps))
+    for index, time in enumerate(gps):
+        times.data[index] = lal.LIGOTimeGPS(time)
+    nothing_stored = [None, 1] * 4  # The two delays, the glitches and the waves: work each of them out.
+    site, scale = lal.cached_detector_by_prefix["H1"], getattr(lalpulsar, f"TIMECORRECTION_{units}")
+    tables = lal_ephemeris("DE440"), lal_time_corrections(units), scale
+    return lalpulsar.HeterodynedPulsarPhaseDifference(
+        *models, times, 2.0, *nothing_stored, site, *tables
+    ).data

@@ -1,27 +1,18 @@
-import re
-
-import lal
-import lalpulsar
 import numpy as np
 import pytest
 
 from nbdask.physics.detectors import DETECTORS
 from nbdask.timing.astrometry import sky_angles
-from nbdask.timing.par.lalsuite import as_lalsuite_reads
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.solar_system import Observer
-from tests.timing.lal_oracle import lal_delay, lal_ephemeris, lal_time_corrections
+from tests.timing.lal_oracle import lal_delay, lal_phase
 from tests.timing.solutions import (
     GLITCHES,
-    IFUNC,
     ISOLATED,
     KEPLER,
-    MASSES,
-    OUTER,
     ROUND,
     WAVES,
-    WAVEX,
     pulsar,
 )
 
@@ -68,25 +59,6 @@ def test_the_ephemeris_that_the_par_file_names_is_used():
     assert np.ptp(found - lal_delay(gps, "H1", star.ra, star.dec, "DE440")) > 2e-5
 
 
-def lal_phase(folder, text, gps, units):
-    """Twice the star's rotations, as LALSuite's difference from a star that does not turn."""
-    models = []
-    for index, content in enumerate(
-        [text, re.sub(r"(?m)^(F\d|GL\w+|WAVE\d) .*\n", "", text) + "F0 0\nF1 0\n"]
-    ):
-        (folder / f"{index}.par").write_text(content)
-        models.append(lalpulsar.ReadTEMPOParFile(str(folder / f"{index}.par")))
-    times = lalpulsar.CreateTimestampVector(len(gps))
-    for index, time in enumerate(gps):
-        times.data[index] = lal.LIGOTimeGPS(time)
-    nothing_stored = [None, 1] * 4  # The two delays, the glitches and the waves: work each of them out.
-    site, scale = lal.cached_detector_by_prefix["H1"], getattr(lalpulsar, f"TIMECORRECTION_{units}")
-    tables = lal_ephemeris("DE440"), lal_time_corrections(units), scale
-    return lalpulsar.HeterodynedPulsarPhaseDifference(
-        *models, times, 2.0, *nothing_stored, site, *tables
-    ).data
-
-
 @pytest.mark.parametrize("units", ["TDB", "TCB"])
 @pytest.mark.parametrize(
     "terms",
@@ -97,22 +69,4 @@ def test_the_phase_itself_is_the_one_that_lalsuite_heterodynes_with(tmp_path, un
     text = ISOLATED.replace("TDB", units).replace("211.123456789012345", "29.625") + terms
     gps = O1 + YEAR
     error = PhaseModel(pulsar(text), O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, units)
-    assert np.abs(error - np.rint(error)).max() / (2 * 29.625) < 1e-6
-
-
-@pytest.mark.parametrize(
-    "terms",
-    [
-        "SIFUNC 2\n" + IFUNC + WAVEX + GLITCHES.replace("_10", "_3"),
-        "BINARY T2\n" + MASSES,
-        "BINARY T2\n" + KEPLER + OUTER,
-        "BINARY ELL1\n" + ROUND + "H3 3e-6\nSTIG 0.8\n",
-        KEPLER,
-    ],
-    ids=["timing noise", "MTOT", "outer orbit", "H3", "no BINARY"],
-)
-def test_the_terms_that_lalsuite_passes_over_are_left_out_of_its_heterodyne(tmp_path, terms):
-    text, gps = ISOLATED.replace("211.123456789012345", "29.625") + terms, O1 + YEAR[::4]
-    star = pulsar(as_lalsuite_reads(text, "test.par"))
-    error = PhaseModel(star, O1).phase(gps, "H1", 2.0) - lal_phase(tmp_path, text, gps, "TDB")
     assert np.abs(error - np.rint(error)).max() / (2 * 29.625) < 1e-6

@@ -30,9 +30,7 @@ from nbdask.timing.parfile import parse_par
 _SAMPLES = "HeterodynedData"
 #: The attributes that say whether an effect was removed, and the par file's keys for that effect.
 _EFFECTS = {
-    "include_bsb": r"BINARY|A1|PB|FB\d+|E|ECC|T0|TASC|OM|EPS[12]|M2|MTOT|SINI|SHAPMAX|KIN|KOM"
-    r"|H[34]|STIG|VARSIGMA"
-    r"|GAMMA|DR|DTH|DTHETA|A0|B0|(A1|X|PB|XPB|E|ECC|OM|XOM|EPS[12])DOT",
+    "include_bsb": "BINARY",
     "include_glitch": r"GL\w+",
     "include_fitwaves": r"WAVE\w+",
 }
@@ -138,7 +136,8 @@ def _heterodyne(attributes: dict[str, Any], harmonic: float, path: str, options:
     if "par" in attributes:
         text = str(attributes["par"])
     elif options.heterodyne_par is not None:
-        text = options.heterodyne_par.text
+        # That text has standard keys. The file is taken to have had the spellings that LALSuite reads.
+        text = options.heterodyne_par.text.replace("\nA1DOT ", "\nXDOT ").replace("\nDTH ", "\nDTHETA ")
     else:
         raise InputError(f"{path}: it does not record its timing solution. Give that with --heterodyne-par.")
     # TEMPO2 gives the phase of the whole par file. cwinpy then ignores the flags, but still writes them.
