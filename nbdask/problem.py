@@ -11,6 +11,7 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.open_data.source import fetch_bands
+from nbdask.io.open_data.valid_band import warn_of_uncalibrated
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.model import ModelSettings, SignalModel
@@ -76,6 +77,8 @@ def define_model(
     span = float(end - start)
     band = requested_band(PhaseModel(pulsar, float(start + end) / 2), settings, span, data)
     warn_of_extrapolation(band, start, end)
+    if data:
+        warn_of_uncalibrated(data, band)
     if pulsar.distance_note and settings.distance is None:
         warnings.warn(
             f"In {pulsar.name}'s par file, {pulsar.distance_note}. For an ellipticity and a spin-down limit, "

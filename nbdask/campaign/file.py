@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from nbdask.errors import InputError
-from nbdask.io.files import is_url, split_prefix
+from nbdask.io.files import LIST_PREFIX, is_url, split_paths, split_prefix
 from nbdask.io.open_data.source import is_open_data
 from nbdask.io.options import ReadOptions
 from nbdask.models.table import make_settings, setting_names
@@ -139,6 +139,7 @@ def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, p
         raise InputError(f"{place}: name the source in one way: either par, or both ra and dec.")
     if not options.get("data"):
         raise InputError(f'{place}: there are no data. Give data = "PATH" here or in [defaults].')
+    options["data"] = [path for each in options["data"] for path in split_paths(each, base)]
     for key in options.keys() & set(_PATH_LISTS):
         options[key] = [_with_detector(each, base) for each in options[key]]
     if "heterodyne_par" in options:
@@ -182,6 +183,8 @@ def _with_detector(given: str, base: str) -> str:
     prefix, path = split_prefix(given)
     if is_open_data(given):
         return given
+    if path.startswith(LIST_PREFIX):
+        return prefix + LIST_PREFIX + _absolute(path.removeprefix(LIST_PREFIX), base)
     is_pattern = re.search(r"[*?[]", path) and not os.path.exists(_absolute(path, base))
     return prefix + (_pattern if is_pattern else _absolute)(path, base)
 

@@ -14,7 +14,7 @@ from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY
 from nbdask.preprocess.simulation import DEFAULT_NOISE, Signal, add_signal, middle, observing_times, simulate
 from nbdask.search.settings import length_of_time
-from nbdask.timing.injection import par_amplitude
+from nbdask.timing.injection import par_amplitude, par_window
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 
@@ -81,9 +81,8 @@ def _signal(args: argparse.Namespace, pulsar: Pulsar, middle_gps: float) -> Sign
     chosen = {name: value for name, value in given.items() if value is not None}
     amplitude = replace(par_amplitude(model, args.harmonic), **chosen)
     duration = args.duration and length_of_time(args.duration, "--duration")
-    return Signal(
-        pulsar, amplitude, frequency, spindown, model.reference_gps, args.transient, args.onset, duration
-    )
+    window = par_window(pulsar, args.transient, args.onset, duration)
+    return Signal(pulsar, amplitude, frequency, spindown, model.reference_gps, *window)
 
 
 def _with_gaussian_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated:

@@ -24,6 +24,7 @@ MAX_FILES = 1_000_000
 CHECKED_BYTES = 4_000_000_000
 _HEAD_BYTES = 65_536
 _URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")
+LIST_PREFIX = "list:"
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
 
@@ -36,6 +37,8 @@ class File:
     detector: str | None = None
     #: Whether the user named this very file, and not just a folder or a pattern.
     named: bool = True
+    #: Whether it was given as LALSuite's ``list:FILE``.
+    is_list: bool = False
 
     @cached_property
     def head(self) -> bytes:
@@ -171,8 +174,21 @@ def detector_in(text: str) -> str | None:
 
 def detectors_in(text: str) -> list[str]:
     """The detectors in text such as ``O3H1lines``, ``H1L1`` or ``h1_veto``. A small v1 is a version."""
+    text = re.sub(r"(?<=OSC_)\d+_V\d", "", text)  # So is that of H-H1_LOSC_4_V1.
     runs = re.findall(rf"(?<![A-Z])(?:{'|'.join(DETECTORS)})+(?!\d)|(?<![A-Za-z])(?:[hl]1)+(?![a-z\d])", text)
     return sorted({run[i : i + 2].upper() for run in runs for i in range(0, len(run), 2)})
+
+
+def split_paths(given: str | os.PathLike[str], base: str = "") -> list[str]:
+    """LALSuite's ``a;b`` as its paths, each with the detector's prefix. An existing file is never split."""
+    prefix, path = split_prefix(text := os.fspath(given))
+    if ";" not in text or is_url(path):
+        return [text]
+    whole = os.path.join(base, os.path.expanduser(path))
+    if os.path.exists(text) or os.path.exists(whole) or glob.glob(whole, recursive=True):
+        return [text]
+    parts = filter(None, map(str.strip, path.split(";")))
+    return [part if split_prefix(part)[0] else prefix + part for part in parts] or [text]
 
 
 def find_files(given: str | os.PathLike[str]) -> list[File]:
@@ -180,6 +196,8 @@ def find_files(given: str | os.PathLike[str]) -> list[File]:
     detector, path = split_detector(given)
     if is_url(path):
         return [File(path, detector)]
+    if path.startswith(LIST_PREFIX) and not os.path.exists(path):
+        return [File(os.path.expanduser(path.removeprefix(LIST_PREFIX)), detector, is_list=True)]
     if os.path.exists(path):
         found = _within(File(path, detector))
     elif matches := sorted(glob.glob(path, recursive=True)):

@@ -1,16 +1,18 @@
 """Lists of instrumental lines and combs, in the forms that the observatories publish."""
 
-import csv
 import hashlib
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from nbdask.errors import InputError
-from nbdask.io.files import detector_in, split_detector
+from nbdask.errors import InputError, InputWarning
+from nbdask.io.detector_column import split_by_detector
+from nbdask.io.files import detectors_in, split_detector
+from nbdask.io.table import hertz_in, split_heading, split_row, without_unit
 from nbdask.textfile import read_text
 
 MAX_BYTES = 10_000_000
@@ -27,6 +29,9 @@ _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 #: A spreadsheet's #VALUE! or #N/A is not a comment.
 _COMMENT = re.compile(r"[\"']?(%|#(?![A-Z/0]+[!?]|N/A))")
 _DECIMAL_COMMA = re.compile(r"\W*\d+,\d+([\s;\"]|,?\s*[A-Za-z]|$)")
+_UNIT_SUFFIX = re.compile(r"[ _/]+(in )?\w?hz$")
+#: A unit other than hertz that a title gives for the values.
+_OTHER_UNIT = re.compile(r"(?:[(\[_/]|\bin |units?[:=] ?)([kKmnuµμ]Hz)\b")
 
 #: A file, ``H1:FILE`` for one detector, or a list of those.
 LineFiles: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
@@ -62,14 +67,16 @@ _LAYOUTS: tuple[tuple[tuple[str, ...], ...], ...] = (
 
 @dataclass(frozen=True)
 class Columns:
-    #: Where each of the usual columns is in a row.
+    #: Where each of the usual columns is in a row, and the size of its unit in hertz.
     order: tuple[int, ...]
+    units: tuple[float, ...]
     comment: int | None
 
     @classmethod
     def named_by(cls, header: str, place: str) -> "Columns | None":
-        """The columns that a line names, or None if it names none, or names them in the usual order."""
-        names = _names(header)
+        """The columns that a line names, or None if it names none, or the usual ones in hertz."""
+        written = split_heading(header)
+        names = [_UNIT_SUFFIX.sub("", without_unit(name)) for name in written]
         roles = [next((role for role in _ROLES if re.search(_ROLES[role], name)), "") for name in names]
         # Words between single spaces are a sentence, unless every one of them names a column.
         if not re.search(r"[\t;,|]|  ", header.strip("#% ")) and not all(roles):
@@ -79,8 +86,10 @@ class Columns:
             found = [[index for index, role in enumerate(roles) if role in column] for column in layout]
             if len(numeric) == len(layout) and all(len(each) == 1 for each in found):
                 order = tuple(each[0] for each in found)
-                comment = roles.index("comment") if "comment" in roles else None
-                return None if order == tuple(range(len(order))) else cls(order, comment)
+                units = tuple(hertz_in(written[index], place) for index in order)
+                is_usual = order == tuple(range(len(order)))
+                comment = roles.index("comment") if "comment" in roles else len(order) if is_usual else None
+                return None if is_usual and set(units) == {1} else cls(order, units, comment)
         usual = [index for role in numeric for index, column in enumerate(_LAYOUTS[0]) if role in column]
         if len(set(usual)) > 4 and usual != sorted(usual):
             raise InputError(
@@ -90,29 +99,17 @@ class Columns:
         return None
 
     def fits(self, row: str) -> bool:
-        return len(_fields(row)) > max(self.order)
+        return len(split_row(row)) > max(self.order)
 
     def in_usual_order(self, row: str) -> str:
-        """The row with its numbers first, between tabs, and then its comment."""
-        fields = _fields(row)
+        """The row with its numbers first, in hertz and between tabs, and then its comment."""
+        fields = split_row(row)
         numbers = [fields[index] if index < len(fields) and fields[index] else "?" for index in self.order]
+        for column, unit in enumerate(self.units):
+            if unit != 1 and (found := _NUMBER.fullmatch(numbers[column])):
+                numbers[column] = f"{float(found[1]) * unit:.15g}"
         comment = fields[self.comment :][:1] if self.comment is not None else []
         return "\t".join([*numbers, "# " + "".join(comment)])
-
-
-def _names(header: str) -> list[str]:
-    line = re.sub(r"\([^()]*\)|\[[^][]*]", "", header[:1000]).lower().strip("#% ")
-    mark = next((mark for mark in "\t;,|" if mark in line), None)
-    names = line.split(mark) if mark else re.split("  +" if "  " in line else " ", line)
-    return [name.strip("\"' ") for name in names]
-
-
-def _fields(row: str) -> list[str]:
-    bare = re.sub(r'"[^"]*"', "", row[:10_000])
-    # A mark separates the fields only if it stands next to a number, and not just within a comment.
-    mark = next((mark for mark in "\t;|," if re.search(rf"\d *[{mark}]|[{mark}] *\d|^[{mark}]", bare)), " ")
-    fields = next(csv.reader([row[:10_000]], delimiter=mark, skipinitialspace=True))
-    return [field.strip() for field in fields]
 
 
 @dataclass(frozen=True)
@@ -162,13 +159,30 @@ class LineList:
 
 
 def read_line_lists(files: LineFiles) -> tuple[LineList, ...]:
-    """A list is for the detector before its path, or else the one in its file's name, or else for all."""
+    """One list for each file and each detector that it is for."""
     items = [files] if isinstance(files, str | os.PathLike) else list(files or ())
-    return tuple(_read(os.fspath(path), detector) for detector, path in map(split_detector, items))
+    return tuple(each for prefix, path in map(split_detector, items) for each in _read(path, prefix))
 
 
-def _read(path: str, detector: str | None) -> LineList:
+def _read(path: str, prefix: str | None) -> list[LineList]:
+    """A row is for the detector in its own column, or else before the path, or else in the file's name."""
     text = read_text(path, "line list", MAX_BYTES)
+    digest, parts = hashlib.sha256(text.encode()).hexdigest(), split_by_detector(text, path)
+    in_name, in_rows = detectors_in(os.path.basename(path)), sorted(filter(None, parts))
+    if prefix and not {prefix, None} & parts.keys():
+        raise InputError(f"{path}: its rows are for {', '.join(in_rows)}, and not {prefix}. Drop the prefix.")
+    if not prefix and in_name and set(in_rows) - set(in_name):
+        message = f"{path}: its name says {', '.join(in_name)}, but its rows say {', '.join(in_rows)}."
+        warnings.warn(f"{message} The rows are followed.", InputWarning, stacklevel=2)
+    combs: dict[str | None, list[Comb]] = {}
+    for own, part in parts.items():
+        for detector in [own] if own else [prefix] if prefix else in_name or [None]:
+            if prefix in (None, detector):
+                combs.setdefault(detector, []).extend(_combs(part, path))
+    return [LineList(path, detector, tuple(each), digest) for detector, each in combs.items()]
+
+
+def _combs(text: str, path: str) -> list[Comb]:
     combs: list[Comb] = []
     widths: set[int] = set()
     named_columns = False
@@ -188,14 +202,13 @@ def _read(path: str, detector: str | None) -> LineList:
         combs.append(_comb(values, comment[:80] or f"line {number} of the list", place))
     if not combs:
         raise InputError(f"{path}: there are no lines in this file. {_COLUMNS}")
-    detector = detector or detector_in(os.path.basename(path))
-    return LineList(path, detector, tuple(combs), hashlib.sha256(text.encode()).hexdigest())
+    return combs
 
 
 def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
     """The numbered lines that are not blank or comments, with their columns in the usual order."""
     columns: Columns | None = None
-    in_header = True
+    in_header, unplaced = True, ""
     for number, line in enumerate(text.split("\n"), 1):
         row = line.strip()
         if not row.strip(",;\"' \t"):
@@ -205,6 +218,8 @@ def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
             if named := Columns.named_by(line, f"{path}, line {number}"):
                 columns = named
                 continue
+            if unit := _OTHER_UNIT.search(line):
+                unplaced = f"{path}, line {number}: it is not clear which columns are in {unit[1]}."
             if is_comment:
                 continue
             if not (columns and any(map(_NUMBER.fullmatch, _SEPARATOR.split(row)))):
@@ -216,6 +231,8 @@ def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
                     f"{path}, line {number}: this row has fewer columns than the header names. "
                     "Correct one of them."
                 )
+            if unplaced and not columns:
+                raise InputError(f"{unplaced} Name each column with its unit, as in 'left width [mHz]'.")
             in_header = False
             yield number, columns.in_usual_order(line.strip(" ")) if columns else row
 

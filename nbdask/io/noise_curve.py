@@ -1,6 +1,7 @@
 """A detector's expected noise: one level, or a curve from a file."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.table import parse_table
+from nbdask.io.files import detectors_in
+from nbdask.io.table import Table, hertz_in, parse_table, without_unit
 from nbdask.textfile import read_text
 
 #: √Sₙ in 1/√Hz or a curve's file, for all detectors or for each.
@@ -21,6 +23,10 @@ MAX_BYTES = 200_000_000
 #: Smaller values are Sₙ and not √Sₙ: at a detector's best frequency, √Sₙ is near 1e-23 and Sₙ near 1e-46.
 _QUIETEST = 1e-30
 _COLUMNS = "Give two columns: frequency in Hz, and noise in 1/√Hz."
+#: The noise is the column whose name matches the first of these patterns that picks out just one.
+_NOISE_NAMES = ("total|^sum$", r"^(strain|asd|h|sensitivity)$", r"^(psd|noise)$", "strain|asd|sensitivity")
+#: A budget's total may differ by this fraction from the sum of its parts, as small ones are often left out.
+_BUDGET_SLACK = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,35 +51,35 @@ class NoiseCurve:
 
 def noise_curves(noise: Noise, detectors: Sequence[str]) -> dict[str, NoiseCurve]:
     if not isinstance(noise, Mapping):
-        return dict.fromkeys(detectors, _curve(noise))
+        noise = dict.fromkeys(detectors, noise)
     if set(noise) != set(detectors):
         raise InputError(
             f"There is noise for {', '.join(noise) or 'none'}, and the detectors are {', '.join(detectors)}. "
             "Give --noise for each detector and no other, as in --noise H1:1e-23."
         )
-    return {detector: _curve(noise[detector]) for detector in detectors}
+    return {detector: _curve(noise[detector], detector) for detector in detectors}
 
 
-def _curve(given: Level) -> NoiseCurve:
+def _curve(given: Level, detector: str) -> NoiseCurve:
     try:
         level = float(given)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        return _read_curve(os.fspath(given))  # type: ignore[arg-type]
+        return _read_curve(os.fspath(given), detector)  # type: ignore[arg-type]
     if not 1e-60 < level < 1e10:
         raise InputError(f"--noise {given} is not a noise level. Give strain per √Hz, such as 1e-23.")
     return NoiseCurve(f"--noise {given}", None, _amplitudes(np.array([level]), f"--noise {given}"))
 
 
-def _read_curve(path: str) -> NoiseCurve:
+def _read_curve(path: str, detector: str) -> NoiseCurve:
     table = parse_table(read_text(path, "noise curve", MAX_BYTES), path)
     if len(table.values) < 2:
         raise InputError(f"{path}: a noise curve needs at least two rows. {_COLUMNS}")
-    if table.values.shape[1] != 2:
-        raise InputError(
-            f"{table.place(0)}: a noise curve cannot have {table.values.shape[1]} columns. {_COLUMNS}"
-        )
-    columns = table.columns_named(["^f$|freq", "sd|noise|strain"]) or [0, 1]
-    frequencies, levels = table.values.T[columns]
+    if (width := table.values.shape[1]) < 2:
+        raise InputError(f"{table.place(0)}: a noise curve cannot have one column. {_COLUMNS}")
+    (first,) = table.columns_named([r"^f([ _/]\w?hz)?$|freq"]) or [0]
+    column = _noise_column(table, [index for index in range(width) if index != first], detector)
+    unit = hertz_in(table.names[first], path) if table.names else 1.0
+    frequencies, levels = unit * table.values[:, first], table.values[:, column]
     if (wrong := ~np.isfinite(frequencies) | (frequencies < 0) | (levels < 0)).any():
         raise InputError(
             f"{table.place(int(wrong.argmax()))}: this is not a frequency and a noise level. {_COLUMNS}"
@@ -84,6 +90,30 @@ def _read_curve(path: str) -> NoiseCurve:
         raise InputError(f"{path}: there is no curve in this file. {_COLUMNS}")
     order = usable[np.argsort(frequencies[usable], kind="stable")]
     return NoiseCurve(path, frequencies[order], _amplitudes(levels[order], path))
+
+
+def _noise_column(table: Table, others: list[int], detector: str) -> int:
+    """The column that is this detector's whole noise, among ``others``."""
+    names = table.names or [""] * table.values.shape[1]
+    filled = [index for index in others if np.nan_to_num(table.values[:, index]).any()] or others[:1]
+    if len(filled) > 1 and any(detectors_in(names[index]) for index in filled):
+        filled = [index for index in filled if detector in detectors_in(names[index])]
+    choices = [
+        filled,
+        *([i for i in filled if re.search(each, without_unit(names[i]))] for each in _NOISE_NAMES),
+    ]
+    with np.errstate(all="ignore"):
+        powers = table.values[:, filled] ** 2
+        # In a noise budget, the total has half of the power of all the columns together.
+        errors = np.abs(np.sqrt(2 * powers / powers.sum(axis=1, keepdims=True)) - 1)
+    is_total = np.mean(errors < _BUDGET_SLACK, axis=0) > 0.9
+    choices.append([index for index, found in zip(filled, is_total, strict=True) if found])
+    if chosen := next((each for each in choices if len(each) == 1), None):
+        return chosen[0]
+    raise InputError(
+        f"{table.place(0)}: it is not clear which of these {table.values.shape[1]} columns is the noise of "
+        f"{detector}. Name it strain in a header, or give two columns: frequency in Hz, and noise in 1/√Hz."
+    )
 
 
 def _amplitudes(levels: Floats, name: str) -> Floats:

@@ -12,10 +12,10 @@ from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.manifest import FORMAT, read_attributes
 from nbdask.io.bands.store import BandStore
-from nbdask.io.files import File, find_files, is_zarr
+from nbdask.io.files import File, find_files, is_zarr, split_paths
 from nbdask.io.formats import (
-    caches,
     cwinpy_hdf5,
+    file_lists,
     frames,
     gwosc,
     gwosc_text,
@@ -81,8 +81,9 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     Parameters
     ----------
     paths : path or iterable of paths
-        Files, folders, glob patterns or URLs of band stores. ``H1:PATH`` names the detector where the files
-        do not. ``gwosc:RUN`` names a run of open data. Its files are listed now, and downloaded by a search.
+        Files, folders, glob patterns, lists of files, or URLs of band stores. LALSuite's ``list:FILE`` and
+        ``a;b`` work too. ``H1:PATH`` names the detector where the files do not. ``gwosc:RUN`` names a run of
+        open data. Its files are listed now, and downloaded by a search.
     heterodyne_par : Pulsar or path, optional
         The timing solution that heterodyned text was made with. Such text needs it.
     heterodyne_is_assumed : bool, default False
@@ -121,13 +122,16 @@ def open_data(paths: _Path | Iterable[_Path], **reading: Any) -> Data:
     if isinstance(reading.get("quality"), str):
         reading["quality"] = [reading["quality"]]
     options = ReadOptions(**reading)
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    items = [paths] if isinstance(paths, str | os.PathLike) else paths
+    given = [path for item in items for path in split_paths(item)]
     if not given:
         raise InputError("no data were given. Name a file, a folder or a band store with --data.")
     cuts = options.cuts
     found: dict[tuple[str, str | None], tuple[File, Format | None]] = {}
     for path in (each for each in given if not is_open_data(each)):
-        listed = [file for some in options.read_each(find_files(path), caches.listed_files) for file in some]
+        listed = [
+            file for some in options.read_each(find_files(path), file_lists.listed_files) for file in some
+        ]
         identified = options.read_each(listed, lambda file: (file, _identify(file)))
         usable = [(file, kind) for file, kind in identified if kind or _is_band_store(file)]
         if not usable and not options.skip_bad_files:

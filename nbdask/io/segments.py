@@ -12,9 +12,10 @@ import numpy as np
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
-from nbdask.io.files import File, detector_in, detectors_in, split_detector
+from nbdask.io.detector_column import split_by_detector
+from nbdask.io.files import File, detectors_in, split_detector
 from nbdask.io.segment_flags import Flag, parse_flags
-from nbdask.io.table import Table, parse_table
+from nbdask.io.table import Table, parse_table, refuse_unix_times
 from nbdask.physics.units import Instant, gps_time
 from nbdask.textfile import read_text
 
@@ -87,17 +88,23 @@ def read_segments(path: str | os.PathLike[str]) -> Floats:
 def _read_file(path: str, prefix: str | None, excluding: bool) -> _Lists:
     """A file is for the detector before its path, or else those in it or in its name, or else for all."""
     flags = _read_flags(path)
-    in_name = detector_in(os.path.basename(path))
+    in_name = detectors_in(os.path.basename(path))
+    inside = sorted({detector for flag in flags for detector in flag.detectors})
+    if not prefix and in_name and set(inside) - set(in_name):
+        message = f"{path}: its name says {', '.join(in_name)}, but its content says {', '.join(inside)}."
+        warnings.warn(f"{message} The content is followed.", InputWarning, stacklevel=2)
     by_detector: dict[str | None, list[Flag]] = {}
     for flag in flags:
-        for detector in flag.detectors or (in_name,):
+        for detector in flag.detectors or in_name or [None]:
             by_detector.setdefault(detector, []).append(flag)
     if prefix:
         if len(by_detector) > 1 and not {prefix, None} & set(by_detector):
             raise InputError(
                 f"{path}: none of its flags is for {prefix}. Check the path, or drop the prefix."
             )
-        by_detector = {prefix: by_detector.get(prefix) or by_detector.get(None) or flags}
+        # The rows of a table that are for every detector count beside a detector's own.
+        common = [flag for flag in by_detector.get(None, ()) if not flag.name or prefix not in by_detector]
+        by_detector = {prefix: by_detector.get(prefix, []) + common or flags}
     lists = []
     for detector, own in by_detector.items():
         names = sorted({flag.name[:60] for flag in own})
@@ -126,12 +133,25 @@ def _read_flags(path: str) -> list[Flag]:
     text = read_text(path, "segment list", MAX_BYTES)
     flags = parse_flags(text, path)
     if flags is None:
-        table = parse_table(text, path)
-        named = None if detectors_in(os.path.basename(path)) else detector_in("\n".join(table.header))
-        return [Flag("", (named,) if named else (), _table_rows(table))]
+        tables = {key: parse_table(part, path) for key, part in split_by_detector(text, path).items()}
+        common = _detectors_in_header(tables[None]) if list(tables) == [None] else ()
+        return [Flag("", (key,) if key else common, _table_rows(table)) for key, table in tables.items()]
     for flag in flags:
         _check(flag.rows, lambda row: f"{path}, segment {row + 1}", "")
     return flags
+
+
+def _detectors_in_header(table: Table) -> tuple[str, ...]:
+    """The detectors that the comments mention. They count only if the file's name has none."""
+    in_name, in_header = detectors_in(os.path.basename(table.name)), detectors_in("\n".join(table.header))
+    if in_name and in_header and not set(in_name) & set(in_header):
+        message = (
+            f"{table.name}: its name says {', '.join(in_name)}, but its header says {', '.join(in_header)}."
+        )
+        warnings.warn(
+            f"{message} The name is followed, unless a prefix is given.", InputWarning, stacklevel=2
+        )
+    return () if in_name else tuple(in_header)
 
 
 def _table_rows(table: Table) -> Floats:
@@ -141,6 +161,7 @@ def _table_rows(table: Table) -> Floats:
         if words and all(line.lstrip()[0] in "#%" or _is_heading(line) for line in words):
             return np.empty((0, 2))
         raise InputError(f"{table.name}: there are no segments in this file. {_COLUMNS}")
+    refuse_unix_times(table)
     rows, durations = _columns(table)
     _check(rows, table.place, _COLUMNS)
     if durations is not None and (wrong := _wrong_durations(rows, durations, table.values.shape[1])).any():

@@ -1,5 +1,6 @@
 """Columns of numbers in a text file, as programs, editors and spreadsheets save them."""
 
+import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ _LONGEST_ROW = 1000
 _LONGEST_HEADER = 10_000
 #: Lines in a table, and characters in one of them. Each line takes about 100 bytes while it is parsed.
 MAX_LINES, MAX_LINE_LENGTH = 10_000_000, 100_000
+_BRACKETS = re.compile(r"\([^()]*\)|\[[^][]*]")
+_HERTZ = re.compile(r"(?<![A-Za-z√])([A-Za-zµμ]|milli|micro|kilo)?(?:Hz|hz|HZ|hertz)(?![A-Za-z])")
+_PREFIXES = {None: 1.0, "k": 1e3, "K": 1e3, "kilo": 1e3, "m": 1e-3, "milli": 1e-3, "n": 1e-9}
+_PREFIXES |= dict.fromkeys(("u", "µ", "μ", "micro"), 1e-6)
 _NOTE = re.compile(r"[^\W\d]|[(\[<*!]|/[/*]|--? ")
 
 
@@ -41,18 +46,71 @@ class Table:
         filled = [number for number, line in enumerate(self.lines) if line.strip()]
         return f"{self.name}, line {len(self.header) + filled[row] + 1}"
 
+    @property
+    def names(self) -> list[str]:
+        """The columns' names with their units, if the last line of the header names them all."""
+        line, width = (
+            next((line for line in reversed(self.header) if re.search(r"\w", line)), ""),
+            self.values.shape[1],
+        )
+        names = list(filter(None, split_heading(line, width)))
+        names = names[:width] if self.has_notes else names
+        return names if len(names) == width else []
+
     def columns_named(self, patterns: Sequence[str]) -> list[int] | None:
-        """The column whose name matches each pattern, if the last line of the header names them all."""
-        line = next((line for line in reversed(self.header) if re.search(r"\w", line)), "")
-        line = re.sub(r"\([^()]*\)|\[[^][]*]", "", line[:_LONGEST_ROW]).lower().strip("#% ")
-        separator = next((mark for mark in "\t;,|" if mark in line), None)
-        names = [name for field in line.split(separator) if (name := field.strip("\"' "))]
-        names = names[: self.values.shape[1]] if self.has_notes else names
+        """The column whose name matches each pattern, if each matches another one."""
+        names = list(map(without_unit, self.names))
         found = [[i for i, name in enumerate(names) if re.search(pattern, name)] for pattern in patterns]
-        if len(names) != self.values.shape[1] or any(len(matches) != 1 for matches in found):
+        if any(len(matches) != 1 for matches in found):
             return None
         columns = [matches[0] for matches in found]
         return columns if len(set(columns)) == len(columns) else None
+
+
+def split_heading(line: str, width: int | None = None) -> list[str]:
+    """The names in a heading, each with its unit.
+
+    If only spaces part them, single spaces lie within a name, unless they give ``width`` names.
+    """
+    line = line[:_LONGEST_ROW].strip("#% ")
+    # A unit stays with its name, whatever is in its brackets.
+    masked = re.sub(rf" *(?:{_BRACKETS.pattern})", lambda unit: "_" * len(unit[0]), line)
+    spaces = "  +" if "  " in masked and len(masked.split()) != width else " +"
+    separator = next((re.escape(mark) for mark in "\t;,|" if mark in masked), spaces)
+    ends = [0, *(end for found in re.finditer(separator, masked) for end in found.span()), len(line)]
+    return [line[start:end].strip("\"' ") for start, end in zip(ends[::2], ends[1::2], strict=True)]
+
+
+def without_unit(name: str) -> str:
+    """A column's name in lower case, without anything in brackets."""
+    return _BRACKETS.sub("", name).lower().strip("\"' ")
+
+
+def hertz_in(name: str, place: str) -> float:
+    """The size in hertz of the unit in a column's name. It is 1 if there is none."""
+    prefix = found[1] if (found := _HERTZ.search(name)) else None
+    if prefix not in _PREFIXES or re.search(r"(?i)(?:[(\[_]|in )(bins?|rad/s|%|ppm)(?![a-z])", name):
+        raise InputError(f"{place}: the unit of {name[:60]!r} is not known. Give it in Hz, kHz, mHz or µHz.")
+    return _PREFIXES[prefix]
+
+
+def split_row(row: str) -> list[str]:
+    """The cells of a row that may have words in it."""
+    bare = re.sub(r'"[^"]*"', '""', row[:10_000])
+    # A mark separates the cells only if it stands next to a number, and not just within a comment.
+    marks = "\t;|" if re.match(r"\S*\s*\d+,\d+ +\d", bare) else "\t;|,"
+    mark = next((mark for mark in marks if re.search(rf'[\d"] *[{mark}]|[{mark}] *\d|^[{mark}]', bare)), " ")
+    cells = next(csv.reader([row[:10_000]], delimiter=mark, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def refuse_unix_times(table: Table) -> None:
+    """Unix times look like GPS times that are ten years later."""
+    for name in table.names:
+        if re.search(r"(?i)(?<![a-z])(unix|posix)", name):
+            raise InputError(
+                f"{table.name}: the column {name[:60]!r} is in Unix time. Convert it to GPS seconds."
+            )
 
 
 def parse_table(text: str, name: str) -> Table:

@@ -26,7 +26,7 @@ from nbdask.physics.response import antenna_patterns
 from nbdask.physics.units import Instant, gps_time, in_unit
 from nbdask.physics.windows import LENGTHS, Shape, Window
 from nbdask.timing.ephemeris import check_covered
-from nbdask.timing.injection import par_amplitude
+from nbdask.timing.injection import par_amplitude, par_window
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda
@@ -115,7 +115,8 @@ class Signal:
         Parameters
         ----------
         pulsar : Pulsar
-            The source. An amplitude key that its par file lacks is zero.
+            The source. An amplitude key that its par file lacks is zero. Its ``TRANSIENT`` keys, if it has
+            them, make the signal a transient.
         reference_gps : float
             The time, in GPS seconds, at which the signal's frequency, spin-down and phase are given.
         harmonic : float, default 2
@@ -128,7 +129,8 @@ class Signal:
         """
         model = PhaseModel(pulsar, reference_gps)
         amplitude = par_amplitude(model, harmonic)
-        return cls(pulsar, amplitude, harmonic * model.frequency, harmonic * model.spindown, reference_gps)
+        frequency, spindown = harmonic * model.frequency, harmonic * model.spindown
+        return cls(pulsar, amplitude, frequency, spindown, reference_gps, *par_window(pulsar))
 
     @property
     def phase_model(self) -> PhaseModel:

@@ -1,15 +1,21 @@
-"""The signal that a par file's ``H0``, ``COSIOTA``, ``PSI`` and ``PHI0`` describe, as LALSuite reads them."""
+"""The signal that a par file's amplitude and ``TRANSIENT`` keys describe, as LALSuite reads them."""
 
 import math
 import warnings
 from fractions import Fraction
 
 from nbdask.errors import InputError, InputWarning
+from nbdask.physics.constants import DAY, GPS_ORIGIN_MJD
 from nbdask.physics.polarisation import Amplitude
+from nbdask.physics.windows import Shape
+from nbdask.timing.par.keys import WINDOW
+from nbdask.timing.par.line import to_decimal
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.pulsar import Pulsar
 
 #: ``COSIOTA`` and the cosine of ``IOTA`` agree to this if both are rounded to two decimals.
 _ROUNDING = 0.01
+_SHAPES: dict[str, Shape] = {"RECT": "rect", "EXP": "exp"}
 
 
 def par_amplitude(model: PhaseModel, harmonic: float) -> Amplitude:
@@ -39,3 +45,30 @@ def par_amplitude(model: PhaseModel, harmonic: float) -> Amplitude:
     cycles = Fraction(harmonic) * pulsar.spin_at(model.reference_gps)[0] % 1
     phase = (harmonic * given.get("PHI0", 0.0) + 2 * math.pi * float(cycles)) % (2 * math.pi)
     return Amplitude(given.get("H0", 0.0), cos_iota, given.get("PSI", 0.0), phase)
+
+
+def par_window(
+    pulsar: Pulsar, shape: Shape | None = None, onset_gps: float | None = None, duration: float | None = None
+) -> tuple[Shape | None, float | None, float | None]:
+    """A transient's shape, GPS onset and τ in seconds. The par file supplies those that are not given.
+
+    Its start is a modified Julian date in TT, whatever the ``UNITS``, and its τ is in days.
+    """
+    words, source = dict(pulsar.window_keys), f"{pulsar.name}'s par file"
+    shape_key, onset_key, duration_key = WINDOW
+    named = words.get(shape_key, "").upper()
+    if not words or (named == "NONE" and not shape):
+        return shape, onset_gps, duration
+    if not shape and named not in _SHAPES:
+        raise InputError(f"{source} needs a {shape_key} of RECT, EXP or NONE. Add or correct it.")
+
+    def days(key: str, low: float, high: float, meaning: str) -> Fraction:
+        if (value := to_decimal(words.get(key, ""))) is None or not low < value < high:
+            raise InputError(f"{source} needs a {key} that is {meaning}. Add or correct it.")
+        return Fraction(value)
+
+    if onset_gps is None:
+        onset_gps = float(days(onset_key, 44_245, 100_000, "a modified Julian date") - GPS_ORIGIN_MJD) * DAY
+    if duration is None:
+        duration = float(days(duration_key, 0, math.inf, "a positive number of days")) * DAY
+    return shape or _SHAPES[named], onset_gps, duration

@@ -81,6 +81,7 @@ def parse_par(text: str, name: str, *, units: str | None = None) -> Pulsar:
         signal=tuple((key, float(entries.number(key))) for key in SIGNAL if key in entries),
         fitted_gps=_fitted_span(entries),
         errors=read_errors(entries, float(spin.frequencies[0]), orbit.period if orbit else None),
+        window_keys=tuple(entries.window.items()),
         other_amplitudes=tuple(entries.other_amplitudes),
         distance_note=weak_parallax(entries),
         units=units,

@@ -73,6 +73,8 @@ class Pulsar(TimingSolution):
     errors: FitErrors = field(default=FitErrors(), compare=False, kw_only=True)
     #: The keys that give a signal's amplitude in a way that `extras` does not hold.
     other_amplitudes: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
+    #: The ``TRANSIENT`` keys of a signal to inject, with their values as written.
+    window_keys: tuple[tuple[str, str], ...] = field(default=(), compare=False, kw_only=True)
     #: Why the par file's parallax gives no distance.
     distance_note: str | None = field(default=None, compare=False, kw_only=True)
     units: str = field(default="TDB", compare=False)  #: The time scale that the par file was written in.

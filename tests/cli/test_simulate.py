@@ -1,11 +1,14 @@
 import json
 
+import lalpulsar
+import numpy as np
 import pytest
 
 from nbdask.cli.main import main
 from nbdask.io.opening import open_data
 from nbdask.physics.polarisation import Amplitude
 from nbdask.preprocess.simulation import Signal
+from nbdask.timing.parfile import read_par
 from tests.io import makers as make
 
 WAVE = ["--h0", "2e-23", "--cos-iota", "-0.3", "--psi", "0.2", "--phase", "1"]
@@ -89,3 +92,33 @@ def test_bad_options_exit_2_and_write_nothing(capsys, tmp_path, options, message
     assert main(["simulate", "--out", "out", *options.split()]) == 2
     assert message in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == [make.PAR]
+
+
+WINDOW = "H0 2e-23\nTRANSIENTWINDOWTYPE {}\nTRANSIENTSTARTTIME 58575.25\nTRANSIENTTAU 0.5\n"
+
+
+@pytest.mark.parametrize(("units", "shape"), [("TDB", "RECT"), ("TCB", "exp")])
+def test_the_par_files_window_is_injected_as_lalsuite_reads_it(capsys, tmp_path, units, shape):
+    (tmp_path / "star.par").write_text(make.PAR.replace("TDB", units) + WINDOW.format(shape))
+    theirs = lalpulsar.ReadTEMPOParFile("star.par")
+    onset, tau = (lalpulsar.PulsarGetREAL8Param(theirs, f"TRANSIENT{key}") for key in ("STARTTIME", "TAU"))
+    common = ["--par", "star.par", "--days", "2", "--noise", "1e-30", "--detector", "H1"]
+    signal = simulate(capsys, *common)["signal"]
+    assert (signal["transient"], signal["duration"]) == (shape.lower(), tau)
+    assert signal["onset_gps"] == pytest.approx(onset, rel=0, abs=1e-5)
+    from_python = Signal.from_par(read_par("star.par"), signal["reference_gps"])
+    assert (from_python.onset_gps, from_python.duration) == (signal["onset_gps"], tau)
+    (series,) = open_data("out").read(from_python.band())
+    assert np.abs(series.samples[series.gps < onset - 7200]).max() < 0.01 * np.abs(series.samples).max()
+    changed = simulate(capsys, *common, "--duration", "3h", out="other")["signal"]
+    assert (changed["onset_gps"], changed["duration"]) == (signal["onset_gps"], 10_800)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key"),
+    [("RECT", "HANN", "WINDOWTYPE"), ("58575.25", "1238166018", "STARTTIME"), ("TRANSIENTTAU", "#", "TAU")],
+)
+def test_a_window_that_is_not_whole_is_refused(capsys, tmp_path, old, new, key):
+    (tmp_path / "star.par").write_text(make.PAR + WINDOW.format("RECT").replace(old, new))
+    assert main(["simulate", "--par", "star.par", "--out", "out"]) == 2
+    assert f"needs a TRANSIENT{key}" in capsys.readouterr().err

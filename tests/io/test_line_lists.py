@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.line_lists import Comb, read_line_lists
 from tests.io.wideband import makers as wide
@@ -51,7 +51,6 @@ def test_bare_frequencies_and_ranges_are_read(tmp_path):
         ("O3H1lines.csv", "", "H1"),
         ("O3H1lines.csv", "L1:", "L1"),
         ("O1_V1.txt", "", "V1"),
-        ("H1L1.csv", "", None),
         ("a.csv", "", None),
     ],
 )
@@ -153,3 +152,57 @@ def test_other_lists_follow_their_header_too(tmp_path, text):
 def test_an_unusual_order_with_an_unknown_name_is_refused(tmp_path):
     with pytest.raises(InputError, match="line 1: the columns are in an unusual order"):
         read(tmp_path, "freq,offset,sort,first,last,right,left\n30,0,0,1,1,0.1,0.2\n")
+
+
+def by_detector(tmp_path, text, name="lines.csv", prefix=""):
+    (tmp_path / name).write_text(text, "utf-8")
+    return {
+        each.detector: pytest.approx(ends(each)) for each in read_line_lists(f"{prefix}{tmp_path / name}")
+    }
+
+
+def test_a_list_that_is_named_for_two_detectors_is_for_those_two(tmp_path):
+    assert by_detector(tmp_path, VETTED, "O3_H1L1_lines.csv") == {"H1": BANDS, "L1": BANDS}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "low,high,ifo\n59.9,60.1,H1\n49.9,50.1,V1\n",
+        "Detector;High;Low;Comment\nH1;60.1;59.9;mains, US\nV1;50.1;49.9;mains\n",
+        "# frequency [Hz]  detector  left width [mHz]  right width [mHz]\n60 h1 100 100\n50 v1 100 100\n",
+        "H1 59.9 60.1\nV1 49.9 50.1\n",
+    ],
+)
+def test_each_row_is_for_the_detector_in_its_own_column(tmp_path, text):
+    expected = {"H1": [59.9, 60.1], "V1": [49.9, 50.1]}
+    assert by_detector(tmp_path, text) == expected
+    assert by_detector(tmp_path, text, prefix="V1:") == {"V1": expected["V1"]}
+    with pytest.warns(InputWarning, match="name says H1, but its rows say H1, V1"):
+        assert by_detector(tmp_path, text, "H1.csv") == expected
+    with pytest.raises(InputError, match="not L1"):
+        by_detector(tmp_path, text, prefix="L1:")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frequency [Hz],left width [mHz],right width [mHz]\n120.0,50,60\n",
+        "# frequency (kHz) left (µHz) right (Hz)\n0.12 50000 0.06 mains\n",
+        "right_mHz;left_mHz;freq_Hz\n60;50;120\n",
+        "Frequency in Hz,Left width in mHz,Right width in mHz\n120.0,50,60\n",
+        "low/kHz\thigh/kHz\n0.11995\t0.12006\n",
+        "# Lines from spectra of 0.1 mHz resolution\n120 0.05 0.06\n",
+        VETTED.splitlines()[1].replace("width [Hz]", "width [mHz]") + "\n60,1,0,2,2,50,60,Mains\n",
+    ],
+)
+def test_the_units_in_the_header_are_followed(tmp_path, text):
+    assert ends(read(tmp_path, text)) == pytest.approx([119.95, 120.06], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "header", ["# widths in mHz", "frequency,left [bins],right [bins]", "frequency,left [MHz],right [MHz]"]
+)
+def test_a_unit_that_cannot_be_followed_is_refused(tmp_path, header):
+    with pytest.raises(InputError, match=r"lines\.csv, line 1: .*unit"):
+        read(tmp_path, f"{header}\n120.0,50,50\n")

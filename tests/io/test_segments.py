@@ -185,3 +185,64 @@ def test_a_prefix_limits_a_list_to_one_detector(tmp_path):
 def test_a_damaged_list_gives_segments_or_an_input_error(tmp_path, content):
     with refusal_allowed():
         assert np.all(np.diff(np.ravel(read(tmp_path, content))) > 0)
+
+
+def excluded(tmp_path, text, name="veto.csv", prefix=""):
+    (tmp_path / name).write_text(text)
+    cuts = TimeCuts.read(A, D, None, f"{prefix}{tmp_path / name}")
+    return [
+        intervals.subtract(np.array([[A, D]]), cuts.allowed(each)).tolist() for each in ("H1", "L1", "V1")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "header"), [("H1L1-veto.txt", ""), ("veto_h1_l1_v1.txt", ""), ("veto.txt", "# H1 and L1\n")]
+)
+def test_a_list_that_is_named_for_two_detectors_spares_the_third(tmp_path, name, header):
+    assert excluded(tmp_path, f"{header}{A} {B}\n", name) == [[[A, B]], [[A, B]], []]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"start,end,ifo\n{A},{B},H1\n{C},{D},L1\n",
+        f"Detector;End;Start\nh1;{B};{A}\n\nl1;{D};{C}\n",
+        f'"index","ifo","start","end","why"\n0,"H1",{A},{B},"L1 was fine"\n1,"L1",{C},{D},""\n',
+        f"# Vetoes of H1 and L1\n# start end duration site\n{A} {B} 1000 H1\n{C} {D} 500 L1\n",
+        f"H1 {A},0 {B},0\nL1 {C},0 {D},0\n",
+        f"flag,start,end\nH1:DMT-OVERFLOW:1,{A},{B}\nL1:DCH-WIND:2,{C},{D}\n",
+    ],
+)
+def test_each_row_is_for_the_detector_in_its_own_column(tmp_path, text):
+    assert excluded(tmp_path, text) == [[[A, B]], [[C, D]], []]
+    assert excluded(tmp_path, text, prefix="L1:") == [[], [[C, D]], []]
+    with pytest.warns(InputWarning, match="name says H1, but its content says H1, L1"):
+        assert excluded(tmp_path, text, "H1.csv") == [[[A, B]], [[C, D]], []]
+
+
+def test_a_row_may_be_for_several_detectors_or_for_all(tmp_path):
+    text = f'start,end,ifo\n{A},{B},"H1,V1"\n{C},{D},\n'
+    assert excluded(tmp_path, text) == [[[A, B], [C, D]], [[C, D]], [[A, B], [C, D]]]
+    assert excluded(tmp_path, text, prefix="H1:") == [[[A, B], [C, D]], [], []]
+
+
+def test_a_note_that_mentions_a_detector_is_no_column(tmp_path):
+    assert excluded(tmp_path, f"{A} {B} H1 saw it first\n{C} {D} earthquake\n") == [[[A, B], [C, D]]] * 3
+
+
+def test_a_name_and_a_header_that_disagree_are_both_named(tmp_path):
+    with pytest.warns(InputWarning, match="name says H1, but its header says L1"):
+        assert excluded(tmp_path, f"# L1 vetoes\n{A} {B}\n", "H1.txt") == [[[A, B]], [], []]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"start,end,ifo\n{A},{B},H1\n{C},{D},LLO\n", "line 3: 'LLO' is not a detector"),
+        (f"start,end,ifo\n{A},{B},H1\n{D},{C},L1\n", "line 3: the segment ends before"),
+        ("start (Unix),end (Unix)\n1554130800,1554131800\n", "Unix time"),
+    ],
+)
+def test_a_column_that_cannot_be_followed_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        excluded(tmp_path, text)

@@ -47,6 +47,8 @@ class Target:
     #: The pieces that make up the store, and how many of them an earlier run wrote.
     pieces: list[str] = field(default_factory=list)
     reused: int = 0
+    #: The detectors whose data are from GWOSC.
+    open_detectors: frozenset[str] = frozenset()
 
     @classmethod
     def claim(cls, url: str, band: Band, origin: str, provenance: dict[str, Any]) -> "Target":
@@ -68,7 +70,8 @@ class Target:
         if not self.is_finished:
             notes = (location.read(f"{name}/.left-out", 10**8) for name in self.pieces)
             left_out = sorted({message for note in notes if note for message in json.loads(note)})
-            finish_band_store(self.url, self.pieces, {"data": self.origin, "left_out": left_out})
+            facts = {"data": self.origin, "left_out": left_out, "open_detectors": sorted(self.open_detectors)}
+            finish_band_store(self.url, self.pieces, facts)
         return BandStore.open(self.url)
 
     @property

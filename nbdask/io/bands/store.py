@@ -73,6 +73,10 @@ class BandStore(Source):
         return (self.location,)
 
     @property
+    def open_detectors(self) -> frozenset[str]:
+        return frozenset(read_manifest(self.location).get("notes", {}).get("open_detectors", ()))
+
+    @property
     def coverage(self) -> tuple[Coverage, ...]:
         groups = groupby(lambda piece: piece.sampling, _load(self))
         return tuple(sampling.coverage(pieces) for sampling, pieces in groups.items())

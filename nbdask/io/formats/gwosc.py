@@ -53,7 +53,14 @@ def describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
     digest = digest_file(file.path, in_full, (start, rate))
     read = partial(read_samples, os.path.abspath(file.path), _STRAIN)
     whole = Strain(
-        file.path, digest, file.check_detector(detector), start, rate, np.array([[start, end]]), read
+        file.path,
+        digest,
+        file.check_detector(detector),
+        start,
+        rate,
+        np.array([[start, end]]),
+        read,
+        is_open=True,
     )
     return apply_flags(whole, flags, options.quality)
 

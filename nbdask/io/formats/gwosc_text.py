@@ -48,7 +48,8 @@ def _describe(file: File, options: ReadOptions, in_full: bool) -> Strain:
     encoding = wide_encoding(file.unpacked_head) or "utf-8-sig"
     read = partial(_read, os.path.abspath(file.path), file.is_gzip, encoding, count)
     digest, span = digest_file(file.path, in_full, (start, rate)), np.array([[start, start + duration]])
-    return apply_flags(Strain(file.path, digest, detector, start, rate, span, read), {}, options.quality)
+    strain = Strain(file.path, digest, detector, start, rate, span, read, is_open=True)
+    return apply_flags(strain, {}, options.quality)
 
 
 def _read(

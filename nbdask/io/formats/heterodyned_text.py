@@ -10,21 +10,26 @@ import re
 import warnings
 from collections.abc import Sequence
 
-import erfa
 import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.files import File
 from nbdask.io.formats.foreign import name_foreign
+from nbdask.io.formats.heterodyned_names import (
+    detectors_named,
+    harmonic_in_name,
+    is_positional,
+    names_pulsar,
+    pulsar_in_name,
+)
 from nbdask.io.formats.low_pass import LowPass, without_low_pass
 from nbdask.io.options import ReadOptions
 from nbdask.io.segments import is_gps
 from nbdask.io.sources.heterodyne import PulsarPhase
 from nbdask.io.sources.memory import MemorySource
 from nbdask.io.sources.series import Series
-from nbdask.io.table import Table, first_row, parse_table, split_header
-from nbdask.physics.detectors import DETECTORS
+from nbdask.io.table import Table, first_row, parse_table, refuse_unix_times, split_header
 from nbdask.textfile import read_text
 from nbdask.timing.pulsar import Pulsar
 
@@ -40,12 +45,7 @@ _SHORT_OPTIONS = {
     "z": "heterodyne-flag",
     "k": "filter-knee",
 }
-_NAMES = "|".join(DETECTORS)
 _COLUMNS = "Heterodyned text has the columns GPS time, real part, imaginary part and perhaps a deviation."
-#: A name such as J0534+2200, B0531+21 or J0024-7204C: the epoch, hhmm, ±dd, perhaps mm, perhaps letters.
-_POSITIONAL = re.compile(r"([JB]?)(\d\d)(\d\d)([-+]\d\d)(\d\d)?([A-Z]{0,2})", re.ASCII)
-#: A name is truncated to 1° of declination and 0.25° of right ascension, and a B name has precessed by 0.7°.
-_NAME_RADIUS = math.radians(2.0)
 
 
 def recognises(file: File) -> bool:
@@ -100,6 +100,7 @@ def _columns(table: Table) -> tuple[Floats, Floats, Floats]:
     values = table.values
     if len(values) < 2:
         raise InputError(f"{table.name}: fewer than two rows of numbers. The file may be cut. {_COLUMNS}")
+    refuse_unix_times(table)
     named = table.columns_named([r"gps|time|^t$", r"real|^re(?![a-z])", r"imag|^im(?![a-z])"])
     # A data frame writes its rows' numbers first.
     first = int(values.shape[1] > 3 and not is_gps(values[0, 0]) and is_gps(values[0, 1]))
@@ -133,18 +134,33 @@ def _step(gps: Floats, name: str) -> float:
 
 
 def _detector(file: File, header: str) -> str:
+    """The detector that the header records, or else that of the prefix, the name, a comment or the folder."""
+    folder, name = os.path.split(os.path.abspath(file.path))
+    in_name, in_folder = detectors_named(name), detectors_named(os.path.basename(folder))
     if recorded := re.search(r"(?:--ifo|\bifo|\bdetector)[\s=:]+([A-Z]\d)\b", header, re.IGNORECASE):
-        return file.check_detector(recorded[1].upper())
+        detector = file.check_detector(recorded[1].upper())
+        if in_name and detector not in in_name and not file.detector:
+            _warn_of_disagreement(file.path, detector, " and ".join(in_name))
+        return detector
     if file.detector:
         return file.detector
-    folder, name = os.path.split(os.path.abspath(file.path))
-    for text in (name.upper(), header, os.path.basename(folder)):
-        found = set(re.findall(rf"(?<![A-Za-z0-9])({_NAMES})(?![A-Za-z0-9])", text))
-        if len(found) == 1:
-            return found.pop()
-        if found:
-            break
-    return file.check_detector(None)
+    clues = {
+        "name": in_name,
+        "header": [each for each in detectors_named(header) if each in header],
+        "folder": in_folder,
+    }
+    (clue, found), *others = [each for each in clues.items() if each[1]] or [("", [])]
+    for other, theirs in (each for each in others if not set(found) & set(each[1])):
+        facts = f"{file.path}: its {clue} says {', '.join(found)}, but its {other} says {', '.join(theirs)}."
+        if theirs != ["V1"]:
+            raise InputError(f"{facts} Say which detector it is from, as in {theirs[0]}:{file.path}.")
+        warnings.warn(f"{facts} That V1 is taken for a version.", InputWarning, stacklevel=2)
+    return file.check_detector(found[0] if len(found) == 1 else None)
+
+
+def _warn_of_disagreement(path: str, in_header: str, in_name: str) -> None:
+    message = f"{path}: its header says {in_header}, but its name says {in_name}. The header is followed."
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _recorded_options(header: str) -> dict[str, str]:
@@ -164,25 +180,34 @@ def _recorded_number(recorded: dict[str, str], key: str) -> float | None:
 
 
 def _recorded_heterodyne(recorded: dict[str, str], options: ReadOptions, path: str) -> PulsarPhase:
-    """The phase that was removed. A harmonic in the header takes precedence over the option."""
+    """The phase that was removed. The header takes precedence over the name, and that over the option."""
     assert options.heterodyne_par is not None
-    if recorded.get("heterodyne-flag") == "0":
+    if recorded.get("heterodyne-flag", "0" if os.path.basename(path).startswith("coarsehet_") else "") == "0":
         raise InputError(
             f"{path}: these data had only the coarse heterodyne, without the motion of the Earth. "
             "Give the output of the fine heterodyne, or the strain."
         )
     par_file = os.path.basename(recorded.get("param-file-update") or recorded.get("param-file", ""))
     stem = par_file.removesuffix(".par")
-    if name := recorded.get("pulsar", stem if is_positional(stem) else "")[:40]:
-        _check_pulsar(name, options.heterodyne_par, options.heterodyne_is_assumed, path)
-    return PulsarPhase(options.heterodyne_par, _recorded_number(recorded, "freq-factor") or options.harmonic)
+    pulsar, in_name = options.heterodyne_par, pulsar_in_name(path)
+    in_header = recorded.get("pulsar", stem if is_positional(stem) else "")[:40]
+    if name := in_header or in_name:
+        clue = f"{path}: its {'header' if in_header else 'name'}"
+        _check_pulsar(name, pulsar, options.heterodyne_is_assumed, clue)
+        if in_name and names_pulsar(name, pulsar) and names_pulsar(in_name, pulsar) is False:
+            _warn_of_disagreement(path, name, in_name)
+    harmonic = _recorded_number(recorded, "freq-factor")
+    named = harmonic_in_name(path, harmonic or options.harmonic)
+    if harmonic and named and harmonic != named:
+        _warn_of_disagreement(path, f"the harmonic {harmonic:g}", f"{named:g}")
+    return PulsarPhase(pulsar, harmonic or named or options.harmonic)
 
 
-def _check_pulsar(name: str, pulsar: Pulsar, is_assumed: bool, path: str) -> None:
+def _check_pulsar(name: str, pulsar: Pulsar, is_assumed: bool, clue: str) -> None:
     is_same = names_pulsar(name, pulsar)
     if is_same or pulsar.name == UNKNOWN_PULSAR or (is_same is None and not is_assumed):
         return
-    facts = f"{path}: its header says that it was heterodyned for {name}"
+    facts = f"{clue} says that it was heterodyned for {name}"
     if is_same is False and is_assumed:
         raise InputError(
             f"{facts}, but --par is the par file of {pulsar.name}. Check --par and --data. To search these "
@@ -206,36 +231,8 @@ def _check_harmonics(named: Sequence[tuple[str, Series]], wanted: float) -> None
     for path, detector, harmonic in found:
         if detector not in served:
             raise InputError(
-                f"{path}: its header says that it was heterodyned at {harmonic:g} times the rotation "
-                f"frequency, but the harmonic of the search is {wanted:g}. Give --harmonic {harmonic:g}, or "
-                "other data. To use these data all the same, give their par file with --heterodyne-par."
+                f"{path}: its header or its name says that it was heterodyned at {harmonic:g} times the "
+                f"rotation frequency, but the harmonic of the search is {wanted:g}. "
+                f"Give --harmonic {harmonic:g}, or other data. To use these data all the same, give their "
+                "par file with --heterodyne-par."
             )
-
-
-def is_positional(name: str) -> bool:
-    """Whether the name has the usual form, which gives a place in the sky."""
-    return bool(_POSITIONAL.fullmatch(_plain(name)))
-
-
-def names_pulsar(name: str, pulsar: Pulsar) -> bool | None:
-    """Whether ``name`` is this pulsar's, or None if that cannot be told, as for "Crab" and J0534+2200."""
-    name = _plain(name)
-    own = {_plain(pulsar.name), *map(_plain, re.findall(r"(?im)^\s*PSR[JB]?\s+(\S+)", pulsar.text))}
-    if name.removeprefix("J") in {each.removeprefix("J") for each in own}:
-        return True
-    positional = [found for each in own if (found := _POSITIONAL.fullmatch(each))]
-    if not (theirs := _POSITIONAL.fullmatch(name)):
-        return None if positional else False
-    if alike := [each for each in positional if each[1] == theirs[1]]:
-        # The minutes of declination and a cluster pulsar's letters are often left off.
-        return any(
-            all(a == b or not (a and b) for a, b in zip(each.groups(), theirs.groups(), strict=True))
-            for each in alike
-        )
-    ra = math.radians(15 * int(theirs[2]) + int(theirs[3]) / 4)
-    dec = math.radians(math.copysign(abs(int(theirs[4])) + int(theirs[5] or 0) / 60, float(theirs[4])))
-    return bool(erfa.seps(ra, dec, pulsar.ra, pulsar.dec) < _NAME_RADIUS)
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"^PSR[_ ]?", "", name.strip("\"'").upper())

@@ -70,6 +70,10 @@ class OpenData(Source):
     def host(self) -> str:
         return self.selections[0].listing.host
 
+    @property
+    def open_detectors(self) -> frozenset[str]:
+        return frozenset(each.listing.detector for each in self.selections)
+
     @cached_property
     def coverage(self) -> tuple[Coverage, ...]:
         if not self.is_fetched:

@@ -109,6 +109,13 @@ class Data:
         """Whether some of the data are open data, whose band a search first downloads."""
         return any(source.needs_download for source in self.sources)
 
+    @property
+    def open_detectors(self) -> frozenset[str]:
+        """The detectors whose data are known to be from GWOSC."""
+        return frozenset(each for source in self.sources for each in source.open_detectors) & set(
+            self.detectors
+        )
+
     def segments(self, detector: str) -> Any:
         """The times for which a detector has data. Gaps that were filled with NaN or zeros are left out.
 
@@ -178,6 +185,8 @@ class Data:
                         holding.append(series)
                     elif low < series.half_band and high > -series.half_band:
                         partial.add(series.detector)
+        if not holding and not any(len(each.segments) for each in self._live()):
+            raise self._no_valid_samples()
         if not holding or partial - {series.detector for series in holding}:
             low, high = self.held_range(band)
             held = f"they hold {low:.6f} to {high:.6f} Hz" if low < high else "its wings alone are wider"
@@ -225,7 +234,16 @@ class Data:
             staged.append(open_or_write(url, lambda: series, provenance))
         others = (source for source in self.sources if not source.is_in_memory)
         staged += [source.stage(band, f"{url}/{source.fingerprint[:16]}") for source in others]
-        return Data(tuple(staged), self.cuts, self.fingerprint)
+        if not (data := Data(tuple(staged), self.cuts, self.fingerprint)).coverage:
+            raise self._no_valid_samples()
+        return data
+
+    def _no_valid_samples(self) -> InputError:
+        first, *others = [path for source in self.sources for path in source.files] or ["the data"]
+        return InputError(
+            f"{first}{f' and {len(others):,} more' * bool(others)}: there are no valid data. At the times in "
+            "use, the samples are all NaN or zero, or cannot be read. Check the files and the channel."
+        )
 
     def save(self, url: str | os.PathLike[str], provenance: Mapping[str, Any] | None = None) -> None:
         """Write data that are in memory, such as a simulation, as a new band store.

@@ -74,6 +74,11 @@ class Source:
     needs_download = False
 
     @property
+    def open_detectors(self) -> frozenset[str]:
+        """The detectors whose data are known to be from GWOSC, so that its notes on calibration apply."""
+        return frozenset()
+
+    @property
     def remarks(self) -> tuple[str, ...]:
         """Sentences that say why the source holds less than its files seem to."""
         return ()

@@ -14,6 +14,8 @@ from nbdask.io.sources.series import Series
 
 def extraction_tasks(data: Data, targets: Sequence[Target]) -> list[Delayed]:
     """The tasks that write whatever the stores still lack."""
+    for target in targets:
+        target.open_detectors = data.open_detectors
     tasks = []
     times = [data.listed_segments(detector).tolist() for detector in data.detectors]
     for source in data.sources:

@@ -49,6 +49,8 @@ class Strain:
     has_flags: bool = False
     losses: Mapping[str, Floats] = field(default_factory=dict)
     is_in_memory: bool = False
+    #: Whether its file has a layout that only GWOSC writes.
+    is_open: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -41,6 +42,8 @@ _ROLL_OFF, _DETECTOR_RATE = 0.8, 4096
 _SCANNED_SAMPLES = 2**26
 #: Seconds. A shorter gap is removed from the samples too, but the live time does not count it.
 _SHORTEST_GAP = 1 / 16
+#: The names of GWOSC's files in any format, such as H-H1_GWOSC_O3a_4KHZ_R1-1238163456-4096.gwf.
+_OPEN_NAME = re.compile(r"[A-Z]\d_(GW|L)OSC_")
 #: A detector, and the GPS start and end of a gap in its strain.
 _Gap = tuple[str, float, float]
 
@@ -78,6 +81,12 @@ class StrainSource(Source):
                 middle = FixedFrequency(rate / 4, group[0].start)
                 found.append(Coverage(detector, segments, middle, rate / 4 - RIM))
         return tuple(found)
+
+    @property
+    def open_detectors(self) -> frozenset[str]:
+        return frozenset(
+            each.detector for each in self._strains if each.is_open or _OPEN_NAME.search(each.name)
+        )
 
     @property
     def remarks(self) -> tuple[str, ...]:

@@ -37,6 +37,7 @@ class Entries:
             for line in lines[:-1]
         )
         self.other_amplitudes: list[str] = []
+        self.window: dict[str, str] = {}
         self._warnings: list[str] = []
         unknown: dict[str, int] = {}
         for number, raw in enumerate(lines, 1):
@@ -184,6 +185,8 @@ class Entries:
             raise self._refusal(line, problem)
         if keys.OTHER_AMPLITUDES.fullmatch(key) and not _has_no_effect(key, line):
             self.other_amplitudes.append(key)
+        if key in keys.WINDOW and line.values:
+            self.window[key] = line.values[0]
         if keys.HARMLESS.fullmatch(key):
             return True
         start = re.match(r"\W*(\w+)", key, re.ASCII)

@@ -39,6 +39,7 @@ _ALIASES = {
 
 NAMES = ("PSRJ", "PSR", "PSRB", "NAME")
 SIGNAL = ("H0", "COSIOTA", "IOTA", "PSI", "PHI0")
+WINDOW = ("TRANSIENTWINDOWTYPE", "TRANSIENTSTARTTIME", "TRANSIENTTAU")
 GLITCH = _any_of(r"GL(?:EP|PH|F0|F1|F2|F0D[2-9]?|TD[2-9]?)_\d+")
 _ONE_ORBIT = _any_of(r"""
     A1 A1DOT A1DOT2 PB PBDOT XPBDOT FB\d+ T0 ECC EDOT OM OMDOT TASC EPS1 EPS2 EPS1DOT EPS2DOT LNEDOT
@@ -84,7 +85,7 @@ HARMLESS = _any_of(
 
 #: Those of them that would change a signal that LALSuite simulates.
 OTHER_AMPLITUDES = _any_of(r"""
-    C2[12] Q22 I[23]1 A(?:PLUS|CROSS) H(?:PLUS|CROSS|VECTOR[XY]|SCALAR[BL])(?:_F)? H0_F TRANSIENTWINDOWTYPE
+    C2[12] Q22 I[23]1 A(?:PLUS|CROSS) H(?:PLUS|CROSS|VECTOR[XY]|SCALAR[BL])(?:_F)? H0_F
 """)
 
 #: Effects that change the phase and are not modelled, and the keys that describe them.

@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping
 
 from nbdask.errors import InputError
+from nbdask.physics.constants import GPS_ORIGIN_MJD
 from nbdask.timing.par.keys import NAMES, SIGNAL
 from nbdask.timing.par.line import to_decimal
 
@@ -32,8 +33,6 @@ _MODELS = {
     "T2": f"{_BT} M2 SINI DR DTHETA A0 B0",
     "ELL1": "TASC EPS[12] EPS[12]DOT M2 SINI A0 B0",
 }
-#: LALSuite counts WAVE terms from GPS time zero, which is this date, if there is no ``WAVEEPOCH``.
-_GPS_ORIGIN_MJD = "44244.000592407407407"
 #: An error of this many milliarcseconds in the parallax changes the delay by at most 1.2 µs.
 _NEGLIGIBLE_PARALLAX = 1.0
 
@@ -76,7 +75,7 @@ def _star_changes(values: Mapping[str, str]) -> dict[str, str]:
     """The values that LALSuite assumes where a timing program would assume others."""
     changes = {}
     if "WAVE_OM" in values and "WAVEEPOCH" not in values:
-        changes["WAVEEPOCH"] = _GPS_ORIGIN_MJD
+        changes["WAVEEPOCH"] = repr(float(GPS_ORIGIN_MJD))
     # It takes the parallax from DIST if there is one, and uses no negative parallax.
     given, distance = _number(values, "PX"), _number(values, "DIST")
     used = (1 / distance if distance > 0 else 0.0) if "DIST" in values else max(given, 0.0)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from nbdask.cli.main import main
 from nbdask.errors import InputError, InputWarning
 from nbdask.io.formats import heterodyned_text
-from nbdask.io.formats.heterodyned_text import names_pulsar
+from nbdask.io.formats.heterodyned_names import names_pulsar
 from nbdask.io.opening import open_data
 from nbdask.timing.parfile import parse_par
 from tests.io import makers as make
@@ -158,3 +158,61 @@ def test_damaged_text_gives_a_series_or_an_input_error(tmp_path, content):
         series = read(tmp_path, content)
         assert np.isfinite(series.samples).all()
         assert np.all(np.diff(series.gps) > 0)
+
+
+def read_at(tmp_path, path, header="", **options):
+    (tmp_path / path).parent.mkdir(exist_ok=True)
+    (tmp_path / path).write_text(header + TEXT)
+    data = open_data(tmp_path / path, heterodyne_par=make.PULSAR, heterodyne_is_assumed=True, **options)
+    return data.sources[0].series[0]
+
+
+@pytest.mark.parametrize(
+    ("path", "detector"),
+    [("H1/fine_v1.txt", "H1"), ("v1/l1-fine-v1.txt", "L1"), ("H1L1/L1.txt", "L1"), ("a/v1.txt", "V1")],
+)
+def test_a_version_is_not_taken_for_virgo(tmp_path, path, detector):
+    assert read_at(tmp_path, path).detector == detector
+
+
+@pytest.mark.parametrize(
+    ("path", "header", "message"),
+    [
+        ("a/fine_v1.txt", "", "which detector"),
+        ("H1/fine_V1.txt", "", "name says V1, but its folder says H1"),
+        ("a/H1.txt", "# Data of L1\n", "name says H1, but its header says L1"),
+        ("a/SplInter_J0534+2200_H1", "", "name says that it was heterodyned for J0534"),
+        ("a/finehet_B0531+21_H1.gz", "", "name says that it was heterodyned for B0531"),
+        ("a/H1-J0534+2200.txt", "", "name says that it was heterodyned for J0534"),
+        ("a/heterodyne_J0534+2200_H1_2_1238166018-1238598018.txt", "", "heterodyned for J0534"),
+        ("a/heterodyne_J0101+2020_H1_1_1238166018-1238598018.txt", "", "Give --harmonic 1"),
+        ("a/H1_1f.txt", "", "Give --harmonic 1"),
+        ("a/coarsehet_J0101+2020_H1_1238166018-1238598018", "", "coarse heterodyne"),
+        ("a/H1.txt", "unix_time real imag\n", "Unix time"),
+    ],
+)
+def test_what_a_name_says_is_held_against_the_search(tmp_path, path, header, message):
+    with pytest.raises(InputError, match=message):
+        read_at(tmp_path, path, header)
+
+
+@pytest.mark.parametrize("harmonic", [1, 4 / 3])
+def test_cwinpys_name_gives_the_whole_part_of_the_harmonic(tmp_path, harmonic):
+    name = "heterodyne_J0101+2020_H1_1_1238166018-1238598018.txt"
+    assert read_at(tmp_path, name, harmonic=harmonic).heterodyne.harmonic == harmonic
+    assert read(tmp_path, TEXT, name).heterodyne.harmonic == 1
+
+
+@pytest.mark.parametrize(
+    ("path", "header", "message"),
+    [
+        ("a/L1.txt", "%% program --ifo H1\n", "header says H1, but its name says L1"),
+        ("V1/H1.txt", "", "name says H1, but its folder says V1"),
+        ("a/H1_1f.txt", "# harmonic: 2\n", "header says the harmonic 2, but its name says 1"),
+        ("a/finehet_J0534+2200_H1", "# pulsar: J0101+2020\n", "says J0101.2020, but its name says J0534"),
+    ],
+)
+def test_a_weaker_clue_that_disagrees_is_named_too(tmp_path, path, header, message):
+    with pytest.warns(InputWarning, match=message):
+        series = read_at(tmp_path, path, header)
+    assert (series.detector, series.heterodyne.harmonic) == ("H1", 2)

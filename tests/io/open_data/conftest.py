@@ -26,7 +26,7 @@ def archive(tmp_path_factory):
         ("L1", 3): slice(50, 900),
     }
     for seed, (detector, numbers) in enumerate(NUMBERS.items()):
-        whole = white(6 * SECONDS, RATE, seed) + tone(6 * SECONDS, RATE, 10.003, 3e-25)
+        whole = white(6 * SECONDS, RATE, seed) + tone(6 * SECONDS, RATE, 11.003, 3e-25)
         for number in numbers:
             mask = np.full(SECONDS, 127, np.uint32)
             mask[failing.get((detector, number), slice(0))] = 1
@@ -50,9 +50,9 @@ def server(archive):
 
 @pytest.fixture
 def pars(tmp_path):
-    """Two pulsars, at 10 Hz and 6 Hz."""
+    """Two pulsars, at 11 Hz and 6 Hz."""
     (tmp_path / "pars").mkdir()
-    for name, frequency in {"A": 5.0, "B": 3.0}.items():
+    for name, frequency in {"A": 5.5, "B": 3.0}.items():
         text = f"PSRJ {name}\nRAJD 70\nDECJD -23\nF0 {frequency}\nF1 -1e-11\nPEPOCH 58575\n"
         text += "UNITS TDB\nEPHEM DE405\n"
         (tmp_path / "pars" / f"{name}.par").write_text(text)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from nbdask import InputWarning, from_strain, open_data
+from nbdask.cli.main import main
 from nbdask.io.wideband import strain_source
 from tests.io.wideband import makers as make
 
@@ -42,3 +43,15 @@ def test_a_detector_of_nothing_but_nan_is_named():
 def test_zeros_within_transforms_are_not_live_time(tmp_path):
     path = make.write_lal_sfts(tmp_path / "a.sft", np.nan_to_num(STRAIN), RATE, 512)
     assert live(open_data(path)) == pytest.approx(LIVE, abs=25)
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0])
+@pytest.mark.parametrize("command", ["search", "plan", "simulate"])
+def test_strain_without_one_valid_sample_is_refused_by_name(tmp_path, capsys, command, value):
+    make.write_hdf5(tmp_path / "empty.hdf5", np.full(1024 * 64, value), 64)
+    words = [command, "--data", str(tmp_path / "empty.hdf5"), "--ra", "10", "--dec", "20"]
+    words += ["--frequency", "20"]
+    words += ["--spindown", "0"] if command == "simulate" else ["20.01", "--spindown", "0", "0"]
+    words += [] if command == "plan" else ["--out", str(tmp_path / "out")]
+    assert main(words + ["--scheduler", "threads"] * (command == "search")) == 2
+    assert "empty.hdf5: there are no valid data" in capsys.readouterr().err
