@@ -1,6 +1,8 @@
 """A list of segments or lines in which each row names its detector."""
 
 import re
+from itertools import takewhile
+from typing import NamedTuple
 
 from nbdask.errors import InputError
 from nbdask.io.table import split_heading, split_row
@@ -12,6 +14,16 @@ _CELL = re.compile(rf"((?:(?:{_NAME.pattern})[\s,+&/-]*)+)(?::\S*)?", re.IGNOREC
 _HEADING = re.compile(r"(?i)\b(ifo|det|detector|instrument|interferometer|observatory|site)s?\b")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _EVERY_DETECTOR = ("", "all", "any", "*", "-")
+#: A spreadsheet's error, such as #N/A, is a damaged cell and not a comment.
+_ROW = re.compile(r"(?![\s\"']*(%|#(?!N/A|[A-Z/0]{3,6}[!?]))).*\d")
+
+
+class _Column(NamedTuple):
+    position: int
+    #: The cells of each row, by the number of its line, counted from zero.
+    rows: dict[int, list[str]]
+    #: The line that names the columns.
+    heading: int | None
 
 
 def split_by_detector(text: str, path: str) -> dict[str | None, str]:
@@ -22,18 +34,14 @@ def split_by_detector(text: str, path: str) -> dict[str | None, str]:
     if not (_NAME.search(text) or _HEADING.search(text)):
         return {None: text}
     lines = text.split("\n")
-    rows = {number: cells for number, line in enumerate(lines) if (cells := _row(line))}
-    if not rows:
+    if not (found := _named_column(lines) or _unnamed_column(lines)):
         return {None: text}
-    first = min(rows)
-    above = next((number for number in reversed(range(first)) if re.search(r"\w", lines[number])), None)
-    names = [] if above is None else split_heading(lines[above], len(rows[first]))
-    named = [index for index, name in enumerate(names) if _HEADING.fullmatch(name)]
-    column = _column(rows, named, is_heading=len(names) == len(rows[first]))
-    if column is None:
-        return {None: text}
-    if above is not None and (column in named or len(names) == len(rows[first])):
-        lines[above] = "# " + "\t".join(names[:column] + names[column + 1 :])
+    column, rows, heading = found
+    if heading is not None:
+        names = split_heading(lines[heading], len(rows[min(rows)]))
+        plain = "# " + "\t".join(names[:column] + names[column + 1 :])
+        # Files that were joined end to end repeat their heading.
+        lines = [plain if line == lines[heading] else line for line in lines]
     own: dict[str | None, dict[int, str]] = {}
     for number, cells in rows.items():
         cell = cells.pop(column) if column < len(cells) else ""
@@ -47,21 +55,51 @@ def split_by_detector(text: str, path: str) -> dict[str | None, str]:
     }
 
 
-def _row(line: str) -> list[str]:
-    """The cells of a row, which starts with a number, or with a detector and a number."""
-    if line.lstrip().startswith(("#", "%")):
-        return []
-    first, second, *_ = [*(cells := split_row(line.strip(" "))), "", ""]
-    is_label = first.lower() in _EVERY_DETECTOR or _CELL.fullmatch(first)
-    return cells if _NUMBER.fullmatch(second if is_label else first) else []
+def _named_column(lines: list[str]) -> _Column | None:
+    """The column that a heading above the first row calls the detector's."""
+    for heading, line in enumerate(takewhile(lambda line: not _starts_row(line), lines)):
+        if _HEADING.search(line) and (rows := _rows(lines, heading + 1)):
+            names = split_heading(line, width := len(rows[min(rows)]))
+            for index in (index for index, name in enumerate(names) if _HEADING.fullmatch(name)):
+                # A sentence may have the word "detector" in it too.
+                is_table = len(names) == width and re.search(r"[\t;,|]", line)
+                if is_table or any(index in _detector_cells(cells) for cells in rows.values()):
+                    return _Column(index, rows, heading)
+    return None
 
 
-def _column(rows: dict[int, list[str]], named: list[int], *, is_heading: bool) -> int | None:
-    """The column that the heading names, or else the first in which every row has a detector."""
-    found = [{index for index, cell in enumerate(cells) if _CELL.fullmatch(cell)} for cells in rows.values()]
-    # A sentence may have the word "detector" in it too.
-    named = [index for index in named if is_heading or any(index in each for each in found)]
-    return min(named or set.intersection(*found), default=None)
+def _unnamed_column(lines: list[str]) -> _Column | None:
+    """The first column in which every row has a detector."""
+    first = next((number for number, line in enumerate(lines) if _starts_row(line)), len(lines))
+    rows = _rows(lines, first)
+    if not rows or not (shared := set.intersection(*map(_detector_cells, rows.values()))):
+        return None
+    # A damaged first row must not pass for a title.
+    for number, cells in _rows(lines[:first], 0).items():
+        if shared & _detector_cells(cells) and any(
+            len(cell) > 4 and _NUMBER.fullmatch(cell) for cell in cells
+        ):
+            rows[number], first = cells, min(first, number)
+    above = next((number for number in reversed(range(first)) if re.search(r"\w", lines[number])), None)
+    names = [] if above is None else split_heading(lines[above], len(rows[first]))
+    is_heading = len(names) == len(rows[first]) and not any(map(_NUMBER.fullmatch, names))
+    return _Column(min(shared), rows, above if is_heading else None)
+
+
+def _starts_row(line: str) -> bool:
+    """Whether the line starts with a number, or with a detector and a number."""
+    first, second, *_ = [*split_row(line.strip(" ")), "", ""]
+    return bool(_NUMBER.fullmatch(second if _CELL.fullmatch(first) else first))
+
+
+def _rows(lines: list[str], first: int) -> dict[int, list[str]]:
+    """The cells of each line from ``first`` on that has a digit and is no comment, even if damaged."""
+    numbered = enumerate(lines[first:], first)
+    return {number: split_row(line.strip(" ")) for number, line in numbered if _ROW.match(line)}
+
+
+def _detector_cells(cells: list[str]) -> set[int]:
+    return {index for index, cell in enumerate(cells) if _CELL.fullmatch(cell)}
 
 
 def _detectors(cell: str, place: str) -> list[str | None]:

@@ -31,7 +31,7 @@ _COMMENT = re.compile(r"[\"']?(%|#(?![A-Z/0]+[!?]|N/A))")
 _DECIMAL_COMMA = re.compile(r"\W*\d+,\d+([\s;\"]|,?\s*[A-Za-z]|$)")
 _UNIT_SUFFIX = re.compile(r"[ _/]+(in )?\w?hz$")
 #: A unit other than hertz that a title gives for the values.
-_OTHER_UNIT = re.compile(r"(?:[(\[_/]|\bin |units?[:=] ?)([kKmnuµμ]Hz)\b")
+_OTHER_UNIT = re.compile(r"(?:^|[(\[_/\t]|[,;] ?|Hz +|\bin |units?[:=] ?)([kKmnuµμ]Hz)\b")
 
 #: A file, ``H1:FILE`` for one detector, or a list of those.
 LineFiles: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
@@ -101,12 +101,15 @@ class Columns:
     def fits(self, row: str) -> bool:
         return len(split_row(row)) > max(self.order)
 
-    def in_usual_order(self, row: str) -> str:
+    def in_usual_order(self, row: str, place: str) -> str:
         """The row with its numbers first, in hertz and between tabs, and then its comment."""
         fields = split_row(row)
         numbers = [fields[index] if index < len(fields) and fields[index] else "?" for index in self.order]
         for column, unit in enumerate(self.units):
-            if unit != 1 and (found := _NUMBER.fullmatch(numbers[column])):
+            found = _NUMBER.match(numbers[column])
+            if not found or re.match(r" *\w?Hz", numbers[column][found.end() :]):
+                raise InputError(f"{place}: {numbers[column][:40]!r} is not a plain number. {_COLUMNS}")
+            if unit != 1:
                 numbers[column] = f"{float(found[1]) * unit:.15g}"
         comment = fields[self.comment :][:1] if self.comment is not None else []
         return "\t".join([*numbers, "# " + "".join(comment)])
@@ -196,6 +199,10 @@ def _combs(text: str, path: str) -> list[Comb]:
         place = f"{path}, line {number}"
         if _DECIMAL_COMMA.match(row):
             raise InputError(f"{place}: this comma may be a decimal one. {_COLUMNS}")
+        if re.match(r"\w?Hz[,;\t ]+\d[\d.]* ?\w?Hz", comment):
+            raise InputError(
+                f"{place}: the numbers have units. Put each unit in the header, as in 'low [Hz]'."
+            )
         widths.add(len(values))
         if len(widths) > 1 or len(values) not in (1, 2, 3, 5, 7):
             raise InputError(f"{place}: this row starts with {len(values)} numbers. {_COLUMNS}")
@@ -231,10 +238,13 @@ def _rows(text: str, path: str) -> Iterator[tuple[int, str]]:
                     f"{path}, line {number}: this row has fewer columns than the header names. "
                     "Correct one of them."
                 )
-            if unplaced and not columns:
+            if unplaced and (not columns or set(columns.units) == {1}):
                 raise InputError(f"{unplaced} Name each column with its unit, as in 'left width [mHz]'.")
             in_header = False
-            yield number, columns.in_usual_order(line.strip(" ")) if columns else row
+            yield (
+                number,
+                columns.in_usual_order(line.strip(" "), f"{path}, line {number}") if columns else row,
+            )
 
 
 def _is_numeric(row: str) -> bool:

@@ -171,6 +171,7 @@ def test_a_list_that_is_named_for_two_detectors_is_for_those_two(tmp_path):
         "low,high,ifo\n59.9,60.1,H1\n49.9,50.1,V1\n",
         "Detector;High;Low;Comment\nH1;60.1;59.9;mains, US\nV1;50.1;49.9;mains\n",
         "# frequency [Hz]  detector  left width [mHz]  right width [mHz]\n60 h1 100 100\n50 v1 100 100\n",
+        "comment,low,high,ifo\nmains,59.9,60.1,H1\ncomment,low,high,ifo\nmains,49.9,50.1,V1\n",
         "H1 59.9 60.1\nV1 49.9 50.1\n",
     ],
 )
@@ -201,8 +202,21 @@ def test_the_units_in_the_header_are_followed(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "header", ["# widths in mHz", "frequency,left [bins],right [bins]", "frequency,left [MHz],right [MHz]"]
+    "header",
+    [
+        "# widths in mHz",
+        "Hz,mHz,mHz",
+        "frequency,left [bins],right [bins]",
+        "frequency,left [MHz],right [MHz]",
+    ],
 )
 def test_a_unit_that_cannot_be_followed_is_refused(tmp_path, header):
     with pytest.raises(InputError, match=r"lines\.csv, line 1: .*unit"):
         read(tmp_path, f"{header}\n120.0,50,50\n")
+
+
+def test_units_after_the_numbers_do_not_turn_the_widths_into_a_comment(tmp_path):
+    with pytest.raises(InputError, match="line 1: the numbers have units"):
+        read(tmp_path, "120 Hz,50 mHz,50 mHz\n")
+    with pytest.raises(InputError, match="line 2: '120 Hz' is not a plain number"):
+        read(tmp_path, "left,right,frequency\n0.05,0.05,120 Hz\n")

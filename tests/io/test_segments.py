@@ -240,6 +240,8 @@ def test_a_name_and_a_header_that_disagree_are_both_named(tmp_path):
     [
         (f"start,end,ifo\n{A},{B},H1\n{C},{D},LLO\n", "line 3: 'LLO' is not a detector"),
         (f"start,end,ifo\n{A},{B},H1\n{D},{C},L1\n", "line 3: the segment ends before"),
+        (f"start,end,ifo\nn/a,{B},H1\n{C},{D},L1\n", "line 2: 'n/a' is not a number"),
+        (f"#N/A,{B},H1\n{C},{D},L1\n", "line 1: '#N/A' is not a number"),
         ("start (Unix),end (Unix)\n1554130800,1554131800\n", "Unix time"),
     ],
 )
