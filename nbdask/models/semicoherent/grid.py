@@ -39,6 +39,9 @@ _FREQUENCY_MISMATCH = 0.05
 _APPROXIMATION = 0.1
 #: The largest sweep of a row's chirp, in bins. A larger one needs wider margins than a new resampling costs.
 _GROUP_SWEEP = 400.0
+#: The largest sweep between two rows, in bins. From 30, the eight rows of one pass leave nothing of the
+#: kernel's window. This makes the rows closer than they need be if the mismatch is under 5e-4.
+_ROW_SWEEP = 20.0
 #: A tile has about this many frequencies in all its segments together, which takes 100 MB in the kernel.
 _TILE_VALUES, _LEAST_TILE = 1.6e6, 2048
 #: A signal's peak is this many frequencies wide, so a narrower sub-band would have no maximum of its own.
@@ -151,6 +154,7 @@ def _lay_out(
 ) -> tuple[Layout, Tiling]:
     grid = plain.grid
     frequency, bins, lambdas = grid.frequency, grid.frequency.count, grid[LAMBDA].count
+    spindown_step = min(spindown_step, _ROW_SWEEP / row_sweep(frequency.step, 1.0))
     sub_band = min(bins, max(plain.sub_band, _LEAST_SUB_BAND))
     slice_bins = bins / math.ceil(bins / max(1, min(SLICE_HZ, SLICE_BINS / grid.span) / frequency.step))
     tiles = math.ceil(slice_bins / max(_TILE_VALUES / len(segments), _LEAST_TILE))
