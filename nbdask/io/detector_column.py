@@ -71,6 +71,9 @@ def _named_column(lines: list[str]) -> _Column | None:
 def _unnamed_column(lines: list[str]) -> _Column | None:
     """The first column in which every row has a detector."""
     first = next((number for number, line in enumerate(lines) if _starts_row(line)), len(lines))
+    # The first row settles it for most files, which may be long.
+    if first == len(lines) or not _detector_cells(split_row(lines[first])):
+        return None
     rows = _rows(lines, first)
     if not rows or not (shared := set.intersection(*map(_detector_cells, rows.values()))):
         return None

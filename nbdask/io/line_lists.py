@@ -179,7 +179,8 @@ def _read(path: str, prefix: str | None) -> list[LineList]:
         warnings.warn(f"{message} The rows are followed.", InputWarning, stacklevel=2)
     combs: dict[str | None, list[Comb]] = {}
     for own, part in parts.items():
-        for detector in [own] if own else [prefix] if prefix else in_name or [None]:
+        detectors: Sequence[str | None] = [own or prefix] if own or prefix or not in_name else in_name
+        for detector in detectors:
             if prefix in (None, detector):
                 combs.setdefault(detector, []).extend(_combs(part, path))
     return [LineList(path, detector, tuple(each), digest) for detector, each in combs.items()]

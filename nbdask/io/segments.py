@@ -87,15 +87,16 @@ def read_segments(path: str | os.PathLike[str]) -> Floats:
 
 def _read_file(path: str, prefix: str | None, excluding: bool) -> _Lists:
     """A file is for the detector before its path, or else those in it or in its name, or else for all."""
-    flags = _read_flags(path)
-    in_name = detectors_in(os.path.basename(path))
+    flags = _read_flags(path, prefix)
+    in_name = [] if prefix else detectors_in(os.path.basename(path))
     inside = sorted({detector for flag in flags for detector in flag.detectors})
-    if not prefix and in_name and set(inside) - set(in_name):
+    if in_name and set(inside) - set(in_name):
         message = f"{path}: its name says {', '.join(in_name)}, but its content says {', '.join(inside)}."
         warnings.warn(f"{message} The content is followed.", InputWarning, stacklevel=2)
     by_detector: dict[str | None, list[Flag]] = {}
     for flag in flags:
-        for detector in flag.detectors or in_name or [None]:
+        detectors: Sequence[str | None] = flag.detectors or in_name
+        for detector in detectors or [None]:
             by_detector.setdefault(detector, []).append(flag)
     if prefix:
         if len(by_detector) > 1 and not {prefix, None} & set(by_detector):
@@ -124,7 +125,7 @@ def _read_file(path: str, prefix: str | None, excluding: bool) -> _Lists:
     return tuple(lists)
 
 
-def _read_flags(path: str) -> list[Flag]:
+def _read_flags(path: str, prefix: str | None) -> list[Flag]:
     if os.path.isfile(path) and File(path).is_hdf5:
         raise InputError(
             f"{path}: this is HDF5, in which nbdask reads no segment lists. If GWpy wrote it, convert it "
@@ -134,7 +135,7 @@ def _read_flags(path: str) -> list[Flag]:
     flags = parse_flags(text, path)
     if flags is None:
         tables = {key: parse_table(part, path) for key, part in split_by_detector(text, path).items()}
-        common = _detectors_in_header(tables[None]) if list(tables) == [None] else ()
+        common = _detectors_in_header(tables[None]) if list(tables) == [None] and not prefix else ()
         return [Flag("", (key,) if key else common, _table_rows(table)) for key, table in tables.items()]
     for flag in flags:
         _check(flag.rows, lambda row: f"{path}, segment {row + 1}", "")
@@ -148,9 +149,7 @@ def _detectors_in_header(table: Table) -> tuple[str, ...]:
         message = (
             f"{table.name}: its name says {', '.join(in_name)}, but its header says {', '.join(in_header)}."
         )
-        warnings.warn(
-            f"{message} The name is followed, unless a prefix is given.", InputWarning, stacklevel=2
-        )
+        warnings.warn(f"{message} The name is followed.", InputWarning, stacklevel=2)
     return () if in_name else tuple(in_header)
 
 

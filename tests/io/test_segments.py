@@ -200,6 +200,7 @@ def excluded(tmp_path, text, name="veto.csv", prefix=""):
 )
 def test_a_list_that_is_named_for_two_detectors_spares_the_third(tmp_path, name, header):
     assert excluded(tmp_path, f"{header}{A} {B}\n", name) == [[[A, B]], [[A, B]], []]
+    assert excluded(tmp_path, f"{header}{A} {B}\n", name, "V1:") == [[], [], [[A, B]]]
 
 
 @pytest.mark.parametrize(
