@@ -34,6 +34,9 @@ try:
     from nbdask.timing.pulsar import Pulsar
     from nbdask.version import __version__
 finally:
+    # These two calls move the new objects to the oldest generation, without visiting them.
+    gc.freeze()
+    gc.unfreeze()
     if _was_collecting:
         gc.enable()
 

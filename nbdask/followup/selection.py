@@ -128,9 +128,9 @@ def _reduce(
     )
     noise = xr.concat(tables, "slice", coords="minimal", compat="override")
     gaussian = Background(kind(noise[name].values), trials, np.ones(noise.sizes["slice"]))
-    levels = dask.compute(
-        threshold(noise, p_threshold, gaussian.effective_trials), threshold(noise, p_threshold)
-    )
+    # What is already in this process need not go to the workers.
+    lazy = threshold(noise, p_threshold, gaussian.effective_trials), threshold(noise, p_threshold)
+    levels = dask.compute(*lazy, scheduler="synchronous")
     peaks = np.concatenate([as_peaks(each) for each in maxima])
     return (
         peaks.reshape(len(peaks), -1),
@@ -194,7 +194,7 @@ def _loudest_left(
     peak = xr.DataArray(np.concatenate(excess), dims=("sub_band", "column"))
     found = loudest_event(
         xr.Dataset({"peak": peak}, {name: pd.RangeIndex(size) for name, size in peak.sizes.items()})
-    ).compute()
+    ).compute(scheduler="synchronous")
     if found["statistic"] < 0:
         return []
     row, column = int(found["sub_band"]), int(found["column"])
