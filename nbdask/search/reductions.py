@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -151,19 +152,19 @@ def _reduce(peaks: xr.Dataset, kept: Sequence[str]) -> xr.Dataset:
             peak.dims,
         ]
     dtype = np.dtype([(name, each.dtype) for name, each in named.items()])
+    meta = np.empty((0,) * peak.ndim, dtype)
     events = da.blockwise(
         partial(_of_chunk, tuple(named), count),
         peak.dims,
         *arguments,
         adjust_chunks=dict.fromkeys(peak.dims[count:], 1),
-        meta=np.empty((0,) * peak.ndim, dtype),
+        meta=meta,
         token="loudest-of-chunk",
     )
     if axis := tuple(range(count, peak.ndim)):
-        meta = np.empty((0,) * count, dtype)
-        events = da.reduction(
-            events, _join, _join, axis, dtype=dtype, meta=meta, name="loudest", split_every=16
-        )
+        # Dask 2025.10 cannot reduce a structured array to no dimensions.
+        options: dict[str, Any] = {"dtype": dtype, "meta": meta, "name": "loudest", "split_every": 16}
+        events = da.reduction(events, _join, _join, axis, keepdims=True, **options).squeeze(axis)
     events = events.rechunk(_SUB_BANDS_TOGETHER) if kept else events
     return xr.Dataset({name: (kept, events[name]) for name in named})
 
@@ -173,9 +174,9 @@ def _of_chunk(names: Sequence[str], kept: int, *arrays: np.ndarray) -> Peaks:
     return peaks.reshape(peaks.shape + (1,) * (arrays[0].ndim - kept))
 
 
-def _join(peaks: Peaks, axis: tuple[int, ...], keepdims: bool, **_: object) -> Peaks:
+def _join(peaks: Peaks, axis: tuple[int, ...], **_: object) -> Peaks:
     best = loudest_of(peaks, axis[0])
-    return best.reshape(best.shape + (1,) * len(axis) * keepdims)
+    return best.reshape(best.shape + (1,) * len(axis))
 
 
 def _threshold(
