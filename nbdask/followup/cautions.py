@@ -15,7 +15,7 @@ from nbdask.timing.template import Template
 
 #: A peak outside the region, or an imperfect signal, counts if its 2F is greater by this factor and amount.
 #: Three more free parameters give 20 by chance once in 6,000 times.
-_OUTSIDE_FACTOR, _OUTSIDE_MARGIN = 1.1, 20.0
+_OUTSIDE_FACTOR, CHANCE_GAIN = 1.1, 20.0
 #: An axis is named if the peak is this fraction as far outside on it, in phase, as on the worst one. The loss
 #: goes as the square, so a nearer one causes under a tenth of it.
 _NAMED = 0.3
@@ -27,12 +27,12 @@ _AXES = (
     ("f̈", "Hz/s²", "--second-spindown"),
 )
 #: A sidelobe is nearly as good if the odds against it are under e³ = 20 to 1.
-_NEARLY_AS_GOOD = 3.0
+_SIDELOBE_LOG_ODDS = 3.0
 
 
 def is_much_louder(peak: Atoms, inside: Atoms) -> bool:
     """Whether a fit with more free parameters has gained far more than chance would give."""
-    return peak.two_f >= _OUTSIDE_FACTOR * inside.two_f + _OUTSIDE_MARGIN
+    return peak.two_f >= _OUTSIDE_FACTOR * inside.two_f + CHANCE_GAIN
 
 
 def beyond_region(inside: Atoms, peak: Atoms, region: Band) -> list[Check]:
@@ -55,7 +55,7 @@ def outside_region(
     ``phases`` are in proportion to the rms phase of a unit change of f, λ and μ. ``scatter`` widens the
     margin.
     """
-    if peak < _OUTSIDE_FACTOR * inside + _OUTSIDE_MARGIN * scatter:
+    if peak < _OUTSIDE_FACTOR * inside + CHANCE_GAIN * scatter:
         return []
     phase_model, point = region.phase_model, template.point
     distances = np.abs(point - np.clip(point, *region.ranges.T)) * phases
@@ -82,7 +82,7 @@ def outside_region(
 
 def fluctuating(peak: Atoms, signal: ImperfectSignal) -> list[Check]:
     """An ideal signal's free parameters can absorb enough of a jump or a slow drift to pass the vetoes."""
-    if 2 * signal.evidence < _OUTSIDE_FACTOR * peak.two_f + _OUTSIDE_MARGIN:
+    if 2 * signal.evidence < _OUTSIDE_FACTOR * peak.two_f + CHANCE_GAIN:
         return []
     fraction = peak.two_f / (2 * signal.evidence)
     summary = (
@@ -97,7 +97,7 @@ def ambiguous_sidelobe(peak: Atoms, signals: Sequence[ImperfectSignal]) -> list[
     fits = [(each.evidence, each.frequency_offset(peak.template)[0]) for each in signals]
     own = [each for each in fits if abs(each[1]) < SIDEREAL_FREQUENCY / 2]
     others = [each for each in fits if each not in own]
-    if not (own and others) or (odds := own[0][0] - others[0][0]) > _NEARLY_AS_GOOD:
+    if not (own and others) or (odds := own[0][0] - others[0][0]) > _SIDELOBE_LOG_ODDS:
         return []
     frequency = peak.template.frequency + others[0][1]
     summary = (

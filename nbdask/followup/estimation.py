@@ -24,9 +24,11 @@ from nbdask.timing.template import Template
 _TAILS = (0.05, 0.95)
 #: So many draws give the probability within an interval to 0.5%.
 DRAWS = 4000
+#: A lattice shrinks to the cells within this many e-folds of the greatest, which hold all but 1e-4 of it.
+POSTERIOR_DEPTH = 10.0
 #: The lattice has this many cells on an axis, and reaches this many standard deviations. A cell is then 0.3
 #: of one wide, and 1e-5 of the posterior lies outside.
-_CELLS, _REACH = 31, 4.5
+_TEMPLATE_CELLS, _DEVIATIONS = 31, 4.5
 #: The 90% interval of a uniform posterior fills 90% of its range. One that fills this much says no more.
 _FILLED = 0.8
 _AMPLITUDE_RANGES = {("cos_iota", "eta"): 2.0, ("psi",): np.pi / 2, ("phase", "gamma0"): 2 * np.pi}
@@ -139,8 +141,8 @@ def _draw_templates(surface: Surface, region: Band, rng: np.random.Generator) ->
     prior = 1 / np.maximum(high - low, 1e-9) ** 2
     curvature = _curvature(surface)
     deviations = np.sqrt(np.abs(np.diag(np.linalg.inv(curvature + np.diag(prior)))))
-    low, high = np.maximum(low, -_REACH * deviations), np.minimum(high, _REACH * deviations)
-    cells = np.where((high - low) ** 2 * np.diag(curvature) > 0.01, _CELLS, 1)
+    low, high = np.maximum(low, -_DEVIATIONS * deviations), np.minimum(high, _DEVIATIONS * deviations)
+    cells = np.where((high - low) ** 2 * np.diag(curvature) > 0.01, _TEMPLATE_CELLS, 1)
     low, widths = low * surface.steps, (high - low) * surface.steps / cells
     sums, power = surface.on_lattice([low[n] + widths[n] * (np.arange(cells[n]) + 0.5) for n in range(3)])
     odds = np.exp((power - power.max()) / 2).ravel()

@@ -22,7 +22,7 @@ from nbdask.timing.template import Template
 
 #: The shortest coherence time, in seconds. A weak signal that changes faster leaves no peak in a coherent
 #: search. A loud one is still followed, because a greater variance allows faster changes.
-_SHORTEST_COHERENCE = 86_400.0
+_SHORTEST_SIGNAL_COHERENCE = 86_400.0
 #: A detector's gain may differ from the most sensitive detector's by this factor, with any phase.
 GAIN_RANGE = 2.0
 
@@ -111,7 +111,7 @@ class _Model:
     def fit(self) -> ImperfectSignal:
 
         root, longest = math.sqrt(self.power), longest_time(self.atoms.span, self.power)
-        times = np.log([_SHORTEST_COHERENCE, max(longest, _SHORTEST_COHERENCE)])
+        times = np.log([_SHORTEST_SIGNAL_COHERENCE, max(longest, _SHORTEST_SIGNAL_COHERENCE)])
         rest = np.zeros(3 + 2 * len(self.free))
         tried = np.linspace(times[0], times[1], 2 + int(np.ptp(times) / 1.5))
         start = min((np.r_[each, math.log(self.power), rest] for each in tried), key=self._cost)

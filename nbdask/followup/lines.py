@@ -13,9 +13,9 @@ from nbdask.search.kernel.nufft import nufft
 from nbdask.search.observation import Observation
 
 #: Lines with a shorter coherence time, in seconds, are over 0.2 mHz wide, and are left to the whitening.
-_SHORTEST_COHERENCE = 1500.0
+_SHORTEST_LINE_COHERENCE = 1500.0
 #: A line is subtracted in at most this many time bins. With more, rounding errors would exceed 1e-6.
-_MOST_BINS = 2**17
+_MOST_SUBTRACTED_BINS = 2**17
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
 def without_line(observation: Observation, line: Line) -> Observation:
     """The data without the line's posterior mean. This is C⁻¹·x, for the covariance C of noise and line."""
     samples = _Samples.of(observation, line.detector, line.frequency)
-    times, weights, sums = samples.binned(_MOST_BINS)
+    times, weights, sums = samples.binned(_MOST_SUBTRACTED_BINS)
     mean = posterior(times, weights, sums, line.power, line.coherence_time)[1]
     fitted = samples.values
     for part in pieces(len(fitted)):
@@ -114,7 +114,7 @@ def _broad_excess(frequencies: Floats, periodogram: Floats, duty: float) -> tupl
     if len(frequencies) < 8:
         return None
     step, total = frequencies[1] - frequencies[0], np.r_[0, np.cumsum(periodogram)]
-    widest = max(4, min(len(frequencies), 1 / (_SHORTEST_COHERENCE * step)))
+    widest = max(4, min(len(frequencies), 1 / (_SHORTEST_LINE_COHERENCE * step)))
     found = []
     for width in 2 ** np.arange(2, int(math.log2(widest)) + 1):
         means = (total[width:] - total[:-width]) / width
@@ -142,7 +142,7 @@ def _fit(
     count = max(FEWEST_BINS, math.ceil(span / BIN_SECONDS))
     times, weights, sums = _Samples.of(observation, detector, frequency).binned(count)
     power = max(power, 1.0)
-    bounds = np.log([_SHORTEST_COHERENCE, max(_SHORTEST_COHERENCE, longest_time(span, power))])
+    bounds = np.log([_SHORTEST_LINE_COHERENCE, max(_SHORTEST_LINE_COHERENCE, longest_time(span, power))])
 
     def cost(point: Floats) -> float:
         rotated = sums * np.exp(-2j * np.pi * point[0] / span * times)

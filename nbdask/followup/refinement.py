@@ -29,7 +29,7 @@ SIDELOBE_FRACTION, SIDELOBES_TRIED = 0.6, 3
 _HOPS = 3
 #: A climb goes on while it gains this factor, and more than the 2F that three free parameters give by chance
 #: once in 50 times.
-_CLIMBING, _CHANCE = 1.05, 10.0
+_CLIMBING, _CLIMBING_GAIN = 1.05, 10.0
 #: In a `Surface`'s steps of f and λ: how far other spin-downs are tried (12/T and 16/T²), and how far the
 #: peak itself reaches (to where it has lost half its power).
 _AROUND, _OWN = (48, 16), (2, 3)
@@ -127,7 +127,7 @@ def highest_peak(observation: Observation, near: Atoms, region: Band | None) -> 
 def unconstrained_peak(observation: Observation, inside: Atoms, region: Band) -> Atoms:
     """The highest peak near ``inside``, within the region or not."""
     free = highest_peak(observation, inside, None)
-    if free.two_f < _CLIMBING * inside.two_f + _CHANCE:
+    if free.two_f < _CLIMBING * inside.two_f + _CLIMBING_GAIN:
         return free
     # A free f̈ can trap the climb on a side peak of a signal that is only off in f and ḟ.
     plane, best = replace(region, low=0, high=math.inf, lambda_offsets=(-math.inf, math.inf)), inside

@@ -29,12 +29,12 @@ _MODEL_SCALE_ERROR, _MODEL_TAIL_ERROR = 0.01, 0.08
 #: is good to this fraction, which is what 1% does to a coherent statistic of 40.
 _MODEL_HEIGHT_ERROR = 0.2
 #: The standard deviations by which the data must depart from that model to overrule it: a chance of 0.13%.
-_SIGNIFICANT = 3.0
+_DEPARTURE = 3.0
 #: The count of trials is good to about a tenth, and this margin covers twice that. The resulting rates are
 #: measured by ``workflows.measure_false_alarms``.
 TRIALS_MARGIN = 1.2
 #: Of the report's histogram.
-_BINS = 30
+_HISTOGRAM_BINS = 30
 _LN2 = math.log(2)
 
 
@@ -112,7 +112,7 @@ class TailFit:
     @property
     def departs(self) -> bool:
         """Whether the noise is proved louder, or longer in its tail, than Gaussian noise."""
-        return self.scale > 1 + _SIGNIFICANT * self.scale_error or self.tail > 1
+        return self.scale > 1 + _DEPARTURE * self.scale_error or self.tail > 1
 
 
 def fit_tail(stratum: Stratum) -> TailFit | None:
@@ -145,7 +145,7 @@ def fit_tail(stratum: Stratum) -> TailFit | None:
     tail_error = math.hypot(1 / math.sqrt(fraction * count) / expected, stratum.model_error)
     # Short data have fewer low peaks than the model, which looks like a low scale with a long tail.
     proven = np.ptp(np.quantile(heights(max(scale, 1)), [0.5, 1 - fraction])) / expected
-    tail = tail if proven > 1 + _SIGNIFICANT * tail_error else 1.0
+    tail = tail if proven > 1 + _DEPARTURE * tail_error else 1.0
     return TailFit(scale, tail, scale_error, tail_error, maxima, rows)
 
 
@@ -175,7 +175,9 @@ class Decision:
     def histogram(self) -> OffSource | None:
         if (fit := self.fit) is None:
             return None
-        edges = np.linspace(0.9 * fit.maxima.min(), max(self.threshold.value, fit.maxima.max()), _BINS + 1)
+        edges = np.linspace(
+            0.9 * fit.maxima.min(), max(self.threshold.value, fit.maxima.max()), _HISTOGRAM_BINS + 1
+        )
         rows, blocks = np.unique(fit.rows, return_counts=True)
         gaussian = self.stratum.gaussian[rows]
 

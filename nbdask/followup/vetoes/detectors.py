@@ -22,7 +22,7 @@ CALIBRATION_RESIDUAL = 0.03
 #: thousand fits.
 _TRACE = 12.0
 #: The others should have seen it if a signal in one detector alone is more probable by this ln Bayes factor.
-_MISSED = 5.0
+_MISSED_LOG_ODDS = 5.0
 
 
 def _test(fit: Fit) -> Outcome:
@@ -47,7 +47,7 @@ def _test(fit: Fit) -> Outcome:
 
     alone = {each: fit.signal_evidence((each,)) for each in own}
     *quiet, loud = sorted(alone, key=alone.__getitem__)
-    if alone[quiet[-1]] < _TRACE and alone[loud] > best.evidence + _MISSED:
+    if alone[quiet[-1]] < _TRACE and alone[loud] > best.evidence + _MISSED_LOG_ODDS:
         summary = f"Only {loud} has it, and {' and '.join(quiet)} should have seen it. {check.summary}"
         return replace(check, status="vetoed", summary=summary, instrumental=True)
     return (

@@ -27,12 +27,12 @@ _DISTANCES = np.geomspace(1e-7, 0.1, 41)
 _WRONG_RADIANS = 1.5
 #: The search at a wrong position covers these changes of ḟ, in 1/T², and this many bins of 1/T on each side.
 #: A step of 3/T² loses at most 12% of the power, and so many sums lose 1% at the ends.
-_SPINDOWNS, _BINS, _SUMS = np.arange(-60, 61, 3), 32, 512
+_SPINDOWNS, _NEARBY_BINS, _SUMS = np.arange(-60, 61, 3), 32, 512
 #: The detector's position is interpolated between so many times, which is daily for more than a year of data.
 _NODES = 512
 #: A wrong position must be louder by this factor and this much in 2F. ``workflows.measure_signals`` checks
 #: that true signals pass.
-_GAIN, _MARGIN = 1.1, 10.0
+_GAIN, _POSITION_MARGIN = 1.1, 10.0
 #: To be instrumental it must beat the imperfect signal by so much in 2F. That Bayes factor lies 10 below 2F
 #: for a weak signal, and the wrong positions' trials add up to 20.
 _UNEXPLAINED = 30.0
@@ -47,8 +47,8 @@ def _sky_position(fit: Fit) -> Outcome:
     if not tried:
         return Outcome("not applicable", "These data cannot tell nearby sky positions apart.")
     loudest = max(each["twoF"] for each in tried)
-    trials = len(tried) * len(_SPINDOWNS) * 4 * _BINS
-    limit = max(_GAIN * peak.two_f + _MARGIN, TWO_F.isf(FALSE_DISMISSAL, trials))
+    trials = len(tried) * len(_SPINDOWNS) * 4 * _NEARBY_BINS
+    limit = max(_GAIN * peak.two_f + _POSITION_MARGIN, TWO_F.isf(FALSE_DISMISSAL, trials))
     summary = (
         f"2F is {peak.two_f:.1f} at the source and up to {loudest:.1f} at {len(tried)} wrong positions; "
         f"the limit is {limit:.1f}."
@@ -66,7 +66,9 @@ def _loudest_nearby(peak: Atoms, cycles: Floats) -> float:
     series = whitening(peak.matrix) @ np.add.reduceat(summed, starts).T
     chirps = phasor(np.outer(_SPINDOWNS / 2, np.linspace(-0.5, 0.5, len(starts)) ** 2))
     spectra = scipy.fft.fft(chirps[:, None] * series.astype(np.complex64), 3 * _SUMS)
-    return float(np.sum(np.abs(spectra[..., np.arange(-3 * _BINS, 3 * _BINS + 1)]) ** 2, axis=1).max())
+    return float(
+        np.sum(np.abs(spectra[..., np.arange(-3 * _NEARBY_BINS, 3 * _NEARBY_BINS + 1)]) ** 2, axis=1).max()
+    )
 
 
 def _wrong_positions(

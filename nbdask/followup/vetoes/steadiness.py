@@ -6,6 +6,7 @@ import numpy as np
 
 from nbdask.arrays import phasor
 from nbdask.atoms import carrier
+from nbdask.followup.cautions import CHANCE_GAIN
 from nbdask.followup.vetoes.residuals import chi_squared_test, rank, residual
 from nbdask.followup.vetting import Fit, Outcome, Veto
 from nbdask.physics.response import sidereal_angle
@@ -13,9 +14,8 @@ from nbdask.statistics.matched_filter import two_f
 
 #: The fraction of 2F that timing noise may leave as χ². A phase that wanders by 0.3 rad rms leaves 0.3².
 _RESIDUAL = 0.1
-#: A fluctuating signal may fit better by this factor, as one that wanders by 0.5 rad rms does, and by this
-#: much in 2F, which its free parameters give by chance less than once in a thousand times.
-_FLUCTUATING, _CHANCE = 1.3, 20.0
+#: A fluctuating signal may fit better by this factor, as one that wanders by 0.5 rad rms does.
+_FLUCTUATING = 1.3
 #: With four parts, a signal that is on for three quarters of the time leaves one part empty. The curve that
 #: the report draws has more points.
 GROWTH_PARTS, _POINTS_IN_PART = 4, 4
@@ -41,7 +41,7 @@ def _growth(fit: Fit) -> Outcome:
     check = chi_squared_test(told, *residual(*parts)[:2], _RESIDUAL * peak.two_f, numbers)
     # Changes within the parts, or ones that the template's free parameters absorb, leave no χ² between parts.
     power = 2 * fit.calibrated_signal.evidence
-    if check.status != "vetoed" and power > _FLUCTUATING * peak.two_f + _CHANCE:
+    if check.status != "vetoed" and power > _FLUCTUATING * peak.two_f + CHANCE_GAIN:
         summary = f"A steady signal explains only {peak.two_f / power:.0%} of its power. {check.summary}"
         return replace(check, status="vetoed", summary=summary)
     return check

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from nbdask.atoms import Atoms, compute_atoms
-from nbdask.followup.cautions import ambiguous_sidelobe, beyond_region, fluctuating
+from nbdask.followup.cautions import CHANCE_GAIN, ambiguous_sidelobe, beyond_region, fluctuating
 from nbdask.followup.estimation import estimate
 from nbdask.followup.event import Event, Tested
 from nbdask.followup.imperfect_signal import ImperfectSignal
@@ -24,9 +24,6 @@ from nbdask.timing.template import Template
 
 #: Failing one of these says nothing of how the signal changes in time.
 _NOT_OF_THE_SIGNAL = (KNOWN_LINE.name, STATIONARY_LINE.name, DETECTORS.name)
-#: A signal that passes the vetoes is subtracted as an imperfect one if the ideal one would leave this much
-#: 2F, which could then pass the threshold.
-_IMPERFECT = 20.0
 
 
 def describe(observation: Observation, peak: Peaks, criteria: Criteria) -> Event:
@@ -83,7 +80,8 @@ class CoherentFit(Fit):
         else:
             unbiased = compute_atoms(reweighted(self.observation, peak.template, region), inside.template)
             event = replace(_event(tested, refine(unbiased, region), self.criteria), template=inside.template)
-        is_ideal = not tested.vetoed and 2 * best.evidence <= peak.two_f + _IMPERFECT
+        # An ideal signal must not leave so much behind that the rest could pass the threshold.
+        is_ideal = not tested.vetoed and 2 * best.evidence <= peak.two_f + CHANCE_GAIN
         event = (
             replace(event, signal=peak.template)
             if is_ideal

@@ -18,7 +18,7 @@ KEPT_POWER = 0.9
 #: this many e-folds.
 _LOG_ODDS = 2.0
 #: The first lattice at a doubled coherence time reaches this many steps, which are two of the shorter time's.
-_REACH = 4
+_FIRST_REACH = 4
 #: The scan goes down to segments of this many atoms, and to `SHORTEST_SEGMENT`.
 _FEWEST_ATOMS = 4
 
@@ -77,7 +77,7 @@ def scan_coherence(atoms: Atoms, segments: Segments) -> CoherenceScan:
     peaks = [_peak(segments, refine(Sums.of(atoms, segments), None))]
     while len(peaks[-1].segments) > 1:
         longer = peaks[-1].segments.doubled()
-        peaks.append(_peak(longer, highest_peak(Sums.of(peaks[-1].sums.atoms, longer), None, _REACH)))
+        peaks.append(_peak(longer, highest_peak(Sums.of(peaks[-1].sums.atoms, longer), None, _FIRST_REACH)))
     shortest = (
         max(_FEWEST_ATOMS * float(np.median(np.diff(atoms.tau))), SHORTEST_SEGMENT)
         if len(atoms.tau) > 1
@@ -86,7 +86,9 @@ def scan_coherence(atoms: Atoms, segments: Segments) -> CoherenceScan:
     # A phase that wanders quickly shows only after a few halvings, so the descent passes two worse peaks.
     while peaks[0].segments.longest >= 2 * shortest and CoherenceScan(tuple(peaks)).best in peaks[:2]:
         shorter = peaks[0].segments.halved()
-        peaks.insert(0, _peak(shorter, highest_peak(Sums.of(peaks[0].sums.atoms, shorter), None, _REACH)))
+        peaks.insert(
+            0, _peak(shorter, highest_peak(Sums.of(peaks[0].sums.atoms, shorter), None, _FIRST_REACH))
+        )
     return CoherenceScan(tuple(peaks))
 
 

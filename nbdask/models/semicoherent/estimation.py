@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from nbdask.arrays import Floats
-from nbdask.followup.estimation import DRAWS, summarise_draws
+from nbdask.followup.estimation import DRAWS, POSTERIOR_DEPTH, summarise_draws
 from nbdask.followup.records import Estimate
 from nbdask.followup.refinement import room
 from nbdask.io.sources.band import Band
@@ -20,12 +20,12 @@ from nbdask.physics.polarisation import Amplitude, complex_amplitudes, to_ellips
 from nbdask.timing.template import Template
 
 #: The templates' lattice has this many steps on each side, each this many standard deviations long.
-_REACH, _STEP = 8, 0.6
+_LATTICE_REACH, _STEP = 8, 0.6
 #: The amplitudes' grid has this many cells on each axis, or the second number if there are so many segments
 #: that it would have more values than the third. Such segments are weak, and their posterior is broad.
-_CELLS, _FEW_CELLS, _MOST_VALUES = 16, 10, 1e6
-#: The grid shrinks, at most this many times, to the cells within this many e-folds of the greatest.
-_ZOOMS, _DEPTH = 6, 10.0
+_AMPLITUDE_CELLS, _FEW_CELLS, _MOST_LIKELIHOODS = 16, 10, 1e6
+#: The grid shrinks at most this many times.
+_ZOOMS = 6
 
 
 def estimate_in_segments(
@@ -52,7 +52,7 @@ def _draw_templates(peak: Sums, region: Band, rng: np.random.Generator) -> Float
     # The lattice must put several points within a narrow range.
     size = math.sqrt(power * factor)
     basis = surface.basis((high - low) * size / 4) * _STEP / size
-    points = lattice(_REACH, len(basis)) @ basis
+    points = lattice(_LATTICE_REACH, len(basis)) @ basis
     points = points[np.all((points >= low) & (points <= high), axis=1)]
     values = surface.at(points) * factor / 2
     odds = np.exp(values - values.max())
@@ -80,7 +80,7 @@ def _draw_amplitudes(sums: Sums, rng: np.random.Generator) -> tuple[Amplitude, t
         )
         return amplitudes / snr, snr
 
-    count = _CELLS if _CELLS**3 * len(seen) < _MOST_VALUES else _FEW_CELLS
+    count = _AMPLITUDE_CELLS if _AMPLITUDE_CELLS**3 * len(seen) < _MOST_LIKELIHOODS else _FEW_CELLS
     loudest = math.sqrt(max(float(np.sum(sums.two_f - sums.freedoms)), 0) + 8 * math.sqrt(len(seen))) + 6
     box = np.array([[0, 1.2 * loudest], [-1, 1], [-np.pi / 4, np.pi / 4]])
     for zoom in range(_ZOOMS + 1):
@@ -95,7 +95,7 @@ def _draw_amplitudes(sums: Sums, rng: np.random.Generator) -> tuple[Amplitude, t
             ]
         )
         best = axes[range(3), np.unravel_index(likelihood.argmax(), likelihood.shape)]
-        cells = np.argwhere(likelihood > likelihood.max() - _DEPTH)
+        cells = np.argwhere(likelihood > likelihood.max() - POSTERIOR_DEPTH)
         shrunk = box[:, :1] + widths[:, None] * np.c_[cells.min(axis=0) - 1, cells.max(axis=0) + 2]
         # ψ has the period π/2, so its range is centred on the best value.
         if zoom == 0 or np.ptp(shrunk[2]) >= np.pi / 2:

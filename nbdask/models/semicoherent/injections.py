@@ -26,7 +26,7 @@ from nbdask.timing.template import Template
 #: Templates farther away, and sidelobes, are left out, which can only raise the limit.
 _NEIGHBOURS = np.array([(f, each) for f in (0, -1, 1, -2, 2) for each in (0, -1, 1, -2, 2)]).T
 #: The error in phase is constant over each of this many parts of a segment. That loses 0.1% at one step.
-_PARTS = 32
+_PHASE_PARTS = 32
 #: A segment's response is tabulated at errors that are this fraction of the coarse steps apart.
 _TABLE_STEP = 1 / 8
 
@@ -116,16 +116,20 @@ def _response(
     """
     times = np.concatenate([stream.tau[part] for stream, part in parts]) - segment.tau
     patterns = np.hstack([stream.patterns[:, part] for stream, part in parts])
-    number = np.minimum((times - times.min()) / (np.ptp(times) + 1e-9) * _PARTS, _PARTS - 1).astype(int)
-    matrices = np.array([[np.bincount(number, a * b, _PARTS) for a in patterns] for b in patterns]).T
-    middles = np.bincount(number, times, _PARTS) / np.maximum(np.bincount(number, minlength=_PARTS), 1)
+    number = np.minimum(
+        (times - times.min()) / (np.ptp(times) + 1e-9) * _PHASE_PARTS, _PHASE_PARTS - 1
+    ).astype(int)
+    matrices = np.array([[np.bincount(number, a * b, _PHASE_PARTS) for a in patterns] for b in patterns]).T
+    middles = np.bincount(number, times, _PHASE_PARTS) / np.maximum(
+        np.bincount(number, minlength=_PHASE_PARTS), 1
+    )
 
     cells: list[Integers] = [np.rint(each / _TABLE_STEP).astype(int) for each in errors]
     frequencies, spindowns = (_TABLE_STEP * np.arange(each.min(), each.max() + 1) for each in cells)
     linear = phasor(np.outer(frequencies * tiling.frequency.step, middles))
     chirps = phasor(np.outer(spindowns * tiling.spindown_step / 2, middles**2))
-    terms = chirps.T[:, :, None] * (mixing @ matrices / 2).reshape(_PARTS, 1, 4)
-    table = (linear @ terms.reshape(_PARTS, -1)).reshape(len(linear), len(chirps), 2, 2)
+    terms = chirps.T[:, :, None] * (mixing @ matrices / 2).reshape(_PHASE_PARTS, 1, 4)
+    table = (linear @ terms.reshape(_PHASE_PARTS, -1)).reshape(len(linear), len(chirps), 2, 2)
     table = np.concatenate([table, np.einsum("fsij,fsik->fsjk", table.conj(), table)], axis=2)
     return table.astype(np.complex64)[cells[0] - cells[0].min(), cells[1] - cells[1].min()]
 

@@ -12,7 +12,7 @@ from nbdask.report.canvas import BLUE, GREY, INK, LEFT, RED, WIDTH, add_axes, la
 from nbdask.report.sections import Json
 
 #: Noise alone gives a best 2F above this, among the frequencies tried, in about one segment of fifty.
-_SIGNIFICANT = 18.0
+_LOUD_SEGMENT = 18.0
 
 
 def segments(event: Json, start: float) -> Figure:
@@ -30,7 +30,7 @@ def segments(event: Json, start: float) -> Figure:
     label(upper, "", "2F of the segment")
     canvas.legend_above(upper)
 
-    offsets, loud = 1e6 * rows["frequency_offset"], rows["best_twoF"] > _SIGNIFICANT
+    offsets, loud = 1e6 * rows["frequency_offset"], rows["best_twoF"] > _LOUD_SEGMENT
     lower.axhline(0, color=INK, lw=0.6)
     lower.plot(days[~loud], offsets[~loud], color="#c9cfd8", **dots)
     lower.plot(days[loud], offsets[loud], color=RED, **dots)

@@ -26,7 +26,7 @@ _SUMS_IN_SEGMENT = 16
 #: The mismatch of one step of the first lattice, which is that of the default fine grid.
 _STEP_MISMATCH = 0.2
 #: Each round halves the steps, which end at 1/500 of the first: a tenth of the error at an SNR of 100.
-_ROUNDS = 10
+_HALVINGS = 10
 #: The values of a lattice that are computed at once, which bounds the memory at about 50 MB.
 _BATCH = 1_000_000
 
@@ -184,7 +184,7 @@ def lattice(reach: int, axes: int) -> Floats:
 
 def refine(near: Sums, region: Band | None, reach: int = 2) -> Sums:
     """Climb on ever finer lattices, within the ``region`` if one is given. The first has ``reach`` steps."""
-    for rounds, steps in ((1, reach), (_ROUNDS, 2)):
+    for rounds, steps in ((1, reach), (_HALVINGS, 2)):
         surface = Surface.of(near)
         (low, high), best = room(surface.origin, region), np.zeros(len(surface.origin))
         basis = surface.basis(high - low) * math.sqrt(_STEP_MISMATCH)

@@ -30,7 +30,7 @@ _GROWTH_RESIDUAL = 0.1
 _NEAREST_BIN, _FARTHEST_BIN = 4, 48
 #: The other detectors should have seen a signal if they fall short by this many standard deviations (a chance
 #: of 1e-3), even if they respond to its polarisation with only this fraction of the power.
-_MISSED, _LEAST_RESPONSE = 3.1, 0.5
+_MISSED_DEVIATIONS, _LEAST_RESPONSE = 3.1, 0.5
 #: A coherence time must give this many segments to show that the signal is there all the time.
 _FEWEST_SEGMENTS = 4
 
@@ -62,7 +62,7 @@ def _detectors(fit: SegmentFit) -> Outcome:
         # A weak signal may leave no trace by chance, so the others' power must also be too low for it.
         others = _without(peak, loud)
         wanted = _LEAST_RESPONSE * float(others.weights @ (others.exposures * _power_per_exposure(own[loud])))
-        if wanted - others.power > _MISSED * math.sqrt(others.noise_variance + 4 * max(wanted, 0)):
+        if wanted - others.power > _MISSED_DEVIATIONS * math.sqrt(others.noise_variance + 4 * max(wanted, 0)):
             summary = f"Only {loud} has it, and {' and '.join(quiet)} should have seen it. {check.summary}"
             return replace(check, summary=summary, instrumental=True)
         return check

@@ -27,7 +27,7 @@ MOST_WINDOWS = 2_000_000
 _CLOCK_RATE, _CLOCK_OFFSET = 0.01, 600.0
 #: Each given window is cut into at least this many time bins. A template that is one step off turns by under
 #: 1/48 cycle in each, and an exponential falls by 12%, which changes an overlap by under 0.2%.
-_BINS = 24
+_ENVELOPE_BINS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +203,7 @@ def neighbours_of(ladder: Ladder, onsets: Floats, durations: Floats, reach: int)
     banks = np.repeat(banks, len(steps), axis=1)
     given = Window(shape, onsets[:, None], durations[:, None])
     near = Window(shape, starts.reshape(banks.shape)[..., None], all_durations[banks][..., None])
-    even = given.onset + given.length * np.linspace(0, 1, _BINS + 1)
+    even = given.onset + given.length * np.linspace(0, 1, _ENVELOPE_BINS + 1)
     edges = np.sort(np.concatenate([even, near.onset[..., 0], near.end[..., 0]], axis=1))
     middles = (edges[:, 1:] + edges[:, :-1]) / 2
     envelopes = near.envelope(middles[:, None]).astype(np.float32)

@@ -28,15 +28,15 @@ _NEAR_DURATIONS = 2.0
 _ENERGIES = {"rect": 1.0, "exp": (1 - np.exp(-6)) / 2}
 #: For each duration there are enough injection points for this many to be missed at the limit, which gives
 #: it to about 2%, but no more than the second number.
-_MISSED_POINTS, _MOST_POINTS = 50, 5000
+_MISSED_PER_DURATION, _MOST_PER_DURATION = 50, 5000
 #: The fraction of the onsets that fall in gaps is found from this many.
-_ONSETS = 20_000
+_TRIED_ONSETS = 20_000
 #: The limits are at durations that are at most this ratio apart.
 _DURATION_RATIO = 2.0
 #: The loss to cleaning is simulated in at most this many samples of each series, with signals that are this
 #: many samples apart, which is over twice the longest block of the noise estimate. It is simulated at these
 #: multiples of the shortest duration, and interpolated.
-_SAMPLES, _SAMPLES_APART, _MULTIPLES = 100_000, 1000, (1, 4, 16)
+_PULSE_SAMPLES, _SAMPLES_APART, _MULTIPLES = 100_000, 1000, (1, 4, 16)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def covered_onsets(windows: WindowRegion, duration: float, confidence: float) ->
     A signal that falls in a gap is missed however loud it is. If such signals take over half of the misses
     that the confidence allows, the limit is for the others.
     """
-    onsets = windows.onsets_at((np.arange(_ONSETS) + 0.5) / _ONSETS)
+    onsets = windows.onsets_at((np.arange(_TRIED_ONSETS) + 0.5) / _TRIED_ONSETS)
     has_data = windows.has_data(onsets, duration)
     return (
         (onsets, 1.0)
@@ -136,7 +136,7 @@ def covered_onsets(windows: WindowRegion, duration: float, confidence: float) ->
 
 def point_count(confidence: float, slices: int = 1) -> int:
     """The injection points for each duration in each slice."""
-    count = min(math.ceil(_MISSED_POINTS / (1 - confidence)), _MOST_POINTS)
+    count = min(math.ceil(_MISSED_PER_DURATION / (1 - confidence)), _MOST_PER_DURATION)
     return max(count // slices, count // 10)
 
 
@@ -206,7 +206,7 @@ def _kept_of_pulses(
     step = max(each.weighted.series.step for each in streams)
     first = min(each.weighted.series.gps[0] for each in streams)
     period = 2 * window.length + _SAMPLES_APART * step
-    count = max(1, round(_SAMPLES * step / period))
+    count = max(1, round(_PULSE_SAMPLES * step / period))
     parts, weights = [], np.zeros(count)
     for stream in streams:
         gps = stream.weighted.series.gps

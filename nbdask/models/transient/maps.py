@@ -24,7 +24,7 @@ _RELATIVE_STEPS, _MOST_ONSETS = {"rect": 0.005, "exp": 0.02}, 1000
 #: LALSuite's factor in the Bayes factor, for its prior on the amplitudes with ρ̂_max = 1.
 _AMPLITUDE_PRIOR = 70.0
 #: M has rank one if its determinant is below this fraction of its squared trace.
-_SINGULAR = 1e-9
+_LEAST_DETERMINANT = 1e-9
 #: The running sums of an exponential start afresh after this many durations, long before they underflow.
 _E_FOLDINGS = 100.0
 
@@ -99,9 +99,9 @@ def _two_f(sums: Floats) -> Floats:
     trace = np.maximum(first + second, 1e-150)
     determinant = (first / trace) * (second / trace) - (mixed / trace) ** 2
     full = (second / trace * plus + first / trace * cross - 2 * mixed / trace * both) / np.maximum(
-        determinant, _SINGULAR
+        determinant, _LEAST_DETERMINANT
     )
-    return 2 * np.where(determinant > _SINGULAR, full, plus + cross) / trace
+    return 2 * np.where(determinant > _LEAST_DETERMINANT, full, plus + cross) / trace
 
 
 @dataclass(frozen=True, eq=False)

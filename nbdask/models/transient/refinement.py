@@ -8,7 +8,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.atoms import Atoms, compute_atoms
-from nbdask.followup.estimation import estimate, fills
+from nbdask.followup.estimation import POSTERIOR_DEPTH, estimate, fills
 from nbdask.followup.records import Check, Estimate
 from nbdask.followup.refinement import loud_sidelobes, refine, sidelobe_reach
 from nbdask.followup.vetting import Outlier
@@ -24,18 +24,17 @@ from nbdask.timing.template import Template
 
 #: The atoms around a window have at least this many time bins, which is about 500 within it. They are no
 #: longer than this many seconds, which keeps over 99% of the power of a sidereal sidelobe.
-_BINS, _LONGEST_BIN = 2048, 600.0
-#: A lattice of windows has this many onsets and durations. It shrinks, at most this many times, to the
-#: windows whose 2F is within this of the greatest, which hold all but about exp(−10) of the posterior.
-_CELLS, _ZOOMS, _DEPTH = 41, 8, 20.0
+_FEWEST_ATOMS, _LONGEST_BIN = 2048, 600.0
+#: A lattice of windows has this many onsets and durations. It shrinks at most this many times.
+_WINDOW_CELLS, _WINDOW_ZOOMS = 41, 8
 #: The atoms are computed again, at most this many times, while the window or the frequency keeps moving.
-_ROUNDS = 6
+_REFITS = 6
 #: If the whole range of spin-downs changes the phase by less than this many cycles, and gains less than this
 #: in 2F, the middle of the range is given. Any other value would move the frequency at the reference time.
 _FLAT_CYCLES, _FLAT_GAIN = 0.5, 1.0
 _SPIN = ("spindown", "second_spindown", "lambda")
 #: The first windows that are tried: this many onsets, and this many durations from this fraction of the data.
-_ONSETS, _DURATIONS, _SHORTEST = 256, 48, 1 / 256
+_FIRST_ONSETS, _FIRST_DURATIONS, _SHORTEST = 256, 48, 1 / 256
 #: A window explains the outlier if it has this fraction of the power of the best signal with any amplitude
 #: and phase in time. A signal whose phase jumps or wanders fits in a window too, but much of it is left out.
 _EXPLAINED = 0.9
@@ -56,10 +55,10 @@ def fit_transient(
     observation: Observation, template: Template, window: Window, region: WindowRegion, band: Band
 ) -> WindowFit:
     """Climb from this template and window, within the ``region`` and the ``band``."""
-    for _ in range(_ROUNDS):
+    for _ in range(_REFITS):
         length, before = min(window.length, region.end - window.onset), window
         near = between(observation, window.onset - length, window.onset + 3 * length)
-        bins = max(_BINS, math.ceil(np.ptp(near.ends) / _LONGEST_BIN))
+        bins = max(_FEWEST_ATOMS, math.ceil(np.ptp(near.ends) / _LONGEST_BIN))
         atoms = compute_atoms(near, template, bins)
         series = AtomSeries.of(atoms, band.phase_model)
         template = _best_template(windowed_atoms(atoms, series, window), band, sidelobes=True)
@@ -84,15 +83,16 @@ def _zoom(series: AtomSeries, region: WindowRegion, window: Window, length: floa
     ranges = np.array([region.range_near(window.onset), region.durations])
     around = [[window.onset - length, window.onset + length], [window.duration / 3, 2 * window.duration]]
     box = whole = np.clip(around, ranges[:, :1], ranges[:, 1:])
-    for _ in range(_ZOOMS):
-        axes = [np.linspace(low, high, _CELLS if high > low else 1) for low, high in box]
+    for _ in range(_WINDOW_ZOOMS):
+        axes = [np.linspace(low, high, _WINDOW_CELLS if high > low else 1) for low, high in box]
         lattice = WindowMap(*axes, searched_two_f(series, region, *axes))  # type: ignore[call-arg]
         values = np.nan_to_num(lattice.two_f)
         likely = [
-            axis[at] for axis, at in zip(axes, np.nonzero(values >= values.max() - _DEPTH), strict=True)
+            axis[at]
+            for axis, at in zip(axes, np.nonzero(values >= values.max() - 2 * POSTERIOR_DEPTH), strict=True)
         ]
         # An error in the onset can make up for one in the duration, so both get the wider of the two cells.
-        step = np.ptp(box, axis=1).max() / (_CELLS - 1)
+        step = np.ptp(box, axis=1).max() / (_WINDOW_CELLS - 1)
         shrunk = [[each.min() - 2 * step, each.max() + 2 * step] for each in likely]
         box, before = np.clip(shrunk, whole[:, :1], whole[:, 1:]), box
         if step < series.step / 2 or np.ptp(box, axis=1).max() > 0.7 * np.ptp(before, axis=1).max():
@@ -183,8 +183,8 @@ def best_window(event: Outlier) -> dict[str, Any] | None:
     ends, span = segments[[0, -1], [0, 1]], float(np.ptp(segments))
     series = AtomSeries.of(peak, observation.phase_model)
     onsets, durations = (
-        np.linspace(ends[0], ends[1], _ONSETS),
-        np.geomspace(_SHORTEST * span, span, _DURATIONS),
+        np.linspace(ends[0], ends[1], _FIRST_ONSETS),
+        np.geomspace(_SHORTEST * span, span, _FIRST_DURATIONS),
     )
 
     def fitted(shape: Shape) -> tuple[float, Window]:

@@ -28,7 +28,7 @@ _KERNEL_SPINDOWNS, _KERNEL_TEMPLATES = 4, 300_000
 #: The samples in a batch of FFTs, which then stays in the cache.
 _BATCH = 2**16
 #: The kernel's chirp is f·λ·t². With frequencies that start at this many bins, it is the same for them all.
-_FAR = 2.0**40
+_FIRST_BIN = 2.0**40
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,15 +153,15 @@ def _by_kernel(
     padded: Complexes, chirp: _Chirp, quadratic: Axis, bins: range, group: int, firsts: Integers
 ) -> Iterator[_Found]:
     """The unit of time is the period of the FFT, and that of frequency is a bin."""
-    step = quadratic.step * chirp.period**2 / _FAR
-    whole = Run(_FAR, 1.0, len(bins), step, len(quadratic), 0.25, group)
+    step = quadratic.step * chirp.period**2 / _FIRST_BIN
+    whole = Run(_FIRST_BIN, 1.0, len(bins), step, len(quadratic), 0.25, group)
     most = longest_run(whole)
     for start in range(0, len(quadratic), most):
         part = quadratic[start : start + most]
         spectra = chirp.spectra(padded[0], part.centre, len(part) == len(quadratic))
 
         def transform(first: float, _: float, count: int, spectra: Complexes = spectra) -> Complexes:
-            return _wrapped(spectra, bins.start + round(first - _FAR), count)
+            return _wrapped(spectra, bins.start + round(first - _FIRST_BIN), count)
 
         scanned = scan(replace(whole, lambdas=len(part)), transform, np.square)
         column = scanned.peaks.argmax(axis=1)

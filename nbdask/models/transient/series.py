@@ -15,9 +15,9 @@ from nbdask.statistics.matched_filter import whitening
 
 #: The series hold this many times 1/τ on each side of the band, for the shortest duration τ. The sharp edges
 #: of a window have 1/(π²·20) = 0.5% of their power beyond that, counting both sides.
-_MARGIN = 20.0
+_EDGE_MARGIN = 20.0
 #: M is summed in float32, which is accurate to 1e-6, so a direction that is weaker than this is left out.
-_SINGULAR = 1e-5
+_SINGULAR_IN_FLOAT32 = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class EvenSeries:
             row[:] = part @ weights[max(reach - start, 0) :][: part.shape[1]]
         # The ladder has counted the seconds in the segments. Gating may have removed some of those.
         has_data = sums[:, 3, None, None] >= least_seconds / 2
-        return (whitening(sums[:, [[0, 1], [1, 2]]], _SINGULAR) * has_data).astype(np.float32)
+        return (whitening(sums[:, [[0, 1], [1, 2]]], _SINGULAR_IN_FLOAT32) * has_data).astype(np.float32)
 
     def windowed(self, starts: Integers, envelope: Floats, mixings: Floats, length: int) -> Complexes:
         """The mixed series of each window, padded to ``length``, with the middle of the window at index 0."""
@@ -74,7 +74,7 @@ class EvenSeries:
 
 def margin(ladder: Ladder) -> float:
     """The hertz that the series hold on each side of their frequencies."""
-    return ladder.sweep + _MARGIN / ladder.windows.durations[0]
+    return ladder.sweep + _EDGE_MARGIN / ladder.windows.durations[0]
 
 
 def resample(

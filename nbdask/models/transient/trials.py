@@ -22,7 +22,7 @@ from nbdask.search.trials import Trials, residual_variances
 _WINDOWS, _NOISE_DRAWS = 160, 24
 #: At the default mismatch, a window four steps away keeps 2/3 of the power, and is above the threshold in 2%
 #: of the draws. With a finer ladder some such windows are left out, which errs towards too many trials.
-_REACH = 4
+_WINDOW_REACH = 4
 #: The simulation leaves out that a peak's frequency moves from window to window, that the amplitudes absorb
 #: a part of the mismatch, and that a peak raises its own noise estimate. In 6,000 searches of Gaussian noise,
 #: with both shapes and durations from an hour to days, there were this fraction of the false alarms that it
@@ -59,7 +59,7 @@ def ladder_trials(ladder: Ladder, grids: Sequence[Grid]) -> LadderTrials:
     drawn = np.searchsorted(totals, totals[-1] * (np.arange(_WINDOWS) + rng.random(_WINDOWS)) / _WINDOWS)
     banks, onsets = numbers[drawn], np.concatenate([bank.onsets for bank in ladder.banks])[drawn]
 
-    near = neighbours_of(ladder, onsets, ladder.durations[banks], _REACH)
+    near = neighbours_of(ladder, onsets, ladder.durations[banks], _WINDOW_REACH)
     seconds = np.diff(ladder.windows.live_seconds(near.edges))
     mismatches = (np.pi * steps[banks]) ** 2 * residual_variances(near.middles, near.own**2 * seconds)
     within = Trials(counts[banks], mismatches)
@@ -82,8 +82,8 @@ def _inverse_cluster_sizes(
     noise -= overlaps * noise[:, middle, None]
 
     # Each bank has its own grid, whose nearest template is a random fraction of half a step from the peak.
-    errors = rng.random((len(filters), 2 * _REACH + 1, _NOISE_DRAWS, 3)) ** 2
-    losses = np.repeat(np.einsum("wrdk,wk->wrd", errors, mismatches), 2 * _REACH + 1, axis=1)
+    errors = rng.random((len(filters), 2 * _WINDOW_REACH + 1, _NOISE_DRAWS, 3)) ** 2
+    losses = np.repeat(np.einsum("wrdk,wk->wrd", errors, mismatches), 2 * _WINDOW_REACH + 1, axis=1)
     own, excess = losses[:, middle], rng.exponential(size=(len(filters), _NOISE_DRAWS))
     means = []
     for height in _HEIGHTS:
