@@ -18,7 +18,7 @@ from nbdask.model import ModelSettings, SignalModel
 from nbdask.models.table import make_model
 from nbdask.search.extrapolation import warn_of_extrapolation
 from nbdask.search.layout import Layout, refuse_oversized
-from nbdask.search.region import requested_band
+from nbdask.search.region import own_data, requested_band
 from nbdask.search.settings import INFERENCE_ONLY
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
@@ -52,6 +52,7 @@ class Problem:
 
 def define_problem(data: Data, pulsar: Pulsar, settings: ModelSettings) -> Problem:
     try:
+        data = own_data(data, pulsar, settings)
         model = define_model(pulsar, settings, data.start, data.end, data)
         refuse_oversized(model.layouts)
     except (OverflowError, ZeroDivisionError) as error:

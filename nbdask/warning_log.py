@@ -14,14 +14,18 @@ from typing import ParamSpec, TypeVar
 Log = dict[str, None]
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
-#: The logs that this thread has open, outermost first, and those of all threads.
+#: The logs that this thread has open, outermost first. Those of all threads are kept with their outermost.
 _OWN: ContextVar[tuple[Log, ...]] = ContextVar("warning_logs", default=())
-_ALL: dict[int, Log] = {}
+_ALL: dict[int, tuple[int, Log]] = {}
 
 
 def record(message: str) -> None:
-    """A thread that has no log of its own, such as one of Dask's, writes to every log that is open."""
-    for log in _OWN.get() or list(_ALL.values()):
+    """A thread that has no log of its own, such as one of Dask's, writes to those of the only run.
+
+    If several searches are running, it cannot tell whose warning this is. Tasks therefore also return theirs.
+    """
+    others = list(_ALL.values())
+    for log in _OWN.get() or [log for _, log in others] * (len({run for run, _ in others}) == 1):
         log[message] = None
 
 
@@ -33,7 +37,8 @@ def logged() -> tuple[str, ...]:
 @contextlib.contextmanager
 def logging_warnings(earlier: Iterable[str] = ()) -> Iterator[Log]:
     log = dict.fromkeys(earlier)
-    token, _ALL[id(log)] = _OWN.set((*_OWN.get(), log)), log
+    token = _OWN.set((*_OWN.get(), log))
+    _ALL[id(log)] = id(_OWN.get()[0]), log
     try:
         yield log
     finally:

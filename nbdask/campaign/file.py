@@ -23,12 +23,13 @@ READING = {
     for each in fields(ReadOptions)
     if each.name not in (*setting_names(), "heterodyne_is_assumed")
 }
-RUNNING = {"quick": "bool", "split_at_glitches": "bool", "lines": "Sequence"}
+RUNNING = {"split_at_glitches": "bool", "lines": "Sequence"}
 _PATH_LISTS = ("data", "segments", "exclude", "lines")
 _TIMES = ("start", "end")
 _SHARED = {
     **READING,
     **RUNNING,
+    "quick": "bool",
     **dict.fromkeys(_PATH_LISTS, "Sequence"),
     **dict.fromkeys(("heterodyne_par", "par_units"), "str"),
     **dict.fromkeys(_TIMES, "checked by gps_time"),

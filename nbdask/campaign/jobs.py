@@ -1,11 +1,13 @@
 """From a campaign's entries to searches that are ready to run, with shared data read once."""
 
+import contextlib
+import copy
+import json
 import os
 import re
 import traceback
 from collections.abc import Container, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from toolz import groupby
@@ -13,19 +15,22 @@ from toolz import groupby
 from nbdask.campaign.file import READING
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
+from nbdask.io.bands.filling import warn_of_left_out
 from nbdask.io.bands.store import BandStore
-from nbdask.io.open_data.source import check_width, fetch_sources, is_open_data, with_sources
+from nbdask.io.line_lists import read_line_lists
+from nbdask.io.open_data.source import fetch_sources, is_open_data, needs_high_rate, with_sources
 from nbdask.io.opening import open_data
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.models.table import make_settings, model_for, setting_names
-from nbdask.pipeline.extraction import extract
-from nbdask.pipeline.folder import PLOTS
+from nbdask.models.table import make_settings, setting_names
+from nbdask.pipeline.extraction import extract_bands, name_by_content, source_band
 from nbdask.pipeline.search import Search
 from nbdask.problem import define_problem
+from nbdask.search.region import own_data
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
+from nbdask.warning_log import Log, logging_warnings, warnings_of
 
 
 @dataclass(eq=False)
@@ -34,10 +39,18 @@ class Job:
 
     options: dict[str, Any]
     name: str
+    quick: bool
     folder: str = ""
     pulsar: Pulsar | None = None
-    #: Set if the data are shared with other jobs. Otherwise they are opened when the search starts.
+    #: The data that hold its band. Data that take memory are not kept, but opened again for the search.
     data: Data | None = None
+    band: Band | None = None
+    #: As JSON: the ``identity`` of its grid, and all else that decides its result, as ``follow_up``.
+    inputs: dict[str, Any] = field(default_factory=dict)
+    #: Those of opening, downloading and extracting its data.
+    warnings: Log = field(default_factory=dict)
+    #: Whether it replaces what its folder holds.
+    overwrite: bool = False
     error: Exception | None = None
 
     def chosen(self, keys: Container[str]) -> dict[str, Any]:
@@ -50,15 +63,40 @@ class Job:
 
     def open_data(self) -> Data:
         options = self.options
-        heterodyne = self.pulsar if "par" in options else None
+        # Other jobs may share these data. A copy of the pulsar does not pass its warnings on to them.
+        heterodyne = replace(self.pulsar) if self.pulsar and "par" in options else None
         if "heterodyne_par" in options:
             heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
         reading: dict[str, Any] = self.chosen(READING) | {"heterodyne_par": heterodyne}
         reading["heterodyne_is_assumed"] = "heterodyne_par" not in options
         return open_data(options["data"], **reading, harmonic=options.get("harmonic", 2.0))
 
+    def define(self, opened: Data) -> None:
+        """Check the search, and note its inputs."""
+        assert self.pulsar is not None
+        settings, split = make_settings(self.chosen(setting_names())), self.options.get("split_at_glitches")
+        with logging_warnings(warnings_of(opened)) as self.warnings:
+            data = own_data(opened, self.pulsar, settings)
+        with logging_warnings(self.warnings) as log:
+            problem = define_problem(data, self.pulsar, settings)
+        if split:
+            problem.model.check_split()
+        lines = [[each.detector, each.sha256] for each in read_line_lists(self.options.get("lines"))]
+        inputs = {
+            "identity": problem.identity() | {"split_at_glitches": split or None},
+            "follow_up": {"settings": settings.to_json(), "lines": lines, "warnings": list(log)},
+        }
+        self.inputs, self.band = json.loads(json.dumps(inputs)), problem.band
+        self.data = None if _takes_memory(opened) else data
 
-@contextmanager
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """An error here ends this job, and a warning is this job's alone."""
+        with failing(self), logging_warnings(self.warnings) as self.warnings:
+            yield
+
+
+@contextlib.contextmanager
 def failing(*jobs: Job) -> Iterator[None]:
     """An error here ends these jobs, and no others."""
     try:
@@ -71,10 +109,12 @@ def failing(*jobs: Job) -> Iterator[None]:
             job.error = error.with_traceback(None)
 
 
-def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
-    jobs, taken = [], {PLOTS}
+def make_jobs(entries: Sequence[dict[str, Any]], quick: bool) -> list[Job]:
+    """Define every search. Data that several name are opened once, and nothing is written or downloaded."""
+    jobs = []
     for options in entries:
-        job = Job(options, os.path.splitext(os.path.basename(options.get("par", "source")))[0])
+        name = os.path.splitext(os.path.basename(options.get("par", "source")))[0]
+        job = Job(options, name, quick or options.get("quick", False))
         with failing(job):
             if "par" in options:
                 job.pulsar = read_par(options["par"], units=options.get("par_units"))
@@ -82,90 +122,69 @@ def make_jobs(entries: Sequence[dict[str, Any]]) -> list[Job]:
                 job.pulsar = Pulsar.directed(parse_ra(str(options["ra"])), parse_dec(str(options["dec"])))
             job.name = job.pulsar.name
         job.name = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", options.get("name", job.name))[:200]
-        job.folder = _free_name(
-            job.name + model_for(options).sections.folder_suffix * ("name" not in options), taken
-        )
-        taken.add(job.folder.lower())
         jobs.append(job)
+    for group in groupby(_origin, [job for job in jobs if not job.error]).values():
+        opened = None
+        for job in group:
+            with failing(job):
+                # What heterodyned text holds depends on the par file that it is opened with.
+                if opened is None or _takes_memory(opened):
+                    opened = job.open_data()
+                job.define(opened)
     return jobs
 
 
-def share_data(jobs: Sequence[Job], bands: str, progress: bool, workers: int | None = None) -> None:
-    """Open once the data that several jobs name. If they are wide-band, extract all the bands in one pass."""
-
-    def origin(job: Job) -> str:
-        return repr([job.options["data"], sorted(job.chosen(READING).items())])
-
-    online = [job for job in jobs if not job.error and any(map(is_open_data, job.options["data"]))]
-    _download(list(groupby(origin, online).values()), workers)
-    for group in groupby(origin, [job for job in jobs if not job.error]).values():
-        if len(group) > 1:
-            with failing(*group):
-                _share(group, bands, progress)
-
-
-def _download(groups: list[list[Job]], workers: int | None) -> None:
+def download(jobs: Sequence[Job], workers: int | None) -> None:
     """Download each file of open data once for all the jobs, even if they use different times of it."""
-    if not groups:
-        return
-    requests: list[tuple[Data, list[Band]]] = []
-    members: list[list[Job]] = []
-    for group in groups:
-        with failing(*group):
-            data, bands = group[0].open_data(), []
-            for job in group:
-                with failing(job):
-                    assert job.pulsar is not None
-                    band = define_problem(data, job.pulsar, make_settings(job.chosen(setting_names()))).band
-                    check_width(data, band)
-                    bands.append(band)
-            requests.append((data, bands))
-            members.append([job for job in group if not job.error])
-    with failing(*(job for group in members for job in group)):
-        fetched = fetch_sources(requests, workers)
-        for group, (listed, _) in zip(members, requests, strict=True):
-            with failing(*group):
-                data = with_sources(listed, fetched)
-                # What heterodyned text holds depends on the par file that it is opened with.
-                is_shared = not any(source.is_in_memory for source in data.sources)
-                for job in group:
-                    job.data = data if is_shared else None
-
-
-def _share(group: list[Job], bands: str, progress: bool) -> None:
-    data = group[0].data or group[0].open_data()
-    # What heterodyned text holds depends on the par file that it is opened with.
-    if any(source.is_in_memory for source in data.sources):
-        return
-    for job in group:
-        job.data = data
-    if all(source.stores for source in data.sources):
-        return
-    for job in group:
+    listed: dict[Job, Data] = {}
+    requests: dict[tuple[str, bool], tuple[Data, list[Band]]] = {}
+    for job in (job for job in jobs if any(map(is_open_data, job.options["data"]))):
         with failing(job):
-            job.search()
-    ready, folder = [job for job in group if not job.error], f"{bands}/{data.fingerprint[:16]}"
-    try:
-        _extract(ready, data, folder, progress)
-    except InputError:
-        # Repeat job by job, to find the ones that fail. The finished pieces are reused.
-        for job in ready:
-            with failing(job):
-                _extract([job], data, folder, progress)
+            assert job.band is not None
+            data = job.data or job.open_data()
+            # A band that needs the faster files must not decide which files another job gets.
+            key = _origin(job) + data.fingerprint, needs_high_rate(data, job.band)
+            own = Data(tuple(map(copy.copy, data.sources)), data.cuts)
+            listed[job], bands = requests.setdefault(key, (own, []))
+            bands.append(job.band)
+    with failing(*listed):
+        fetched = fetch_sources(list(requests.values()), workers)
+        for job, data in listed.items():
+            with job.working():
+                job.data = job.data and with_sources(data, fetched)
+
+
+def extract(jobs: Sequence[Job], bands: str, progress: bool) -> None:
+    """Give each job with wide-band data a band store. All the bands of the same data take one pass."""
+    wide = {job: job.data for job in jobs if job.data and not all(each.stores for each in job.data.sources)}
+    for group in groupby(lambda job: wide[job].fingerprint, wide).values():
+        with failing(*group):
+            try:
+                _extract(group, wide[group[0]], bands, progress)
+            except InputError:
+                # Repeat job by job, to find the ones that fail. The finished pieces are reused.
+                for job in group:
+                    with failing(job):
+                        _extract([job], wide[job], bands, progress)
 
 
 def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
-    sources = [(job.pulsar, job.chosen(setting_names())) for job in jobs if job.pulsar]
-    made = extract(data, sources, folder, progress=progress) if sources else []
-    for job, store in zip(jobs, made, strict=True):
-        job.data = Data((BandStore.open(store.path),), data.cuts)
+    bands = {
+        job: source_band(data, job.pulsar, make_settings(job.chosen(setting_names())))
+        for job in jobs
+        if job.pulsar
+    }
+    names = {band: name_by_content(band) for band in bands.values()}
+    made = extract_bands(data, names, f"{folder}/{data.fingerprint[:16]}", progress=progress)
+    for job, band in bands.items():
+        with job.working():
+            warn_of_left_out(made[band].left_out)
+            job.data = Data((BandStore.open(made[band].path),), data.cuts)
 
 
-def _free_name(name: str, taken: set[str]) -> str:
-    """A folder name that is unused even where case is ignored. Unlike a campaign's files, it has no dot."""
-    stem = re.sub(r"[^A-Za-z0-9+-]+", "_", name).lstrip("_+-")[:80] or "source"
-    folder, number = stem, 1
-    while folder.lower() in taken:
-        number += 1
-        folder = f"{stem}_{number}"
-    return folder
+def _origin(job: Job) -> str:
+    return repr([job.options["data"], sorted(job.chosen({*READING, "par_units"}).items())])
+
+
+def _takes_memory(data: Data) -> bool:
+    return any(source.is_in_memory for source in data.sources)

@@ -185,6 +185,12 @@ def open_campaign(path: str | os.PathLike[str]) -> CampaignResult:
     return result
 
 
+def is_written(folder: ResultsFolder, result: CampaignResult) -> bool:
+    """Whether the folder has every form of the table, and the figure of its limits if there are any."""
+    figures = FIGURES[: len(PLOT_KINDS)] if any(row.report for row in result.rows) else ()
+    return all(map(folder.exists, (SUMMARY, CSV, LATEX, PAGE, *figures)))
+
+
 def write_campaign(folder: ResultsFolder, result: CampaignResult, *, figures: bool) -> None:
     """Write the table in every format. The summary is first, because it marks the folder as a campaign's."""
     rows = result.rows

@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 
 from nbdask.campaign.file import RUNNING, Campaign, read_campaign
-from nbdask.campaign.jobs import Job, failing, make_jobs, share_data
+from nbdask.campaign.jobs import Job, download, extract, make_jobs
+from nbdask.campaign.names import FOLDERS, give_folders, read_owners, write_owners
 from nbdask.campaign.result import (
     CSV,
     FIGURES,
@@ -21,17 +22,20 @@ from nbdask.campaign.result import (
     PAGE,
     SUMMARY,
     CampaignResult,
+    is_written,
+    open_campaign,
     write_campaign,
 )
+from nbdask.campaign.reuse import finished_rows, refuse_lost_input, write_inputs
 from nbdask.campaign.rows import Row
 from nbdask.campaign.significance import with_all_trials
 from nbdask.cluster.notices import say
 from nbdask.cluster.running import Scheduler
-from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
+from nbdask.cluster.schedulers import SchedulerChoice, check_scheduler, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.io.location import Location
-from nbdask.pipeline.folder import ResultsFolder
+from nbdask.pipeline.folder import OtherSearchError, ResultsFolder
 from nbdask.version import refuse_newer
 
 BANDS = "campaign.bands"
@@ -50,12 +54,14 @@ def run_campaign(
     scheduler: SchedulerChoice = None,
     workers: int | None = None,
     quick: bool = False,
+    redo: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> CampaignResult:
     """Run or resume the searches that a campaign file lists.
 
-    A search that fails is written in its row of the table, and the other searches continue.
+    A search that fails is written in its row of the table, and the other searches continue. A finished
+    search whose inputs are the same is not run again.
 
     Parameters
     ----------
@@ -70,6 +76,8 @@ def run_campaign(
         The maximum number of cores to use. The default is the file's ``workers``, or else all cores.
     quick : bool, default False
         Skip the upper limit and the report of every search.
+    redo : bool, default False
+        Replace the searches whose settings, par file, data or release have changed, and keep the others.
     overwrite : bool, default False
         Extract and search everything again, instead of resuming.
     progress : bool, default False
@@ -84,40 +92,63 @@ def run_campaign(
     Raises
     ------
     InputError
-        If the campaign file, the results folder or the scheduler cannot be used.
+        If the campaign file, the results folder or the scheduler cannot be used. Also if a finished search
+        has lost its input, or has changed and neither ``redo`` nor ``overwrite`` is set. Nothing is then
+        changed.
     """
     campaign = read_campaign(path)
+    choice, cores = scheduler or campaign.scheduler, campaign.workers if workers is None else workers
+    check_scheduler(choice, cores)
     with ResultsFolder.at(campaign.out if out is None else out).locked() as folder:
         _protect_existing_files(folder, campaign, overwrite)
-        jobs = make_jobs(campaign.entries)
-        cores = campaign.workers if workers is None else workers
-        with open_scheduler(scheduler or campaign.scheduler, cores) as running:
-            running.show_dashboard(progress)
-            running.check(folder.url)
-            rows = {job: _unfinished(job) for job in jobs}
-            _write_tables(folder, campaign.title, rows)
-            for name in FIGURES + (BANDS,) * overwrite:
-                folder.remove(name)
-            with running.admit(folder.url):
-                share_data(jobs, folder / BANDS, progress, cores)
-            runner = _Runner(folder, running, quick, overwrite, progress)
-            written = time.monotonic()
-            for count, (job, row) in enumerate(runner.run_all(jobs), 1):
-                rows[job] = row
-                if progress:
-                    say(f"[{count}/{len(jobs)}] {row.name}: {row.error or row.status}")
-                if time.monotonic() - written > _UPDATE_SECONDS:
-                    _write_tables(folder, campaign.title, rows)
-                    written = time.monotonic()
-        return _write_tables(folder, campaign.title, rows, figures=True)
+        jobs, earlier = make_jobs(campaign.entries, quick), _stored_result(folder)
+        owners = read_owners(folder, earlier.rows if earlier else ())
+        owners = give_folders(jobs, owners, os.path.dirname(os.path.abspath(path)))
+        finished = finished_rows(jobs, folder, redo=redo, overwrite=overwrite)
+
+        def waiting() -> list[Job]:
+            return [job for job in jobs if job not in finished and not job.error]
+
+        def result() -> CampaignResult:
+            rows = [finished.get(job) or _unfinished(job) for job in jobs]
+            return CampaignResult(folder.url, with_all_trials(rows), campaign.title)
+
+        # A download may take a day, in which a cluster would be idle.
+        download(waiting(), cores)
+        refuse_lost_input(jobs, folder)
+        if not waiting() and result() == earlier and is_written(folder, earlier):
+            return result()
+        if waiting():
+            with open_scheduler(choice, cores) as running:
+                running.show_dashboard(progress)
+                running.check(folder.url)
+                write_campaign(folder, result(), figures=False)
+                write_owners(folder, owners)
+                if overwrite:
+                    folder.remove(BANDS)
+                with running.admit(folder.url):
+                    extract(waiting(), folder / BANDS, progress)
+                written = time.monotonic()
+                for job, row in _Runner(folder, running, redo, progress).run_all(waiting()):
+                    finished[job] = row
+                    if progress:
+                        count = len(jobs) - len(waiting())
+                        say(f"[{count}/{len(jobs)}] {row.name}: {row.error or row.status}")
+                    if waiting() and time.monotonic() - written > _UPDATE_SECONDS:
+                        write_campaign(folder, result(), figures=False)
+                        written = time.monotonic()
+        for name in FIGURES:
+            folder.remove(name)
+        write_campaign(folder, result(), figures=True)
+        write_owners(folder, owners)
+        return result()
 
 
 @dataclass(frozen=True)
 class _Runner:
     folder: ResultsFolder
     scheduler: Scheduler
-    quick: bool
-    overwrite: bool
+    redo: bool
     progress: bool
 
     def run_all(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Row]]:
@@ -136,21 +167,23 @@ class _Runner:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _run(self, job: Job, lock: threading.Lock) -> Row:
-        if not job.error:
-            with failing(job):
-                search, options = job.search(), job.chosen(RUNNING)
-                options |= {"quick": True} if self.quick else {}
-                # Large searches run one at a time. Each needs the whole cluster, the progress bar and the
-                # dashboard.
-                is_large = search.templates > _LARGE_TEMPLATES
-                with lock if is_large else contextlib.nullcontext():
-                    result = search.run(
-                        self.folder / job.folder,
-                        **options,
-                        overwrite=self.overwrite,
-                        progress=self.progress and is_large,
-                    )
-                return Row.of(job.name, job.folder, result)
+        with job.working():
+            search = job.search()
+            # Large searches run one at a time. Each needs the whole cluster, the progress bar and the
+            # dashboard.
+            is_large = search.templates > _LARGE_TEMPLATES
+            options = job.chosen(RUNNING)
+            options.update(quick=job.quick, progress=self.progress and is_large)
+            with lock if is_large else contextlib.nullcontext():
+                try:
+                    result = search.run(self.folder / job.folder, **options, overwrite=job.overwrite)
+                except OtherSearchError as error:
+                    # The folder holds the chunks of a search that never finished.
+                    if not self.redo:
+                        raise InputError(str(error).replace("--overwrite", "--redo")) from error
+                    result = search.run(self.folder / job.folder, **options, overwrite=True)
+            write_inputs(job, self.folder)
+            return Row.of(job.name, job.folder, result)
         return _unfinished(job)
 
 
@@ -162,12 +195,12 @@ def _unfinished(job: Job) -> Row:
     return Row(job.name, job.folder, "waiting")
 
 
-def _write_tables(
-    folder: ResultsFolder, title: str, rows: dict[Job, Row], *, figures: bool = False
-) -> CampaignResult:
-    result = CampaignResult(folder.url, with_all_trials(list(rows.values())), title)
-    write_campaign(folder, result, figures=figures)
-    return result
+def _stored_result(folder: ResultsFolder) -> CampaignResult | None:
+    """None if there is no table that can be read. The searches' own folders can give it again."""
+    try:
+        return open_campaign(folder.url)
+    except InputError:
+        return None
 
 
 def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite: bool) -> None:
@@ -189,4 +222,4 @@ def _protect_existing_files(folder: ResultsFolder, campaign: Campaign, overwrite
             # nbdask 1.0.0 drew no figures of a campaign, so any that are here are the user's own.
             folder.refuse_existing(FIGURES)
     else:
-        folder.refuse_existing((SUMMARY, CSV, LATEX, PAGE, BANDS, *FIGURES))
+        folder.refuse_existing((SUMMARY, CSV, LATEX, PAGE, FOLDERS, BANDS, *FIGURES))

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--out", metavar="DIR", help="the results folder, in which a campaign resumes (default: FILE-results)"
     )
+    add("--redo", action="store_true", help="replace the searches that have changed, and keep the others")
     add("--overwrite", action="store_true", help="extract and search everything again")
     add("--quick", action="store_true", help="skip the upper limits and the reports")
 
@@ -29,9 +30,11 @@ def run(args: argparse.Namespace) -> Outcome:
         scheduler=args.scheduler or read_campaign(args.file).scheduler or "local",
         workers=args.workers,
         quick=args.quick,
+        redo=args.redo,
         overwrite=args.overwrite,
         progress=True,
     )
-    if failed := [row.name for row in result.rows if row.error]:
-        print(f"nbdask run: these searches failed (see above): {', '.join(failed)}", file=sys.stderr)
+    for row in result.rows:
+        if row.error:
+            print(f"nbdask run: {row.name} failed: {row.error}", file=sys.stderr)
     return Outcome(result.to_json(), f"{result!r}\nOpen {result.out}/{PAGE}", result.status)

@@ -11,12 +11,18 @@ import numpy as np
 from nbdask.arrays import PAGE
 
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{32}")
+_LITTER = re.compile(r"\._.+|\.DS_Store|Thumbs\.db|desktop\.ini|\.nfs[0-9a-f]+")
 _LEAST_UNCACHED = 2**22
 
 
 def is_draft(key: str) -> bool:
     """Whether this is the temporary file of an interrupted write."""
     return bool(_DRAFT.fullmatch(key.rpartition("/")[2]))
+
+
+def is_incidental(key: str) -> bool:
+    """Whether this is a draft, or a file that macOS, Windows or NFS adds to a folder by itself."""
+    return is_draft(key) or bool(_LITTER.fullmatch(key.rpartition("/")[2]))
 
 
 def sizes(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:

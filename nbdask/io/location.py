@@ -142,14 +142,15 @@ class Location:
                 system.rmdir(path)
 
     def is_empty(self) -> bool:
-        """Whether there is no file here, drafts apart. Empty folders do not count."""
+        """Whether there is no file here, other than incidental ones. Empty folders do not count."""
         if self.is_remote:
-            return all(map(disk.is_draft, self.sizes()))
+            return all(map(disk.is_incidental, self.sizes()))
         with self._access("its list of files"):
-            return not os.path.isfile(self.url) and all(disk.is_draft(key) for key, _ in disk.sizes(self.url))
+            keys = (key for key, _ in disk.sizes(self.url))
+            return not os.path.isfile(self.url) and all(map(disk.is_incidental, keys))
 
     def names(self, *, drafts: bool = False) -> list[str]:
-        """The names in the folder, by default without drafts. If the location is a file, its own name."""
+        """The names in the folder, or a file's own name. ``drafts`` adds the incidental files."""
         paths: list[str] = []
         with self._access("its list of files"), contextlib.suppress(FileNotFoundError):
             if self.is_remote:
@@ -159,7 +160,7 @@ class Location:
             else:
                 paths = [self.url] if os.path.isfile(self.url) else os.listdir(self.url)
         names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
-        return sorted(name for name in names if drafts or not disk.is_draft(name))
+        return sorted(name for name in names if drafts or not disk.is_incidental(name))
 
     def sizes(self) -> dict[str, int]:
         """The key and the bytes of every file within, at any depth, drafts included."""

@@ -94,15 +94,28 @@ def extract(
     pairs = [(each, {}) if isinstance(each, Pulsar) else each for each in given]
     if not pairs:
         raise InputError("there is no source to extract a band for. Give --par, or --ra and --dec.")
-    bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
+    bands = [source_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
     if data.needs_download:
         (data,) = fetch_bands([(data, bands)], workers)
         # The files' quality flags may have moved the start and the end of the data.
-        bands = [_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
-    folder = Location.of(out).url
+        bands = [source_band(data, pulsar, Settings(**(settings | own))) for pulsar, own in pairs]
+    results = extract_bands(data, _store_names(bands), Location.of(out).url, scheduler, workers, progress)
+    warn_of_left_out(message for each in results.values() for message in each.left_out)
+    return [results[band] for band in bands]
+
+
+def extract_bands(
+    data: Data,
+    names: dict[Band, str],
+    folder: str,
+    scheduler: SchedulerChoice = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> dict[Band, Extracted]:
+    """Write each band to the store of its name in ``folder``. The data must need no more downloads."""
     targets = {
         band: Target.claim(f"{folder}/{name}.zarr", with_margin(band), data.fingerprint, _provenance(band))
-        for band, name in _store_names(bands).items()
+        for band, name in names.items()
     }
     if tasks := extraction_tasks(data, list(targets.values())):
         with open_scheduler(scheduler, workers) as running:
@@ -112,12 +125,10 @@ def extract(
                 progress_bar("Extracting", "pieces", len(tasks), progress) as bar,
             ):
                 running.run(tasks, lambda *_: bar.update())  # type: ignore[arg-type]
-    results = {band: _finish(target, band) for band, target in targets.items()}
-    warn_of_left_out(message for each in results.values() for message in each.left_out)
-    return [results[band] for band in bands]
+    return {band: _finish(target, band) for band, target in targets.items()}
 
 
-def _band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
+def source_band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
     try:
         phase_model = PhaseModel(pulsar, (data.start + data.end) / 2)
         return requested_band(phase_model, settings, data.end - data.start, data)
@@ -125,17 +136,22 @@ def _band(data: Data, pulsar: Pulsar, settings: Settings) -> Band:
         raise InputError(f"{pulsar.name}: {error}") from error
 
 
+def name_by_content(band: Band) -> str:
+    """A name for the band's store that no other band has, whichever others are extracted."""
+    return f"{_plain_name(band)}_{hashlib.sha256(repr(_provenance(band)).encode()).hexdigest()[:8]}"
+
+
 def _store_names(bands: list[Band]) -> dict[Band, str]:
-    """Return names that are safe in any file system, and that differ even if case is ignored."""
-    names = {}
-    for band in bands:
-        name = re.sub(r"[^A-Za-z0-9+-]+", "_", band.phase_model.pulsar.name).lstrip("_-")[:80] or "source"
-        names[band] = f"{name}_{band.low:g}-{band.high:g}Hz" if is_directed(band.phase_model) else name
+    """Return names that differ even if case is ignored."""
+    names = {band: _plain_name(band) for band in bands}
     counts = Counter(name.lower() for name in names.values())
-    for band, name in names.items():
-        if counts[name.lower()] > 1:
-            names[band] += "_" + hashlib.sha256(repr(_provenance(band)).encode()).hexdigest()[:8]
-    return names
+    return {band: name_by_content(band) if counts[name.lower()] > 1 else name for band, name in names.items()}
+
+
+def _plain_name(band: Band) -> str:
+    """A name that is safe in any file system."""
+    name = re.sub(r"[^A-Za-z0-9+-]+", "_", band.phase_model.pulsar.name).lstrip("_-")[:80] or "source"
+    return f"{name}_{band.low:g}-{band.high:g}Hz" if is_directed(band.phase_model) else name
 
 
 def _provenance(band: Band) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -31,7 +32,7 @@ from nbdask.version import __version__
 
 STORE, RESULT, REPORT, STAGED = "search.zarr", "result.json", "report.html", "staged.zarr"
 EVIDENCE, CANDIDATES, SUB_BANDS, PLOTS = "evidence.npz", "candidates.csv", "sub_bands.csv", "plots"
-STAGING_WARNINGS = "staging-warnings.json"
+STAGING_WARNINGS, INPUTS = "staging-warnings.json", "campaign-inputs.json"
 PLOT_KINDS = ("pdf", "svg", "png")
 _FIGURES = (
     "posterior",
@@ -45,8 +46,8 @@ _FIGURES = (
     *(name for model in MODELS for name in model.sections.figure_names),
 )
 _PLOT_FILES = [f"{PLOTS}/{name}.{kind}" for name in dict.fromkeys(_FIGURES) for kind in PLOT_KINDS]
-#: What a search writes when its grid is finished.
-OUTPUTS = (RESULT, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
+#: What a search writes when its grid is finished. A campaign adds the ``INPUTS``.
+OUTPUTS = (RESULT, INPUTS, REPORT, EVIDENCE, CANDIDATES, SUB_BANDS, *_PLOT_FILES)
 _MAX_BYTES = 1_000_000_000
 _DESCRIPTIONS = {
     "source": "the par file or sky position",
@@ -54,6 +55,10 @@ _DESCRIPTIONS = {
     "span": "the span of the data",
     "chunks": "the chunks",
 }
+
+
+class OtherSearchError(InputError):
+    """The folder holds the work of a different search."""
 
 
 @dataclass(frozen=True)
@@ -181,22 +186,30 @@ class ResultsFolder:
 
     def _refuse_changes(self, attributes: Mapping[str, Any], wanted: dict[str, Any]) -> None:
         if (version := attributes.get("nbdask_version")) != __version__:
-            raise InputError(
+            raise OtherSearchError(
                 f"{self.url} holds a search by nbdask {version}, whose numbers may differ from those of "
                 f"{__version__}. Resume it with {version}, give another --out, or --overwrite to replace it."
             )
-        stored = attributes["identity"]
-        changed = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
-        named = [
-            _DESCRIPTIONS.get(name)
-            or f"{flag(name)} (was {_shown(stored.get(name))}, now {_shown(wanted.get(name))})"
-            for name in changed
-            if name != "chunks" or changed == ["chunks"]
-        ]
-        raise InputError(
-            f"{self.url} holds another search. It differs in: {'; '.join(named)}. "
+        raise OtherSearchError(
+            f"{self.url} holds another search. It differs in: "
+            f"{describe_changes(attributes['identity'], wanted)}. "
             "Give another --out, or --overwrite to replace it."
         )
+
+    def remove_segments(self, problem: Problem, kept: Container[str] = ()) -> None:
+        """Remove the searches that an earlier split at glitches left in subfolders, other than ``kept``."""
+        names = [name for name in self.location.names() if _SEGMENT.fullmatch(name) and name not in kept]
+        found = {name: ResultsFolder(self / name) for name in names}
+        old = {name: each for name, each in found.items() if read_attributes(each / STORE) is not None}
+        for each in old.values():
+            each.protect_data(problem)
+        for name, each in old.items():
+            self.remove(RESULT)
+            with each.locked() as locked:
+                locked.clear()
+                locked.remove(STORE)
+            if each.location.is_empty():
+                self.remove(name)
 
     def protect_data(self, problem: Problem) -> None:
         """Refuse to write where input data may be. Even ``--overwrite`` must not remove their only copy."""
@@ -252,11 +265,23 @@ def reserved(
 
 #: The subfolder of the sum over all the segments between glitches.
 COMBINED = "combined"
+_SEGMENT = re.compile(rf"stretch-\d+|{COMBINED}")
 
 
 def segment_folder(index: int) -> str:
     """Return the subfolder of one segment, counted from 0, of a search that was split at glitches."""
     return f"stretch-{index + 1}"
+
+
+def describe_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """Name what differs between two values of `Problem.identity`. The text is empty if nothing does."""
+    changed = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
+    return "; ".join(
+        _DESCRIPTIONS.get(name)
+        or f"{flag(name)} (was {_shown(stored.get(name))}, now {_shown(wanted.get(name))})"
+        for name in changed
+        if name != "chunks" or changed == ["chunks"]
+    )
 
 
 def _definition(problem: Problem) -> tuple[tuple[Layout, ...], Labels, dict[str, Any]]:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import dask
@@ -24,7 +25,7 @@ from nbdask.search.graph import Scan, make_scan
 from nbdask.search.layout import KEPT_SLICES, Chunk, ChunkIndex, Layout
 from nbdask.store.gridstore import GridStore
 from nbdask.version import refuse_newer
-from nbdask.warning_log import logging_warnings
+from nbdask.warning_log import logging_warnings, record
 
 #: The function that reduces a finished chunk for the dashboard, on a worker. See `Monitor.preview`.
 Preview = Callable[[Chunk, Layout, ChunkIndex], Any] | None
@@ -82,10 +83,17 @@ def scan_grids(
             # Given as a Dask array, the rows would be fused with a second reading of every slice.
             write = delayed(partial(GridStore.write_noise, store), name="write-noise-level")
             steps.append((write(scan.noise_tables()), lambda _: None))
+            read = delayed(attrgetter("warnings"), name="collect-warnings")
+            steps += [(read(each), _record_all) for each in scan.observations]
         levels = (level for scan in scans for level in scan.noise_tables())
         steps += [(level, partial(monitor.note_noise, number)) for number, level in enumerate(levels)]
         scheduler.run([task for task, _ in steps], lambda position, result: steps[position][1](result))
     return [store.open(peaks_only=True) for store in stores], Chunks(total, total - sum(map(len, unfinished)))
+
+
+def _record_all(messages: Sequence[str]) -> None:
+    for message in messages:
+        record(message)
 
 
 def chunk_tasks(

@@ -235,4 +235,6 @@ class Search:
             ):
                 running.show_dashboard(progress)
                 with running.admit(folder.url if folder else None, self._problem.data):
+                    if folder and overwrite:
+                        folder.remove_segments(self._problem)
                     return run(self._problem, folder, running)[1]

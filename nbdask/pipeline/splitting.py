@@ -1,6 +1,7 @@
 """``--split-at-glitches``: search each segment in its own subfolder, and write the combined result."""
 
 import contextlib
+import gc
 import json
 import os
 from collections.abc import Callable
@@ -40,9 +41,16 @@ def search_segments(
         scheduler.show_dashboard(progress)
         stack.enter_context(scheduler.admit(top.url if top else None, split.whole.data))
         if top:
+            if overwrite:
+                top.remove_segments(split.whole, kept=split.searches)
             top.clear()
             top.remove(STORE)
-        parts = {name: run(problem, folders[name], scheduler) for name, problem in split.searches.items()}
+        parts = {}
+        for name, problem in split.searches.items():
+            parts[name] = run(problem, folders[name], scheduler)
+            if not parts[name][0].quick:
+                # A report's figures are cycles of references, which would pile up.
+                gc.collect()
         record = split.combine({name: each for name, (each, _) in parts.items()})
         result = SplitResult(record.to_json(), [each for _, each in parts.values()], top)
         if top:

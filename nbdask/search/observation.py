@@ -56,6 +56,8 @@ class Observation:
     #: The unit of strain, which keeps float32 in range.
     unit: float
     streams: tuple[Stream, ...]
+    #: Those of reading the data.
+    warnings: tuple[str, ...] = ()
 
     @property
     def matrix(self) -> Floats:
@@ -104,9 +106,11 @@ def observe(data: Data, band: Band) -> Observation:
             f"No usable samples are left from {band.low:.6f} to {band.high:.6f} Hz. "
             "Check that the data are not all zeros or gaps; `nbdask inspect` shows what a file holds."
         )
-    for detector in {each.series.detector for each in cleaned} - {each.series.detector for each in weighted}:
-        warnings.warn(f"{detector} has only zeros in this band, and is left out.", InputWarning, stacklevel=2)
-    return on_phase_model(weighted, band.phase_model, band.centre)
+    dead = {each.series.detector for each in cleaned} - {each.series.detector for each in weighted}
+    messages = tuple(f"{each} has only zeros in this band, and is left out." for each in sorted(dead))
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return replace(on_phase_model(weighted, band.phase_model, band.centre), warnings=messages)
 
 
 def on_phase_model(weighted: list[WeightedSeries], phase_model: PhaseModel, centre: float) -> Observation:

@@ -7,6 +7,7 @@ from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.search.settings import Settings
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import central_lambda, central_mu
 
 DEFAULT_BAND = 0.02
@@ -18,6 +19,13 @@ _GREATEST_DRIFT = 0.05
 def is_directed(phase_model: PhaseModel) -> bool:
     """Return whether the source is only a sky position. Its phase model then has f = 1 Hz and ḟ = 0."""
     return phase_model.frequency == 1 and phase_model.spindown == 0
+
+
+def own_data(data: Data, pulsar: Pulsar, settings: Settings) -> Data:
+    """Leave out the data of other frequencies, which must not decide a search's span or its identity."""
+    # The reference time will lie between these two, whichever data are left.
+    models = [PhaseModel(pulsar, gps) for gps in (data.start, data.end)]
+    return data.reaching([band_between(each, settings, *_frequencies(each, settings)) for each in models])
 
 
 def requested_band(

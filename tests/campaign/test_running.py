@@ -78,15 +78,12 @@ def test_a_failure_stops_no_other_search_and_the_mended_campaign_resumes(folder,
     assert main(["run", path, "--quick"]) == 2
     assert "late.par" in capsys.readouterr().err
     assert [row["status"] for row in table(folder)] == ["bad input", "no signal", "bad input"]
+    written = (folder / "c-results/B1937+21/result.json").stat().st_mtime_ns
     (folder / "late.par").write_text(par_text(F0=29.595))
     write(folder, '[[pulsar]]\npar = ["late.par", "par/a.par"]\n[[pulsar]]\npar = "par/b.par"')
     result = nbdask.run_campaign(path, quick=True)
     assert result.status == 0
-    assert [nbdask.open_result(f"{result.out}/{row.folder}")["chunks"]["reused"] for row in result.rows] == [
-        0,
-        1,
-        0,
-    ]
+    assert (folder / "c-results/B1937+21/result.json").stat().st_mtime_ns == written
 
 
 def test_a_failure_that_is_not_the_user_s_gives_status_1(folder, monkeypatch):
@@ -146,12 +143,14 @@ def test_wide_band_data_are_extracted_in_one_pass(tmp_path, monkeypatch):
     path = write(
         tmp_path, '[[pulsar]]\npar = ["20.par", "300.par", "30.par"]', 'data = "strain"\nband = 0.1\n'
     )
-    passes = []
-    monkeypatch.setattr(jobs, "extract", lambda *a, **k: passes.append(nbdask.extract(*a, **k)) or passes[-1])
+    passes, extract = [], jobs.extract_bands
+    monkeypatch.setattr(jobs, "extract_bands", lambda *a, **k: passes.append(extract(*a, **k)) or passes[-1])
     for reused in (False, True):
+        for result in tmp_path.glob("c-results/*/result.json"):
+            result.unlink()
         rows = nbdask.run_campaign(path, quick=True).rows
         assert [row.status for row in rows] == ["no signal", "bad input", "no signal"]
-        assert [(each.source, each.reused == each.pieces) for each in passes.pop()] == [
+        assert [(each.source, each.reused == each.pieces) for each in passes.pop().values()] == [
             ("P20", reused),
             ("P30", reused),
         ]

@@ -129,3 +129,32 @@ def test_without_a_glitch_in_the_data_the_search_is_an_ordinary_one():
         split = dict(search.run(quick=True, split_at_glitches=True))
     assert "no glitch" in split["warnings"][0]
     assert split | {"warnings": []} == dict(search.run(quick=True))
+
+
+def test_overwriting_removes_the_segments_of_an_earlier_split_and_no_other_file(tmp_path):
+    data = simulate(make_signal(0), days=4)
+
+    def run(*days, overwrite=True):
+        star = pulsar(**{f"GLEP_{number}": 58574.625 + day for number, day in enumerate(days, 1)})
+        search = nbdask.Search(data, star, band=2e-4)
+        search.run(tmp_path, quick=True, split_at_glitches=bool(days), overwrite=overwrite)
+        return sorted(each.name for each in tmp_path.iterdir())
+
+    assert "stretch-3" in run(1, 2)
+    with pytest.raises(nbdask.InputError, match="another search"):
+        run(2, overwrite=False)
+    assert (tmp_path / "stretch-3/result.json").exists()
+    (tmp_path / "stretch-2/notes.txt").write_text("mine")
+    assert run(2) == ["combined", "result.json", "stretch-1", "stretch-2"]
+    assert run() == ["result.json", "search.zarr", "staged.zarr", "stretch-2"]
+    assert [each.name for each in (tmp_path / "stretch-2").iterdir()] == ["notes.txt"]
+
+
+def test_the_files_that_macos_and_windows_add_block_neither_resuming_nor_overwriting(tmp_path):
+    search = nbdask.Search(simulate(make_signal(0), days=1), pulsar(), band=2e-4)
+    search.run(tmp_path, quick=True)
+    for overwrite in (False, True):
+        for path in [each for each in tmp_path.rglob("*") if not each.name.startswith("._")]:
+            path.with_name(f"._{path.name}").write_bytes(b"\0\5\26\7")
+            path.with_name("Thumbs.db").touch()
+        assert search.run(tmp_path, quick=True, overwrite=overwrite)["chunks"]["reused"] == (not overwrite)

@@ -83,6 +83,21 @@ def test_the_wide_band_store_gives_back_its_signal(stored):
     assert (found["cos_iota"], found["psi"]) == pytest.approx((0, 0), abs=0.045)
 
 
+def test_a_stored_campaign_is_replaced_only_on_request_and_keeps_its_folders(stored):
+    path, out = stored / "campaign.toml", stored / "campaign"
+    before = {each: each.read_bytes() for each in out.rglob("*") if each.is_file()}
+    with pytest.raises(nbdask.InputError, match=r"(?s)signal differs .* by nbdask 1\.\d\.0,.*--redo"):
+        nbdask.run_campaign(path)
+    (stored / "star.par").rename(stored / "moved.par")
+    with pytest.raises(nbdask.InputError, match=r"(?s)signal: .*star\.par.*Nothing was changed"):
+        nbdask.run_campaign(path, redo=True)
+    assert {each: each.read_bytes() for each in out.rglob("*") if each.is_file()} == before
+    assert [row.status for row in nbdask.open_campaign(out).rows] == ["detected", "no signal"]
+    (stored / "moved.par").rename(stored / "star.par")
+    rows = nbdask.run_campaign(path, redo=True, quick=True).rows
+    assert [(row.folder, row.status) for row in rows] == [("signal", "detected"), ("glitch", "no signal")]
+
+
 #: The par file and the settings of each kind of results folder that release 1.0.0 did not have.
 KINDS = {
     "transient": ("glitch.par", {"band": 0.001, "transient": "rect", "duration": ("6h", "1d")}),

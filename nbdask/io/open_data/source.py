@@ -248,11 +248,10 @@ def fetch_sources(
     return {old: source.fetched(left_out) for old, (source, _) in sources.items()}
 
 
-def check_width(data: Data, band: Band) -> None:
-    """Refuse a band that is too wide to be extracted, before it can stop the download of others."""
-    for source in data.sources:
-        if isinstance(source, OpenData):
-            source.frequencies(with_margin(band))
+def needs_high_rate(data: Data, band: Band) -> bool:
+    """Whether the band is taken from the 16 kHz files. One that is too wide to be extracted is refused."""
+    sources = [each for each in data.sources if isinstance(each, OpenData)]
+    return any(each.frequencies(with_margin(band))[1] > HIGHEST_AT_USUAL_RATE for each in sources)
 
 
 def with_sources(listed: Data, fetched: dict[Source, Source]) -> Data:

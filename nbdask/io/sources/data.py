@@ -3,7 +3,7 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -196,6 +196,28 @@ class Data:
             )
         return count_once(holding)
 
+    def reaching(self, bands: Sequence[Band]) -> "Data":
+        """The data without the parts that lie wholly below or above all these bands, unless none are left."""
+
+        def is_wanted(coverage: Coverage) -> bool:
+            if not len(intervals.intersect(coverage.segments, self.cuts.allowed(coverage.detector))):
+                return False
+            low, high = coverage.frequency_range()
+            if low <= bands[0].centre <= high:
+                return True
+            offsets = [each for band in bands for each in coverage.offsets(band)]
+            return min(offsets) < coverage.half_band and max(offsets) > -coverage.half_band
+
+        kept = []
+        for source in self.sources:
+            if any(wanted := list(map(is_wanted, source.coverage))):
+                kept.append(source if all(wanted) else source.only(is_wanted))
+        if not kept or kept == list(self.sources):
+            return self
+        data = Data(tuple(kept), self.cuts)
+        _warn_of_missing(set(self.detectors) - set(data.detectors), bands[0].centre)
+        return data
+
     def held_range(self, band: Band) -> tuple[float, float]:
         """The range of f that the data hold at all times, for the band's phase model and offsets.
 
@@ -216,10 +238,7 @@ class Data:
             added = intervals.subtract(each.segments, taken)
             if intervals.duration(added) > 0.01 * intervals.duration(each.segments):
                 used.append(each)
-        if missing := set(self.detectors) - {each.detector for each in used}:
-            names = ", ".join(sorted(missing))
-            message = f"the data of {names} do not hold {centre:.4f} Hz, and are left out."
-            warnings.warn(message, InputWarning, stacklevel=2)
+        _warn_of_missing(set(self.detectors) - {each.detector for each in used}, centre)
         return max(ranges[each][0] for each in used), min(ranges[each][1] for each in used)
 
     def stage(self, band: Band, url: str | os.PathLike[str]) -> "Data":
@@ -296,6 +315,12 @@ class Data:
 
     def __dask_tokenize__(self) -> Any:
         return self.fingerprint, [location.url for location in self.stores]
+
+
+def _warn_of_missing(detectors: set[str], frequency: float) -> None:
+    if names := ", ".join(sorted(detectors)):
+        message = f"the data of {names} do not hold {frequency:.4f} Hz, and are left out."
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _passes_through(coverage: Coverage, band: Band, frequency: float) -> bool:

@@ -1,8 +1,9 @@
 """Series that are held in memory: heterodyned files, simulations and the user's arrays."""
 
+import copy
 import hashlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -55,6 +56,11 @@ class MemorySource(Source):
 
     def read(self, band: Band) -> list[Series]:
         return read_band(self._channels, band)
+
+    def only(self, is_wanted: Callable[[Coverage], bool]) -> Source:
+        kept = copy.copy(self)
+        kept.series = [each for each, own in zip(self.series, self.coverage, strict=True) if is_wanted(own)]
+        return kept
 
     @cached_property
     def _channels(self) -> list[Channels]:

@@ -112,6 +112,10 @@ class Source:
         """Series that hold ``band``, and not much more, at all the times when the source holds it."""
         raise NotImplementedError
 
+    def only(self, is_wanted: Callable[[Coverage], bool]) -> "Source":
+        """The source without the parts that are not wanted, if its parts can be told apart."""
+        return self
+
     def stage(self, band: Band, url: str) -> "Source":
         """A source of the band that is quick to read for any worker that can read ``url``.
 

@@ -186,6 +186,9 @@ class SpectraSource(Source):
                 found += read_band([to_channels(series)], band) if is_wasteful else [series]
         return found
 
+    def only(self, is_wanted: Callable[[Coverage], bool]) -> Source:
+        return SpectraSource(tuple(each for each in self.sets if is_wanted(each.coverage)))
+
     def stage(self, band: Band, url: str) -> Source:
         if not is_url(url):
             return self

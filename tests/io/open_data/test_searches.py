@@ -1,6 +1,7 @@
 """Searches, extractions, plans and campaigns of ``gwosc:RUN``, against a stand-in server."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import nbdask
+from nbdask.campaign import running
 from nbdask.cli.main import main
 from nbdask.io.open_data.fetching import CONNECTIONS, FILES_ON_DISK
 from tests.io.open_data.conftest import FIRST, SECONDS, name_of
@@ -171,6 +173,19 @@ def test_a_campaign_downloads_each_file_once_even_for_pulsars_with_other_times(
     for ours, theirs in zip(found, run("disk", f'data = "{archive}"'), strict=True):
         assert_same(ours, theirs)
     assert server.downloads == dict.fromkeys(server.files, 1)
+
+
+def test_a_campaign_downloads_before_it_starts_its_cluster(server, pars, tmp_path, monkeypatch):
+    path, start, seen = tmp_path / "c.toml", running.open_scheduler, []
+    path.write_text(f'data = "H1:gwosc:O3a"\ngwosc-host = "{server.url}"\n[[pulsar]]\npar = "pars/A.par"')
+    monkeypatch.setattr(running, "open_scheduler", lambda *a: seen.append(len(server.downloads)) or start(*a))
+    first = nbdask.run_campaign(path, quick=True)
+    assert seen == [5]
+    assert any("H1 loses" in each for each in first.rows[0].warnings)
+    # A finished campaign needs neither the cache nor a cluster.
+    shutil.rmtree(tmp_path / "cache")
+    assert nbdask.run_campaign(path, quick=True) == first
+    assert (seen, set(server.downloads.values())) == ([5], {1})
 
 
 def test_a_plan_samples_a_few_files_which_the_search_does_not_download_again(server, archive, pars):
