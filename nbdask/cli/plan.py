@@ -2,12 +2,11 @@
 
 import argparse
 import time
-import warnings
 from typing import Any
 
 from nbdask.cli import options
 from nbdask.cli.options import Outcome
-from nbdask.errors import InputError, InputWarning
+from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.physics.constants import DAY
 from nbdask.pipeline.plan import plan
@@ -28,15 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="ignored: nothing is written")
     add("--overwrite", action="store_true", help="ignored: nothing is replaced")
     add("--lines", **options.MANY, metavar="FILE", help="ignored: line lists do not affect a plan")
-    add("--split-at-glitches", action="store_true", help="ignored: the plan is for the unsplit search")
+    add("--split-at-glitches", action="store_true", help="plan the segments between glitches, and their sum")
     add("--quick", action="store_true", help="plan a search without the upper limit and the report")
 
 
 def run(args: argparse.Namespace) -> Outcome:
     settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
-    if args.split_at_glitches:
-        message = "this is the plan of the unsplit search. For one segment, give its --start and --end."
-        warnings.warn(message, InputWarning, stacklevel=2)
     given = _assumed_observation(args)
     if not args.data:
         given |= _times(args)
@@ -44,7 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
     # A search also has to start and open its data, so the time spent so far is added to the estimate.
     start_up = time.process_time()
     given |= {"scheduler": args.scheduler, "workers": args.workers, "quick": args.quick}
-    estimate = plan(pulsar, data, **given, **settings)
+    estimate = plan(pulsar, data, split_at_glitches=args.split_at_glitches, **given, **settings)
     estimate["cost"]["seconds"] += start_up
     return Outcome(dict(estimate), repr(estimate))
 

@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -49,6 +50,11 @@ class Split:
         """Every search, by the name of its folder."""
         return self.segments | ({COMBINED: self.summed} if self.summed else {})
 
+    @cached_property
+    def fullest(self) -> str:
+        """The segment that gives the limits. The lowest of several would have less than its confidence."""
+        return max(self.segments, key=lambda name: _seconds(self.segments[name].data))
+
     def combine(self, searched: Mapping[str, SearchRecord]) -> SearchRecord:
         """Return the record of the whole search. Values that cannot be combined are the loudest segment's."""
         records, summed = {name: searched[name] for name in self.segments}, searched.get(COMBINED)
@@ -73,9 +79,7 @@ class Split:
             contaminated=tuple(ends for each in parts for ends in each.verdict.contaminated),
             unexamined=tuple(ends for each in listed.values() for ends in each.verdict.unexamined),
         )
-        # The segment is chosen by its amount of data. The lowest of several limits would have less than its
-        # stated confidence.
-        fullest = max(records, key=lambda name: _seconds(self.segments[name].data))
+        fullest = self.fullest
         limit = None if detected else records[fullest].upper_limit
         grid = replace(
             listed[chosen].grid,

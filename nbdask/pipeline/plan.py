@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any, Unpack
 
@@ -20,22 +20,27 @@ from nbdask.models.table import Keywords, sections_of, settings_from, showing_se
 from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.units import Instant
+from nbdask.pipeline.folder import COMBINED
+from nbdask.pipeline.glitches import Split, cut_at_glitches
 from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_slice
-from nbdask.planning.cost import RunOptions, data_size, estimate_cost
+from nbdask.planning.cost import Cost, RunOptions, data_size, estimate_cost, in_turn
 from nbdask.planning.exposure import (
     BandExposure,
+    Schedule,
+    ScheduledSource,
     join,
     make_schedule,
     measure_exposure,
     sample_frequencies,
     slice_at,
 )
-from nbdask.planning.forecast import Conditions, Outlook, plan_content
+from nbdask.planning.forecast import Conditions, Outlook, plan_content, why_too_large
 from nbdask.planning.open_data import preview
-from nbdask.problem import define_model
+from nbdask.problem import Problem, define_model
 from nbdask.report.sections import Sections
 from nbdask.report.text import TIME_UNITS, in_units
 from nbdask.search.layout import Layout
+from nbdask.search.region import own_data
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.
@@ -83,13 +88,15 @@ def plan(
     scheduler: SchedulerChoice = None,
     workers: int | None = None,
     quick: bool = False,
+    split_at_glitches: bool = False,
     **settings: Unpack[Keywords],
 ) -> Plan:
     """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
 
     In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
     of a curve, for all ``detectors`` or for each. ``cost=False`` skips the timed benchmarks. The
-    ``scheduler`` is not contacted, so give a cluster's number of cores as ``workers``.
+    ``scheduler`` is not contacted, so give a cluster's number of cores as ``workers``. With
+    ``split_at_glitches``, the size and the cost are those of all the segments and their sum.
     """
     chosen = settings_from(settings, plan)
     for name, value in {"days": days, "duty_cycle": duty_cycle, "workers": workers}.items():
@@ -111,26 +118,85 @@ def plan(
     if schedule:
         times = intervals.union(schedule.segments.values())
         model = define_model(pulsar, chosen, *schedule.ends, data, segments=times)
-        exposure = schedule.exposure(model.band)
-        middle = slice_at(model.layouts, model.band.centre)[1]
-        timed = read_simulated_slice(schedule, middle.band) if cost else None
-        conditions = Conditions(chosen, exposure, times, schedule, cost)
     else:
         assert data is not None
-        times = intervals.union(map(data.segments, data.detectors))
+        data = own_data(data, pulsar, chosen)
         model = define_model(pulsar, chosen, data.start, data.end, data)
-        exposure, timed = _measure_slices(data, model.band, model.layouts)
-        conditions = Conditions(chosen, exposure, times, timed.observation, cost)
-    outlook = model.forecast(conditions)
-    content = json.loads(
-        json.dumps(model.summary() | plan_content(model.band, model.layouts, conditions, outlook))
-    )
-    content["cost"], content["download"] = None, download
-    if cost and timed:
-        options = RunOptions(scheduler == "local", workers, quick)
-        size = data_size(data, schedule, timed.observation, model.band, model.layouts)
-        content["cost"] = asdict(estimate_cost(model.layouts, model, timed, size, options))
-    return Plan(content, outlook)
+    whole = Problem(data or Data((ScheduledSource(schedule),)), chosen, model)  # type: ignore[arg-type]
+    planner = _Planner(schedule, data is not None, cost, RunOptions(scheduler == "local", workers, quick))
+    if split_at_glitches:
+        model.check_split()
+    split = cut_at_glitches(whole) if split_at_glitches and not why_too_large(model.layouts) else None
+    content, outlook = planner.of_split(split) if split else planner.of_search(whole)
+    return Plan(json.loads(json.dumps(content)) | {"download": download}, outlook)
+
+
+@dataclass(frozen=True)
+class _Planner:
+    #: What stands in for the data, if they are absent or not downloaded yet.
+    schedule: Schedule | None
+    has_data: bool
+    is_timed: bool
+    options: RunOptions
+
+    def of_search(self, problem: Problem) -> tuple[dict[str, Any], Outlook]:
+        conditions, cost = self._measure(problem)
+        content, outlook = _forecast(problem, conditions)
+        return content | {"cost": cost and asdict(cost)}, outlook
+
+    def of_split(self, split: Split) -> tuple[dict[str, Any], Outlook]:
+        """The size and the cost are those of all the searches. The rest is the fullest segment's."""
+        costs, planned = list[Cost](), dict[str, tuple[dict[str, Any], Outlook]]()
+        for name, problem in split.searches.items():
+            is_shown = name in (split.fullest, COMBINED)
+            if is_shown or self.is_timed:
+                conditions, cost = self._measure(problem)
+                costs += [cost] if cost else []
+                planned |= {name: _forecast(problem, conditions)} if is_shown else {}
+        rows = [_segment_row(name, problem) for name, problem in split.segments.items()]
+        content, outlook = planned[split.fullest]
+        summed = planned[COMBINED][0] if COMBINED in planned else None
+        layouts, data = [each for part in split.segments.values() for each in part.layouts], split.whole.data
+        return content | {
+            "start_gps": data.start,
+            "end_gps": data.end,
+            "span": data.end - data.start,
+            "templates": sum(row["templates"] for row in rows),
+            "chunks": {"total": sum(each.chunks for each in layouts)},
+            "settings": split.whole.settings.to_json(),
+            "stretch": split.fullest,
+            "stretches": rows,
+            "skipped_stretches": split.skipped,
+            "combined": summed and {key: summed[key] for key in ("templates", "threshold", "sensitivity")},
+            "cost": asdict(in_turn(costs, self.options)) if costs else None,
+        }, outlook
+
+    def _measure(self, problem: Problem) -> tuple[Conditions, Cost | None]:
+        data, band, layouts = problem.data, problem.band, problem.layouts
+        timed: TimedSlice | None
+        if schedule := self.schedule and self.schedule.between(data.cuts.start, data.cuts.end):
+            times = intervals.union(schedule.segments.values())
+            middle = slice_at(layouts, band.centre)[1]
+            timed = read_simulated_slice(schedule, middle.band) if self.is_timed else None
+            conditions = Conditions(problem.settings, schedule.exposure(band), times, schedule, self.is_timed)
+        else:
+            times = intervals.union(map(data.segments, data.detectors))
+            exposure, timed = _measure_slices(data, band, layouts)
+            conditions = Conditions(problem.settings, exposure, times, timed.observation, self.is_timed)
+        if not (self.is_timed and timed):
+            return conditions, None
+        size = data_size(data if self.has_data else None, schedule, timed.observation, band, layouts)
+        return conditions, estimate_cost(layouts, problem.model, timed, size, self.options)
+
+
+def _forecast(problem: Problem, conditions: Conditions) -> tuple[dict[str, Any], Outlook]:
+    outlook = problem.model.forecast(conditions)
+    return problem.model.summary() | plan_content(problem.band, problem.layouts, conditions, outlook), outlook
+
+
+def _segment_row(name: str, problem: Problem) -> dict[str, Any]:
+    times = {"start_gps": problem.data.start, "end_gps": problem.data.end}
+    return {"folder": name, **times, "templates": sum(each.grid.templates for each in problem.layouts)}
 
 
 def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[BandExposure, TimedSlice]:
@@ -161,6 +227,7 @@ def _summarise(plan: Sections) -> str:
         "threshold": f"{plan.statistic} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
         "in Gaussian noise",
         **(plan.sensitivity_rows(h_min) if h_min else {"h_min": "unknown: give --noise or --data"}),
+        **_segments(plan),
         **_cost(plan),
         **_download(plan),
     }
@@ -172,6 +239,19 @@ def _summarise(plan: Sections) -> str:
 def _detector(detector: Mapping[str, Any]) -> str:
     noise = f" at {detector['noise']:.3g}/√Hz" if detector["noise"] else ""
     return f"{detector['seconds'] / DAY:.4g} days{noise}"
+
+
+def _segments(plan: Mapping[str, Any]) -> dict[str, str]:
+    if "stretches" not in plan:
+        return {}
+    rows = {
+        "glitches": f"{len(plan['stretches'])} segment(s) with {plan['templates']:,} templates in all. The "
+        f"grid and the sensitivities are those of {plan['stretch']}, which has the most data."
+    }
+    if summed := plan["combined"]:
+        h_min = f", h_min = {summed['sensitivity']['h0']:.2e}" if summed["sensitivity"] else ""
+        rows[COMBINED] = f"{summed['templates']:,} more templates for the sum of the segments{h_min}"
+    return rows
 
 
 def _cost(plan: Mapping[str, Any]) -> dict[str, str]:

@@ -43,6 +43,10 @@ _FOLLOW_UP_SUMS, _LIMIT_TRANSFORMS = 4.0, 4.0
 #: ``workflows.benchmark_plan`` checks the estimates.
 _QUICK_SECONDS, _LOCAL_SECONDS, _REPORT_SECONDS = 0.3, 0.2, 3.3
 _QUICK_BYTES, _REPORT_BYTES = 2e4, 1.25e6
+#: The part of the report's seconds that only a command's first report takes.
+_IMPORT_SECONDS = 1.0
+#: What each finished quick search, and each full one, leaves in the process.
+_KEPT_RESULT_BYTES = (2e6, 10e6)
 #: Python with the libraries of a quick search and its follow-up, Dask's scheduler and the compiled kernel;
 #: the libraries that a full search adds; and drawing the report. These are measured on Linux.
 _PROGRAM_BYTES, _FULL_SEARCH_BYTES, _DRAWING_BYTES = 190e6, 70e6, 160e6
@@ -127,7 +131,7 @@ def estimate_cost(
         (read, cores) if extracts else (read * slices, slices),
         (layout.merges_slices * transform * slices, slices),
         (scan, chunks),
-        (_FOLLOW_UP_SUMS * one_sum, 1),
+        (_FOLLOW_UP_SUMS * one_sum + model.inference_seconds(options.quick), 1),
         (limit * slices, slices),
     ]
 
@@ -139,6 +143,19 @@ def estimate_cost(
         workers=cores,
         memory_bytes=round(peak_memory(layouts, model, size, cores, options.quick)),
         disk_bytes=round(files + sum(map(_store_bytes, layouts)) + _STORED * copied),
+    )
+
+
+def in_turn(costs: Sequence[Cost], options: RunOptions) -> Cost:
+    """The cost of searches that one command runs one after another, keeping the result of each."""
+    later, is_full = len(costs) - 1, not options.quick
+    once = options.is_local * _LOCAL_SECONDS + is_full * _IMPORT_SECONDS
+    return Cost(
+        seconds=sum(each.seconds for each in costs) - later * once,
+        core_seconds=sum(each.core_seconds for each in costs),
+        workers=costs[0].workers,
+        memory_bytes=round(max(each.memory_bytes for each in costs) + later * _KEPT_RESULT_BYTES[is_full]),
+        disk_bytes=sum(each.disk_bytes for each in costs),
     )
 
 

@@ -14,6 +14,8 @@ from nbdask.io import intervals
 from nbdask.io.noise_curve import Noise, NoiseCurve, noise_curves
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.band import Band
+from nbdask.io.sources.heterodyne import FixedFrequency
+from nbdask.io.sources.source import Coverage, Source
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.response import SIDEREAL_FREQUENCY, antenna_patterns, five_vectors, sidereal_angle
@@ -101,6 +103,12 @@ class Schedule:
     def seconds(self) -> dict[str, float]:
         return {name: self.duty_cycle * intervals.duration(times) for name, times in self.segments.items()}
 
+    def between(self, start: float, end: float) -> Self:
+        cut = {
+            name: intervals.intersect(own, np.array([[start, end]])) for name, own in self.segments.items()
+        }
+        return replace(self, segments={name: own for name, own in cut.items() if len(own)})
+
     def exposure(self, band: Band) -> BandExposure:
         """Detectors whose noise is not known count as equal."""
         frequencies, edges = sample_frequencies(band, FREQUENCIES), np.linspace(*self.ends, TIME_BINS + 1)
@@ -118,6 +126,18 @@ class Schedule:
         return BandExposure(
             exposures, np.ones(FREQUENCIES), weights, self.seconds, noise if self.noise else None
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduledSource(Source):
+    """The times of a schedule, at every frequency. It can be cut as data are, but not read."""
+
+    schedule: Schedule
+
+    @property
+    def coverage(self) -> tuple[Coverage, ...]:
+        segments = self.schedule.segments.items()
+        return tuple(Coverage(name, own, FixedFrequency(0.0, own[0, 0]), np.inf) for name, own in segments)
 
 
 def make_schedule(

@@ -86,6 +86,10 @@ class Forecaster(ABC):
     def memory(self, layout: Layout, samples: float) -> TaskMemory:
         """Upper bounds on the bytes that its tasks take, for slices of this many samples."""
 
+    def inference_seconds(self, quick: bool) -> float:
+        """The time that its follow-up and its limit take beyond their passes over the samples."""
+        return 0.0
+
 
 def coherent_outlook(
     statistic: Statistic, band: Band, layouts: Sequence[Layout], conditions: Conditions
@@ -139,7 +143,7 @@ def plan_content(
         **asdict(GridSummary.of(band, layouts)),
         **_spindown_ranges(band, layouts),
         "chunks": {"total": sum(layout.chunks for layout in layouts)},
-        "too_large": _why_too_large(layouts),
+        "too_large": why_too_large(layouts),
         "grid_loss": dict(zip(("worst", "mean"), outlook.grid_loss, strict=True)),
         "threshold": threshold.value,
         "thresholds": {name: getattr(threshold, name) for name in ("gaussian", "paper", "effective_trials")},
@@ -171,7 +175,7 @@ def _spindown_ranges(band: Band, layouts: Sequence[Layout]) -> dict[str, float]:
     }
 
 
-def _why_too_large(layouts: Sequence[Layout]) -> str | None:
+def why_too_large(layouts: Sequence[Layout]) -> str | None:
     try:
         refuse_oversized(layouts)
     except InputError as error:

@@ -16,8 +16,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from nbdask.arrays import Floats
+from nbdask.arrays import Floats, Integers
 
+#: A table is computed in blocks of this many terms, so that its memory does not grow with the segments.
+_BLOCK_VALUES = 200_000
 #: The saddle points of the table, in units of one over the sum's standard deviation, are about the z-scores
 #: of their values. Linear interpolation over steps of 0.03 is wrong by 0.03²/8 in the logarithm. Zero is left
 #: out, because the formula is 0/0 there.
@@ -150,12 +152,12 @@ def _table(scales: bytes) -> Floats:
     # The saddle point must stay below 1/greatest.
     rises = _SCORES / deviation
     saddles = np.where(rises > 0, rises / (1 + np.abs(rises) * greatest), rises)
-    tilted = means / (1 - saddles[:, None] * means)
-    square = tilted * tilted
-    values, variances = tilted @ counts, square @ counts
-    skewness = 2 * (square * tilted) @ counts / variances**1.5
-    kurtosis = 6 * (square * square) @ counts / variances**2
-    exponents = saddles * values + np.log1p(-saddles[:, None] * means) @ counts
+    blocks = np.array_split(saddles, 1 + len(saddles) * len(means) // _BLOCK_VALUES)
+    values, variances, thirds, fourths, logs, slopes = np.hstack(
+        [_sums(each, means, counts) for each in blocks]
+    )
+    skewness, kurtosis = 2 * thirds / variances**1.5, 6 * fourths / variances**2
+    exponents = saddles * values + logs
     w, u = np.sign(saddles) * np.sqrt(2 * exponents), saddles * np.sqrt(variances)
     terms = (1 + kurtosis / 8 - 5 * skewness**2 / 24) / u - 1 / w - skewness / (2 * u**2) - u**-3 + w**-3
     # The smaller of the two tails, over exp(−exponent).
@@ -166,6 +168,14 @@ def _table(scales: bytes) -> Floats:
         [
             np.r_[0, values],
             np.r_[0, log_p],
-            np.r_[0, np.maximum(saddles, 0) ** 2 * (tilted @ (means * counts))],
+            np.r_[0, np.maximum(saddles, 0) ** 2 * slopes],
         ]
     )
+
+
+def _sums(saddles: Floats, means: Floats, counts: Integers) -> Floats:
+    """At each saddle point, the sums over the exponentials that `_table` needs."""
+    tilted = means / (1 - saddles[:, None] * means)
+    square = tilted * tilted
+    terms = tilted, square, square * tilted, square * square, np.log1p(-saddles[:, None] * means)
+    return np.array([*(each @ counts for each in terms), tilted @ (means * counts)])

@@ -86,5 +86,13 @@ def test_a_search_of_many_slices_holds_few_at_once_and_reads_each_twice(tmp_path
     assert max(counts) <= 5
 
 
+def test_the_distribution_of_a_sum_of_thousands_of_segments_takes_little_memory():
+    """100 days in segments of half an hour. A plan does not count this table."""
+    scales = np.linspace(3, 1, 9600)
+    _, peak, p = traced(lambda: nbdask.p_value(scales.sum(), scales))
+    assert p == pytest.approx(0.5, abs=0.01)
+    assert peak < 20e6
+
+
 def test_the_printed_memory_is_rounded_up():
     np.testing.assert_array_equal([_rounded_up(each) for each in (2.41e9, 2.4e9, 991e6)], [2.5e9, 2.4e9, 1e9])

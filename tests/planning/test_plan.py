@@ -136,3 +136,26 @@ def test_a_bad_schedule_is_refused(options, words):
 def test_what_stands_in_for_data_is_refused_beside_them(data):
     with pytest.raises(nbdask.InputError, match="stand in for data"):
         plan(data, noise=1e-23)
+
+
+def test_a_plan_of_a_split_search_has_its_segments_and_the_cost_of_all_of_them(data):
+    star = pulsar(GLEP_1=58578.1, GLF0_1=1e-6, GLEP_2=58588.1, GLF0_2=1e-6)
+    options = {"band": 5e-4, "split_at_glitches": True}
+    result = nbdask.Search(data, star, band=5e-4).run(quick=True, split_at_glitches=True)
+    planned = nbdask.plan(star, data, **options)
+    for each in (planned, nbdask.plan(star, **SCHEDULE, **options, cost=False)):
+        assert (each["stretch"], len(each["stretches"])) == ("stretch-2", 3)
+        assert each["templates"] == pytest.approx(result["templates"], rel=0.01)
+        assert each["combined"]["sensitivity"]["h0"] < each["sensitivity"]["h0"]
+    assert all(
+        ours.items() <= theirs.items()
+        for ours, theirs in zip(planned["stretches"], result["stretches"], strict=True)
+    )
+    assert planned["combined"]["templates"] == result["combined"]["templates"]
+    assert planned["threshold"] == pytest.approx(result.stretches()[1]["thresholds"]["gaussian"], rel=1e-4)
+    assert "3 segment(s)" in repr(planned)
+    # Each of the four searches writes a report.
+    assert planned["cost"]["disk_bytes"] > 4e6
+    assert planned["cost"]["seconds"] > 8
+    with pytest.raises(nbdask.InputError, match="follows the glitches itself"):
+        nbdask.plan(star, data, **options, transient="rect")

@@ -48,6 +48,8 @@ from nbdask.timing.template import Template
 
 #: The limit's 2,000 injection points on 25 templates each, and the samples that it cleans again.
 _INJECTION_BYTES = 80e6
+#: Measured for each segment: the parameters of the loudest event, and the limit's injections.
+_ESTIMATE_SECONDS, _INJECTION_SECONDS = 0.0015, 0.009
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +144,9 @@ class SemiCoherent(ContinuousModel):
     def chunk_seconds(self, timed: TimedSlice, layout: Layout) -> float:
         operations = summed_operations(layout, tiling_of(layout.grid, self.tilings), len(self.segments))
         return seconds_per_operation() * operations * layout.first_chunk.templates / layout.grid.templates
+
+    def inference_seconds(self, quick: bool) -> float:
+        return len(self.segments) * (_ESTIMATE_SECONDS + (not quick) * _INJECTION_SECONDS)
 
     def memory(self, layout: Layout, samples: float) -> TaskMemory:
         filtered, length = (
