@@ -75,6 +75,9 @@ class Unread:
     def held_range(self, band):
         return 0, 1e4
 
+    def reaching(self, bands):
+        return self
+
     def listed_segments(self, detector):
         return np.array([[self.start, self.end]])
 
