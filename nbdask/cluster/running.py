@@ -16,6 +16,7 @@ from nbdask.cluster.notices import announce, progress_bar, say
 from nbdask.cluster.preflight import Workers
 from nbdask.io.sources.data import Data
 from nbdask.problem import Problem
+from nbdask.search.layout import count_templates
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Scheduler:
     @contextlib.contextmanager
     def monitor(self, problem: Problem, left: int, progress: bool) -> Iterator[Monitor]:
         """Show the progress of a scan of which ``left`` templates are still to be searched."""
-        total, board = sum(layout.grid.templates for layout in problem.layouts), None
+        total, board = count_templates(problem.layouts), None
         if self.page:
             board = self.page.board = Board(
                 problem.layouts, problem.model.labels, problem.settings.p_threshold, total - left

@@ -1,10 +1,8 @@
-"""The table of signal models, and the settings that choose among them, as keyword arguments."""
+"""The table of signal models, from which everything else takes them."""
 
-import difflib
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any
 
 from nbdask.arrays import Floats
 from nbdask.errors import InputError
@@ -13,13 +11,11 @@ from nbdask.model import ModelSettings, SignalModel
 from nbdask.models.coherent.model import Coherent
 from nbdask.models.semicoherent.model import SemiCoherent
 from nbdask.models.transient.model import Transient
-from nbdask.physics.units import Instant
 from nbdask.report.sections import Sections
 from nbdask.search.settings import Settings, flag
 
 #: The first is the default. Each other one is chosen by its options.
 MODELS: list[type[SignalModel]] = [Coherent, SemiCoherent, Transient]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def model_options() -> dict[str, Mapping[str, Any]]:
@@ -61,65 +57,3 @@ def sections_named(name: str | None) -> type[Sections]:
 def sections_of(content: Mapping[str, Any]) -> Sections:
     """A result or a plan, with what its signal model adds to its summary and its report."""
     return sections_named(content.get("signal_model"))(dict(content))
-
-
-class Keywords(TypedDict, total=False):
-    """The fields of every `ModelSettings`, for editors. A test holds the two equal."""
-
-    band: float | None
-    delta: float | None
-    frequency: tuple[float, float] | None
-    spindown: tuple[float, float] | None
-    second_spindown: tuple[float, float] | None
-    harmonic: float
-    grid: Literal["fine", "paper"]
-    mismatch: float
-    statistic: Literal["S", "2F"]
-    p_threshold: float
-    keep: Literal["auto", "grid", "peaks"]
-    sub_band: float
-    confidence: float
-    distance: float | None
-    transient: Literal["rect", "exp"] | None
-    onset: tuple[Instant, Instant] | None
-    duration: tuple[float | str, float | str] | None
-    orientation: Sequence[float] | None
-    h0_max: float | None
-    calibration_error: Mapping[str, tuple[float, float]] | Sequence[str] | str | None
-    coherence_time: float | str | None
-
-
-class _UnknownKeywordError(InputError, TypeError):
-    """It is also the error that Python gives for an unknown keyword."""
-
-
-def showing_settings(function: _Function) -> _Function:
-    """List each setting in the signature of a function that takes ``**settings``."""
-    signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
-    shown = [
-        inspect.Parameter(each.name, rest.KEYWORD_ONLY, default=each.default, annotation=each.type)
-        for each in {each.name: each for model in MODELS for each in fields(model.settings)}.values()
-        if each.name not in signature.parameters
-    ]
-    parameters = [*own, *shown, rest.replace(annotation=rest.empty)]
-    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    return function
-
-
-def settings_from(keywords: Mapping[str, Any], *functions: Callable[..., Any]) -> ModelSettings:
-    """The settings. An unknown keyword may be meant for one of ``functions``, of which the first got it."""
-    homes = {name: each for each in functions[::-1] for name in inspect.signature(each).parameters}
-    homes |= dict.fromkeys(setting_names(), functions[0])
-    for name in sorted(keywords.keys() - set(setting_names())):
-        names = homes.keys() - {"self", "settings"}
-        nearest = difflib.get_close_matches(name.lower(), names, 1, cutoff=0)[0]
-        place = "" if homes[nearest] is functions[0] else f", which is an argument of {_name(homes[nearest])}"
-        raise _UnknownKeywordError(
-            f"{_name(functions[0])} has no keyword {name!r}. Did you mean {nearest}{place}?"
-        )
-    return make_settings(keywords)
-
-
-def _name(function: Callable[..., Any]) -> str:
-    return function.__qualname__.removesuffix(".__init__")

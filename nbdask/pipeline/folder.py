@@ -17,7 +17,7 @@ from nbdask.io.sources.data import STAGED as STAGED_FROM
 from nbdask.models.table import MODELS
 from nbdask.problem import Problem
 from nbdask.search.labels import Labels
-from nbdask.search.layout import Layout
+from nbdask.search.layout import Layout, count_templates
 from nbdask.search.settings import flag
 from nbdask.store.gridstore import GridStore
 from nbdask.store.lock import Lock
@@ -239,7 +239,7 @@ class ResultsFolder:
         # The present store is either reused or removed, so its size is available. Measuring it is slow, so
         # that is done only if the free space is too small.
         if needed > free and (more := needed - sum(store.sizes().values())) > free:
-            templates = sum(layout.grid.templates for layout in problem.layouts)
+            templates = count_templates(problem.layouts)
             smaller = "--keep peaks" if problem.layouts[0].keep_grid else "a wider --sub-band"
             raise InputError(
                 f"This search of {templates:.3g} templates needs {more / 1e9:,.3f} GB more in {self.url}, "

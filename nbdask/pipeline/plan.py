@@ -1,8 +1,7 @@
-"""`plan`: a search's grid, threshold, sensitivity and cost, with data or without, and their summary."""
+"""`plan`: a search's grid, threshold, sensitivity and cost, with data or without."""
 
 import json
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any, Unpack
@@ -16,12 +15,13 @@ from nbdask.io.noise_curve import Noise
 from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.models.table import Keywords, sections_of, settings_from, showing_settings
-from nbdask.physics.constants import DAY
+from nbdask.models.table import sections_of
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.units import Instant
 from nbdask.pipeline.folder import COMBINED
 from nbdask.pipeline.glitches import Split, cut_at_glitches
+from nbdask.pipeline.keywords import Keywords, settings_from, showing_settings
+from nbdask.pipeline.plan_summary import summarise_plan
 from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_slice
 from nbdask.planning.cost import Cost, RunOptions, data_size, estimate_cost, in_turn
 from nbdask.planning.exposure import (
@@ -37,15 +37,12 @@ from nbdask.planning.exposure import (
 from nbdask.planning.forecast import Conditions, Outlook, plan_content, why_too_large
 from nbdask.planning.open_data import preview
 from nbdask.problem import Problem, define_model
-from nbdask.report.sections import Sections
-from nbdask.report.text import TIME_UNITS, in_units
-from nbdask.search.layout import Layout
+from nbdask.search.layout import Layout, count_templates
 from nbdask.search.region import own_data
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.
 _SLICES = 4
-_SIZE_UNITS = {"PB": 1e15, "TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
 
 
 class Plan(Content):
@@ -56,7 +53,7 @@ class Plan(Content):
         self._noncentralities = outlook.noncentralities
 
     def __repr__(self) -> str:
-        return _summarise(sections_of(self._content))
+        return summarise_plan(sections_of(self._content))
 
     def noncentralities(self, amplitude: Amplitude) -> Floats:
         """The two noncentralities β, in the order of ``noise_scales``, for a signal in mid-band.
@@ -196,7 +193,7 @@ def _forecast(problem: Problem, conditions: Conditions) -> tuple[dict[str, Any],
 
 def _segment_row(name: str, problem: Problem) -> dict[str, Any]:
     times = {"start_gps": problem.data.start, "end_gps": problem.data.end}
-    return {"folder": name, **times, "templates": sum(each.grid.templates for each in problem.layouts)}
+    return {"folder": name, **times, "templates": count_templates(problem.layouts)}
 
 
 def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[BandExposure, TimedSlice]:
@@ -209,73 +206,3 @@ def _measure_slices(data: Data, band: Band, layouts: Sequence[Layout]) -> tuple[
         # Some slices may be cut from the stored band, and others be too wide for that.
         largest = [max([timed, *largest], key=lambda each: each.samples)]
     return join([measured[part.frequency] for part in parts]), largest[0]
-
-
-def _summarise(plan: Sections) -> str:
-    settings, loss, h_min = plan["settings"], plan["grid_loss"], plan["sensitivity"]
-    rows = {
-        "span": f"{plan['span'] / DAY:.4g} days from GPS {plan['start_gps']:.0f}",
-        **{name: _detector(each) for name, each in plan["detectors"].items()},
-        "frequency": "{:.6f} to {:.6f} Hz, in steps of {:.3g}".format(
-            *plan["frequency_range"], plan["frequency_step"]
-        ),
-        "spin-down": "{:.6g} to {:.6g} Hz/s, in steps of {:.3g}".format(
-            *plan["spindown_range"], plan["spindown_step"]
-        ),
-        **plan.size_rows({}),
-        "grid loss": f"{loss['mean']:.0%} of a signal's power on average, {loss['worst']:.0%} at worst",
-        "threshold": f"{plan.statistic} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
-        "in Gaussian noise",
-        **(plan.sensitivity_rows(h_min) if h_min else {"h_min": "unknown: give --noise or --data"}),
-        **_segments(plan),
-        **_cost(plan),
-        **_download(plan),
-    }
-    lines = [f"Plan for {plan['pulsar']['name']}.", *(f"  {key:<10} {text}" for key, text in rows.items())]
-    lines += plan.plan_lines()
-    return "\n".join(lines + [f"Too large to run. {plan['too_large']}"] * bool(plan["too_large"]))
-
-
-def _detector(detector: Mapping[str, Any]) -> str:
-    noise = f" at {detector['noise']:.3g}/√Hz" if detector["noise"] else ""
-    return f"{detector['seconds'] / DAY:.4g} days{noise}"
-
-
-def _segments(plan: Mapping[str, Any]) -> dict[str, str]:
-    if "stretches" not in plan:
-        return {}
-    rows = {
-        "glitches": f"{len(plan['stretches'])} segment(s) with {plan['templates']:,} templates in all. The "
-        f"grid and the sensitivities are those of {plan['stretch']}, which has the most data."
-    }
-    if summed := plan["combined"]:
-        h_min = f", h_min = {summed['sensitivity']['h0']:.2e}" if summed["sensitivity"] else ""
-        rows[COMBINED] = f"{summed['templates']:,} more templates for the sum of the segments{h_min}"
-    return rows
-
-
-def _cost(plan: Mapping[str, Any]) -> dict[str, str]:
-    if (cost := plan["cost"]) is None:
-        return {}
-    time, work = (in_units(cost[key], TIME_UNITS) for key in ("seconds", "core_seconds"))
-    kept = "every value" if plan["kept"] == "grid" else "the peaks"
-    return {
-        "time": f"about {time} with --workers {cost['workers']}; the tasks take {work} of one core",
-        "memory": f"at most {in_units(_rounded_up(cost['memory_bytes']), _SIZE_UNITS)}",
-        "disk": f"about {in_units(cost['disk_bytes'], _SIZE_UNITS)}, keeping {kept}",
-    }
-
-
-def _download(plan: Mapping[str, Any]) -> dict[str, str]:
-    if (download := plan.get("download")) is None:
-        return {}
-    if not download["files"]:
-        return {"download": "nothing more"}
-    size, kept = (in_units(download[key], _SIZE_UNITS) for key in ("bytes", "kept_bytes"))
-    return {"download": f"{download['files']:,} more files, about {size}, of which {kept} are kept"}
-
-
-def _rounded_up(value: float) -> float:
-    """To two figures, so that the printed number is a bound too."""
-    unit = 10 ** (math.floor(math.log10(value)) - 1)
-    return math.ceil(value / unit) * unit

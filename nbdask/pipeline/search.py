@@ -13,9 +13,9 @@ from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
 from nbdask.errors import InputError
 from nbdask.io.line_lists import LineFiles, read_line_lists
 from nbdask.io.sources.data import Data
-from nbdask.models.table import Keywords, settings_from, showing_settings
 from nbdask.pipeline.folder import reserved
 from nbdask.pipeline.glitches import cut_at_glitches
+from nbdask.pipeline.keywords import Keywords, settings_from, showing_settings
 from nbdask.pipeline.result import Result
 from nbdask.pipeline.splitting import search_segments
 from nbdask.pipeline.steps import run_search
@@ -23,6 +23,7 @@ from nbdask.preprocess.cleaning import weigh
 from nbdask.problem import define_problem, with_downloads
 from nbdask.search.graph import make_scan
 from nbdask.search.grid import grid_number
+from nbdask.search.layout import count_templates
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template, central_lambda, central_mu
 from nbdask.warning_log import logging_warnings, warnings_of
@@ -115,7 +116,7 @@ class Search:
     @property
     def templates(self) -> int:
         """The number of templates in the search."""
-        return sum(layout.grid.templates for layout in self._problem.layouts)
+        return count_templates(self._problem.layouts)
 
     @property
     def grids(self) -> int:

@@ -30,7 +30,7 @@ from nbdask.planning.exposure import Schedule, slice_at
 from nbdask.planning.forecast import Forecaster
 from nbdask.preprocess.simulation import sampling_for
 from nbdask.search.labels import stored_fields
-from nbdask.search.layout import KEPT_SLICES, Layout
+from nbdask.search.layout import KEPT_SLICES, Layout, count_templates
 from nbdask.search.observation import Observation
 
 #: Bytes of a stored sample.
@@ -120,7 +120,7 @@ def estimate_cost(
 
     slices = sum(each.slice_count for each in layouts)
     chunks = sum(each.chunks for each in layouts)
-    templates = sum(each.grid.templates for each in layouts)
+    templates = count_templates(layouts)
     scan = model.chunk_seconds(timed, layout) * templates / layout.first_chunk.templates
     read, one_sum = timed.seconds / timed.fraction, benchmark_atoms(timed)
     transform = benchmark_resampling(timed, layout)

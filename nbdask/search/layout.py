@@ -134,6 +134,10 @@ class Layout:
         return self.chunk((0,) * len(self.chunk_sizes))
 
 
+def count_templates(layouts: Sequence[Layout]) -> int:
+    return sum(layout.grid.templates for layout in layouts)
+
+
 def lay_out(grids: Sequence[Grid], settings: Settings) -> tuple[Layout, ...]:
     """Divide the grids into slices and chunks, and decide whether to store every value or only the peaks."""
     templates = sum(grid.templates for grid in grids)
@@ -155,7 +159,7 @@ def frequencies_worth_searching(layout: Layout, samples: float) -> float:
 
 def refuse_oversized(layouts: Sequence[Layout]) -> None:
     """Raise `InputError` if the search exceeds a limit on its size."""
-    templates = sum(layout.grid.templates for layout in layouts)
+    templates = count_templates(layouts)
     chunks = sum(layout.chunks for layout in layouts)
     if templates > MOST_TEMPLATES or chunks > _MOST_CHUNKS:
         raise InputError(

@@ -5,7 +5,8 @@ import pytest
 from astropy import units
 
 import nbdask
-from nbdask.models.table import Keywords, setting_names
+from nbdask.models.table import setting_names
+from nbdask.pipeline.keywords import Keywords
 from nbdask.search.settings import Settings
 from tests.sources import pulsar
 

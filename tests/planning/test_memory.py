@@ -14,7 +14,7 @@ from nbdask.atoms import compute_atoms
 from nbdask.followup.lines import strongest_line
 from nbdask.followup.subtraction import beside_lines, without_signal
 from nbdask.inference.limits import continuous
-from nbdask.pipeline.plan import _rounded_up
+from nbdask.pipeline.plan_summary import _rounded_up
 from nbdask.planning import cost
 from nbdask.search import observation as observing
 from nbdask.search.layout import KEPT_SLICES

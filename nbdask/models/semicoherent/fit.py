@@ -107,7 +107,7 @@ class SegmentFit(Fit):
 
     @property
     def needed(self) -> float:
-        mean = 4 * len(self.statistic.segments)
+        mean = self.statistic.mean
         return (self.criteria.threshold - mean) / (self.value - mean)
 
     @property
@@ -115,9 +115,7 @@ class SegmentFit(Fit):
         return f"{self.statistic.name} less its mean in noise"
 
     def power(self, kept: Flags) -> float:
-        return max(
-            self.statistic.from_atoms(self.sums.only(kept).atoms) - 4 * len(self.statistic.segments), 0.0
-        )
+        return max(self.statistic.from_atoms(self.sums.only(kept).atoms) - self.statistic.mean, 0.0)
 
     @cached_property
     def detector_sums(self) -> dict[str, Sums]:

@@ -18,11 +18,11 @@ from nbdask.models.semicoherent.grid import Tiling, coarse_step, lay_out_segment
 from nbdask.models.semicoherent.segments import Segments, SegmentSum
 from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import complex_amplitudes, to_ellipse
-from nbdask.planning.exposure import BandExposure
+from nbdask.planning.exposure import BandExposure, RunningMatrix
 from nbdask.planning.forecast import DRAWS, Conditions, Outlook, coherent_outlook, planned_threshold
 from nbdask.search.grid import Axis, Grid, make_grids
 from nbdask.search.kernel.segment_scan import Patch, Target, sum_segments
-from nbdask.search.layout import Layout, lay_out
+from nbdask.search.layout import Layout, count_templates, lay_out
 from nbdask.search.parameters import LAMBDA, MU
 from nbdask.search.settings import Settings
 from nbdask.statistics.distributions import ExponentialSum
@@ -41,14 +41,18 @@ _MAXIMUM, _STORED_VALUE, _STORED_PEAK, _COHERENT_TEMPLATE = 0.25, 4.0, 30.0, 4.5
 _PATTERN_SECONDS = 1200.0
 
 
-def summed_outlook(
-    statistic: SegmentSum, band: Band, layouts: Sequence[Layout], conditions: Conditions
-) -> Outlook:
-    settings, exposure, segments = conditions.settings, conditions.exposure, statistic.segments
+def matrix_table(band: Band, conditions: Conditions) -> RunningMatrix:
+    """M against time, which serves every coherence time."""
     first, last = conditions.times[[0, -1], [0, 1]]
-    table = conditions.running_matrix(
+    return conditions.running_matrix(
         band, np.linspace(first, last, 2 + int((last - first) / _PATTERN_SECONDS))
     )
+
+
+def summed_outlook(
+    statistic: SegmentSum, band: Band, layouts: Sequence[Layout], conditions: Conditions, table: RunningMatrix
+) -> Outlook:
+    settings, exposure, segments = conditions.settings, conditions.exposure, statistic.segments
     matrices = table.between(np.c_[segments.starts, segments.ends])[:, 0]
     scales, trials = (
         statistic.scales(matrices),
@@ -67,7 +71,7 @@ def with_coherence_times(
     """Add a row for some round coherence times, for the ``planned`` search's ``own``, and for the span."""
     span, settings = float(np.ptp(conditions.times)), conditions.settings
     lengths = {DAY * each for each in _DAYS if _SEGMENTS[0] <= span / (DAY * each) <= _SEGMENTS[1]}
-    rows, own = [], min(own, span)
+    rows, own, table = [], min(own, span), matrix_table(band, conditions)
     for length in sorted(lengths | {span, own}):
         segments = Segments.of(conditions.times, length)
         if length < span:
@@ -75,7 +79,7 @@ def with_coherence_times(
             outlook = (
                 planned
                 if length == own
-                else summed_outlook(SegmentSum(coherent, segments), band, layouts, conditions)
+                else summed_outlook(SegmentSum(coherent, segments), band, layouts, conditions, table)
             )
             operations = sum(
                 summed_operations(*each, len(segments)) for each in zip(layouts, tilings, strict=True)
@@ -88,7 +92,7 @@ def with_coherence_times(
             {
                 "coherence_time": length,
                 "segments": len(segments),
-                "templates": sum(each.grid.templates for each in layouts),
+                "templates": count_templates(layouts),
                 "h0": outlook.h_min and outlook.h_min.h0,
                 "scan_seconds": seconds_per_operation() * operations if conditions.is_timed else None,
                 "planned": length == own,

@@ -19,6 +19,7 @@ from nbdask.model import ModelSettings, SignalModel, option
 from nbdask.models.continuous import ContinuousModel
 from nbdask.models.semicoherent import fit, injections
 from nbdask.models.semicoherent.forecast import (
+    matrix_table,
     seconds_per_operation,
     summed_operations,
     summed_outlook,
@@ -136,7 +137,9 @@ class SemiCoherent(ContinuousModel):
         return injections.inject(data, self.statistic, self.tilings, signals, request)
 
     def forecast(self, conditions: Conditions) -> Outlook:
-        outlook = summed_outlook(self.statistic, self.band, self.layouts, conditions)
+        outlook = summed_outlook(
+            self.statistic, self.band, self.layouts, conditions, matrix_table(self.band, conditions)
+        )
         return with_coherence_times(
             outlook, self.segments.length, self.statistic.coherent, self.band, conditions
         )

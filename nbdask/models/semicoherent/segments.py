@@ -148,6 +148,11 @@ class SegmentSum:
     def name(self) -> str:
         return f"Σ{self.coherent.name}"
 
+    @property
+    def mean(self) -> int:
+        """Its mean in noise."""
+        return 4 * len(self.segments)
+
     def mixings(self, matrices: Floats) -> Floats:
         """Each segment's matrix B, given its M. The sum is Σ|B·(X·A)|²."""
         traces = np.trace(matrices, axis1=1, axis2=2)

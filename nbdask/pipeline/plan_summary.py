@@ -1,0 +1,82 @@
+"""A plan in a few lines of text."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from nbdask.physics.constants import DAY
+from nbdask.pipeline.folder import COMBINED
+from nbdask.report.sections import Sections
+from nbdask.report.text import TIME_UNITS, in_units
+
+_SIZE_UNITS = {"PB": 1e15, "TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+
+
+def summarise_plan(plan: Sections) -> str:
+    settings, loss, h_min = plan["settings"], plan["grid_loss"], plan["sensitivity"]
+    rows = {
+        "span": f"{plan['span'] / DAY:.4g} days from GPS {plan['start_gps']:.0f}",
+        **{name: _detector(each) for name, each in plan["detectors"].items()},
+        "frequency": "{:.6f} to {:.6f} Hz, in steps of {:.3g}".format(
+            *plan["frequency_range"], plan["frequency_step"]
+        ),
+        "spin-down": "{:.6g} to {:.6g} Hz/s, in steps of {:.3g}".format(
+            *plan["spindown_range"], plan["spindown_step"]
+        ),
+        **plan.size_rows({}),
+        "grid loss": f"{loss['mean']:.0%} of a signal's power on average, {loss['worst']:.0%} at worst",
+        "threshold": f"{plan.statistic} = {plan['threshold']:.1f} for p = {settings['p_threshold']:g} "
+        "in Gaussian noise",
+        **(plan.sensitivity_rows(h_min) if h_min else {"h_min": "unknown: give --noise or --data"}),
+        **_segments(plan),
+        **_cost(plan),
+        **_download(plan),
+    }
+    lines = [f"Plan for {plan['pulsar']['name']}.", *(f"  {key:<10} {text}" for key, text in rows.items())]
+    lines += plan.plan_lines()
+    return "\n".join(lines + [f"Too large to run. {plan['too_large']}"] * bool(plan["too_large"]))
+
+
+def _detector(detector: Mapping[str, Any]) -> str:
+    noise = f" at {detector['noise']:.3g}/√Hz" if detector["noise"] else ""
+    return f"{detector['seconds'] / DAY:.4g} days{noise}"
+
+
+def _segments(plan: Mapping[str, Any]) -> dict[str, str]:
+    if "stretches" not in plan:
+        return {}
+    rows = {
+        "glitches": f"{len(plan['stretches'])} segment(s) with {plan['templates']:,} templates in all. The "
+        f"grid and the sensitivities are those of {plan['stretch']}, which has the most data."
+    }
+    if summed := plan["combined"]:
+        h_min = f", h_min = {summed['sensitivity']['h0']:.2e}" if summed["sensitivity"] else ""
+        rows[COMBINED] = f"{summed['templates']:,} more templates for the sum of the segments{h_min}"
+    return rows
+
+
+def _cost(plan: Mapping[str, Any]) -> dict[str, str]:
+    if (cost := plan["cost"]) is None:
+        return {}
+    time, work = (in_units(cost[key], TIME_UNITS) for key in ("seconds", "core_seconds"))
+    kept = "every value" if plan["kept"] == "grid" else "the peaks"
+    return {
+        "time": f"about {time} with --workers {cost['workers']}; the tasks take {work} of one core",
+        "memory": f"at most {in_units(_rounded_up(cost['memory_bytes']), _SIZE_UNITS)}",
+        "disk": f"about {in_units(cost['disk_bytes'], _SIZE_UNITS)}, keeping {kept}",
+    }
+
+
+def _download(plan: Mapping[str, Any]) -> dict[str, str]:
+    if (download := plan.get("download")) is None:
+        return {}
+    if not download["files"]:
+        return {"download": "nothing more"}
+    size, kept = (in_units(download[key], _SIZE_UNITS) for key in ("bytes", "kept_bytes"))
+    return {"download": f"{download['files']:,} more files, about {size}, of which {kept} are kept"}
+
+
+def _rounded_up(value: float) -> float:
+    """To two figures, so that the printed number is a bound too."""
+    unit = 10 ** (math.floor(math.log10(value)) - 1)
+    return math.ceil(value / unit) * unit
