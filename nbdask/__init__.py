@@ -9,9 +9,9 @@ import gc
 _was_collecting = gc.isenabled()
 gc.disable()
 try:
-    from nbdask.campaign.rehearsal import simulate_campaign
     from nbdask.campaign.result import open_campaign
     from nbdask.campaign.running import run_campaign
+    from nbdask.campaign.simulation import simulate_campaign
     from nbdask.campaign.targets import targets
     from nbdask.cluster.clusterfile import cluster_file
     from nbdask.cluster.schedulers import open_scheduler
@@ -30,7 +30,8 @@ try:
     from nbdask.pipeline.plan import Plan, plan
     from nbdask.pipeline.result import Result, open_result
     from nbdask.pipeline.search import Search
-    from nbdask.preprocess.simulation import Signal, add_signal, simulate
+    from nbdask.preprocess.signal import Signal
+    from nbdask.preprocess.simulation import add_signal, simulate
     from nbdask.search.reductions import loudest_event, sub_band_maxima, threshold
     from nbdask.statistics.noise import noise_density, p_value
     from nbdask.statistics.signal import detection_probability, estimator_density, signal_density

@@ -23,7 +23,7 @@ from nbdask.inference.coherence import off_source_p, off_source_two_f
 from nbdask.inference.likelihood import Likelihood
 from nbdask.inference.targeted import Targeted, infer
 from nbdask.io.sources.band import Band
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from nbdask.search.observation import Observation, observe
 from nbdask.search.settings import Settings
 from nbdask.timing.parfile import parse_par

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import nbdask
-from nbdask.preprocess.simulation import random_walk
+from nbdask.preprocess.signal import random_walk
 from nbdask.timing.parfile import parse_par
 from workflows import measure_lines
 from workflows.manual import publish, table

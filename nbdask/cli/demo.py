@@ -8,7 +8,8 @@ from nbdask.cli.options import Outcome
 from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import Amplitude
 from nbdask.pipeline.search import Search
-from nbdask.preprocess.simulation import DEFAULT_START, Signal, simulate
+from nbdask.preprocess.signal import Signal
+from nbdask.preprocess.simulation import DEFAULT_START, simulate
 from nbdask.timing.parfile import parse_par
 from nbdask.timing.phase_model import PhaseModel
 

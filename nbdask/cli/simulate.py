@@ -8,26 +8,20 @@ from typing import Any
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.campaign.rehearsal import simulate_campaign
+from nbdask.campaign.simulation import simulate_campaign
 from nbdask.cli import options, plan
 from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.bands.store import check_free
 from nbdask.io.noise_curve import given_noise, noise_curves
-from nbdask.io.sources.band import Band
+from nbdask.io.sources.band import DEFAULT_BAND, Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY
 from nbdask.physics.modes import EMISSIONS, MOUNTAIN, R_MODE, SCALAR
-from nbdask.preprocess.simulation import (
-    DEFAULT_NOISE,
-    Signal,
-    add_signal,
-    observing_times,
-    random_walk,
-    simulate,
-)
-from nbdask.search.region import DEFAULT_BAND, asked_band, band_between
+from nbdask.preprocess.signal import Signal, random_walk
+from nbdask.preprocess.simulation import DEFAULT_NOISE, add_signal, observing_times, simulate
+from nbdask.search.region import asked_band, band_between
 from nbdask.search.settings import Settings, flag, length_of_time
 from nbdask.timing.injection import par_amplitude, par_window
 from nbdask.timing.phase_model import PhaseModel

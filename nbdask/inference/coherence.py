@@ -10,7 +10,7 @@ from nbdask.arrays import Floats
 from nbdask.atoms import Atoms
 from nbdask.inference.posterior import Harmonic, Posterior
 from nbdask.io.sources.band import Band
-from nbdask.io.sources.source import Coverage
+from nbdask.io.sources.coverage import Coverage
 from nbdask.search.observation import Observation
 from nbdask.search.settings import Settings
 

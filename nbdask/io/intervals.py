@@ -9,7 +9,6 @@ from nbdask.arrays import Flags, Floats
 
 #: Seconds. Times closer than this are the same time: float64 holds a GPS time to 2e-7 s.
 SLACK = 1e-5
-ALWAYS = np.array([[-np.inf, np.inf]])
 
 
 def merge(rows: ArrayLike) -> Floats:

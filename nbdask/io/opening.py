@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.bands.manifest import FORMAT, read_attributes
+from nbdask.io.bands.manifest import FORMAT, STAGED, read_attributes
 from nbdask.io.bands.store import BandStore
 from nbdask.io.files import File, find_files, is_zarr, split_paths
 from nbdask.io.formats import (
@@ -28,7 +28,7 @@ from nbdask.io.formats.foreign import name_foreign
 from nbdask.io.location import Location
 from nbdask.io.open_data.source import is_open_data, open_runs
 from nbdask.io.options import ReadOptions
-from nbdask.io.sources.data import STAGED, Data
+from nbdask.io.sources.data import Data
 from nbdask.io.sources.source import Source
 from nbdask.textfile import read_text
 from nbdask.timing.parfile import read_par

@@ -12,9 +12,9 @@ from typing import Any, Self
 import psutil
 
 from nbdask.errors import InputError
+from nbdask.io.bands.manifest import STAGED as STAGED_FROM
 from nbdask.io.disk import is_draft
 from nbdask.io.location import Location
-from nbdask.io.sources.data import STAGED as STAGED_FROM
 from nbdask.models.table import MODELS
 from nbdask.problem import Problem
 from nbdask.search.labels import Labels

@@ -11,9 +11,9 @@ from nbdask.atoms import compute_atoms
 from nbdask.io import intervals
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Sampling
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
-from nbdask.io.sources.source import Coverage
 from nbdask.planning.exposure import Schedule
 from nbdask.preprocess.simulation import gaussian_noise
 from nbdask.search.filtered import apply_filter, bins_needed

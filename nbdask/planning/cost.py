@@ -16,9 +16,9 @@ from nbdask.arrays import Floats
 from nbdask.io import intervals
 from nbdask.io.bands.filling import with_margin
 from nbdask.io.sources.band import Band
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
-from nbdask.io.sources.source import Coverage
 from nbdask.planning.benchmarks import (
     FILTERED_BYTES,
     TimedSlice,

@@ -14,8 +14,9 @@ from nbdask.io import intervals
 from nbdask.io.noise_curve import Noise, NoiseCurve, noise_curves
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.band import Band
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.heterodyne import FixedFrequency
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import get_detector
 from nbdask.physics.response import SIDEREAL_FREQUENCY, antenna_patterns, five_vectors, sidereal_angle

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.sources.band import Band
+from nbdask.io.sources.band import DEFAULT_BAND, Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY, JULIAN_YEAR
 from nbdask.search.extrapolation import Extrapolation
@@ -18,7 +18,6 @@ from nbdask.timing.spin_region import Remnant, RMode, SpinRegion
 from nbdask.timing.template import central_lambda, central_mu
 from nbdask.warning_log import record
 
-DEFAULT_BAND = 0.02
 # The largest fractional change of frequency. The resampled time must stay close to τ, or it cannot be
 # inverted.
 _GREATEST_DRIFT = 0.05

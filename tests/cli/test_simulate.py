@@ -7,7 +7,7 @@ import pytest
 from nbdask.cli.main import main
 from nbdask.io.opening import open_data
 from nbdask.physics.polarisation import Amplitude
-from nbdask.preprocess.simulation import Signal
+from nbdask.preprocess.signal import Signal
 from nbdask.timing.parfile import read_par
 from tests.io import makers as make
 

@@ -13,7 +13,7 @@ from nbdask.inference.limits.injections import ORIENTATIONS, Injections, kept_by
 from nbdask.inference.limits.upper_limit import LimitRequest, Scope, SliceLimits, _combine
 from nbdask.models.coherent import injections
 from nbdask.physics.modes import MOUNTAIN
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from nbdask.search.graph import Slice
 from nbdask.search.observation import observe, on_phase_model
 from nbdask.search.parameters import LAMBDA

@@ -8,7 +8,7 @@ import pytest
 
 import nbdask
 from nbdask.cli.main import main
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from nbdask.timing.phase_model import PhaseModel
 from tests.inference.lal_data import STAR, lal_data
 from tests.sources import START, par_text, pulsar

@@ -8,7 +8,8 @@ from nbdask.io.sources.channels import Sampling
 from nbdask.io.sources.heterodyne import FixedFrequency, PulsarPhase
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
-from nbdask.preprocess.simulation import Signal, gaussian_noise, random_segments
+from nbdask.preprocess.signal import Signal
+from nbdask.preprocess.simulation import gaussian_noise, random_segments
 from nbdask.preprocess.weighted import WeightedSeries
 from nbdask.timing.parfile import parse_par
 from nbdask.timing.phase_model import PhaseModel

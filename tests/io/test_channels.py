@@ -5,7 +5,7 @@ import pytest
 
 from nbdask.io.sources.channels import to_channels
 from nbdask.io.sources.data import Data
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from tests.io import makers as make
 
 

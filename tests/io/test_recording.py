@@ -10,7 +10,7 @@ from nbdask.io.bands.store import write_band_store
 from nbdask.io.location import Location
 from nbdask.io.opening import open_data
 from nbdask.io.sources.data import Data
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from tests.io import makers as make
 
 BAND = make.band_around(100.0, 0.005)

@@ -11,7 +11,8 @@ from nbdask.io.segments import TimeCuts
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.response import antenna_patterns
 from nbdask.preprocess.cleaning import weigh
-from nbdask.preprocess.simulation import Signal, gaussian_noise, inject
+from nbdask.preprocess.signal import Signal, inject
+from nbdask.preprocess.simulation import gaussian_noise
 from nbdask.timing.parfile import read_par
 from nbdask.timing.phase_model import PhaseModel
 from tests.io import makers as make

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nbdask.preprocess.cleaning import weigh
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from tests.io import makers as make
 
 VARIANCE = make.NOISE**2 / 120

@@ -6,7 +6,8 @@ import pytest
 from nbdask.errors import InputError
 from nbdask.io.opening import open_data
 from nbdask.physics.polarisation import Amplitude
-from nbdask.preprocess.simulation import Signal, add_signal, inject, simulate
+from nbdask.preprocess.signal import Signal, inject
+from nbdask.preprocess.simulation import add_signal, simulate
 from nbdask.timing.pulsar import Pulsar
 from tests.io import makers as make
 

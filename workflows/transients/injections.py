@@ -9,7 +9,7 @@ import numpy as np
 import nbdask
 from nbdask.atoms import compute_atoms
 from nbdask.models.transient.maps import under
-from nbdask.preprocess.simulation import inject
+from nbdask.preprocess.signal import inject
 from nbdask.search.observation import observe, on_phase_model
 from nbdask.timing.template import Template
 from workflows.scenes import DAY, START, Scene

@@ -14,6 +14,8 @@ from nbdask.version import refuse_newer
 
 FORMAT = "nbdask band store"
 VERSION = 1
+#: The key in a band store's provenance that marks it as a search's own copy of its data.
+STAGED = "staged_from"
 MAX_BYTES = 500_000_000
 #: In one array of a store, padding included.
 MAX_VALUES = 2**32

@@ -38,10 +38,11 @@ from nbdask.io.bands.manifest import (
 from nbdask.io.location import Location
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Channels, Sampling, read_band, to_channels
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.heterodyne import describe, restore
 from nbdask.io.sources.memory import checked, combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.io.zarr_metadata import METADATA, array_file
 from nbdask.version import __version__
 

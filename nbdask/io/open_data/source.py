@@ -13,6 +13,7 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.filling import MARGIN, Target, save_piece, warn_of_left_out, with_margin
+from nbdask.io.bands.manifest import STAGED
 from nbdask.io.files import split_detector, split_prefix
 from nbdask.io.formats.quality import describe_losses
 from nbdask.io.open_data.cache import digest
@@ -23,11 +24,12 @@ from nbdask.io.open_data.server import Server, choose_host
 from nbdask.io.options import ReadOptions
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import read_band, to_channels
-from nbdask.io.sources.data import STAGED, Data
+from nbdask.io.sources.coverage import Coverage
+from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.io.wideband.narrowing import Tuning
 from nbdask.io.wideband.strain_source import RIM, received_range, tune
 

@@ -11,6 +11,8 @@ from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.spin_region import SpinRegion
 from nbdask.timing.template import Template
 
+#: The full width in Hz that is searched, or simulated, unless another is given.
+DEFAULT_BAND = 0.02
 #: A region is covered by so many rectangles, each for a part of its range of ḟ.
 _RECTANGLES = 1024
 

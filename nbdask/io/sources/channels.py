@@ -15,9 +15,9 @@ from toolz import groupby
 
 from nbdask.arrays import Complexes, Floats, Integers, phasor
 from nbdask.io.sources.band import Band
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.heterodyne import FixedFrequency, Heterodyne
 from nbdask.io.sources.series import Series, run_segments, run_times
-from nbdask.io.sources.source import Coverage
 
 #: A channel is from one to two times this wide, Hz.
 _CHANNEL_WIDTH = 1 / 128

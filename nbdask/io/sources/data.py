@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -12,27 +11,25 @@ from typing import Any
 import numpy as np
 
 from nbdask.arrays import Floats
-from nbdask.errors import InputError, InputWarning
+from nbdask.errors import InputError
 from nbdask.io import intervals
-from nbdask.io.bands.manifest import read_manifest
+from nbdask.io.bands.manifest import STAGED, read_manifest
 from nbdask.io.bands.store import open_or_write, write_band_store
 from nbdask.io.files import is_url, without_password
 from nbdask.io.location import Location
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.band import Band
-from nbdask.io.sources.heterodyne import PulsarPhase
+from nbdask.io.sources.coverage import Coverage, common_range, warn_of_missing, within_cuts
 from nbdask.io.sources.joining import alike, count_once, spans
 from nbdask.io.sources.memory import MemorySource, combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.physics.constants import DAY
 from nbdask.warning_log import keeps_warnings
 
 #: The fraction of its half band by which a series may fall short of a band. The extremes of the Doppler
 #: shift are found from a sample of times, so two estimates of them differ slightly.
 _TOLERANCE = 0.01
-#: The key in a band store's provenance that marks it as a search's own copy of its data.
-STAGED = "staged_from"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,12 +100,7 @@ class Data:
     @cached_property
     def coverage(self) -> tuple[Coverage, ...]:
         """What the sources hold within the time cuts."""
-        cut = (
-            replace(each, segments=intervals.intersect(each.segments, self.cuts.allowed(each.detector)))
-            for source in self.sources
-            for each in source.coverage
-        )
-        return tuple(each for each in cut if len(each.segments))
+        return within_cuts((each for source in self.sources for each in source.coverage), self.cuts)
 
     @property
     def detectors(self) -> tuple[str, ...]:
@@ -185,7 +177,7 @@ class Data:
     def _live(self) -> Iterator[Coverage]:
         """`coverage` without the gaps that the sources have found."""
         for source in self.sources:
-            for each in Data((source,), self.cuts).coverage:
+            for each in within_cuts(source.coverage, self.cuts):
                 gaps = source.gaps.get(each.detector, np.empty((0, 2)))
                 yield replace(each, segments=intervals.subtract(each.segments, gaps))
 
@@ -273,13 +265,7 @@ class Data:
         """The data without the parts that lie wholly below or above all these bands, unless none are left."""
 
         def is_wanted(coverage: Coverage) -> bool:
-            if not len(intervals.intersect(coverage.segments, self.cuts.allowed(coverage.detector))):
-                return False
-            low, high = coverage.frequency_range()
-            if low <= bands[0].centre <= high:
-                return True
-            offsets = [each for band in bands for each in coverage.offsets(band)]
-            return min(offsets) < coverage.half_band and max(offsets) > -coverage.half_band
+            return bool(within_cuts([coverage], self.cuts)) and coverage.reaches(bands)
 
         kept = []
         for source in self.sources:
@@ -288,7 +274,7 @@ class Data:
         if not kept or kept == list(self.sources):
             return self
         data = Data(tuple(kept), self.cuts)
-        _warn_of_missing(set(self.detectors) - set(data.detectors), bands[0].centre)
+        warn_of_missing(set(self.detectors) - set(data.detectors), bands[0].centre)
         return data
 
     def held_range(self, band: Band) -> tuple[float, float]:
@@ -297,22 +283,7 @@ class Data:
         If the data have several ranges, this is the one that contains the band's centre, or else the nearest.
         It is reversed if the Doppler and spin-down wings alone are wider than the data.
         """
-        centre = band.centre
-        ranges = {each: each.held_range(band) for each in self.coverage}
-        room = {each: min(centre - low, high - centre) for each, (low, high) in ranges.items()}
-        roomiest = sorted(self.coverage, key=lambda each: -room[each])
-        if room[roomiest[0]] < 0:
-            return ranges[roomiest[0]]
-        used: list[Coverage] = []
-        # Data that hold the centre only some of the time count too: they must not be dropped in silence.
-        for each in (each for each in roomiest if room[each] >= 0 or _passes_through(each, band, centre)):
-            taken = intervals.union(other.segments for other in used if other.detector == each.detector)
-            # Copies of the same data in two formats differ a little at the ends of their runs.
-            added = intervals.subtract(each.segments, taken)
-            if intervals.duration(added) > 0.01 * intervals.duration(each.segments):
-                used.append(each)
-        _warn_of_missing(set(self.detectors) - {each.detector for each in used}, centre)
-        return max(ranges[each][0] for each in used), min(ranges[each][1] for each in used)
+        return common_range(self.coverage, band)
 
     def stage(self, band: Band, url: str | os.PathLike[str]) -> "Data":
         """The same data, small when pickled, and readable by any worker that can read ``url``.
@@ -369,7 +340,7 @@ class Data:
             ``provenance`` of each band store, the ``open_detectors`` whose data are from GWOSC, and the
             data's ``fingerprint``.
         """
-        bands = map(_summary, self.coverage, (each.segments for each in self._live()))
+        bands = map(Coverage.summary, self.coverage, (each.segments for each in self._live()))
         return {
             "detectors": list(self.detectors),
             "start_gps": self.start,
@@ -390,35 +361,3 @@ class Data:
 
     def __dask_tokenize__(self) -> Any:
         return self.fingerprint, [location.url for location in self.stores]
-
-
-def _warn_of_missing(detectors: set[str], frequency: float) -> None:
-    if names := ", ".join(sorted(detectors)):
-        message = f"the data of {names} do not hold {frequency:.4f} Hz, and are left out."
-        warnings.warn(message, InputWarning, stacklevel=3)
-
-
-def _passes_through(coverage: Coverage, band: Band, frequency: float) -> bool:
-    low, high = coverage.offsets(replace(band, low=frequency, high=frequency))
-    return low < coverage.half_band and high > -coverage.half_band
-
-
-def _summary(coverage: Coverage, live: Floats) -> dict[str, Any]:
-    segments, heterodyne = live if len(live) else coverage.segments, coverage.heterodyne
-    low, high = coverage.frequency_range()
-    centre, seconds = (low + high) / 2, intervals.duration(live)
-    return {
-        "detector": coverage.detector,
-        "start_gps": float(segments[0, 0]),
-        "end_gps": float(segments[-1, 1]),
-        "segments": len(live),
-        "seconds": seconds,
-        "duty_cycle": seconds / float(np.ptp(segments)),
-        "low": centre - coverage.half_band,
-        "high": centre + coverage.half_band,
-        "heterodyne": (
-            f"{heterodyne.harmonic:g} × the phase of {heterodyne.pulsar.name}"
-            if isinstance(heterodyne, PulsarPhase)
-            else "fixed frequency"
-        ),
-    }

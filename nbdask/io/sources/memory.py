@@ -17,10 +17,11 @@ from nbdask.io.options import ReadOptions
 from nbdask.io.segments import is_gps
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Channels, read_band, to_channels
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.joining import alike, count_once
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.physics.constants import DAY
 from nbdask.physics.detectors import DETECTORS
 from nbdask.warning_log import logging_warnings

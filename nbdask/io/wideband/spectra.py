@@ -16,16 +16,17 @@ from toolz import groupby
 from nbdask.arrays import Complexes, Flags, Floats, phasor
 from nbdask.errors import InputError
 from nbdask.io import intervals
+from nbdask.io.bands.manifest import STAGED
 from nbdask.io.bands.store import open_or_write
 from nbdask.io.files import is_url
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import read_band, to_channels, to_samples
-from nbdask.io.sources.data import STAGED
+from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.density import TRANSFORMS, median_level, spread
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.io.wideband.catalogue import Catalogue
 from nbdask.io.wideband.windows import FLOOR, NAMED, Window
 

@@ -6,7 +6,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,15 +20,16 @@ from nbdask.arrays import Floats
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.filling import Target, as_task, piece_name, save_piece, warn_of_left_out, with_margin
+from nbdask.io.bands.manifest import STAGED
 from nbdask.io.segments import TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.channels import Channels, read_band, to_channels
-from nbdask.io.sources.data import STAGED
+from nbdask.io.sources.coverage import Coverage, within_cuts
 from nbdask.io.sources.density import block_spectrum, spread
 from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.io.sources.memory import combine_digests
 from nbdask.io.sources.series import Series
-from nbdask.io.sources.source import Coverage, Source
+from nbdask.io.sources.source import Source
 from nbdask.io.wideband.narrowing import PADDING_HOPS, PIECE_HOPS, Piece, Tuning, pieces_near
 from nbdask.io.wideband.splitting import Split, measured_spans, split
 from nbdask.io.wideband.strain import Part, Strain, TimeGrid, lay_on_grids
@@ -231,11 +232,7 @@ class StrainSource(Source):
         ]
 
     def _frequencies(self, band: Band) -> tuple[float, float]:
-        cut = (
-            replace(each, segments=intervals.intersect(each.segments, self._cuts.allowed(each.detector)))
-            for each in self.coverage
-        )
-        return received_range([each for each in cut if len(each.segments)], band)
+        return received_range(within_cuts(self.coverage, self._cuts), band)
 
     def _extract_now(self, low: float, high: float) -> list[Series]:
         """Extract without Dask, because the caller may itself be a task."""
