@@ -12,7 +12,7 @@ from nbdask.search.graph import Prepared
 from nbdask.search.grid import Grid
 
 PACKAGE = Path(nbdask.__file__).parent
-SHARED = "warning_log errors version arrays phasor cache textfile content tables"
+SHARED = "warning_log errors version arrays cache textfile content tables"
 STEPS = """physics timing io preprocess statistics search atoms followup inference store report planning model
     models problem cluster pipeline"""
 LAYERS = f"{SHARED} {STEPS} campaign cli"

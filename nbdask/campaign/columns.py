@@ -29,7 +29,7 @@ class Column:
     unit: str = ""
     size: float = 1.0
     #: Unless it is asked for, it is left out of a table in which it says nothing new of any row.
-    is_news: Callable[[Row], bool] = bool
+    is_informative: Callable[[Row], bool] = bool
 
     @property
     def title(self) -> str:
@@ -80,8 +80,8 @@ def _of(name: str, heading: str, latex: str, form: Any = ".3g", unit: str = "", 
 
 _DAYS: dict[str, Any] = {"unit": "d", "size": DAY}
 _SOURCE = (
-    _of("harmonic", "Mode", "Mode", harmonic_name, is_news=lambda row: row.harmonic != 2),
-    _of("emission", "Emission", "Emission", is_news=lambda row: not row.has_usual_emission),
+    _of("harmonic", "Mode", "Mode", harmonic_name, is_informative=lambda row: row.harmonic != 2),
+    _of("emission", "Emission", "Emission", is_informative=lambda row: not row.has_usual_emission),
     _of("frequency", "f", "$f$", ".2f", "Hz", value=_middle("frequency")),
 )
 _STAR = (
@@ -96,9 +96,9 @@ _REGION = (
     _of("coherence_time", "Coherence", r"$T_\mathrm{coh}$", **_DAYS),
 )
 _OUTCOME = (
-    _of("status", "Result", "Result", is_news=_has_candidate),
+    _of("status", "Result", "Result", is_informative=_has_candidate),
     _of("p_overall", "p", "$p$", _p_value),
-    _of("p_campaign", "p, all trials", r"$p_\mathrm{all}$", _p_value, is_news=_has_candidate),
+    _of("p_campaign", "p, all trials", r"$p_\mathrm{all}$", _p_value, is_informative=_has_candidate),
 )
 
 
@@ -167,7 +167,7 @@ TARGETED = (
         r"$p_\mathrm{all}$",
         _p_value,
         value=lambda row: row.p_campaign if row.targeted_only and not row.targeted_spoilt else None,
-        is_news=_has_candidate,
+        is_informative=_has_candidate,
     ),
     _of("ln_bayes_factor", "ln B", r"$\ln B$", ".1f", value=attrgetter("targeted_ln_bayes_factor")),
     *_limits("targeted_"),
@@ -204,7 +204,7 @@ def chosen(usual: Sequence[Column], names: Sequence[str], rows: Sequence[Row]) -
         return tuple(
             each
             for each in usual
-            if any(each.value(row) is not None and each.is_news(row) for row in finished)
+            if any(each.value(row) is not None and each.is_informative(row) for row in finished)
         )
     # The keys of a search must not be taken for those of its targeted result.
     others = {

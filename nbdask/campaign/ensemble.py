@@ -18,7 +18,7 @@ from nbdask.report.text import percent, probability
 
 #: Two searches are of one pulsar if their positions are within this many radians, and their frequencies
 #: within this many 1/T and this fraction of the spin-down between their epochs.
-_SAME_PLACE, _SAME_BINS, _SAME_SPINDOWN = 1e-3, 2.0, 0.1
+_SAME_POSITION, _SAME_BINS, _SAME_SPINDOWN = 1e-3, 2.0, 0.1
 #: A sentence names this many pulsars.
 _NAMED = 10
 
@@ -156,9 +156,9 @@ def _member(row: Row, folder: ResultsFolder) -> _Member | str:
         ratio = targeted["h0_limit"] / targeted["ellipticity"]
         own = EllipticityLikelihood.of(likelihood, ratio, priors.orientation_prior, priors.calibration)
     tests = targeted["p_value"], targeted["p_off_source"], targeted["off_source_trials"]
-    place = result["pulsar"]["ra"], result["pulsar"]["dec"]
+    position = result["pulsar"]["ra"], result["pulsar"]["dec"]
     spin = targeted["frequency"], targeted["spindown"], part["reference_gps"], part["span"]
-    return _Member(row, tests, own, (*place, *spin))
+    return _Member(row, tests, own, (*position, *spin))
 
 
 def _one_for_each_pulsar(members: Sequence[_Member]) -> set[_Member]:
@@ -171,7 +171,7 @@ def _one_for_each_pulsar(members: Sequence[_Member]) -> set[_Member]:
         (ra, dec, frequency, spindown, gps, span), others = each.signal, signals.T
         drift = spindown * (others[4] - gps)
         reach = _SAME_BINS / np.minimum(span, others[5]) + _SAME_SPINDOWN * np.abs(drift)
-        is_near = erfa.seps(ra, dec, others[0], others[1]) < _SAME_PLACE
+        is_near = erfa.seps(ra, dec, others[0], others[1]) < _SAME_POSITION
         if not np.any(is_near & (np.abs(others[2] - frequency - drift) < reach)):
             kept.add(each)
             signals = np.vstack([signals, each.signal])

@@ -11,9 +11,10 @@ from typing import Any
 from nbdask.campaign.columns import checked_names
 from nbdask.errors import InputError
 from nbdask.io.files import LIST_PREFIX, is_url, split_paths, split_prefix
+from nbdask.io.named import names_one_source
 from nbdask.io.open_data.source import is_open_data
 from nbdask.io.options import ReadOptions
-from nbdask.io.pulsars import names_one_source
+from nbdask.model import ModelSettings
 from nbdask.models.table import make_settings, setting_names
 from nbdask.physics.units import gps_time
 from nbdask.textfile import read_toml
@@ -108,6 +109,11 @@ def read_campaign(path: str | os.PathLike[str]) -> Campaign:
     return Campaign(title, out, scheduler, top.get("workers"), _entries(tables, base, name), noise, columns)
 
 
+def settings_of(options: Mapping[str, Any]) -> ModelSettings:
+    """The settings of the search that a table describes."""
+    return make_settings({key: options[key] for key in setting_names() if key in options})
+
+
 def _checked(table: Mapping[str, Any], kinds: Mapping[str, str], place: str) -> dict[str, Any]:
     """The table with ``_`` for ``-`` in its keys, and a single string as a list where a list is allowed."""
     result: dict[str, Any] = {}
@@ -146,7 +152,7 @@ def _unknown(written: str, kinds: Mapping[str, str]) -> str:
 
 def _check_settings(options: Mapping[str, Any], place: str) -> None:
     try:
-        make_settings({key: options[key] for key in setting_names() if key in options})
+        settings_of(options)
         for key in options.keys() & _TIMES:
             gps_time(options[key], key)
     except (InputError, OverflowError) as error:
@@ -180,7 +186,7 @@ def _entries(tables: list[dict[str, Any]], base: str, name: str) -> tuple[dict[s
     """
 
     def search(path: str, table: Mapping[str, Any]) -> tuple[object, ...]:
-        own = make_settings({key: table[key] for key in setting_names() if key in table})
+        own = settings_of(table)
         return os.path.realpath(path), own.harmonic, own.emission.name, own.targeted, type(own)
 
     paths = ((_absolute(given, base), table) for table in tables for given in table.get("par", ()))

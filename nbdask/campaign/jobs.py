@@ -12,7 +12,7 @@ from typing import Any
 
 from toolz import groupby
 
-from nbdask.campaign.file import READING
+from nbdask.campaign.file import READING, settings_of
 from nbdask.cluster.notices import say
 from nbdask.errors import InputError
 from nbdask.followup.hardware import read_injections
@@ -20,18 +20,16 @@ from nbdask.io import intervals
 from nbdask.io.bands.filling import warn_of_left_out
 from nbdask.io.bands.store import BandStore
 from nbdask.io.line_lists import read_line_lists
+from nbdask.io.named import named_data, named_pulsar
 from nbdask.io.open_data.source import fetch_sources, is_open_data, needs_high_rate, with_sources
-from nbdask.io.opening import open_data
-from nbdask.io.pulsars import named_pulsar
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.models.table import make_settings, setting_names
+from nbdask.models.table import setting_names
 from nbdask.pipeline.extraction import extract_bands, name_by_content, source_band
 from nbdask.pipeline.search import Search
 from nbdask.problem import define_problem
 from nbdask.search.region import own_data
 from nbdask.search.settings import checked_harmonic
-from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
 from nbdask.warning_log import Log, logging_warnings, warnings_of
 
@@ -71,19 +69,14 @@ class Job:
         return Search(self.data or self.open_data(), self.pulsar, **self.chosen(setting_names()))
 
     def open_data(self) -> Data:
-        options = self.options
         # Other jobs may share these data. A copy of the pulsar does not pass its warnings on to them.
-        heterodyne = replace(self.pulsar) if self.pulsar and "par" in options else None
-        if "heterodyne_par" in options:
-            heterodyne = read_par(options["heterodyne_par"], units=options.get("par_units"))
-        reading: dict[str, Any] = self.chosen(READING) | {"heterodyne_par": heterodyne}
-        reading["heterodyne_is_assumed"] = "heterodyne_par" not in options
-        return open_data(options["data"], **reading, harmonic=checked_harmonic(options.get("harmonic", 2.0)))
+        pulsar = self.pulsar and replace(self.pulsar)
+        return named_data(self.options, pulsar, checked_harmonic(self.options.get("harmonic", 2.0)))
 
     def define(self, opened: Data) -> list["Job"]:
         """Check the search, and note its inputs. Return the jobs that take its place, if any do."""
         assert self.pulsar is not None
-        settings, split = make_settings(self.chosen(setting_names())), self.options.get("split_at_glitches")
+        settings, split = settings_of(self.options), self.options.get("split_at_glitches")
         with logging_warnings(warnings_of(opened)) as self.warnings:
             first, *others = (own_data(opened, self.pulsar, each) for each in settings.at_each_harmonic)
             data = first.join(*others) if others else first
@@ -188,10 +181,7 @@ def extract(jobs: Sequence[Job], bands: str, progress: bool) -> None:
 
 def _extract(jobs: list[Job], data: Data, folder: str, progress: bool) -> None:
     bands = {
-        job: [
-            source_band(data, job.pulsar, each)
-            for each in make_settings(job.chosen(setting_names())).at_each_harmonic
-        ]
+        job: [source_band(data, job.pulsar, each) for each in settings_of(job.options).at_each_harmonic]
         for job in jobs
         if job.pulsar
     }

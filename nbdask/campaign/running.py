@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from nbdask.campaign.copy import COPY, read_file, refuse_other_file
 from nbdask.campaign.ensemble import ensemble_of
-from nbdask.campaign.file import RUNNING, Campaign, read_campaign
+from nbdask.campaign.file import RUNNING, Campaign, read_campaign, settings_of
 from nbdask.campaign.jobs import Job, download, extract, make_jobs
 from nbdask.campaign.names import FOLDERS, give_folders, read_owners, settle_folders
 from nbdask.campaign.noise import network_noise
@@ -39,7 +39,7 @@ from nbdask.cluster.schedulers import SchedulerChoice, check_scheduler, open_sch
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
 from nbdask.io.location import Location
-from nbdask.models.table import make_settings, model_for, setting_names
+from nbdask.models.table import model_for
 from nbdask.pipeline.folder import OtherSearchError, ResultsFolder
 from nbdask.version import refuse_newer
 
@@ -218,7 +218,7 @@ class _Runner:
 
 
 def _unfinished(job: Job) -> Row:
-    settings, model = make_settings(job.chosen(setting_names())), model_for(job.options).name
+    settings, model = settings_of(job.options), model_for(job.options).name
     row = Row(job.name, job.folder, "waiting", signal_model=model, targeted_only=settings.targeted)
     row = replace(
         row, harmonic=None if settings.r_mode else settings.harmonic, emission=settings.emission.name

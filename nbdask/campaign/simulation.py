@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 from toolz import groupby
 
-from nbdask.campaign.file import Campaign, read_campaign
+from nbdask.campaign.file import Campaign, read_campaign, settings_of
 from nbdask.errors import InputError, InputWarning
 from nbdask.io import intervals
 from nbdask.io.bands.store import check_free
+from nbdask.io.named import named_pulsar
 from nbdask.io.noise_curve import Noise, given_noise, noise_curves
-from nbdask.io.pulsars import named_pulsar
 from nbdask.io.segments import SegmentLists
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.series import Series
-from nbdask.models.table import make_settings, setting_names
 from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.units import Instant, gps_time
@@ -125,8 +124,7 @@ def _bands(campaign: Campaign, reference_gps: float, span: float) -> Iterator[tu
     for options in campaign.entries:
         try:
             model = PhaseModel(named_pulsar(options), reference_gps)
-            settings = make_settings({key: options[key] for key in setting_names() if key in options})
-            for each in settings.at_each_harmonic:
+            for each in settings_of(options).at_each_harmonic:
                 has_harmonic = not (is_directed(model) or each.r_mode)
                 yield each.harmonic if has_harmonic else None, requested_band(model, each, span)
         except InputError as error:

@@ -19,9 +19,9 @@ from nbdask.inference.limits.star import star_of
 from nbdask.io import intervals
 from nbdask.io.catalogue.database import Catalogue, read_catalogue
 from nbdask.io.catalogue.entry import rotation_frequency
+from nbdask.io.named import par_files
 from nbdask.io.noise_curve import Noise, noise_curves
 from nbdask.io.open_data.valid_band import CALIBRATED
-from nbdask.io.pulsars import par_files
 from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.data import Data
 from nbdask.models.table import make_settings

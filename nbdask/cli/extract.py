@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 from nbdask.cli import options
 from nbdask.cli.options import Outcome
-from nbdask.io.pulsars import named_pulsar, par_files
+from nbdask.io.named import named_pulsar, par_files
 from nbdask.io.sources.data import Data
 from nbdask.pipeline.extraction import BAND_SETTINGS, extract
 from nbdask.timing.pulsar import Pulsar

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from nbdask.errors import InputError, InputWarning
-from nbdask.io.opening import open_data
-from nbdask.io.pulsars import named_pulsar
+from nbdask.io.named import named_data
 from nbdask.io.sources.data import Data
 from nbdask.models.table import make_settings, model_for, model_options, setting_names
 from nbdask.physics.units import gps_time
 from nbdask.search.settings import checked_harmonic, flag
-from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
 
 
@@ -50,19 +48,6 @@ QUALITY: dict[str, Any] = {
     "help": "quality or injection flags that strain must pass (default: category 1; DATA keeps all)",
 }
 _RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
-#: Each of these options is passed to `open_data` as the keyword of the same name.
-_READING = (
-    "data_1f",
-    "channel",
-    "sft_window",
-    "quality",
-    "segments",
-    "exclude",
-    "start",
-    "end",
-    "skip_bad_files",
-    "gwosc_host",
-)
 
 
 @dataclass(frozen=True)
@@ -171,29 +156,14 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="the maximum number of cores to use (default: all)")
 
 
-def read_source(args: argparse.Namespace, par: str | None) -> Pulsar:
-    """Return the pulsar of the par file ``par``, of ``--pulsar``, or at ``--ra`` and ``--dec``."""
-    return named_pulsar(vars(args) | {"par": par})
-
-
 def read_data(args: argparse.Namespace, pulsar: Pulsar | None) -> Data:
-    """Open ``--data``.
-
-    Heterodyned text is assumed to have been made with ``pulsar`` if that comes from ``--par``, unless
-    ``--heterodyne-par`` names another par file.
-    """
     if not args.data:
         raise InputError("There are no data. Give --data PATH, once for each file, folder or quoted glob.")
     if args.data_1f and not getattr(args, "dual_harmonic", True):
         raise InputError(
             "--data-1f is for --dual-harmonic. Add that, or give them as --data with --harmonic 1."
         )
-    heterodyne = pulsar if args.par else None
-    if args.heterodyne_par is not None:
-        heterodyne = read_par(args.heterodyne_par, units=args.par_units)
-    reading = {name: getattr(args, name) for name in _READING}
-    reading["heterodyne_is_assumed"] = args.heterodyne_par is None
-    return open_data(args.data, heterodyne_par=heterodyne, harmonic=args.harmonic or 2.0, **reading)
+    return named_data(vars(args), pulsar, args.harmonic or 2.0)
 
 
 def read_settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from nbdask.cli import options
 from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
 from nbdask.io.files import split_detector
+from nbdask.io.named import named_pulsar
 from nbdask.io.noise_curve import given_noise
 from nbdask.physics.constants import DAY
 from nbdask.pipeline.plan import plan
@@ -38,7 +39,7 @@ def add_observation(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
+    settings, pulsar = options.read_settings(args), named_pulsar(vars(args))
     given = observation(args)
     data = options.read_data(args, pulsar) if args.data else None
     # A search also has to start and open its data, so the time spent so far is added to the estimate.

@@ -5,6 +5,7 @@ import argparse
 from nbdask.cli import options
 from nbdask.cli.options import Outcome
 from nbdask.cluster.notices import announce
+from nbdask.io.named import named_pulsar
 from nbdask.models.table import sections_of
 from nbdask.pipeline.diagnostics import COMMAND
 from nbdask.pipeline.search import Search
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    settings, pulsar = options.read_settings(args), options.read_source(args, args.par)
+    settings, pulsar = options.read_settings(args), named_pulsar(vars(args))
     with announce("Opening the data"):
         data = options.read_data(args, pulsar)
     result = Search(data, pulsar, **settings).run(

@@ -14,11 +14,13 @@ from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
 from nbdask.io import intervals
 from nbdask.io.bands.store import check_free
+from nbdask.io.named import named_pulsar
 from nbdask.io.noise_curve import given_noise, noise_curves
 from nbdask.io.sources.band import DEFAULT_BAND, Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY
 from nbdask.physics.modes import EMISSIONS, MOUNTAIN, R_MODE, SCALAR
+from nbdask.planning.exposure import DEFAULT_DETECTORS
 from nbdask.preprocess.signal import Signal, random_walk
 from nbdask.preprocess.simulation import DEFAULT_NOISE, add_signal, observing_times, simulate
 from nbdask.search.region import asked_band, band_between
@@ -85,7 +87,7 @@ def run(args: argparse.Namespace) -> Outcome:
     if args.campaign is not None:
         return _of_campaign(args)
     check_free(args.out)
-    pulsar = options.read_source(args, args.par)
+    pulsar = named_pulsar(vars(args))
     if args.ra is not None and args.frequency is None:
         raise InputError("A source without a par file has no frequency. Give --ra, --dec and --frequency.")
     if args.days is not None and args.end is not None:
@@ -210,7 +212,7 @@ def _with_gaussian_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated
     ):
         if getattr(args, name):
             raise InputError(f"--{name.replace('_', '-')} is for given data. Leave it out, or give --data.")
-    detectors = [name for given in args.detector or ["H1", "L1"] for name in given.split(",")]
+    detectors = [name for given in args.detector or DEFAULT_DETECTORS for name in given.split(",")]
     spans, seed = observing_times(detectors, args.start, args.days, args.segments), _seed(args)
     signals = _signals(args, pulsar, times := intervals.union(spans.values()), seed)
     width = _width(args, signals[0], float(np.ptp(times)))

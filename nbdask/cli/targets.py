@@ -42,10 +42,10 @@ def run(args: argparse.Namespace) -> Outcome:
     text = ranking.text(args.top)
     if args.out:
         ranking.write(args.out, args.top, **{key: getattr(args, key) for key in ("data", *READING) if data})
-        rehearsal = f"nbdask simulate --campaign {args.out} --out {simulated_data(args.out)}"
-        rehearsal += f" --duty-cycle {args.duty_cycle}" * bool(args.duty_cycle)
-        text += f"\nWrote {args.out}. " + f"Name its data in it, or make them with: {rehearsal}\n" * (
-            not data
-        )
+        text += f"\nWrote {args.out}. "
+        if not data:
+            command = f"nbdask simulate --campaign {args.out} --out {simulated_data(args.out)}"
+            command += f" --duty-cycle {args.duty_cycle}" * bool(args.duty_cycle)
+            text += f"Name its data in it, or make them with: {command}\n"
         text += f"Run it with: nbdask run {args.out}"
     return Outcome(dict(ranking), text)

@@ -69,10 +69,9 @@ class Canvas:
         low, high = self.frequency
         # Louder events come later, and so replace the others in their column.
         found = found[np.argsort(found[:, 0])]
-        places = np.clip((found[:, 1] - low) / (high - low) * COLUMNS, 0, COLUMNS - 1).astype(int)
-        return Preview(
-            (columns, rows), pixels, dict(zip(places.tolist(), map(tuple, found.tolist()), strict=True))
-        )
+        indices = np.clip((found[:, 1] - low) / (high - low) * COLUMNS, 0, COLUMNS - 1).astype(int)
+        events = dict(zip(indices.tolist(), map(tuple, found.tolist()), strict=True))
+        return Preview((columns, rows), pixels, events)
 
 
 def _pixels(axis: Axis, group: int, ends: tuple[float, float], count: int) -> tuple[slice, Any]:
@@ -174,8 +173,8 @@ def _encode(picture: Any) -> dict[str, Any]:
     low = high = 1.0
     if filled.any():
         low, high = float(np.percentile(picture[filled], 2)), float(picture[filled].max())
-        share = np.log(picture[filled] / low) / max(math.log(high / low), 1e-9)
-        levels[filled] = 1 + np.rint(254 * np.clip(share, 0, 1))
+        fraction = np.log(picture[filled] / low) / max(math.log(high / low), 1e-9)
+        levels[filled] = 1 + np.rint(254 * np.clip(fraction, 0, 1))
     text = base64.b64encode(levels.tobytes()).decode()
     return {"columns": COLUMNS, "rows": ROWS, "low": low, "high": high, "levels": text}
 

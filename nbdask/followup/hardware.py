@@ -11,7 +11,7 @@ from nbdask.arrays import Flags
 from nbdask.followup.event import Event
 from nbdask.followup.records import Check
 from nbdask.followup.subtraction import with_samples, without_signal
-from nbdask.io.pulsars import par_files
+from nbdask.io.named import par_files
 from nbdask.search.grid import Grid
 from nbdask.search.observation import Observation, Stream
 from nbdask.search.parameters import Peaks

@@ -6,10 +6,8 @@ arguments may also be an Astropy quantity.
 
 import math
 
-from nbdask.physics.constants import GRAVITATIONAL_CONSTANT, KILOPARSEC, SOLAR_MASS_TIME, SPEED_OF_LIGHT
+from nbdask.physics.constants import GRAVITATIONAL_CONSTANT, SOLAR_MASS_TIME, SPEED_OF_LIGHT
 from nbdask.physics.units import in_unit
-
-__all__ = ["KILOPARSEC", "MOMENT_OF_INERTIA", "ellipticity", "quadrupole_moment", "spindown_limit"]
 
 #: The customary value for a neutron star, in kg m².
 MOMENT_OF_INERTIA = 1e38

@@ -38,9 +38,10 @@ class Amplitude:
     phase : float
         The signal's phase φ₀ at the reference time, in radians. A par file's ``PHI0`` is the star's
         rotational phase, which is half of it.
-    emission : {"mountain", "m1", "scalar"}, default "mountain"
+    emission : {"mountain", "m1", "scalar", "r-mode"}, default "mountain"
         The emission model. ``"m1"`` has l = 2 and m = 1, as at the rotation frequency. ``h0`` is then
         LALSuite's C₂₁. ``"scalar"`` is a scalar dipole, whose breathing mode has the amplitude h₀·sin ι.
+        An ``"r-mode"`` has the polarisation of a mountain whose ψ is greater by π/4.
 
     Attributes
     ----------

@@ -123,16 +123,16 @@ def _sweep(series: Series, band: Band, bins: int) -> float:
     starts = np.linspace(0, len(series.gps) - 1, 16).astype(int)
     elapsed = np.sqrt(np.linspace(0, 1, 16)) * bins * series.step
     gps = np.minimum(series.gps[starts, None] + elapsed, series.gps[-1]).ravel()
-    return float(np.ptp(_places(series, band, gps).reshape(len(starts), -1), axis=1).max() * bins)
+    return float(np.ptp(_frequencies(series, band, gps).reshape(len(starts), -1), axis=1).max() * bins)
 
 
 def _drift(series: Series, band: Band, timeline: Timeline) -> Integers:
     counts = np.count_nonzero(timeline.present, axis=1)
     middles = np.maximum(np.cumsum(counts) - counts // 2 - 1, 0)
-    return np.rint(_places(series, band, series.gps[middles]) * timeline.bins).astype(int)
+    return np.rint(_frequencies(series, band, series.gps[middles]) * timeline.bins).astype(int)
 
 
-def _places(series: Series, band: Band, gps: Floats) -> Floats:
+def _frequencies(series: Series, band: Band, gps: Floats) -> Floats:
     """The frequency in the series of a signal at the middle of the band, in cycles for each sample."""
     offsets = band.centre * band.phase_model.rate(gps, series.detector)
     return (offsets - series.heterodyne.frequency_at(gps, series.detector)) * series.step

@@ -170,24 +170,24 @@ class _Finder:
         if (count := part.stop - part.start) < 3:
             return None
         rotation = _loudest_sinusoid(limited[part], times[part]).conj()
-        wave = carrier[part] * rotation.conj()
-        frequency = float(np.angle(np.vdot(wave[:-1], wave[1:]))) / (2 * np.pi)
+        sinusoid = carrier[part] * rotation.conj()
+        frequency = float(np.angle(np.vdot(sinusoid[:-1], sinusoid[1:]))) / (2 * np.pi)
         evidence = max(
             _evidence_of_phase(limited[part] * rotation, self.independent(frequency)),
             _evidence_of_constant(values[part] * rotation, self.independent(frequency)),
         )
         if self.may_be_ringing(frequency) or evidence < _EVIDENCE + 2 * np.log(len(values) - count + 1):
             return None
-        noise = _residual(values[part] * rotation, times[part]) * wave
+        noise = _residual(values[part] * rotation, times[part]) * sinusoid
         filled = slice(loud.start + part.start, loud.start + part.stop)
         return filled, self.series.samples[filled] - noise
 
 
 def _loudest_sinusoid(values: Complexes, times: Floats) -> Complexes:
     """The sinusoid of unit modulus that has the greatest real product with the values."""
-    places = np.rint(times - times[0]).astype(int)
-    grid = np.zeros(scipy.fft.next_fast_len(8 * int(places[-1] + 1)), complex)
-    grid[places] = values
+    indices = np.rint(times - times[0]).astype(int)
+    grid = np.zeros(scipy.fft.next_fast_len(8 * int(indices[-1] + 1)), complex)
+    grid[indices] = values
     moduli = np.abs(scipy.fft.fft(grid))
     below, peak, above = moduli.take((best := int(moduli.argmax())) + np.arange(-1, 2), mode="wrap")
     frequency = (best + (above - below) / (4 * peak - 2 * above - 2 * below + 1e-30)) / len(grid)

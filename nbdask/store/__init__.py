@@ -1,1 +1,1 @@
-"""The results folder: its lock, the Zarr grid, and the formats of its other files."""
+"""The results folder: its lock, the Zarr grid and ``evidence.npz``."""

@@ -1,4 +1,4 @@
-"""The spin, glitches and timing noise in a par file."""
+"""The spin and the glitches in a par file."""
 
 from fractions import Fraction
 from math import factorial

@@ -1,13 +1,17 @@
-"""The source that the options of a command or of a campaign name."""
+"""The source and the data that the options of a command or of a campaign name."""
 
 import glob
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from nbdask.errors import InputError
 from nbdask.io.catalogue.database import find_pulsar
 from nbdask.io.catalogue.files import holds_catalogue
+from nbdask.io.opening import open_data
+from nbdask.io.options import ReadOptions
+from nbdask.io.sources.data import Data
 from nbdask.timing.angles import parse_dec, parse_ra
 from nbdask.timing.parfile import read_par
 from nbdask.timing.pulsar import Pulsar
@@ -32,6 +36,20 @@ def named_pulsar(options: Mapping[str, Any]) -> Pulsar:
     if options.get("pulsar") is not None:
         return find_pulsar(options["pulsar"], options.get("catalogue"))
     return Pulsar.directed(parse_ra(str(options["ra"])), parse_dec(str(options["dec"])))
+
+
+def named_data(options: Mapping[str, Any], pulsar: Pulsar | None, harmonic: float) -> Data:
+    """Open ``data``, with those of the options that are keywords of `open_data`.
+
+    Heterodyned text is assumed to have been made with ``pulsar`` if that comes from ``par``, unless
+    ``heterodyne_par`` names another par file.
+    """
+    reading = {each.name: options[each.name] for each in fields(ReadOptions) if each.name in options}
+    if (path := options.get("heterodyne_par")) is None:
+        reading |= {"heterodyne_par": pulsar if options.get("par") else None, "heterodyne_is_assumed": True}
+    else:
+        reading["heterodyne_par"] = read_par(path, units=options.get("par_units"))
+    return open_data(options["data"], **reading | {"harmonic": harmonic})
 
 
 def par_files(given: Iterable[str | os.PathLike[str]]) -> list[str]:
