@@ -142,7 +142,7 @@ def _member(row: Row, folder: ResultsFolder) -> _Member | str:
         return "a line contaminates the data"
     if is_incoherent(row.targeted_ln_bayes_factor or 0, row.targeted_ln_odds_coherent):
         return "the data hold a disturbance on which the detectors disagree"
-    if row.timing_status != "keeps phase":
+    if row.targeted_may_lose_phase:
         return "the timing may not keep phase"
     try:
         result = open_result(folder / row.folder)

@@ -82,7 +82,7 @@ def targeted_flags(row: Row) -> Iterator[str]:
         yield _ONE_SEGMENT
     if row.targeted_isotropic_h0_limit:
         yield _oriented(row.targeted_isotropic_h0_limit)
-    if row.timing_status not in (None, "keeps phase"):
+    if row.targeted_may_lose_phase:
         yield "The timing may not keep phase over the data, so the limit may not apply to the star."
 
 

@@ -12,6 +12,7 @@ from nbdask.report.credits import credit_keys, is_simulated
 from nbdask.report.outliers import outlier_text, outliers, verdict_of
 from nbdask.report.sections import Sections, leading_limit
 from nbdask.report.targeted import TargetedSections
+from nbdask.search.timing_loss import REPORTED_LOSS
 
 _STATUSES: dict[str, Any] = {"detection": "detected", "outlier": "outlier", "no_signal": "no signal"}
 _OF_LIMIT = (
@@ -20,7 +21,7 @@ _OF_LIMIT = (
 )  # fmt: skip
 _OF_TARGETED = (
     "h0_limit", "p_value", "ln_bayes_factor", "spoilt", "ln_odds_coherent", "p_off_source", "significant",
-    "frequency", "depth", "ellipticity", "Q22", "spindown_ratio", "stretch", "h0_max",
+    "frequency", "depth", "ellipticity", "Q22", "spindown_ratio", "stretch", "h0_max", "timing_loss",
 )  # fmt: skip
 _OF_STAR = ("distance_kpc", "spindown_limit", "intrinsic_spindown_limit", "age_limit")
 #: The keys of a row that are not single values.
@@ -124,6 +125,8 @@ class Row:
         What the targeted limit implies for the star.
     targeted_stretch : str or None
         The segment between glitches that gives the targeted result.
+    targeted_timing_loss : float or None
+        The fraction of SNR² that the par file's errors are expected to cost the targeted result.
     targeted_h0_max : float or None
         The end of the prior of its Bayes factor.
     targeted_C21_limit, targeted_C22_limit : float or None
@@ -243,6 +246,7 @@ class Row:
     alpha: float | None = None
     age_limit: float | None = None
     age_ratio: float | None = None
+    targeted_timing_loss: float | None = None
 
     @classmethod
     def of(cls, name: str, folder: str, result: Mapping[str, Any]) -> "Row":
@@ -305,6 +309,12 @@ class Row:
     @property
     def is_finished(self) -> bool:
         return self.p_overall is not None
+
+    @property
+    def targeted_may_lose_phase(self) -> bool:
+        """A grid, or short segments, may absorb timing errors that the one targeted template cannot."""
+        is_lost = (self.targeted_timing_loss or 0) > REPORTED_LOSS
+        return is_lost or self.timing_status not in (None, "keeps phase")
 
     @property
     def sections(self) -> type[Sections]:

@@ -90,3 +90,16 @@ def test_the_table_has_the_injection_beside_what_is_recovered_and_a_search_does_
     (tmp_path / "c.toml").write_text((tmp_path / "c.toml").read_text() + "targeted = false\nband = 1e-4\n")
     with pytest.raises(nbdask.InputError, match=r"--targeted \(was True"):
         nbdask.run_campaign(tmp_path / "c.toml")
+
+
+def test_searching_the_errors_of_an_orbit_does_not_make_its_targeted_result_keep_phase(tmp_path):
+    orbit = "DIST 1\nBINARY ELL1\nA1 0.1 1 0.003\nPB 0.5\nTASC 58575\n"
+    tables = [add_pulsar(tmp_path, name, 0) + "quick = true\n" for name in ("first", "second")]
+    tables.append(
+        add_pulsar(tmp_path, "binary", 0, orbit) + "targeted = false\ntiming_errors = 3\nband = 1e-4\n"
+    )
+    campaign = run(tmp_path, tables, "--scheduler", "threads")
+    assert campaign.rows[2].timing_status == "keeps phase"
+    assert campaign.ensemble.left_out == (("binary", "the timing may not keep phase"),)
+    notes = dict(campaign.table("targeted").iterrows("name", "notes"))
+    assert ("may not keep phase" in notes["binary"], notes["first"]) == (True, "")
