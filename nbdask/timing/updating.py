@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from nbdask.physics import constants
 from nbdask.timing.angles import DEGREE
+from nbdask.timing.monthly import is_monthly
 from nbdask.timing.offsets import ECLIPTIC, EQUATORIAL, POSITION, Offsets, shifted, value_of, written_values
 from nbdask.timing.par.entries import DAY, TDB_PER_TCB
 from nbdask.timing.phase_model import PhaseModel
@@ -18,12 +19,15 @@ from nbdask.timing.template import Template, central_lambda, central_mu
 _OF_GLITCHES = re.compile(r"GL(PH|F[012]|F0D\d?)_\d+")
 
 
-def updated_par(phase_model: PhaseModel, offsets: Offsets, template: Template, harmonic: float) -> str:
+def updated_par(phase_model: PhaseModel, offsets: Offsets, template: Template, harmonic: float) -> str | None:
     """The text for the signal of this ``template`` and these ``offsets``, in the par file's time scale.
 
-    The errors of the old fit no longer apply, so it has none.
+    The errors of the old fit no longer apply, so it has none. A monthly ephemeris gives no text, because no
+    key of a par file holds the spline that joins its rows.
     """
     pulsar = phase_model.pulsar
+    if is_monthly(pulsar.text):
+        return None
     values, moved = written_values(pulsar), PhaseModel(shifted(pulsar, offsets), phase_model.reference_gps)
     values = {key: each for key, each in values.items() if not re.fullmatch(r"[FP]\d+|START|FINISH", key)}
     ratio = Fraction(template.frequency) / Fraction(harmonic) / Fraction(moved.frequency)

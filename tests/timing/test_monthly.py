@@ -1,5 +1,7 @@
 """A monthly ephemeris that is made from a known solution gives that solution back."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.time import Time
@@ -70,3 +72,13 @@ def test_jodrell_bank_s_rows_give_the_crab_s_phase_and_its_targeted_limit_in_o1(
     data = nbdask.open_data(files, heterodyne_par=fitted)
     limits = [nbdask.Search(data, each, band=1e-4).run()["targeted"]["h0_limit"] for each in (joined, fitted)]
     assert limits[0] == pytest.approx(limits[1], rel=0.1)
+
+
+def test_a_detection_gives_no_par_file_that_would_be_read_as_one_row_of_the_ephemeris(rows, tmp_path):
+    joined, start = parse_par("".join(rows), "crab.gro"), gps_of(57700)
+    own = nbdask.Signal.from_par(joined, start)
+    signal = replace(own, amplitude=nbdask.Amplitude(3e-24, 0.3, 0.2, 1.0))
+    data = nbdask.simulate(signal, start=start, days=1, band=0.001, seed=1)
+    result = nbdask.Search(data, joined, band=5e-4).run(tmp_path, quick=True)
+    assert (result["detected"], result["detection_par"]) == (True, None)
+    assert not (tmp_path / "detection.par").exists()
