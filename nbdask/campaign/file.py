@@ -27,13 +27,13 @@ READING = {
     if each.name not in (*setting_names(), "heterodyne_is_assumed")
 }
 RUNNING = {"split_at_glitches": "bool", "lines": "Sequence", "hardware_injections": "Sequence"}
-_PATH_LISTS = ("data", "data_1f", "segments", "exclude", "lines", "hardware_injections")
+PATH_LISTS = ("data", "data_1f", "segments", "exclude", "lines", "hardware_injections")
 _TIMES = ("start", "end")
 _SHARED = {
     **READING,
     **RUNNING,
     "quick": "bool",
-    **dict.fromkeys(_PATH_LISTS, "Sequence"),
+    **dict.fromkeys(PATH_LISTS, "Sequence"),
     **dict.fromkeys(("heterodyne_par", "par_units", "catalogue"), "str"),
     **dict.fromkeys(_TIMES, "checked by gps_time"),
 }
@@ -170,7 +170,7 @@ def _options(table: Mapping[str, Any], defaults: Mapping[str, Any], base: str, p
     if not options.get("data"):
         raise InputError(f'{place}: there are no data. Give data = "PATH" here or in [defaults].')
     options["data"] = [path for each in options["data"] for path in split_paths(each, base)]
-    for key in options.keys() & set(_PATH_LISTS):
+    for key in options.keys() & set(PATH_LISTS):
         options[key] = [_with_detector(each, base) for each in options[key]]
     for key in options.keys() & {"heterodyne_par", "catalogue"}:
         options[key] = _absolute(options[key], base)

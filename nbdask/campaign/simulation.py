@@ -145,7 +145,7 @@ def _name(harmonic: float | None, band: Band) -> str:
 
 
 def _holding(harmonic: float | None, bands: Sequence[Band], span: float) -> tuple[Signal, float]:
-    """The par file's signal, and the width around it that holds these bands with their spin-down ranges."""
+    """The par file's signal, and the width around it that holds these bands with all their ranges."""
     model = bands[0].phase_model
     if harmonic is None:
         # A par file has no amplitude for such a band.

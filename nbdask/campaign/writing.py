@@ -5,12 +5,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from nbdask.campaign.file import PATH_LISTS
 from nbdask.errors import InputError
 from nbdask.io.files import LIST_PREFIX, is_url, split_paths, split_prefix
 from nbdask.io.open_data.source import is_open_data
 from nbdask.report.text import printable
 
-_PATHS = ("par", "catalogue", "data", "data_1f", "heterodyne_par", "segments", "exclude", "lines", "noise")
+_PATHS = (*PATH_LISTS, "par", "catalogue", "heterodyne_par", "noise")
 
 
 def write_targets(path: str, targets: Sequence[Mapping[str, Any]], keys: Mapping[str, Any]) -> None:

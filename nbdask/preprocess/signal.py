@@ -154,7 +154,8 @@ class Signal:
     def width_holding(self, band: Band, span: float) -> float:
         """The width of the `band` around it that holds all of another, in data ``span`` seconds long."""
         reach = max(band.high - self.frequency, self.frequency - band.low)
-        return 2 * (reach + band.high * band.drift(span / 2))
+        doppler = band.timing.doppler_change if band.timing else 0.0
+        return 2 * (reach + band.high * (band.drift(span / 2) + doppler))
 
 
 def random_walk(

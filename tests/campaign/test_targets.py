@@ -1,10 +1,13 @@
 import json
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nbdask
+from nbdask.campaign.file import read_campaign
+from nbdask.campaign.jobs import make_jobs
 from nbdask.cli.main import main
 from nbdask.planning.spectrum import measure_curves
 from tests.io.catalogue.made_up import write_catalogue
@@ -77,6 +80,24 @@ def test_stores_that_overlap_both_hold_each_signal(folder):
     nbdask.simulate_campaign("c.toml", "c-data", seed=1)
     search = nbdask.Search(nbdask.open_data("c-data/B_2f.zarr"), nbdask.read_par("A.par"), band=0.001)
     assert search.run(quick=True)["detected"]
+
+
+def test_the_simulation_holds_the_doppler_shifts_of_every_orbit_that_is_searched(folder):
+    (folder / "star.par").write_text(par_text(F0=250, BINARY="ELL1", A1=1.5, PB=0.8, TASC=58575))
+    table = 'par = "star.par"\ndata = "data"\nband = 0.001\ncoherence_time = "1h"\nvary = [["A1", 1, 2]]'
+    (folder / "c.toml").write_text(f"[[pulsar]]\n{table}\n")
+    nbdask.simulate_campaign("c.toml", "data", detectors="H1", days=1, seed=1)
+    (job,) = make_jobs(read_campaign("c.toml").entries, quick=True)
+    assert job.error is None
+
+
+def test_every_path_of_a_written_campaign_starts_from_its_own_folder(folder):
+    (folder / "own").mkdir()
+    ranking = nbdask.targets(catalogue="psrcat.db", pulsar="Crab", start=START, days=1, noise=1e-23)
+    ranking.write("own/c.toml", lines="lines.txt", hardware_injections="injections")
+    (entry,) = read_campaign("own/c.toml").entries
+    paths = [Path(entry[key][0]).resolve() for key in ("lines", "hardware_injections")]
+    assert paths == [folder / "lines.txt", folder / "injections"]
 
 
 @pytest.mark.parametrize("form", ["strain", "sft"])
