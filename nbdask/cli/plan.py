@@ -52,7 +52,11 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def observation(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `plan` that describe the detectors, their noise and their times."""
-    return assumed_observation(args) | ({} if args.data else _times(args))
+    if args.data:
+        return assumed_observation(args)
+    start, days = start_and_days(args)
+    times = {"start": start, "days": days, "segments": args.segments, "exclude": args.exclude}
+    return assumed_observation(args) | times
 
 
 def assumed_observation(args: argparse.Namespace) -> dict[str, Any]:
@@ -65,13 +69,11 @@ def assumed_observation(args: argparse.Namespace) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value is not None}
 
 
-def _times(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the arguments of `plan` that give the observing times when there are no data."""
+def start_and_days(args: argparse.Namespace) -> tuple[float | None, float | None]:
+    """Return the span that ``--start``, ``--days`` and ``--end`` give when there are no data."""
     start, days = args.start, args.days
-    if args.end is not None:
-        if (start is None) == (days is None) or (start is not None and not start < args.end):
-            raise InputError(
-                "Without data, --end needs either an earlier --start or --days. Give one of them."
-            )
-        start, days = (args.end - days * DAY, days) if start is None else (start, (args.end - start) / DAY)
-    return {"start": start, "days": days, "segments": args.segments, "exclude": args.exclude}
+    if args.end is None:
+        return start, days
+    if (start is None) == (days is None) or (start is not None and not start < args.end):
+        raise InputError("Without data, --end needs either an earlier --start or --days. Give one of them.")
+    return (args.end - days * DAY, days) if start is None else (start, (args.end - start) / DAY)

@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the amplitude in that band (default: the par file's C21, or 0)",
     )
     add("--scalar", action="store_true", help="with --harmonic 1: the scalar wave of a dipole, of this --h0")
-    add("--reference-gps", type=float, metavar="GPS", help="reference time (default: middle of the data)")
+    add("--reference-gps", **options.TIME, help="reference time (default: middle of the data)")
     add("--band", type=float, metavar="HZ", help="full width around the signal's frequency (default: 0.02)")
     add("--transient", choices=("rect", "exp"), help="a signal that starts, and then stops or decays")
     add("--onset", **options.TIME, help="when a transient starts, in GPS seconds or as a UTC date")
@@ -90,8 +90,6 @@ def run(args: argparse.Namespace) -> Outcome:
     pulsar = named_pulsar(vars(args))
     if args.ra is not None and args.frequency is None:
         raise InputError("A source without a par file has no frequency. Give --ra, --dec and --frequency.")
-    if args.days is not None and args.end is not None:
-        raise InputError("--days and --end both say where the data end. Give one of them.")
     if args.dual_harmonic and (args.harmonic != 2 or (args.par is None and args.pulsar is None)):
         raise InputError(
             "--dual-harmonic is for a pulsar's first two harmonics. Give --par, and no --harmonic."
@@ -207,21 +205,21 @@ def _with_gaussian_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated
         "sft_window",
         "quality",
         "exclude",
-        "end",
         "skip_bad_files",
     ):
         if getattr(args, name):
-            raise InputError(f"--{name.replace('_', '-')} is for given data. Leave it out, or give --data.")
+            raise InputError(f"{flag(name)} is for given data. Leave it out, or give --data.")
     detectors = [name for given in args.detector or DEFAULT_DETECTORS for name in given.split(",")]
-    spans, seed = observing_times(detectors, args.start, args.days, args.segments), _seed(args)
+    (start, days), seed = plan.start_and_days(args), _seed(args)
+    spans = observing_times(detectors, start, days, args.segments)
     signals = _signals(args, pulsar, times := intervals.union(spans.values()), seed)
     width = _width(args, signals[0], float(np.ptp(times)))
     noise = [_noise_levels(args.noise or [], detectors, each.band(width or DEFAULT_BAND)) for each in signals]
     data = simulate(
         signals,
         detectors=detectors,
-        start=args.start,
-        days=args.days,
+        start=start,
+        days=days,
         segments=args.segments,
         duty_cycle=1.0 if args.duty_cycle is None else args.duty_cycle,
         noise=noise,
@@ -234,9 +232,9 @@ def _with_gaussian_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated
 def _with_real_noise(args: argparse.Namespace, pulsar: Pulsar) -> _Simulated:
     for name in ("noise", "detector", "duty_cycle", *["seed"] * (args.wander is None)):
         if getattr(args, name) is not None:
-            raise InputError(
-                f"--{name.replace('_', '-')} is for Gaussian noise. Leave it out, or leave out --data."
-            )
+            raise InputError(f"{flag(name)} is for Gaussian noise. Leave it out, or leave out --data.")
+    if args.days is not None and args.end is not None:
+        raise InputError("--days and --end both say where the data end. Give one of them.")
     if args.days is not None:
         if args.start is None:
             raise InputError("With --data, --days needs --start. Give both, or neither.")

@@ -70,6 +70,13 @@ def test_each_detector_has_its_own_segments_and_noise(capsys, tmp_path):
     assert result["noise"] == {"H1": 1e-23, "V1": 3e-23}
 
 
+def test_the_times_are_given_as_for_a_search(capsys):
+    times = "--start 2019-04-02 --end 2019-04-02T06:00:00 --reference-gps 2019-04-02T01:00:00"
+    result = simulate(capsys, "--par", "star.par", *times.split())
+    assert result["signal"]["reference_gps"] - result["start_gps"] == 3600
+    assert result["days"] == pytest.approx(0.25, rel=0.003)
+
+
 def test_the_printed_seed_repeats_the_noise(capsys):
     assert main(["simulate", "--par", "star.par", "--days", "1", "--out", "first"]) == 0
     simulate(capsys, "--par", "star.par", "--days", "1", "--seed", capsys.readouterr().out.split()[-1])
