@@ -123,7 +123,7 @@ def _marks(rows: Sequence[Row]) -> Iterator[tuple[str, list[float | None], dict[
     found: list[tuple[str, list[float | None], dict[str, Any]]] = []
     for mode in sorted({row.mode for row in rows}):
         colour, own = _COLOURS.get(mode, _OTHER_COLOUR), [row.mode == mode for row in rows]
-        at = f" at {mode}" * bool(mode) + " (C₂₁)" * (mode == "1f")
+        at = {"": "", "1f": " at 1f (C₂₁)", R_MODE.name: " for an r-mode"}.get(mode, f" at {mode}")
         kinds = [row.sections for row in rows]
         for kind in unique(kinds, key=lambda each: each.table):
             limits = [
@@ -135,15 +135,13 @@ def _marks(rows: Sequence[Row]) -> Iterator[tuple[str, list[float | None], dict[
         style = {"marker": "v", "color": colour, "ms": 4.5, "mfc": "white"}
         found.append((f"{level}targeted limit{at}", _only(targeted, own), style))
     ring = {"marker": "o", "color": INK, "ms": 8.5, "mfc": "none", "mew": 0.5}
+    bar: dict[str, Any] = {"marker": "_", "ms": 8, "mew": 1.4}
     limits = [row.h0_limit for row in rows]
     found += [
         ("with measured orientation", _only(limits, [row.isotropic_h0_limit for row in rows]), ring),
         ("_", _only(targeted, [row.targeted_isotropic_h0_limit for row in rows]), ring),
-        (
-            "spin-down limit",
-            [row.spindown_limit for row in rows],
-            {"marker": "_", "color": INK, "ms": 8, "mew": 1.4},
-        ),
+        ("spin-down limit", [row.spindown_limit for row in rows], bar | {"color": INK}),
+        ("age limit", [row.age_limit for row in rows], bar | {"color": GREY}),
     ]
     for status, name, style in (
         ("detected", "signal", {"marker": "*", "color": GREEN, "ms": 10}),

@@ -15,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nbdask
+from nbdask.campaign.figures import figures
 from nbdask.campaign.latex import as_latex
 from nbdask.campaign.result import CampaignResult, write_campaign
 from nbdask.campaign.rows import Row
@@ -202,3 +203,12 @@ def test_the_tables_do_not_depend_on_the_order_of_the_searches(searches):
     (table,) = tables(rows)
     assert [(row.name, row.harmonic) for row in table.rows][:3] == [("J0534", 2), ("J0534", 1), ("J0835", 2)]
     assert as_latex([table]) == as_latex(tables(sorted(rows, key=repr)))
+
+
+def test_the_figure_shows_the_age_limit_of_a_star_that_has_no_spin_down_limit():
+    row = Row("Cas A", "", "no signal", 99.9, 100.1, 100, 0.5, 4e-25, emission="r-mode", age_limit=1.5e-24)
+    marks = {each.get_label(): each for each in dict(figures([row]))["limits"].axes[0].lines}
+    assert [marks[name].get_ydata()[0] for name in ("age limit", "narrow-band limit for an r-mode")] == [
+        1.5e-24,
+        4e-25,
+    ]
