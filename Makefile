@@ -4,15 +4,27 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo dev test test-avx2 test-lowest lint
+.PHONY: demo dev docs test test-docs test-workflows test-avx2 test-lowest lint
 
 demo: $(VENV)/base
 	$(BIN)/nbdask demo --out nbdask-demo --overwrite
 
 dev: $(VENV)/dev
 
+# Any warning fails the build. A page that is read again from the cache would not repeat its warnings.
+docs: $(VENV)/docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
+
+# These three share the tests between them. WITHOUT names markers of further tests to leave out.
 test: $(VENV)/dev
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) --ignore tests/workflows -m "not docs$(foreach each,$(WITHOUT), and not $(each))"
+
+test-docs: $(VENV)/dev
+	$(BIN)/python -m pytest -m docs tests/test_manual.py
+
+test-workflows: $(VENV)/dev
+	$(BIN)/python $(PYTEST) tests/workflows
 
 # The kernel has other vectors with AVX2 than with AVX-512. This holds it to AVX2.
 test-avx2: $(VENV)/dev
@@ -40,6 +52,11 @@ $(VENV)/base: pyproject.toml | $(BIN)/python
 $(VENV)/dev: pyproject.toml | $(BIN)/python
 	@echo "Installing nbdask and its test tools in $(VENV). This takes a few minutes."
 	$(BIN)/pip install --quiet --prefer-binary --editable ".[dev]"
+	touch $@ $(VENV)/docs
+
+$(VENV)/docs: pyproject.toml | $(BIN)/python
+	@echo "Installing nbdask and Sphinx in $(VENV). This takes a minute or two."
+	$(BIN)/pip install --quiet --prefer-binary --editable ".[docs]"
 	touch $@
 
 UV_INSTALL = $(BIN)/uv pip install --quiet --system-certs --compile-bytecode

@@ -1,4 +1,4 @@
-"""Time ``nbdask extract`` against only reading the same files with h5py, for docs/performance.md.
+"""Time ``nbdask extract`` against only reading the same files with h5py, for docs/measured/benchmarks.md.
 
     python -m workflows.benchmark_extraction FOLDER
 

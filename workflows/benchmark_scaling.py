@@ -1,6 +1,6 @@
 """How a search scales with cores and with size, and how many workers one scheduler can serve.
 
-    python -m workflows.benchmark_scaling            # on a quiet machine; writes docs/clusters.md
+    python -m workflows.benchmark_scaling            # on a quiet machine; writes docs/measured/benchmarks.md
     python -m workflows.benchmark_scaling --small    # a tenth of the size, to try it out; writes nothing
 
 It exits with 1 if a result is outside the bounds in `failures`.

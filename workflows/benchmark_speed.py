@@ -1,4 +1,4 @@
-"""Time nbdask and LALSuite's resampling F-statistic in alternation, for docs/performance.md.
+"""Time nbdask and LALSuite's resampling F-statistic in alternation, for docs/measured/benchmarks.md.
 
     python -m workflows.benchmark_speed --work /tmp/nbdask-speed --segments FOLDER_OF_O3_SEGMENT_LISTS
 

@@ -2,8 +2,8 @@
 
 No measured figure is typed into a page. To add one, from a workflow ``workflows/NAME.py``:
 
-1. Put a pair of marks where the figure belongs, in the README or in any page of ``docs/``. Put them on
-   lines of their own around a table, or within a line around a sentence::
+1. Put a pair of marks where the figure belongs, in the README or in a page of ``docs/measured/``. Put
+   them on lines of their own around a table, or within a line around a sentence::
 
        <!-- lines -->
        <!-- end lines -->
@@ -54,7 +54,7 @@ def publish(workflow: str, numbers: Mapping[str, object], page: Path | None = No
 
 
 def pages() -> list[Path]:
-    return [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    return [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def marked_names() -> list[str]:

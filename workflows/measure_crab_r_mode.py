@@ -128,7 +128,7 @@ def main() -> int:
     }
     print(blocks(numbers)["crab r-mode"])
     if not args.small:
-        shutil.copy(out / "plots/limits-by-frequency.png", ROOT / "docs/images/crab-r-mode.png")
+        shutil.copy(out / "plots/limits-by-frequency.png", ROOT / "docs/measured/images/crab-r-mode.png")
         publish("measure_crab_r_mode", numbers)
     return int(run.peak_bytes > MOST_BYTES or result["detected"])
 

@@ -113,7 +113,7 @@ def draw(results: dict[str, list[dict[str, float]]]) -> None:
             axes.set_title(f"{title}\n{len(ranks):,} signals", fontsize=8)
         figure.axes[0].set_ylabel("fraction of true values below it")
         figure.axes[0].legend()
-        figure.savefig(ROOT / "docs/images/posterior-pp.png", dpi=150)
+        figure.savefig(ROOT / "docs/measured/images/posterior-pp.png", dpi=150)
 
 
 def blocks(numbers: dict) -> dict[str, str]:

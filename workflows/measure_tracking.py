@@ -185,8 +185,8 @@ def overtaking(seed: int, _: Path | None = None) -> dict[str, bool]:
 
 
 def sco_x1(reference: Path) -> list[dict]:
-    """Plans for O3's times in H1 and L1, with equal noise. The source is that of docs/timing.md."""
-    text = (DOCS / "timing.md").read_text("utf-8").partition("like Sco X-1")[2].split("```")[1]
+    """Plans for O3's times in H1 and L1, with equal noise. The source is that of the guide."""
+    text = (DOCS / "guides/tracking.md").read_text("utf-8").partition("sco.par <<END")[2].partition("END")[0]
     lists = [
         f"{name}:{reference}/segments/{run}_{name}_times.dat"
         for name in ("H1", "L1")
@@ -199,7 +199,7 @@ def sco_x1(reference: Path) -> list[dict]:
         "segments": lists,
         **tracking(10),
     }
-    source = parse_par(text.removeprefix("text"), "docs/timing.md")
+    source = parse_par(text, "docs/guides/tracking.md")
     plans = [nbdask.plan(source, frequency=(each, each + 0.1), **settings) for each in (60, 100)]
     return [
         {

@@ -1,4 +1,4 @@
-"""Measure the transient search for docs/transients.md: against LALSuite, by injections, and on noise alone.
+"""Measure the transient search for the manual: against LALSuite, by injections, and on noise alone.
 
     python -m workflows.measure_transients --segments DIR --o1-crab DIR [--only PART ...]
 

@@ -1,10 +1,10 @@
-"""Run the second part of the tutorial as it is written, and put its depths beside the published ones of O3.
+"""Run the second tutorial as it is written, and put its depths beside the published ones of O3.
 
     python -m workflows.measure_tutorial --reference FOLDER --out FOLDER [--part tutorial|whole-run] [--write]
 
 The tutorial has only O3a and narrow bands. So the part ``whole-run`` also simulates all of O3, and searches
 the bands of the published 5-vector searches. The reference folder has ``catalogue/``, ``segments/`` and
-``noise/``, as docs/architecture.md describes.
+``noise/``, as CONTRIBUTING.md describes.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from pathlib import Path
 import nbdask
 from workflows import manual
 
-HEADING, PAPER = "## From a list of pulsars to a paper", "10.3847/1538-4357/ac6ad0"
+PAPER = "10.3847/1538-4357/ac6ad0"
 #: The tutorial's pulsars that the paper searched coherently through all of O3, by their published names.
 PULSARS = {
     "J0711-6830": "PSR J0711-6830",
@@ -33,7 +33,7 @@ DETECTORS = ("H1", "L1")
 
 
 def commands() -> str:
-    text = (manual.ROOT / "docs/tutorial.md").read_text("utf-8").partition(HEADING)[2]
+    text = (manual.ROOT / "docs/start/paper.md").read_text("utf-8")
     return "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
 
 

@@ -44,7 +44,7 @@ FORMAT, FORMAT_VERSION = "nbdask targets", 1
 _Path = str | os.PathLike[str]
 #: No detector is calibrated below this frequency, in Hz.
 _LOWEST = min(low for low, _ in CALIBRATED.values())
-#: What one core takes for each template of a large search with AVX2. See docs/performance.md.
+#: What one core takes for each template of a large search with AVX2. See docs/measured/benchmarks.md.
 _TEMPLATE_SECONDS = 3e-9
 #: How many targets are printed, and written to a campaign, unless another number is given.
 DEFAULT_TOP = 20

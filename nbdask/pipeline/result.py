@@ -56,7 +56,7 @@ class Result(Content):
 
     `Search.run` and `open_result` return it. The main keys are ``detected``, ``loudest``, ``candidates``,
     ``threshold`` and ``upper_limit``. Frequencies are in Hz and spin-downs in Hz/s, both at the time
-    ``reference_gps``. Angles are in radians. docs/results.md describes every key.
+    ``reference_gps``. Angles are in radians. docs/reference/results.md describes every key.
 
     The result of a search that was split at glitches also has the method ``stretches()``.
     """

@@ -33,7 +33,7 @@ _ASSUMED_REACH = JULIAN_YEAR
 _BRAKING_INDEX = 50
 #: The drifts are known only to an order of magnitude, so they must fit into the region this many times.
 _MARGIN = 10
-#: A catalogue also has the star's glitches and the errors of its fit. docs/catalogue.md tests this margin.
+#: A catalogue also has the star's glitches and the errors of its fit. docs/measured/timing.md tests this.
 _CATALOGUE_MARGIN = 3
 #: Offsets of 0.25/T in frequency and of 2/T² in spin-down each cost a template 20% of its power:
 #: (πT·Δf)²/3 and (πT²·Δḟ)²/180. Smaller drifts are harmless however narrow the region is.

@@ -29,7 +29,7 @@ ORIGIN = "Jodrell Bank monthly ephemeris"
 _START = re.compile(r"^[ \t]*[BJ]?\d{4}[-+]\d\d+[ \t]+\d\d[ \t]+\d\d[ \t]+\d\d\.", re.MULTILINE | re.ASCII)
 _CRAB_NAMES, _CRAB, _CRAB_KPC = ("0531+21", "0534+2200"), "J0534+2200", 2.0
 #: Two rows are joined if each predicts the other's pulse, and so the count, to within this many rotations.
-#: A half would leave the count ambiguous. See docs/par-files.md for what the Crab's rows give.
+#: A half would leave the count ambiguous. See docs/measured/timing.md for what the Crab's rows give.
 _JOINED = 0.25
 #: Between two rows, each is used for so many days beyond its own: if they are joined, and if they are not.
 _JOINED_REACH, _BROKEN_REACH = 14, 3

@@ -67,7 +67,8 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def test_every_public_name_and_option_of_search_is_in_the_reference():
-    page = (Path(__file__).parents[2] / "docs/reference.md").read_text("utf-8")
+    folder = Path(__file__).parents[2] / "docs/reference"
+    page = "".join((folder / name).read_text("utf-8") for name in ("commands.md", "python.md"))
     flags = [line.split()[2] for line in PINNED if line.startswith("nbdask search --")]
     wanted = {*nbdask.__all__, *" ".join(MEMBERS.values()).split(), *flags} - {"__version__", "--help"}
     assert wanted - set(re.findall(r"[\w-]+", page)) == set()

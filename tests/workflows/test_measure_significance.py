@@ -20,7 +20,7 @@ def test_the_rates_hold_in_a_small_run(workflow):
 
 def test_real_noise_at_wrong_positions_is_measured_and_written_to_the_page(reference_data, tmp_path):
     page = tmp_path / "page.md"
-    page.write_text((DOCS / "significance.md").read_text("utf-8"), "utf-8")
+    page.write_text((DOCS / "measured/coherent.md").read_text("utf-8"), "utf-8")
     arguments = ["--o1-crab", str(reference_data / "o1-crab"), "--trials", "3", "--page", str(page)]
     assert measure_false_alarms.main(arguments) == 0
     assert "| O1 Crab data at wrong positions | 3 |" in page.read_text("utf-8")

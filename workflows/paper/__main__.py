@@ -39,7 +39,7 @@ def parse(argv):
         help=f"run only these, and keep the rest: {', '.join(SCRIPTS)}",
     )
     add("--small", action="store_true", help="use few trials, as CI does")
-    add("--out", type=Path, metavar="DIR", help="where to write (docs; with --small, results/paper)")
+    add("--out", type=Path, metavar="DIR", help="where to write (docs/measured; with --small, results/paper)")
     add("--o1", type=Path, metavar="DIR", help="real O1 data: the folder of o1-crab/ and o1-pulsar03/")
     add("--scheduler", default="threads", help="threads (default), local, an address or a cluster file")
     add("--workers", type=int, metavar="N", help="cores to use (all)")
@@ -47,7 +47,7 @@ def parse(argv):
     if unknown := [name for name in args.scripts if name not in SCRIPTS]:
         parser.error(f"there is no script {', '.join(unknown)}. Use some of: {', '.join(SCRIPTS)}.")
     if args.o1 and not all((args.o1 / each).is_dir() for each in ("o1-crab", "o1-pulsar03")):
-        parser.error(f"{args.o1} lacks o1-crab/ or o1-pulsar03/. docs/validation.md lists their files.")
+        parser.error(f"{args.o1} lacks o1-crab/ or o1-pulsar03/. docs/measured/validation.md lists them.")
     return args
 
 
@@ -72,7 +72,7 @@ def run_script(name, study):
 def main(argv=None):
     """Returns 1 if a check fails."""
     args = parse(argv)
-    out = args.out or ROOT / ("results/paper" if args.small else "docs")
+    out = args.out or ROOT / ("results/paper" if args.small else "docs/measured")
     study, record, names = (
         Study(args.small, out / "images", args.o1),
         out / "validation.json",

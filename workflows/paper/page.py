@@ -49,7 +49,7 @@ def write_page(results, out):
 def page_text(results, out):
     table = ["| in the paper | quantity | paper's value | nbdask | check | remarks |", "|" + " --- |" * 6]
     for name, result in results.items():
-        place = f"[{result['place']}](../workflows/paper/{name}.py)" + " (few trials)" * result["small"]
+        place = f"[{result['place']}](../../workflows/paper/{name}.py)" + " (few trials)" * result["small"]
         for row in result["rows"]:
             check = {True: "✓ ", False: "**Fails:** ", None: ""}[row["holds"]] + row["check"]
             cells = place, row["quantity"], row["paper"], row["ours"], check, row["remark"]
