@@ -94,7 +94,8 @@ def test_a_killed_run_resumes_to_the_same_store(original, tmp_path, monkeypatch,
 
 
 def test_work_is_kept_when_a_bad_file_stops_the_run_and_is_mended(files, tmp_path):
-    for bad in (files[0], files[-1]):
+    # Dask's order depends on the folder's name, and a run that reads its bad file first finishes nothing.
+    for bad in files:
         content = corrupt(bad)
         with pytest.raises(InputError, match=bad.name):
             extract(open_data(files), PULSARS[0], tmp_path / "out", workers=1)
