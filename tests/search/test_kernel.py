@@ -1,3 +1,5 @@
+from functools import partial
+
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
@@ -10,9 +12,11 @@ from nbdask.search.filtered import Filtered, merge
 from nbdask.search.grid import Axis, Grid
 from nbdask.search.kernel import deep, nufft, segment_program, shallow
 from nbdask.search.kernel.native import compile_object
+from nbdask.search.kernel.preselection import Maxima
 from nbdask.search.kernel.run import Run
 from nbdask.search.kernel.scan import longest_run, scan
 from nbdask.search.parameters import FREQUENCY, LAMBDA, PHASE
+from nbdask.timing.template import Template
 
 
 def noise(span, seed, offset=0.0, count=300):
@@ -127,6 +131,7 @@ def test_the_kernel_compiles_for_plain_arm_and_x86_processors(triple, processor,
     llvm.initialize_all_asmprinters()
     for source in (
         deep.write_source(4),
+        deep.write_source(4, True),
         shallow.write_source(4),
         nufft.write_source(),
         segment_program.write_source(4, 2),
@@ -147,3 +152,53 @@ def test_condensed_series_keep_their_statistic_with_a_loud_line_just_outside():
     np.testing.assert_allclose(
         direct(condensed, frequency, lambdas), direct(filtered, frequency, lambdas), rtol=1e-4, atol=1e-4
     )
+
+
+def plain_grid(span, bins, lambdas, mus=1, spindown_step=1.9):
+    steps = 0.5 / span, spindown_step / span**2 / 120, 9 / span**3 / 360
+    axes = map(Axis, (60.0, 0, 0), steps, map(range, (bins, lambdas, mus)))
+    return Grid(None, span, dict(zip(PHASE, axes, strict=True)))
+
+
+@given(
+    shape=st.sampled_from([(3, 1), (81, 1), (203, 1), (600, 1), (33, 9), (80, 8)]),
+    spindown_step=st.sampled_from([0.5, 1.9, 6.0]),
+    sub_band=st.sampled_from([300, 1555]),
+    gap=st.sampled_from([0.0, 0.2]),
+    seed=st.integers(0, 99),
+)
+def test_the_first_pass_keeps_each_sub_bands_maximum(shape, spindown_step, sub_band, gap, seed):
+    """The last lanes have λ values beyond the grid, whose louder templates must not hide its own."""
+    tau, series = noise(8e6, seed, count=6000)
+    filtered = Filtered(60.0, tau, series * (np.abs(tau / 8e6 - 0.1) >= gap))
+    grid = plain_grid(8e6, 4000, *shape, spindown_step)
+    beyond = np.exp(
+        2j
+        * np.pi
+        * (2000 * grid.frequency.step * tau + 60 * (grid[LAMBDA].last + 7 * grid[LAMBDA].step) * tau**2)
+    )
+    filtered.series[0] += beyond * (20 / len(tau))
+    whole = resample_and_filter(filtered, grid, sub_band, False)
+    chunk = resample_and_filter(filtered, grid, sub_band, False, np.zeros(len(whole.peak), np.float32))
+    best = whole.peak.reshape(len(whole.peak), -1).argmax(axis=1)[:, None]
+    for name, values in whole.arrays.items():
+        found, expected = (
+            np.take_along_axis(x.reshape(len(x), -1), best, 1) for x in (chunk.arrays[name], values)
+        )
+        np.testing.assert_array_equal(found, expected)
+    assert np.all(chunk.peak <= whole.peak)
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_the_first_pass_spares_most_filters_and_ignores_templates_that_are_not_searched(lanes):
+    span, searched = 8e6, np.arange(200)[:, None] >= 70
+    filtered, run = (
+        Filtered(60.0, *noise(span, 1, count=6000)),
+        Run(60.0, 0.5 / span, 6000, 1.9 / span**2 / 120, 200, span / 2, 1500),
+    )
+    filtered.series[:] += np.exp(2j * np.pi * 60 * (20 - 99.5) * run.lambda_step * filtered.tau**2) / 20
+    scanned = partial(scan, run, partial(filtered.spectra, Template(60.0)), np.square, lanes=lanes)
+    whole, found = scanned().peaks, scanned(maxima=Maxima(np.zeros(4, np.float32), searched)).peaks
+    assert whole[0, :70].max() > 3 * whole[0, 70:].max()
+    np.testing.assert_array_equal(found[:, 70:].max(axis=1), whole[:, 70:].max(axis=1))
+    assert np.mean(found[1:] < whole[1:]) > 0.1

@@ -13,17 +13,20 @@ from nbdask.io.sources.band import Band
 from nbdask.search.filtered import Filtered, Merged, apply_filter, merge
 from nbdask.search.graph import Prepared
 from nbdask.search.grid import Grid
+from nbdask.search.kernel.preselection import Maxima
 from nbdask.search.kernel.run import Run
 from nbdask.search.kernel.scan import longest_run, most_mus, scan, scan_mus
-from nbdask.search.layout import Chunk
+from nbdask.search.layout import Chunk, Layout
 from nbdask.search.observation import Observation
-from nbdask.search.parameters import FREQUENCY, PHASE
+from nbdask.search.parameters import FREQUENCY, PHASE, Peaks
 from nbdask.timing.template import Template
 
 
 @dataclass(frozen=True, eq=False)
 class Resampled(Prepared):
     series: Filtered | Merged
+    #: While only maxima are sought, the greatest value in each sub-band so far.
+    levels: Floats | None = None
 
     @classmethod
     def of(cls, observation: Observation, mixing: Floats, band: Band, is_shared: bool) -> Self:
@@ -34,12 +37,19 @@ class Resampled(Prepared):
         return Resampled(self.series.cut(band))
 
     def scan(self, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:
-        return resample_and_filter(self.series.cut(grid.band), grid, sub_band, keep_grid)
+        return resample_and_filter(self.series.cut(grid.band), grid, sub_band, keep_grid, self.levels)
+
+    def scan_maxima(self, layout: Layout, kept: int = 1) -> Peaks:
+        levels = np.zeros(layout.sub_bands, np.float32) if kept == 1 and not layout.keep_grid else None
+        return Prepared.scan_maxima(replace(self, levels=levels), layout, kept)
 
 
-def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid: bool) -> Chunk:
+def resample_and_filter(
+    filtered: Filtered, grid: Grid, sub_band: int, keep_grid: bool, levels: Floats | None = None
+) -> Chunk:
     """Compute the statistic on ``grid``, with a peak for each ``sub_band`` frequencies.
 
+    With ``levels``, only the greatest peak of each sub-band is sought, as `Maxima` describes.
     If the grid is kept, it must have one μ value. The arrays have an axis for μ only if there are several.
     """
     frequency, lambdas, mus = (grid[each] for each in PHASE)
@@ -74,10 +84,12 @@ def resample_and_filter(filtered: Filtered, grid: Grid, sub_band: int, keep_grid
         own = replace(run, lambdas=len(lambdas[columns]), mus=len(mus[rows]))
         centre = Template(frequency.centre, lambdas[columns].centre, mus[rows].centre)
         transform, square = partial(filtered.spectra, centre), partial(_undo, centre, half_span, 2)
+        maxima = None if levels is None else Maxima(levels, grid.searched[columns, rows])
         if own.mus > 1:
-            scanned = scan_mus(own, transform, square, partial(_undo, centre, half_span, 3))
+            scanned = scan_mus(own, transform, square, partial(_undo, centre, half_span, 3), maxima=maxima)
         else:
-            scanned = scan(own, transform, square, grid=None if statistic is None else statistic[:, columns])
+            kept = None if statistic is None else statistic[:, columns]
+            scanned = scan(own, transform, square, grid=kept, maxima=maxima)
         peak[:, columns, rows] = np.atleast_3d(scanned.peaks)
         indices = np.atleast_3d(scanned.indices).astype(np.int64) + frequency.indices.start
         peak_frequency[:, columns, rows] = frequency.origin + frequency.step * indices

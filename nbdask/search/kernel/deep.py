@@ -6,6 +6,7 @@ Each λ is the sum of a coarse and a fine offset. Its index is ``(pass·lanes + 
 import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields
+from itertools import accumulate
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,25 +15,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.search.kernel.chirps import CUBE_SLOPE, OCCUPIED, half_width, periodic_cube, periodic_square
-from nbdask.search.kernel.fft import emit_fft, emit_phasor, workspace_items
+from nbdask.search.kernel.fft import Interleaved, emit_phasor, workspace_items
 from nbdask.search.kernel.fine import LEAST_FILTERED_STEPS, FineSteps, scratch, window_outputs
 from nbdask.search.kernel.fine_program import WINDOW, FineArrays, FineProgram, Window
 from nbdask.search.kernel.native import run_native
 from nbdask.search.kernel.neighbours import GROUP
+from nbdask.search.kernel.preselection import Maxima, PreselectionArrays, preselection_terms
 from nbdask.search.kernel.run import PHASE_ERROR, Run, Scanned, Square, Transform
 from nbdask.search.kernel.simd import (
     DOUBLE,
+    FLOAT,
     INT64,
     Array,
     Code,
-    Complex,
     ComplexArray,
     Value,
     smaller,
     transpose,
 )
 
-BLOCK_RADICES = (16, 16, 16)
+BLOCK_RADICES = (8, 8, 8, 8)
 BLOCK = math.prod(BLOCK_RADICES)
 # The largest sweep of a fine and of a coarse chirp, in bins: about 1/12 of a window and 1/8 of a block. With
 # larger sweeps, the discarded margins cost more time than the extra steps save.
@@ -42,7 +44,7 @@ _MAX_FINE_STEPS = 45
 _COARSE_COST = 6
 
 T = TypeVar("T")
-_Chirp: TypeAlias = Callable[[Value], Complex]
+_Cycles: TypeAlias = Callable[[Value], Value]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ class _Arrays(Generic[T]):
     square: T  #: float64 (BLOCK): τ² at each time of a block
     cube: T  #: float64 (BLOCK): τ³
     series: T  #: complex64 (blocks, 2, BLOCK): each block of the two spectra, in the time domain
-    block: T  #: scratch, complex vectors (2, BLOCK)
+    block: T  #: scratch, complex vectors: the two `Interleaved` spectra of a block
+    chirp: T  #: scratch, complex vectors (BLOCK)
     workspace: T  #: scratch, complex vectors
     row: T  #: scratch, float32 (steps + 1, lanes): one output's values in order of λ
 
@@ -101,6 +104,7 @@ def scan_deep(
     grid: Floats | None,
     lanes: int,
     cube: Square | None = None,
+    maxima: Maxima | None = None,
 ) -> Scanned:
     """With a ``cube``, the run may have several values of μ, and there is no ``grid``."""
     passes, steps = _passes_and_steps(run, lanes)
@@ -140,15 +144,26 @@ def scan_deep(
         square=squares,
         cube=cubes,
         series=_blocks(transform(first, run.bin_width, (blocks - 1) * hop + BLOCK), hop),
-        block=scratch(2, BLOCK, 2, lanes),
-        workspace=scratch(workspace_items(BLOCK_RADICES), 2, lanes),
+        block=scratch(2, Interleaved.items(BLOCK_RADICES), 2, lanes),
+        chirp=scratch(BLOCK, 2, lanes),
+        workspace=scratch(workspace_items(BLOCK_RADICES[1:]), 2, lanes),
         row=scratch(steps + 1, lanes),
     )
-    run_native(f"deep{lanes}", lambda: write_source(lanes), shared, own)
-    maxima = (
+    if maxima and fine.has_filters:
+        searched = np.zeros((run.mus, each_mu * steps), np.int32)
+        searched[:, : run.lambdas][maxima.searched.T] = -1
+        by_lane = searched.reshape(run.mus, each_mu, steps)[mus, starts].reshape(passes, lanes, steps)
+        terms = preselection_terms(own.series, centres[-1] * run.lambda_step * squares)
+        first_pass = PreselectionArrays[np.ndarray](
+            terms, maxima.levels, by_lane.swapaxes(1, 2).copy(), np.empty(WINDOW, np.int64)
+        )
+        run_native(_name(lanes, True), lambda: write_source(lanes, True), shared, own, first_pass)
+    else:
+        run_native(_name(lanes, False), lambda: write_source(lanes), shared, own)
+    found = (
         each.reshape(-1, passes, steps, lanes).swapaxes(2, 3) for each in (shared.peaks, shared.peak_indices)
     )
-    rows = (each.reshape(len(each), -1)[:, : run.mus * each_mu * steps] for each in maxima)
+    rows = (each.reshape(len(each), -1)[:, : run.mus * each_mu * steps] for each in found)
     planes = (each.reshape(len(each), run.mus, -1)[..., : run.lambdas].swapaxes(1, 2) for each in rows)
     return Scanned(*(each if cube else each[..., 0] for each in planes))
 
@@ -164,12 +179,12 @@ def _blocks(spectra: Complexes, hop: int) -> Complexes:
 
 class _Program:
     def __init__(self, code: Code) -> None:
-        shared = len(fields(FineArrays))
-        self.code, self.fine = code, FineProgram(code, code.arguments[:shared])
-        self.arrays = _Arrays(*code.arguments[shared:])
+        shared, own = accumulate(len(fields(each)) for each in (FineArrays, _Arrays))
+        preselection = PreselectionArrays(*code.arguments[own:]) if code.arguments[own:] else None
+        self.code, self.fine = code, FineProgram(code, code.arguments[:shared], preselection)
+        self.arrays = _Arrays(*code.arguments[shared:own])
         counts = self.arrays.counts.viewed(INT64)
         self.counts = _Counts(*(counts[index] for index in range(len(fields(_Counts)))))
-        self.block = ComplexArray(self.arrays.block.viewed(self.fine.floats))
 
     def emit(self) -> None:
         code, counts, fine = self.code, self.counts, self.fine
@@ -178,43 +193,53 @@ class _Program:
             fine.tabulate_chirps(block)
             with code.loop(counts.passes) as group:
                 offsets = self.arrays.offsets.viewed(code.vector(DOUBLE)).after(group * 2)
-                self._coarse_step(block, self._chirp(offsets, self.arrays.centres.viewed(DOUBLE)[block]))
+                self._coarse_step(block, self._cycles(offsets, self.arrays.centres.viewed(DOUBLE)[block]))
                 with code.loop(counts.windows) as window:
                     first = (block * counts.windows + window) * outputs
                     stop = smaller(first + outputs, counts.outputs)
                     with code.when(stop > first):
-                        fine.load_window(
-                            self.block.after(counts.margin + window * outputs * fine.counts.stride), BLOCK
+                        self._load_window(
+                            counts.margin + window * outputs * fine.counts.stride,
+                            self._cycles(offsets, self.arrays.middles.viewed(DOUBLE)[window]),
                         )
-                        self._correct_window(self._chirp(offsets, self.arrays.middles.viewed(DOUBLE)[window]))
                         fine.fine_steps(Window(block, first, stop, group * fine.counts.steps))
                         with code.when(fine.counts.grid_row > 0):
                             self._write_grid(group, first, stop)
 
-    def _chirp(self, offsets: Array, frequency: Value) -> _Chirp:
-        """The chirp of each lane's offsets at this frequency, as a function of a block's time."""
+    def _cycles(self, offsets: Array, frequency: Value) -> _Cycles:
+        """The phase of each lane's offsets at this frequency, as a function of a block's time."""
         squares, cubes = self.arrays.square.viewed(DOUBLE), self.arrays.cube.viewed(DOUBLE)
         of_lambda, of_mu = offsets[0] * frequency, offsets[1] * frequency
-        return lambda t: emit_phasor(of_lambda * squares[t] + of_mu * cubes[t])
+        return lambda t: of_lambda * squares[t] + of_mu * cubes[t]
 
-    def _coarse_step(self, block: Value, chirp_at: _Chirp) -> None:
+    def _coarse_step(self, block: Value, cycles: _Cycles) -> None:
         """Compute the block's two spectra in each lane, at that lane's coarse offsets."""
-        code, series = self.code, ComplexArray(self.arrays.series).after(block * (2 * BLOCK))
-        workspace = ComplexArray(self.arrays.workspace.viewed(self.fine.floats))
+        code, floats = self.code, self.fine.floats
+        chirp, workspace = (
+            ComplexArray(each.viewed(floats)) for each in (self.arrays.chirp, self.arrays.workspace)
+        )
         with code.loop(BLOCK) as t:
-            chirp = chirp_at(t)
-            self.block[t], self.block[t + BLOCK] = chirp * series[t], chirp * series[t + BLOCK]
+            chirp[t] = emit_phasor(cycles(t))
         with code.loop(2) as polarisation:
-            spectrum = self.block.after(polarisation * BLOCK)
-            emit_fft(code, BLOCK_RADICES, spectrum.__getitem__, spectrum.__setitem__, workspace)
+            series = ComplexArray(self.arrays.series).after((block * 2 + polarisation) * BLOCK)
+            self._spectrum(polarisation).transform(chirp.__getitem__, workspace, series.__getitem__)
 
-    def _correct_window(self, chirp_at: _Chirp) -> None:
-        """Correct the coarse chirp to the window's frequency."""
-        window = self.fine.window
-        with self.code.loop(WINDOW) as t:
-            chirp = chirp_at(t * (BLOCK // WINDOW))
-            for index in (t, t + WINDOW):
-                window[index] = window[index] * chirp
+    def _spectrum(self, polarisation: Value) -> Interleaved:
+        block = ComplexArray(self.arrays.block.viewed(self.fine.floats))
+        return Interleaved(
+            self.code, BLOCK_RADICES, block.after(polarisation * Interleaved.items(BLOCK_RADICES))
+        )
+
+    def _load_window(self, start: Value, cycles: _Cycles) -> None:
+        """Transform a window to the time domain, and correct the coarse chirp to its frequency.
+
+        `can_scan_deep` keeps that correction below BLOCK/WINDOW·`PHASE_ERROR`, so its first order suffices.
+        """
+        code, fine = self.code, self.fine
+        angles = self.arrays.chirp.viewed(fine.floats)
+        with code.loop(WINDOW) as t:
+            angles[t] = cycles(t * (BLOCK // WINDOW)).cast("fptrunc", FLOAT) * (2 * math.pi)
+        fine.load_window(lambda polarisation: lambda k: self._spectrum(polarisation)[start + k], angles)
 
     def _write_grid(self, group: Value, first: Value, stop: Value) -> None:
         """Copy a window's values to the grid in order of λ, while they are still in the cache."""
@@ -235,7 +260,12 @@ class _Program:
                 target[column] = row[column]
 
 
-def write_source(lanes: int) -> str:
-    code = Code(f"deep{lanes}", len(fields(FineArrays)) + len(fields(_Arrays)), lanes)
+def _name(lanes: int, preselects: bool) -> str:
+    return f"deep{lanes}" + "_maxima" * preselects
+
+
+def write_source(lanes: int, preselects: bool = False) -> str:
+    records = (FineArrays, _Arrays, *[PreselectionArrays] * preselects)
+    code = Code(_name(lanes, preselects), sum(len(fields(each)) for each in records), lanes)
     _Program(code).emit()
     return code.finish()

@@ -8,6 +8,7 @@ do not offer this.
 import cmath
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -37,29 +38,76 @@ def emit_fft(
     through memory for each radix. The twiddle factors of each pass are applied in the first butterflies of
     the next pass.
     """
-    radix, rest = radices[0], math.prod(radices[1:])
-
-    def column_dft(first: Value) -> Iterator[tuple[int, Complex]]:
-        return _dft(radix, lambda t: (load(first + t * rest), factor(first + t * rest) if factor else None))
-
-    if rest == 1:
-        for k, value in column_dft(code.integer(0)):
+    radix = radices[0]
+    if len(radices) == 1:
+        for k, value in _dft(
+            radix, lambda t: (load(code.integer(t)), factor(code.integer(t)) if factor else None)
+        ):
             store(code.integer(k), value)
         return
+
+    def row_store(_: ComplexArray, first: Value) -> Store:
+        return lambda k, value: store(first + k * radix, value)
+
+    _emit_rows(code, radices, load, row_store, workspace, workspace.after(Interleaved.items(radices)), factor)
+
+
+def _emit_rows(
+    code: Code,
+    radices: Sequence[int],
+    load: Load,
+    row_store: Callable[[ComplexArray, Value], Store],
+    rows: ComplexArray,
+    workspace: ComplexArray,
+    factor: Load | None,
+) -> None:
+    """Emit the first pass, which writes ``rows``, and then the transform of each row."""
+    radix, rest = radices[0], math.prod(radices[1:])
     # Rows that are a power of two apart would map to the same few cache sets, so they are padded.
-    row = rest + 1
+    length = rest + 1
     twiddles = code.complex_table(np.exp(-2j * np.pi * np.outer(range(radix), range(rest)) / (radix * rest)))
     with code.loop(rest) as column:
-        for k, value in column_dft(column):
-            workspace[column + k * row] = value
+        for k, value in _dft(
+            radix, lambda t: (load(column + t * rest), factor(column + t * rest) if factor else None)
+        ):
+            rows[column + k * length] = value
     with code.loop(radix) as first:
+        row = rows.after(first * length)
         emit_fft(
             code,
             radices[1:],
-            workspace.after(first * row).__getitem__,
-            lambda k, value: store(first + k * radix, value),
-            workspace.after(radix * row),
+            row.__getitem__,
+            row_store(row, first),
+            workspace,
             twiddles.after(first * rest).__getitem__,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Interleaved:
+    """A spectrum that is stored in padded rows, so that an FFT can work in place.
+
+    With the first radix r, bin k is in row k mod r.
+    """
+
+    code: Code
+    radices: Sequence[int]
+    memory: ComplexArray
+
+    @staticmethod
+    def items(radices: Sequence[int]) -> int:
+        return math.prod(radices) + radices[0]
+
+    def __getitem__(self, k: Value) -> Complex:
+        radix = self.radices[0]
+        return self.memory[
+            (k & (radix - 1)) * (self.items(self.radices) // radix) + (k >> radix.bit_length() - 1)
+        ]
+
+    def transform(self, load: Load, workspace: ComplexArray, factor: Load | None = None) -> None:
+        """`emit_fft` into this spectrum. Its stores are adjacent, which is faster if it exceeds the cache."""
+        _emit_rows(
+            self.code, self.radices, load, lambda row, first: row.__setitem__, self.memory, workspace, factor
         )
 
 

@@ -27,8 +27,8 @@ class FineSteps:
         self._step_cycles = run.lambda_step * square(self._times / run.bin_width)
         # A λ step turns the phase the most at the highest frequency.
         highest = np.array([2 * run.middle - run.first_frequency])
-        self._filters = steps % GROUP == 0 and self._taps(highest)[1]
-        group = GROUP if self._filters else 1
+        self.has_filters = steps % GROUP == 0 and self._taps(highest)[1]
+        group = GROUP if self.has_filters else 1
         self._offsets = (np.arange(group // 2, steps, group) - centre) * run.lambda_step
         self._chirps = narrowest_chirps(np.outer(run.middle * self._offsets, squares))
 
@@ -41,7 +41,7 @@ class FineSteps:
         run = self.run
         change = run.middle - run.first_frequency + block / 2 * run.bin_width
         cycles = change * self._offsets[-1] * self._squares + correction
-        margin = half_width(self._chirps[-1] * np.exp(-2j * np.pi * cycles)) + self._filters * max(DEGREES)
+        margin = half_width(self._chirps[-1] * np.exp(-2j * np.pi * cycles)) + self.has_filters * max(DEGREES)
         if 2 * margin >= WINDOW:
             raise ValueError("the run has more λ values than can be computed from one resampling")
         return margin
@@ -67,7 +67,7 @@ class FineSteps:
     ) -> FineArrays[np.ndarray]:
         """Return the arguments for ``outputs`` in all, in blocks whose frequencies are ``centres``."""
         taps = scratch(len(centres), TAPS, lanes)
-        if self._filters:
+        if self.has_filters:
             taps[...] = self._taps(centres)[0][..., None]
         chirps = self._chirps.view(float).reshape(counts.transforms, -1, lanes, 2).swapaxes(2, 3)
         shape = math.ceil(outputs / counts.sub_band), counts.peak_row, lanes

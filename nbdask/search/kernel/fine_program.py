@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
 
-from nbdask.search.kernel.fft import emit_fft, emit_inverse_fft, emit_phasor, workspace_items
+from nbdask.search.kernel.fft import Load, emit_fft, emit_inverse_fft, emit_phasor, workspace_items
 from nbdask.search.kernel.neighbours import GROUP, TAPS, emit_neighbours
+from nbdask.search.kernel.preselection import Preselection, PreselectionArrays
 from nbdask.search.kernel.simd import (
     DOUBLE,
     FLOAT,
@@ -83,10 +84,15 @@ class Window:
 
 
 class FineProgram:
-    """The parts from which `deep` and `shallow` build their functions."""
+    """The parts from which `deep` and `shallow` build their functions.
 
-    def __init__(self, code: Code, arguments: Sequence[Array]) -> None:
-        self.code = code
+    With a ``preselection``, the steps must be filtered, and only each sub-band's greatest peak is valid.
+    """
+
+    def __init__(
+        self, code: Code, arguments: Sequence[Array], preselection: PreselectionArrays[Array] | None = None
+    ) -> None:
+        self.code, self.preselection = code, preselection
         self.arrays = arrays = FineArrays(*arguments)
         counts = arrays.counts.viewed(INT64)
         self.counts = FineCounts(*(counts[index] for index in range(len(fields(FineCounts)))))
@@ -110,25 +116,32 @@ class FineProgram:
                 scalar = Complex(chirp.real.lane(lane), chirp.imag.lane(lane))
                 self.chirps[step * WINDOW + part * lanes + lane] = scalar
 
-    def load_window(self, spectra: ComplexArray, apart: int) -> None:
-        """Transform the start of two spectra, ``apart`` items from each other, to the time domain."""
+    def load_window(self, spectrum: Callable[[Value], Load], angles: Array | None = None) -> None:
+        """Transform a window of each polarisation's ``spectrum`` to the time domain.
+
+        If ``angles`` are given, each time is multiplied by 1 − i·angle.
+        """
+
+        def store(t: Value, value: Complex) -> None:
+            if angles:
+                real, imag, angle = value.real, value.imag, angles[t]
+                value = Complex(imag.multiply_add(angle, real), (-real).multiply_add(angle, imag))
+            self.window[polarisation * WINDOW + t] = value
+
         with self.code.loop(2) as polarisation:
-            spectrum, series = spectra.after(polarisation * apart), self.window.after(polarisation * WINDOW)
-            emit_inverse_fft(
-                self.code, WINDOW_RADICES, spectrum.__getitem__, series.__setitem__, self.workspace
-            )
+            emit_inverse_fft(self.code, WINDOW_RADICES, spectrum(polarisation), store, self.workspace)
 
     def fine_steps(self, window: Window) -> None:
         """Emit two FFTs for each fine step, and the maxima of the summed power at each λ."""
         code, counts = self.code, self.counts
         taps = self.arrays.taps.viewed(self.floats).after(window.block * TAPS)
 
-        def group_powers(k: Value) -> list[Value]:
-            plus = [emit_power(value) for value in emit_neighbours(self.spectra.after(k), taps)]
-            return list(map(emit_power, emit_neighbours(self.spectra.after(k + WINDOW), taps), plus))
+        def group_powers(plus: ComplexArray, cross: ComplexArray) -> list[Value]:
+            powers = [emit_power(value) for value in emit_neighbours(plus, taps)]
+            return list(map(emit_power, emit_neighbours(cross, taps), powers))
 
-        def own_power(k: Value) -> list[Value]:
-            return [emit_power(self.spectra[k + WINDOW], emit_power(self.spectra[k]))]
+        def own_power(plus: ComplexArray, cross: ComplexArray) -> list[Value]:
+            return [emit_power(cross[0], emit_power(plus[0]))]
 
         with code.loop(counts.transforms) as step:
             chirp = self.chirps.after(step * WINDOW).__getitem__
@@ -137,13 +150,18 @@ class FineProgram:
                 emit_fft(
                     code, WINDOW_RADICES, series.__getitem__, spectrum.__setitem__, self.workspace, chirp
                 )
-            with code.when(counts.transforms + 1 > counts.steps):
-                self._record(own_power, 1, step, window)
+            if not self.preselection:
+                with code.when(counts.transforms + 1 > counts.steps):
+                    self._record(own_power, 1, step, window)
             with code.when(counts.steps > counts.transforms):
                 self._record(group_powers, GROUP, step * GROUP, window)
 
     def _record(
-        self, powers: Callable[[Value], list[Value]], count: int, step: Value, window: Window
+        self,
+        powers: Callable[[ComplexArray, ComplexArray], list[Value]],
+        count: int,
+        step: Value,
+        window: Window,
     ) -> None:
         """Update the peaks of ``count`` λ values from ``step`` on. ``powers`` gives their values in a bin."""
         code, counts, first = self.code, self.counts, window.first
@@ -153,18 +171,27 @@ class FineProgram:
             high = smaller((sub_band + 1) * counts.sub_band, window.stop)
             zeros = Value(code, self.bits(None))
             bests = [code.variable(zeros) for _ in range(count)]
-            with code.loop(high - first, low - first) as offset:
-                values, mask = powers(counts.margin + offset * counts.stride), zeros | ~_INDEX_MASK
+            test = self.preselection and Preselection(code, self.preselection, sub_band, window.column + step)
+            ends = high - first, low - first
+            with test.loop(*ends, self._spectra_at) if test else code.loop(*ends) as offset:
+                values, mask = powers(*self._spectra_at(offset)), zeros | ~_INDEX_MASK
                 if window.lengths:
                     mask = (window.lengths > labels[offset]).where(mask, zeros)
                 values = [value.cast("bitcast", INT32) & mask for value in values]
                 for best, value in zip(bests, values, strict=True):
                     best[0] = larger(best[0], value | labels[offset])
+                if test:
+                    test.raise_level(values)
                 with code.when(counts.grid_row > 0):
                     for number, value in enumerate(values):
                         kept[offset * counts.steps + number] = value | (WINDOW // 2)
             for number, best in enumerate(bests):
                 self._update_peak(sub_band * counts.peak_row + window.column + step + number, best[0], first)
+
+    def _spectra_at(self, offset: Value) -> list[ComplexArray]:
+        """The two spectra, from the bin of one of the window's outputs on."""
+        k = self.counts.margin + offset * self.counts.stride
+        return [self.spectra.after(k + each) for each in (0, WINDOW)]
 
     def _update_peak(self, index: Value, best: Value, first: Value) -> None:
         peaks, peak_indices = self.arrays.peaks.viewed(self.bits), self.arrays.peak_indices.viewed(self.bits)

@@ -13,7 +13,8 @@ The steps in λ have three levels, so that the level which runs most often is th
 2. *Fine steps* work on windows of 512 bins. All lanes take the same step, so the chirp is a table of scalars.
    The chirp and the two FFTs are one compiled loop on data in the fastest caches (`fine`, `fine_program`).
 3. Only every fifth λ needs a fine step. Short filters give the two on each side of it, in the loop that also
-   finds the power and its maximum (`neighbours`).
+   finds the power and its maximum (`neighbours`). If only each sub-band's maximum is kept, a cheap test
+   spares nearly all of those filters (`preselection`).
 
 A change of μ is a chirp too, in τ³. The coarse steps take it, so a lane may have a μ of its own.
 
@@ -28,6 +29,7 @@ from nbdask.arrays import Floats
 from nbdask.search.kernel.deep import COARSE_SWEEP, can_scan_deep, scan_deep
 from nbdask.search.kernel.native import native_lanes
 from nbdask.search.kernel.neighbours import GROUP
+from nbdask.search.kernel.preselection import Maxima
 from nbdask.search.kernel.run import Run, Scanned, Square, Transform
 from nbdask.search.kernel.shallow import can_scan_shallow, scan_shallow
 
@@ -59,20 +61,34 @@ def most_mus(run: Run, lanes: int | None = None) -> int:
 
 
 def scan_mus(
-    run: Run, transform: Transform, square: Square, cube: Square, lanes: int | None = None
+    run: Run,
+    transform: Transform,
+    square: Square,
+    cube: Square,
+    lanes: int | None = None,
+    maxima: Maxima | None = None,
 ) -> Scanned:
     """`scan` for a run with several μ values, up to `most_mus`."""
-    return scan_deep(run, transform, square, None, lanes or native_lanes(), cube)
+    return scan_deep(run, transform, square, None, lanes or native_lanes(), cube, maxima)
 
 
 def scan(
-    run: Run, transform: Transform, square: Square, *, grid: Floats | None = None, lanes: int | None = None
+    run: Run,
+    transform: Transform,
+    square: Square,
+    *,
+    grid: Floats | None = None,
+    lanes: int | None = None,
+    maxima: Maxima | None = None,
 ) -> Scanned:
     """Compute |plus|² + |cross|² at every template of ``run``, and return its maxima.
 
     The run must have no more λ values than `longest_run` allows. If ``grid`` is given, it receives every
     value. It is float32, with axes (frequency, λ), and contiguous along λ. The default number of SIMD
-    ``lanes`` is that of this processor.
+    ``lanes`` is that of this processor. With ``maxima``, the peaks may be too low, except for the greatest of
+    each sub-band if that exceeds its level.
     """
     lanes = lanes or native_lanes()
-    return (scan_shallow if can_scan_shallow(run, lanes) else scan_deep)(run, transform, square, grid, lanes)
+    if can_scan_shallow(run, lanes):
+        return scan_shallow(run, transform, square, grid, lanes)
+    return scan_deep(run, transform, square, grid, lanes, maxima=maxima)

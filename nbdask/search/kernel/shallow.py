@@ -101,7 +101,7 @@ class _Program:
         with code.loop(self.arrays.counts.viewed(INT64)[0]) as block:
             fine.tabulate_chirps(block)
             self._gather(block)
-            fine.load_window(fine.spectra, WINDOW)
+            fine.load_window(lambda polarisation: fine.spectra.after(polarisation * WINDOW).__getitem__)
             first, lengths = block * fine.counts.window_outputs, self.arrays.lengths.viewed(fine.bits)[block]
             fine.fine_steps(
                 Window(block, first, first + fine.counts.window_outputs, code.integer(0), lengths)

@@ -63,6 +63,12 @@ class Value:
         )
         return Value(self.code, self.code.builder.call(function, [self.raw]))
 
+    def has_negative(self) -> "Value":
+        """Return whether any of this vector's integers is negative."""
+        builder, bits = self.code.builder, ir.IntType(self.raw.type.count)
+        signs = builder.bitcast(builder.icmp_signed("<", self.raw, self.raw.type(None)), bits)
+        return Value(self.code, builder.icmp_unsigned("!=", signs, bits(0)))
+
     @property
     def _suffix(self) -> str:
         return f"v{self.raw.type.count}{self.element}" if self.is_vector else str(self.element)
