@@ -86,6 +86,13 @@ def escape_bars(app, kind, name, target, options, lines: list[str]) -> None:
     lines[:] = [re.sub(r"(``.*?``)|\|", lambda match: match[1] or r"\|", line) for line in lines]
 
 
+def draw_dashes(app, name, template, context, doctree) -> None:
+    """Sphinx writes " -- " after each parameter, and leaves it to the smart quotes that are turned off."""
+    if name == "reference/python":
+        context["body"] = context["body"].replace(" -- ", " – ")
+
+
 def setup(app) -> None:
+    app.connect("html-page-context", draw_dashes)
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("source-read", complete_page)
