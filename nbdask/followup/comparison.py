@@ -14,7 +14,7 @@ from nbdask.followup.imperfect_signal import fit_imperfect_signal
 from nbdask.followup.lines import Line, fit_line, refined_track, strongest_line, tracked_lines
 from nbdask.followup.refinement import fine_atoms
 from nbdask.followup.subtraction import without_signal
-from nbdask.followup.tracks import SHORTEST_SEGMENT, Track
+from nbdask.followup.tracks import SHORTEST_SEGMENT, Changes, Track
 from nbdask.followup.vetoes.detectors import TRACE
 from nbdask.followup.vetoes.residuals import FALSE_DISMISSAL
 from nbdask.followup.vetting import Criteria, Fit
@@ -76,7 +76,7 @@ class Comparison(Generic[_Fit]):
 
 def compare(fit: _Fit) -> Comparison[_Fit]:
     first, data, criteria = fit, fit.data, fit.criteria
-    signals, imitations, lines = list[Signal](), list[Signal](), list[Line]()
+    signals, imitations, lines = fit.other_signals(), list[Signal](), list[Line]()
 
     def hypotheses(others: Sequence[Signal]) -> Hypotheses:
         costs = [each.cost for each in (*others, *imitations)] + [_cost(each, criteria) for each in lines]
@@ -206,13 +206,17 @@ def _lines(fit: Fit) -> Iterator[Line]:
         point = Track.steady(peak.gps[row, loudest], received[loudest])
         ends = _searched(received, received[loudest], REACH + width, peak.span)
         best = _best_line(fit.data, detector, point, ends, fit.window)
-        if best.significance > 0 and (free := fit.free_track(detector)):
+        if best.significance <= 0:
+            continue
+        gps, searched = point.gps[0], np.ptp(ends)
+        if free := fit.free_track(detector):
+            # The signal's evidence is that of all its paths, so a line must have as many.
             tracks = free, refined_track(fit.data, detector, free, fit.coherence_time)
-            yield from filter(None, (fit_line(fit.data, detector, each, np.ptp(ends)) for each in tracks))
-        if best.significance > 0:
-            low, high = _searched(received, received[loudest], _WEAK_REACH + width, peak.span)
-            yield from (best, strongest_line(rest, detector, low, high))
-            yield from tracked_lines(rest, detector, best.track, point.gps[0], np.ptp(ends), may_wander=False)
+            yield from filter(None, (fit_line(fit.data, detector, each, searched) for each in tracks))
+            yield from tracked_lines(fit.data, detector, point, gps, searched, [Changes.WANDERS])
+        low, high = _searched(received, received[loudest], _WEAK_REACH + width, peak.span)
+        yield from (best, strongest_line(rest, detector, low, high))
+        yield from tracked_lines(rest, detector, best.track, gps, searched, [Changes.SWITCHES])
 
 
 def _best_line(
@@ -220,7 +224,8 @@ def _best_line(
 ) -> Line:
     """A steady line between these ends, in Hz, or any line through the time and frequency of ``point``."""
     found: list[Line | None] = [strongest_line(data, detector, *ends)]
-    found += tracked_lines(data, detector, point, point.gps[0], np.ptp(ends), may_wander=True)
+    kinds = Changes.SWITCHES, Changes.SWITCHES | Changes.WANDERS
+    found += tracked_lines(data, detector, point, point.gps[0], np.ptp(ends), kinds)
     if window:
         within = replace(
             point, windows=(window,), switching_times=round(np.ptp(data.ends) / SHORTEST_SEGMENT)
@@ -254,7 +259,7 @@ def _following(fit: Fit, data: Observation, line: Line, cost: float) -> tuple[Si
     ends = np.array([each.weighted.series.gps[[0, -1]] for each in data.streams])
     gps = np.arange(ends.min() - _FOLLOWING_STEP, ends.max() + 2 * _FOLLOWING_STEP, _FOLLOWING_STEP)
     tau = model.tau(gps, line.detector)
-    following = Following(line.track, tau, line.track.cycles(gps) - template.cycles(tau))
+    following = Following(tau, line.track.cycles(gps) - template.cycles(tau), line.windows)
     streams = (
         replace(
             each,

@@ -18,7 +18,7 @@ from nbdask.followup.fluctuation import bin_edges, joint_posterior
 from nbdask.followup.imperfect_signal import ImperfectSignal
 from nbdask.followup.lines import Line
 from nbdask.followup.subtraction import with_samples, without_lines
-from nbdask.followup.tracks import Track
+from nbdask.followup.tracks import envelope
 from nbdask.physics.windows import Window
 from nbdask.search.observation import Observation, Stream
 
@@ -30,7 +30,7 @@ class Signal:
     fit: ImperfectSignal
     cost: float
     window: Window | None = None
-    #: A line whose track the signal follows, in place of its template.
+    #: What the signal follows in place of its template.
     follows: "Following | None" = None
 
     @property
@@ -47,7 +47,7 @@ class Signal:
 
     @property
     def windows(self) -> tuple[Window, ...]:
-        return (self.window,) if self.window else self.follows.track.windows if self.follows else ()
+        return (self.window,) if self.window else self.follows.windows if self.follows else ()
 
     def shape(self, observation: Observation, stream: Stream, part: slice) -> Complexes:
         """What a unit amplitude adds to these samples."""
@@ -57,7 +57,7 @@ class Signal:
             size = size * self.window.envelope(gps)
         cycles = fit.template.cycles(tau) - observation.centre * tau
         if self.follows:
-            size, cycles = size * self.follows.track.envelope(gps), cycles + self.follows.cycles(tau)
+            size, cycles = size * envelope(self.follows.windows, gps), cycles + self.follows.cycles(tau)
         return (
             (fit.gains[stream.detector] * fit.polarisation) @ stream.patterns[:, part] * size * phasor(cycles)
         )
@@ -65,11 +65,11 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Following:
-    """A line's track as the phase that it adds to a template, in the source's time τ."""
+    """The cycles that another track adds to a template in the source's time τ, and when that track is on."""
 
-    track: Track
     tau: Floats
     added: Floats
+    windows: tuple[Window, ...] = ()
 
     def cycles(self, tau: Floats) -> Floats:
         return np.interp(tau, self.tau, self.added)

@@ -1,6 +1,7 @@
 """Instrumental lines: disturbances in one detector, which may be broad, wander, or switch on and off."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +10,7 @@ import scipy
 
 from nbdask.arrays import Complexes, Floats, phasor, pieces
 from nbdask.followup.fluctuation import bin_edges, longest_time, posterior
-from nbdask.followup.tracks import SHORTEST_SEGMENT, SUMS_IN_SEGMENT, BinnedSeries, Track, best_track
+from nbdask.followup.tracks import SHORTEST_SEGMENT, SUMS_IN_SEGMENT, BinnedSeries, Changes, Track, best_track
 from nbdask.physics.response import SIDELOBE_REACH
 from nbdask.physics.windows import Window
 from nbdask.search.kernel.nufft import nufft
@@ -139,16 +140,21 @@ def strongest_line(observation: Observation, detector: str, low: float, high: fl
 
 
 def tracked_lines(
-    observation: Observation, detector: str, track: Track, gps: float, searched: float, *, may_wander: bool
+    observation: Observation,
+    detector: str,
+    track: Track,
+    gps: float,
+    searched: float,
+    kinds: Sequence[Changes],
 ) -> list[Line]:
-    """The best line that switches on and off on the track, and the best that wanders from it at ``gps``."""
+    """For each kind of change, the best line that is on the track at ``gps``."""
     samples = _Samples.of(observation, detector, replace(track, windows=()))
     step = SHORTEST_SEGMENT / SUMS_IN_SEGMENT
     edges = np.arange(samples.gps.min(), samples.gps.max() + 2 * step, step)
     weights, _, sums = samples.summed(edges)
     del samples
     series = BinnedSeries(track, float(edges[0]), step, weights, sums)
-    tracks = [best_track(series, gps, wanders=each) for each in (False, True)[: 1 + may_wander]]
+    tracks = [best_track(series, gps, each) for each in kinds]
     return [line for each in tracks if each and (line := fit_line(observation, detector, each, searched))]
 
 
@@ -251,7 +257,10 @@ def fit_line(
     power, coherence_time = np.exp(best.x[1:]).tolist()
     trials = 1 + searched * min(2 * span, 4 * coherence_time)
     track = track.shifted(float(best.x[0] / span))
-    return Line(detector, track, coherence_time, power, float(-best.fun), math.log(trials) + track.cost)
+    # A track that stands for many paths pays only for what it gains over them all.
+    evidence = float(-best.fun)
+    of_track = min(track.cost, max(evidence - track.summed_evidence, 0))
+    return Line(detector, track, coherence_time, power, evidence, math.log(trials) + of_track)
 
 
 def _tune(times: Floats, sums: Complexes, span: float) -> float:

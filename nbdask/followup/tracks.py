@@ -3,11 +3,15 @@
 The data are cut into segments of one length T, and each is transformed at frequencies 1/(2T) apart. A line is
 on or off in each segment, and while it is on it moves by up to two bins from one segment to the next. Only
 tracks through one point are tried: the time and frequency at which a candidate is loudest.
+
+A weak line that is always on has very many paths that fit about equally well. No one of them is probable, but
+together they are. So its evidence is summed over them all, by the forward algorithm.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 
 import numpy as np
 import scipy
@@ -33,6 +37,13 @@ _OFF = 99
 _LEVELS, _LEAST_LEVEL = 0.5 ** np.arange(4), 1.5
 
 
+class Changes(Flag):
+    """What a line may do."""
+
+    SWITCHES = auto()
+    WANDERS = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Track:
     """A frequency at a detector that is linear between some GPS times, and the windows in which it is on."""
@@ -45,6 +56,8 @@ class Track:
     wandering_cost: float = 0.0
     #: The number of times at which it could have switched.
     switching_times: int = 1
+    #: The ln Bayes factor of a line on any of the paths of which this is the best, if those were summed.
+    summed_evidence: float = -math.inf
 
     @classmethod
     def steady(cls, gps: float, frequency: float) -> "Track":
@@ -64,7 +77,12 @@ class Track:
         return integral(self.gps, self.frequencies, gps)
 
     def envelope(self, gps: Floats) -> Floats:
-        return sum((each.envelope(gps) for each in self.windows), np.full(len(gps), float(not self.windows)))
+        return envelope(self.windows, gps)
+
+
+def envelope(windows: tuple[Window, ...], gps: Floats) -> Floats:
+    """The amplitude of what is on in these windows, or always if there are none."""
+    return sum((each.envelope(gps) for each in windows), np.full(len(gps), float(not windows)))
 
 
 def _switching_cost(times: int, windows: tuple[Window, ...] = ()) -> float:
@@ -99,7 +117,7 @@ class BinnedSeries:
 
 @dataclass(frozen=True, eq=False)
 class _Path:
-    #: The ln likelihood ratio, plus the ln prior.
+    #: The ln likelihood ratio, plus the ln prior. For a line that is always on, it is that of all the paths.
     score: float
     series: BinnedSeries
     #: The series' bin at which the first segment starts. It may be negative.
@@ -110,15 +128,17 @@ class _Path:
     has_data: Flags
 
 
-def best_track(series: BinnedSeries, gps: float, *, wanders: bool) -> Track | None:
+def best_track(series: BinnedSeries, gps: float, changes: Changes) -> Track | None:
     """The most probable track that is on the series' own at this time. None if noise is more probable."""
-    paths = [path for each in series.lengths() if (path := _best_path(each, gps, wanders))]
+    paths = [path for each in series.lengths() if (path := _best_path(each, gps, changes))]
     best = max(paths, key=lambda each: each.score, default=None)
-    return _track_of(best) if best and best.score > 0 and best.is_on.any() else None
+    if not (best and best.score > 0 and best.is_on.any()):
+        return None
+    return replace(_track_of(best), summed_evidence=-math.inf if Changes.SWITCHES in changes else best.score)
 
 
-def _best_path(series: BinnedSeries, gps: float, wanders: bool) -> _Path | None:
-    size = SUMS_IN_SEGMENT
+def _best_path(series: BinnedSeries, gps: float, changes: Changes) -> _Path | None:
+    size, wanders, switches = SUMS_IN_SEGMENT, Changes.WANDERS in changes, Changes.SWITCHES in changes
     middle = round((gps - series.start) / series.step) - size // 2
     reach = min(MOST_SEGMENTS, math.ceil(max(middle, len(series.sums) - middle - size, 1) / size))
     index = middle + np.arange(-reach * size, (reach + 1) * size).reshape(-1, size)
@@ -143,7 +163,7 @@ def _best_path(series: BinnedSeries, gps: float, wanders: bool) -> _Path | None:
     # Each row is one amplitude, followed from the middle segment to one end of the data.
     outwards = np.concatenate([gains[:, reach + 1 :], gains[:, reach - 1 :: -1]])
     moves = _MOVE_COSTS if wanders else np.zeros(1)
-    switch = _switching_cost(int(np.count_nonzero(weights)))
+    switch = _switching_cost(int(np.count_nonzero(weights))) if switches else math.inf
     scores, steps = _viterbi(outwards, moves, switch)
     later, earlier = scores.reshape(2, len(amplitudes), 2, -1)
     # A track that only switches may be off in the middle, as a line is once a signal has been subtracted.
@@ -152,12 +172,17 @@ def _best_path(series: BinnedSeries, gps: float, wanders: bool) -> _Path | None:
         + earlier
         + np.stack([np.full_like(gains[:, reach], -np.inf if wanders else 0), gains[:, reach]], 1)
     )
-    level, state, column = np.unravel_index(totals[..., near].argmax(), totals[..., near].shape)
+    if switches:
+        of_levels = totals[..., near].max(axis=(1, 2))
+    else:
+        through = _forward(outwards, moves).reshape(2, len(amplitudes), -1).sum(axis=0) + gains[:, reach]
+        of_levels = np.logaddexp.reduce(through[:, near], axis=1)
+    level = int(of_levels.argmax())
+    state, column = np.unravel_index(totals[level, :, near].argmax(), totals[level, :, near].shape)
     column += near.start
     halves = [_trace(steps[:, row], int(state), int(column)) for row in (level + len(amplitudes), level)]
     states, columns = np.concatenate([halves[0][::-1], [(state, column)], halves[1]]).T
-    score = float(totals[level, state, column])
-    return _Path(score, series, int(index[0, 0]), columns - centre, states > 0, weights > 0)
+    return _Path(float(of_levels[level]), series, int(index[0, 0]), columns - centre, states > 0, weights > 0)
 
 
 def _ln_bessel(values: Floats) -> Floats:
@@ -185,6 +210,17 @@ def _viterbi(gains: Floats, moves: Floats, switch: float) -> tuple[Floats, Integ
         steps[segment, :, 1] = np.where(off - switch > on, -1, move)
         scores[:, 0], scores[:, 1] = np.maximum(off, on - switch), np.maximum(off - switch, on)
     return scores, np.where(steps < 0, _OFF, steps - side)
+
+
+def _forward(gains: Floats, moves: Floats) -> Floats:
+    """The scores of `_viterbi` for a line that is always on, summed over all its paths from each bin."""
+    side = len(moves) // 2
+    scores, padded = np.zeros_like(gains[:, 0]), np.full((len(gains), gains.shape[2] + 2 * side), -np.inf)
+    reached = np.lib.stride_tricks.sliding_window_view(padded, gains.shape[2], axis=1)
+    for own in gains.swapaxes(0, 1)[::-1]:
+        padded[:, side : padded.shape[1] - side] = scores + own
+        scores = np.logaddexp.reduce(reached - moves[:, None], axis=1)
+    return scores
 
 
 def _trace(steps: Integers, state: int, column: int) -> Integers:

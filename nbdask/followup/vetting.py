@@ -11,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 from nbdask.arrays import Flags, Floats
 from nbdask.atoms import Atoms
 from nbdask.followup.event import Event, Tested
+from nbdask.followup.hypotheses import Signal
 from nbdask.followup.imperfect_signal import ImperfectSignal, fit_imperfect_signal
 from nbdask.followup.lines import Line
 from nbdask.followup.records import Check, Status
@@ -132,6 +133,10 @@ class Fit(ABC):
     def free_track(self, detector: str) -> Track | None:
         """If the signal's frequency was fitted in each segment, that freedom as the track of a line."""
         return None
+
+    def other_signals(self) -> list[Signal]:
+        """The signals that the event may be instead, which lines must beat too."""
+        return []
 
     def slides(self, detectors: tuple[str, ...]) -> Slides | None:
         """The background of these detectors. None if the data are too short to have one."""

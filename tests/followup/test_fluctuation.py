@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import nbdask
 from nbdask.followup.fluctuation import joint_posterior, posterior
 from nbdask.followup.lines import strongest_line, tracked_lines
-from nbdask.followup.tracks import Track
+from nbdask.followup.tracks import Changes, Track
 from nbdask.preprocess.weighted import WeightedSeries
 from nbdask.search.observation import on_phase_model
 from workflows.scenes import DAY, ECLIPTIC_POLE, START, Scene
@@ -70,7 +70,8 @@ def test_a_lines_coherence_time_and_strength_are_recovered(hours):
 
 def tracked(change, gps, frequency):
     observation = observed(SCENE.with_line(SCENE.observe(2), 60, 0, change=lambda time, _: change(time)))
-    lines = tracked_lines(observation, "H1", Track.steady(gps, frequency), gps, 2e-3, may_wander=True)
+    kinds = Changes.SWITCHES, Changes.SWITCHES | Changes.WANDERS
+    lines = tracked_lines(observation, "H1", Track.steady(gps, frequency), gps, 2e-3, kinds)
     return max(lines, key=lambda each: each.significance)
 
 

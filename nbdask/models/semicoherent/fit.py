@@ -11,6 +11,8 @@ from nbdask.atoms import compute_atoms
 from nbdask.followup import estimation, refinement
 from nbdask.followup.cautions import outside_region
 from nbdask.followup.event import LEFT_ANYWHERE, MAIN_LOBES, Event, Tested
+from nbdask.followup.hypotheses import Signal
+from nbdask.followup.imperfect_signal import fit_imperfect_signal
 from nbdask.followup.records import Check, Estimate
 from nbdask.followup.slides import Slides
 from nbdask.followup.subtraction import reweighted
@@ -119,6 +121,10 @@ class SegmentFit(Fit):
 
     def power(self, kept: Flags) -> float:
         return max(self.statistic.from_atoms(self.sums.only(kept).atoms) - self.statistic.mean, 0.0)
+
+    def other_signals(self) -> list[Signal]:
+        """The peak within the region. Outside it, ḟ and f̈ follow the noise, which hides the phase."""
+        return [Signal(fit_imperfect_signal(self.inside.atoms, self.coherence_time)[0], self.ln_trials)]
 
     def slides(self, detectors: tuple[str, ...]) -> Slides | None:
         return self.sums.only(np.isin(self.peak.detectors, detectors)[:, None]).slides(self.coherence_time)

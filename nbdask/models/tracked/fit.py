@@ -10,6 +10,8 @@ import numpy as np
 from nbdask.arrays import Flags, Floats, Integers
 from nbdask.followup.estimation import TAILS, spin_parameters
 from nbdask.followup.event import LEFT_ANYWHERE, Event, Tested
+from nbdask.followup.hypotheses import Following, Signal
+from nbdask.followup.imperfect_signal import fit_imperfect_signal
 from nbdask.followup.records import Check, Estimate
 from nbdask.followup.tracks import Track
 from nbdask.followup.vetting import Criteria
@@ -85,11 +87,22 @@ class TrackFit(SegmentFit):
     def ln_trials(self) -> float:
         return super().ln_trials + self._path_cost
 
+    def other_signals(self) -> list[Signal]:
+        """A steady signal in the region. The path of a weak one follows the noise, which hides its phase."""
+        region, segments = self.criteria.region, self.statistic.segments
+        start = Template(*np.clip(self._steady_peak[0].atoms.template.point, *region.ranges.T).tolist())
+        inside = refine(Sums.of(segment_atoms(self.unwound, start, segments), segments), region)
+        steady = fit_imperfect_signal(inside.atoms, self.coherence_time)[0]
+        gps, detector = self.spectrogram.tracker.part_edges, self.peak.detectors[0]
+        tau, unwound = (each.phase_model.tau(gps, detector) for each in (self.observation, self.unwound))
+        added = steady.template.cycles(unwound) - steady.template.cycles(tau)
+        return [Signal(steady, super().ln_trials, follows=Following(tau, added))]
+
     @cached_property
     def _path_cost(self) -> float:
         """The best path is one of very many, and pays for that."""
         own = self.spectrogram
-        return max(own.ln_evidence(own.along(own.best)) - own.ln_evidence_of_any_path, 0)
+        return max(own.ln_evidence_of_likeliest_path - own.ln_evidence_of_any_path, 0)
 
     def free_track(self, detector: str) -> Track:
         """The mean frequency that the detector receives in each segment."""
@@ -114,7 +127,7 @@ class TrackFit(SegmentFit):
         if not tested.checks or tested.instrumental:
             return self._tracked_event(tested, None)
         tested = tested.with_checks(self._at_edge())
-        sums, ln_odds = self._steady_peak()
+        sums, ln_odds = self._steady_peak
         if ln_odds < 0:
             return self._tracked_event(tested, "tracked")
         event = self._steady_fit(sums).event(tested)
@@ -158,6 +171,7 @@ class TrackFit(SegmentFit):
         slope, frequency = np.polyfit(own.tau, frequencies.T, 1, w=np.sqrt(own.weights))
         return Template(frequency, self.start.lambda_offset + slope / (2 * frequency), self.start.mu_offset)
 
+    @cached_property
     def _steady_peak(self) -> tuple[Sums, float]:
         """The best signal that does not wander, and its ln odds against one that does."""
         own, segments = self.spectrogram, self.statistic.segments

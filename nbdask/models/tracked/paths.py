@@ -184,7 +184,7 @@ class Spectrogram:
         sums = self._forward(ln_likelihood_ratios(self.two_f[:, self._near, None], strengths))
         return float(scipy.special.logsumexp(sums[-1], axis=0).max())
 
-    @property
+    @cached_property
     def ln_evidence_of_likeliest_path(self) -> float:
         """The same for one path. It is not the search's, whose statistic has other weights."""
         strength = self.squared_snr(self.along(self.best))

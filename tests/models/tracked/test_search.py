@@ -105,6 +105,27 @@ def test_a_line_is_given_as_free_a_track_as_a_signal_in_one_detector(seed):
     assert [each["status"] for each in scene.search(data, **tracking(0.25))["candidates"]] == ["vetoed"]
 
 
+@pytest.mark.parametrize("seed", [729, 825, 638], ids=["crossing it", "along its edge", "in two detectors"])
+def test_a_weak_line_is_summed_over_its_paths_as_a_signal_is(seed):
+    scene, data, _ = measure_lines.observe(seed)
+    (found,) = scene.search(data, **tracking(0.25))["candidates"]
+    assert found["p_overall"] > 0.009
+
+
+@pytest.mark.parametrize("track", [False, True], ids=["summed", "tracked"])
+def test_weak_steady_signals_that_have_no_doppler_drift_are_not_taken_for_lines(track):
+    scene, verdicts = Scene(ECLIPTIC_POLE, {"H1": 1e-23}, 10, 20.0, band=3e-3), set()
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        signal = scene.random_signal(
+            data := scene.observe(seed), 12 + 3 * seed, rng, rng.uniform(-3e-4, 3e-4)
+        )
+        verdicts.add(
+            scene.search(scene.with_signal(data, signal), coherence_time="6h", track=track)["verdict"]
+        )
+    assert "no_signal" not in verdicts
+
+
 def test_each_part_between_glitches_is_tracked():
     star = pulsar(PEPOCH=58576, GLEP_1=58580, GLF0_1=1e-7)
     data = nbdask.simulate(star, start=START, days=12, band=0.002, seed=1)
