@@ -28,7 +28,8 @@ try:
     from nbdask.pipeline.extraction import extract
     from nbdask.pipeline.heterodyning import heterodyne
     from nbdask.pipeline.plan import Plan, plan
-    from nbdask.pipeline.result import Result, open_result
+    from nbdask.pipeline.result import Result
+    from nbdask.pipeline.result_files import open_result
     from nbdask.pipeline.search import Search
     from nbdask.preprocess.signal import Signal
     from nbdask.preprocess.simulation import add_signal, simulate

@@ -71,6 +71,11 @@ class Atoms:
         return self.matrices[..., 0, 0] + self.matrices[..., 1, 1]
 
     @property
+    def kept(self) -> Floats:
+        """The fraction of its amplitude that a signal keeps in each atom, through averaging and whitening."""
+        return np.trace(self.responses, axis1=2, axis2=3) / np.maximum(self.weights, 1e-30)
+
+    @property
     def span(self) -> float:
         return float(self.tau[-1] - self.tau[0])
 

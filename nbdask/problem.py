@@ -45,6 +45,13 @@ class Problem:
     #: The segments between glitches, if they are searched in its place.
     parts: tuple["Problem", ...] = ()
 
+    @classmethod
+    def of(cls, given: Data, data: Data, settings: ModelSettings, model: SignalModel) -> "Problem":
+        """``data`` are the search's own part of those that were ``given``."""
+        if not settings.dual_harmonic:
+            return cls(data, settings, model)
+        return cls(data, settings, model, RotationBand.of(given, data, model.band.phase_model, settings))
+
     @property
     def band(self) -> Band:
         return self.model.band
@@ -110,10 +117,10 @@ class Problem:
     @property
     def timing_status(self) -> TimingStatus:
         ends, settings = (self.data.start, self.data.end), self.settings
-        judged = Extrapolation(
+        extrapolation = Extrapolation(
             self.band, *ends, settings.targeted, self.timing_loss.fraction, settings.timing_errors
         )
-        return judged.status(self.layouts)
+        return extrapolation.status(self.layouts)
 
     @property
     def must_split(self) -> bool:
@@ -155,10 +162,7 @@ def define_problem(given: Data, pulsar: Pulsar, settings: ModelSettings) -> Prob
         raise InputError(
             "This search has too many templates to count. Check --frequency, --spindown and --mismatch."
         ) from error
-    rotation = (
-        RotationBand.of(given, data, model.band.phase_model, settings) if settings.dual_harmonic else None
-    )
-    return Problem(data, settings, model, rotation)
+    return Problem.of(given, data, settings, model)
 
 
 def _check_targeted(band: Band, settings: ModelSettings) -> None:

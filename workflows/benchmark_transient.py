@@ -15,10 +15,10 @@ from statistics import median
 import numpy as np
 
 import nbdask
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.models.transient.injections import inject, window_edges
 from nbdask.models.transient.ladder import Bank, Centre, Ladder
 from nbdask.models.transient.limits import draw_signals
-from nbdask.planning.exposure import RunningMatrix
 from nbdask.search.grid import Axis
 from nbdask.search.observation import observe
 from nbdask.search.settings import Settings

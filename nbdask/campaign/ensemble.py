@@ -13,7 +13,8 @@ from nbdask.errors import InputError
 from nbdask.inference.coherence import is_incoherent
 from nbdask.inference.ensemble import FEWEST, EllipticityLikelihood, combined_p_value, mean_ellipticity
 from nbdask.pipeline.folder import ResultsFolder
-from nbdask.pipeline.result import open_result, targeted_inputs
+from nbdask.pipeline.result import targeted_inputs
+from nbdask.pipeline.result_files import open_result
 from nbdask.report.text import percent, probability
 
 #: Two searches are of one pulsar if their positions are within this many radians, and their frequencies

@@ -12,7 +12,8 @@ from nbdask.campaign.jobs import Job
 from nbdask.campaign.rows import Row
 from nbdask.errors import InputError
 from nbdask.pipeline.folder import INPUTS, REPORT, RESULT, ResultsFolder, describe_changes
-from nbdask.pipeline.result import Result, open_result
+from nbdask.pipeline.result import Result
+from nbdask.pipeline.result_files import open_result
 from nbdask.version import __version__
 
 #: A refusal names this many searches.

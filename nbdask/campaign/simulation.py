@@ -25,7 +25,7 @@ from nbdask.io.sources.series import Series
 from nbdask.physics.constants import DAY
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.units import Instant, gps_time
-from nbdask.planning.exposure import DEFAULT_DETECTORS
+from nbdask.planning.schedule import DEFAULT_DETECTORS
 from nbdask.preprocess.signal import Signal, inject
 from nbdask.preprocess.simulation import DEFAULT_NOISE, middle, observing_times, simulate
 from nbdask.search.region import is_directed, requested_band

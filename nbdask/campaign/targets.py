@@ -27,8 +27,8 @@ from nbdask.io.sources.data import Data
 from nbdask.models.table import make_settings
 from nbdask.physics.units import Instant
 from nbdask.planning.expected import expected_limit
-from nbdask.planning.exposure import Schedule, make_schedule
 from nbdask.planning.forecast import why_too_large
+from nbdask.planning.schedule import Schedule, make_schedule
 from nbdask.planning.spectrum import measure_curves
 from nbdask.problem import define_model
 from nbdask.report.text import TIME_UNITS, in_units, printable

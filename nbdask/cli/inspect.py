@@ -18,7 +18,7 @@ from nbdask.io.opening import open_data
 from nbdask.physics.constants import DAY
 from nbdask.physics.units import utc_date
 from nbdask.pipeline.folder import RESULT, STORE, ResultsFolder
-from nbdask.pipeline.result import open_result
+from nbdask.pipeline.result_files import open_result
 from nbdask.textfile import read_text
 from nbdask.timing.monthly import is_monthly
 from nbdask.timing.parfile import parse_par, read_par

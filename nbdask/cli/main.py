@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from nbdask.cli import cluster, demo, extract, inspect, plan, report, run, search, simulate, targets
 from nbdask.cli.options import Outcome
 from nbdask.errors import InputError, InputWarning
-from nbdask.pipeline.diagnostics import COMMAND
+from nbdask.pipeline.provenance import COMMAND
 from nbdask.version import __version__
 
 

@@ -12,7 +12,7 @@ from nbdask.io.named import named_pulsar
 from nbdask.io.noise_curve import given_noise
 from nbdask.physics.constants import DAY
 from nbdask.pipeline.plan import plan
-from nbdask.planning.exposure import DEFAULT_DETECTORS
+from nbdask.planning.schedule import DEFAULT_DETECTORS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

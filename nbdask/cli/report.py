@@ -6,7 +6,7 @@ from nbdask.campaign.result import PAGE, SUMMARY, open_campaign
 from nbdask.cli.options import Outcome
 from nbdask.errors import InputError
 from nbdask.pipeline.folder import RESULT, ResultsFolder
-from nbdask.pipeline.result import open_result
+from nbdask.pipeline.result_files import open_result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from nbdask.cli.options import Outcome
 from nbdask.cluster.notices import announce
 from nbdask.io.named import named_pulsar
 from nbdask.models.table import sections_of
-from nbdask.pipeline.diagnostics import COMMAND
+from nbdask.pipeline.provenance import COMMAND
 from nbdask.pipeline.search import Search
 from nbdask.report.outliers import next_command
 

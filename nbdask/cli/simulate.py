@@ -20,7 +20,7 @@ from nbdask.io.sources.band import DEFAULT_BAND, Band
 from nbdask.io.sources.data import Data
 from nbdask.physics.constants import DAY
 from nbdask.physics.modes import EMISSIONS, MOUNTAIN, R_MODE, SCALAR
-from nbdask.planning.exposure import DEFAULT_DETECTORS
+from nbdask.planning.schedule import DEFAULT_DETECTORS
 from nbdask.preprocess.signal import Signal, random_walk
 from nbdask.preprocess.simulation import DEFAULT_NOISE, add_signal, observing_times, simulate
 from nbdask.search.region import asked_band, band_between

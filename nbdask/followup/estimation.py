@@ -9,6 +9,7 @@ model only turns them into parameters.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from nbdask.physics.calibration import EXACT, Calibration
 from nbdask.physics.modes import EMISSIONS, Emission
 from nbdask.physics.polarisation import Amplitude
 from nbdask.statistics.matched_filter import SINGULAR
+from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 
 TAILS = (0.05, 0.95)
@@ -64,20 +66,17 @@ def summarise_draws(
     The ``amplitudes`` are (c₊, c×). Their common phase means nothing unless ``has_phase``.
     """
     template, amplitude, two_f, snr = best
-    drawn = {**spin_parameters(templates, region), **_orientation(amplitudes, amplitude)}
-    intervals = {name: _interval(values, weights) for name, values in drawn.items()}
+    drawn = {**spin_parameters(templates, region.phase_model), **_orientation(amplitudes, amplitude)}
+    intervals = {name: weighted_interval(values, weights) for name, values in drawn.items()}
     intervals |= {name: (0.0, 2 * math.pi) for name in ("phase", "gamma0") if not has_phase}
-    spin = {
-        name.replace("lambda", "lambda_"): each for name, each in spin_parameters(template, region).items()
-    }
     return Estimate(
-        **spin,
+        **spin_fields(template, region.phase_model),
         twoF=two_f,
         snr=snr,
         **{name: getattr(amplitude, name) for name in intervals if hasattr(amplitude, name)},
         intervals=intervals,
         unconstrained=_unconstrained(
-            [_interval(each, weights) for each in templates.point], intervals, region
+            [weighted_interval(each, weights) for each in templates.point], intervals, region
         ),
     )
 
@@ -106,13 +105,20 @@ def _unconstrained(
     return tuple(name for each, is_filled in found.items() if is_filled for name in each)
 
 
-def spin_parameters(template: Template, region: Band) -> dict:
+def spin_parameters(template: Template, phase_model: PhaseModel) -> dict[str, Any]:
+    """By their keys in a result."""
     return {
         "frequency": template.frequency,
-        "spindown": template.spindown(region.phase_model),
-        "second_spindown": template.second_spindown(region.phase_model),
-        "lambda": template.lambda_(region.phase_model),
+        "spindown": template.spindown(phase_model),
+        "second_spindown": template.second_spindown(phase_model),
+        "lambda": template.lambda_(phase_model),
     }
+
+
+def spin_fields(template: Template, phase_model: PhaseModel) -> dict[str, Any]:
+    """The same for one template, by their names in an `Estimate`."""
+    spin = spin_parameters(template, phase_model)
+    return {name.replace("lambda", "lambda_"): float(each) for name, each in spin.items()}
 
 
 def _orientation(amplitudes: Complexes, best: Amplitude) -> dict[str, Floats]:
@@ -126,7 +132,8 @@ def _orientation(amplitudes: Complexes, best: Amplitude) -> dict[str, Floats]:
     return {"h0": h0, "cos_iota": cos_iota, "psi": psi, "phase": phase, "H0": H0, "eta": eta, "gamma0": phase}
 
 
-def _interval(values: Floats, weights: Floats) -> tuple[float, float]:
+def weighted_interval(values: Floats, weights: Floats) -> tuple[float, float]:
+    """The 90% interval with equal tails, from draws that have these weights."""
     low, high = np.quantile(values, TAILS, weights=weights, method="inverted_cdf")
     return float(low), float(high)
 

@@ -109,3 +109,9 @@ class Event(Tested):
 
     def without_signal(self, observation: Observation) -> Observation:
         return without_signal(observation, self.signal, self.envelope)
+
+
+def without_events(events: Iterable[Event], observation: Observation) -> Observation:
+    for each in events:
+        observation = each.subtracted_from(observation)
+    return observation

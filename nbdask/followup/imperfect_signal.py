@@ -93,8 +93,7 @@ class _Model:
         self.shortest = min(
             _SHORTEST_SIGNAL_COHERENCE, coherence_time if coherence_time < atoms.span else math.inf
         )
-        response = np.trace(atoms.responses, axis1=2, axis2=3) / np.maximum(atoms.weights, 1e-30)
-        bins = len(atoms.tau)
+        response, bins = atoms.kept, len(atoms.tau)
         merged = max(1, min(round(BIN_SECONDS * bins / atoms.span), bins // FEWEST_BINS))
         tau, weights, projections, matrices = (
             np.add.reduceat(each, np.arange(0, bins, merged), axis=1)

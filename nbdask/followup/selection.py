@@ -15,7 +15,7 @@ from dask.delayed import Delayed, delayed
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputWarning
 from nbdask.followup.clustering import Followed, FollowUp, follow_up
-from nbdask.followup.event import Event
+from nbdask.followup.event import Event, without_events
 from nbdask.followup.records import Candidate, Check, SubBands, Threshold, Verdict
 from nbdask.followup.thresholds import Background, Decision, decide, gaussian_threshold
 from nbdask.followup.vetting import Criteria
@@ -207,9 +207,7 @@ def _loudest_left(
 def _describe(
     model: FollowUp, peak: Peaks, causes: Sequence[Event], criteria: Criteria, observation: Observation
 ) -> Event:
-    for each in causes:
-        observation = each.subtracted_from(observation)
-    return model.event_at(observation, peak, criteria, is_vetted=False)
+    return model.event_at(without_events(causes, observation), peak, criteria, is_vetted=False)
 
 
 def _lifted(event: Event, slices: Sequence[Followed], thresholds: Floats) -> int:

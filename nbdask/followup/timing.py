@@ -16,8 +16,8 @@ import scipy
 
 from nbdask.arrays import Complexes, Floats, Integers, phasor
 from nbdask.atoms import TIME_BINS, compute_atoms
-from nbdask.followup.cautions import is_much_louder
-from nbdask.followup.estimation import TAILS, fills, spin_parameters
+from nbdask.followup.biases import is_much_louder
+from nbdask.followup.estimation import fills, spin_parameters, weighted_interval
 from nbdask.followup.event import Event
 from nbdask.followup.records import Check
 from nbdask.followup.refinement import SIDELOBE_FRACTION
@@ -252,11 +252,11 @@ def _with_intervals(event: Event, best: _Near, bank: TimingBank, bounds: Floats,
     points, weights = _draws(best, _holding(bounds, best.point))
 
     def interval(values: Floats) -> Floats:
-        return np.quantile(values, TAILS, weights=weights, method="inverted_cdf")
+        return np.array(weighted_interval(values, weights))
 
     estimate, values = event.estimate, bank.values(points[:, 3:])
     intervals, unconstrained = dict(estimate.intervals), list(estimate.unconstrained)
-    for name, drawn in spin_parameters(Template(*points[:, :3].T), region).items():
+    for name, drawn in spin_parameters(Template(*points[:, :3].T), region.phase_model).items():
         ends = np.r_[intervals.get(name, ()), interval(drawn)]
         intervals[name] = float(ends.min()), float(ends.max())
     angles = interval(-2 * np.pi * (points[:, 3:] - best.point[3:]) @ best.mean_slopes[3:])
@@ -277,7 +277,7 @@ def _with_intervals(event: Event, best: _Near, bank: TimingBank, bounds: Floats,
 
 
 def _beyond(best: _Near, point: Floats, two_f: float, bank: TimingBank, bounds: Floats) -> list[Check]:
-    """A caution if this ``point`` has a much greater 2F, and is outside the range of a key."""
+    """A warning if this ``point`` has a much greater 2F, and is outside the range of a key."""
     is_outside = (point != np.clip(point, *bounds.T))[3:]
     keys = [
         key

@@ -62,8 +62,7 @@ class Likelihood:
     @classmethod
     def of(cls, atoms: Atoms) -> Self:
         """Each atom counts by its response to a signal."""
-        weights = atoms.weights
-        response = np.trace(atoms.responses, axis1=2, axis2=3) / np.where(weights > 0, weights, 1) / 2
+        response = atoms.kept / 2
         projections = np.einsum("db,dbi->di", response, atoms.projections)
         matrices = np.einsum("db,dbij->dij", response**2, atoms.matrices)
         return cls(atoms.detectors, atoms.unit, projections, matrices)

@@ -42,7 +42,7 @@ from nbdask.search.observation import Observation, observe
 from nbdask.search.region import is_directed
 from nbdask.search.rotation_band import RotationBand
 from nbdask.search.settings import Settings
-from nbdask.statistics.matched_filter import whitening
+from nbdask.statistics.matched_filter import degrees_of_freedom
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.pulsar import Pulsar
 from nbdask.timing.template import Template
@@ -201,7 +201,7 @@ class Request:
     template: Template
     settings: Settings
     star: Star | None = None
-    spoilt: bool = False
+    is_contaminated: bool = False
     #: The data as they are read, for Student's t.
     data: Data | None = None
     #: For ``--dual-harmonic``.
@@ -226,7 +226,7 @@ def targeted_result(request: Request | None, scans: Sequence[Scan], sub_bands: S
     if request is None:
         return None
     frequency = request.template.frequency
-    request = replace(request, spoilt=bool(sub_bands.contaminated[sub_bands.row_of(frequency)]))
+    request = replace(request, is_contaminated=bool(sub_bands.contaminated[sub_bands.row_of(frequency)]))
     return delayed(analyse, name="integrate-posterior")(
         slice_holding(scans, frequency)[1], whole(request, "priors")
     )
@@ -257,7 +257,7 @@ def analyse(observation: Observation, request: Request) -> Targeted:
         find_contamination(atoms, phase_model, request.lines, level) if settings.targeted else None
     )
     found = infer(
-        observation, atoms, likelihood, settings, request.star, request.spoilt or bool(contamination)
+        observation, atoms, likelihood, settings, request.star, request.is_contaminated or bool(contamination)
     )
     injection = compare(injected[0], likelihood, found.medians) if injected and injected[0].h0 else None
     found = replace(found, contamination=contamination, injection=injection)
@@ -276,7 +276,7 @@ def infer(
     likelihood: Likelihood,
     settings: Settings,
     star: Star | None = None,
-    spoilt: bool = False,
+    is_contaminated: bool = False,
 ) -> Targeted:
     template = atoms.template
     priors = dict.fromkeys((settings.orientation_prior, ISOTROPIC))
@@ -303,7 +303,7 @@ def infer(
         p_off_source=off_source_p(atoms.two_f, off_source),
         off_source_trials=len(off_source),
         ln_odds_coherent=ln_odds_coherent(chosen.ln_bayes_factor, detectors, h0_max),
-        spoilt=spoilt,
+        spoilt=is_contaminated,
     )
     return Targeted(
         frequency=template.frequency,
@@ -327,11 +327,6 @@ def infer(
         marginals=Marginals.of(points),
         threshold=single_trial_threshold(atoms.matrix, settings.p_threshold),
     )
-
-
-def degrees_of_freedom(matrix: Floats) -> int:
-    """2F is χ² with two of them for each polarisation that the data can see."""
-    return 2 * int(whitening(matrix).any(axis=1).sum())
 
 
 def single_trial_threshold(matrix: Floats, p_value: float) -> float:

@@ -1,11 +1,8 @@
 """The tasks that compute the report's diagnostics while the data are still in memory."""
 
-import platform
 from collections.abc import Sequence
-from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 
 import numpy as np
 import xarray as xr
@@ -15,23 +12,20 @@ from nbdask.arrays import Floats
 from nbdask.atoms import mean_response
 from nbdask.followup.records import SubBands, Verdict
 from nbdask.inference.limits.upper_limit import Limits
-from nbdask.io.files import without_password
 from nbdask.model import SignalModel
+from nbdask.pipeline.provenance import run_provenance
 from nbdask.report.pooling import timing_map
 from nbdask.search.filtered import Filtered
 from nbdask.search.graph import Scan, each_slice, on_slice, slice_holding
 from nbdask.search.grid import Grid
 from nbdask.search.observation import Observation
 from nbdask.search.parameters import template_of
-from nbdask.store.evidence import NoiseInFrequency, NoiseInTime, Provenance, SubBandTable
+from nbdask.store.evidence import NoiseInFrequency, NoiseInTime, SubBandTable
 from nbdask.timing.phase_model import PhaseModel
 
 _TIME_BINS, _SPECTRUM_POINTS = 360, 320
 #: A point of the noise spectrum is the mean of at least this many independent frequencies.
 _LEAST_AVERAGED = 16
-_LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "llvmlite", "pyerfa")
-#: Empty unless the ``nbdask`` command is running.
-COMMAND: ContextVar[tuple[str, ...]] = ContextVar("command", default=())
 
 
 def gather_evidence(
@@ -55,7 +49,7 @@ def gather_evidence(
         noise_in_time=on_slice(_noise_in_time, loudest, "follow-noise-in-time"),
         noise_in_frequency=delayed(_noise_in_frequency, name="join-noise-spectra")(spectra),
         timing_map=timing_map(datasets, model.layouts[0].grid.bank),
-        provenance=provenance(phase_model),
+        provenance=run_provenance(phase_model),
     )
 
 
@@ -117,11 +111,3 @@ def _noise_in_frequency(parts: list[tuple[Floats, dict[str, Floats]]]) -> NoiseI
         for name in detectors
     ]
     return NoiseInFrequency(np.array(detectors), frequency, np.array(density)) if len(frequency) > 1 else None
-
-
-def provenance(phase_model: PhaseModel) -> Provenance:
-    command = list(map(without_password, COMMAND.get()))
-    versions = [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in _LIBRARIES)]
-    return Provenance(
-        *(np.array(each, str) for each in (command, phase_model.pulsar.text.splitlines(), versions))
-    )

@@ -66,7 +66,7 @@ def _event(event: dict[str, Any], band: Band, asked: Band) -> dict[str, Any]:
     corners = Template.of(
         own, *np.transpose(list(product(*(event["intervals"].get(key, [event[key]]) for key in _SPIN))))
     )
-    ends = spin_parameters(corners.at(own, other), asked)
+    ends = spin_parameters(corners.at(own, other), asked.phase_model)
     found = {key: [float(each.min()), float(each.max())] for key, each in ends.items()}
     cycles = [each.cycles(np.array(own.tau_of(other))) for each in (best, corners)]
     turned, spread = 2 * math.pi * (float(cycles[0]) % 1), 2 * math.pi * float(np.ptp(cycles[1])) / 2
@@ -78,5 +78,7 @@ def _event(event: dict[str, Any], band: Band, asked: Band) -> dict[str, Any]:
         low, high = (np.add(event["intervals"][key], (-spread, spread)) + phases[key] - event[key]).tolist()
         found[key] = [low, high] if high - low < 2 * math.pi else [0.0, 2 * math.pi]
         unconstrained += [key] * (high - low >= 2 * math.pi and key not in unconstrained)
-    values = {key: float(each) for key, each in spin_parameters(best.at(own, other), asked).items()}
+    values = {
+        key: float(each) for key, each in spin_parameters(best.at(own, other), asked.phase_model).items()
+    }
     return event | values | phases | {"intervals": event["intervals"] | found, "unconstrained": unconstrained}

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nbdask.errors import InputError, InputWarning
+from nbdask.followup.estimation import spin_fields
 from nbdask.followup.records import Candidate
 from nbdask.inference.limits.upper_limit import UpperLimit
 from nbdask.io import intervals
@@ -21,6 +22,7 @@ from nbdask.problem import Problem, complete_model, define_problem
 from nbdask.search.layout import refuse_oversized
 from nbdask.statistics.noise import any_trial_p, single_trial_p
 from nbdask.timing.phase_model import PhaseModel
+from nbdask.timing.template import Template, central_lambda
 from nbdask.warning_log import logged
 
 #: A segment needs this much data, summed over the detectors, to measure its noise and to tell A⁺ from A×.
@@ -132,11 +134,10 @@ class Split:
         """The candidate with the trials of all segments, at the reference time of segment ``epoch_of``."""
         estimate = candidate.estimate
         if name != epoch_of:
-            models = (self.searches[each].band.phase_model for each in (name, epoch_of))
-            frequency, spindown = carry(estimate.frequency, estimate.spindown, *models)
+            own, other = (self.searches[each].band.phase_model for each in (name, epoch_of))
+            signal = Template.of(own, estimate.frequency, estimate.spindown, estimate.second_spindown)
             kept = {key: ends for key, ends in estimate.intervals.items() if key not in _MOVED}
-            estimate = replace(estimate, frequency=frequency, spindown=spindown, intervals=kept)
-            estimate = replace(estimate, lambda_=spindown / (2 * frequency))
+            estimate = replace(estimate, **spin_fields(signal.at(own, other), other), intervals=kept)
         overall = any_trial_p(candidate.p_overall, _SUMMED_TRIALS if name == COMBINED else len(self.segments))
         return replace(candidate, estimate=estimate, p_overall=overall, stretch=name)
 
@@ -244,19 +245,6 @@ def _summed(whole: Problem, glitches: list[float]) -> Problem | None:
     return Problem(data, settings, model)
 
 
-def carry(
-    frequency: float, spindown: float, phase_model: PhaseModel, other: PhaseModel
-) -> tuple[float, float]:
-    """Return a signal's f and ḟ at another reference time.
-
-    The ratio of the signal's frequency to the star's is assumed to change at a constant rate.
-    """
-    ratio = frequency / phase_model.frequency
-    drift = (spindown - ratio * phase_model.spindown) / phase_model.frequency
-    ratio += drift * (other.reference_gps - phase_model.reference_gps)
-    return ratio * other.frequency, ratio * other.spindown + drift * other.frequency
-
-
 def _settings(whole: Problem, part: Data, count: int) -> ModelSettings:
     """Return the settings of one of ``count`` segments.
 
@@ -265,12 +253,14 @@ def _settings(whole: Problem, part: Data, count: int) -> ModelSettings:
     """
     settings, band = whole.settings, whole.band
     phase_model, other = band.phase_model, PhaseModel(band.phase_model.pulsar, (part.start + part.end) / 2)
-    corners = [
-        carry(frequency, spindown, phase_model, other)
-        for frequency in (band.low, band.high)
-        for spindown in settings.spindown or [frequency * phase_model.spindown / phase_model.frequency]
-    ]
-    frequencies, spindowns = ((min(each), max(each)) for each in zip(*corners, strict=True))
+    ends = np.array([band.low, band.high])
+    offsets = (
+        np.outer(settings.spindown, 0.5 / ends) - central_lambda(phase_model) if settings.spindown else 0.0
+    )
+    corners = Template(ends, offsets).at(phase_model, other)
+    frequencies, spindowns = (
+        (float(each.min()), float(each.max())) for each in (corners.frequency, corners.spindown(other))
+    )
     shift = band.centre / phase_model.frequency * (other.second_spindown - phase_model.second_spindown)
     second = settings.second_spindown
     return replace(

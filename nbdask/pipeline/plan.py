@@ -15,6 +15,7 @@ from nbdask.io.noise_curve import Noise
 from nbdask.io.segments import SegmentLists, TimeCuts
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
+from nbdask.model import ModelSettings
 from nbdask.models.table import sections_of
 from nbdask.physics.polarisation import Amplitude
 from nbdask.physics.units import Instant
@@ -26,23 +27,15 @@ from nbdask.pipeline.plan_summary import summarise_plan
 from nbdask.pipeline.plan_targeted import targeted_content
 from nbdask.pipeline.targeted import longest_segment
 from nbdask.planning.benchmarks import TimedSlice, read_simulated_slice, read_slice
-from nbdask.planning.cost import Cost, RunOptions, data_size, estimate_cost, in_turn
-from nbdask.planning.exposure import (
-    BandExposure,
-    Schedule,
-    ScheduledSource,
-    join,
-    make_schedule,
-    measure_exposure,
-    sample_frequencies,
-    slice_at,
-)
+from nbdask.planning.cost import Cost, RunOptions, estimate_cost, in_turn
+from nbdask.planning.exposure import BandExposure, join, measure_exposure, sample_frequencies, slice_at
 from nbdask.planning.forecast import Conditions, Outlook, plan_content, why_too_large
+from nbdask.planning.memory import data_size
 from nbdask.planning.open_data import preview
+from nbdask.planning.schedule import Schedule, ScheduledSource, make_schedule
 from nbdask.problem import Problem, define_model
 from nbdask.search.layout import Layout, count_templates
 from nbdask.search.region import own_data
-from nbdask.search.rotation_band import RotationBand
 from nbdask.timing.pulsar import Pulsar
 
 #: The most slices whose data are read.
@@ -108,35 +101,28 @@ def plan(
     if data is None:
         cuts = TimeCuts.read(start, None, segments, exclude)
         schedule = make_schedule(pulsar, days, cuts, detectors, duty_cycle, noise)
+        whole = _scheduled_problem(pulsar, chosen, schedule)
     elif any(each is not None for each in (days, start, segments, exclude, detectors, duty_cycle, noise)):
         raise InputError(
             "--days, --detector, --duty-cycle and --noise stand in for data. Leave out either those or the "
             "data. To use a part of the data, open them with --start, --end, --segments or --exclude."
         )
-    elif data.needs_download:
-        band = define_model(pulsar, chosen, data.start, data.end, data).band
-        data, schedule, download = preview(data, band, workers)
-    if schedule:
-        times = intervals.union(schedule.segments.values())
-        model = define_model(pulsar, chosen, *schedule.ends, data, segments=times)
     else:
-        assert data is not None
-        given, data = data, own_data(data, pulsar, chosen)
-        model = define_model(pulsar, chosen, data.start, data.end, data)
-    whole = Problem(data or Data((ScheduledSource(schedule),)), chosen, model)  # type: ignore[arg-type]
-    # A preview of open data has the noise of one band only.
-    if chosen.dual_harmonic and not (download and schedule):
-        both = whole.data if schedule else given
-        whole = replace(whole, rotation=RotationBand.of(both, whole.data, model.band.phase_model, chosen))
-    planner = _Planner(schedule, data is not None, cost, RunOptions(scheduler == "local", workers, quick))
+        if data.needs_download:
+            band = define_model(pulsar, chosen, data.start, data.end, data).band
+            data, schedule, download = preview(data, band, workers)
+        whole = (
+            _scheduled_problem(pulsar, chosen, schedule, data) if schedule else _problem(pulsar, chosen, data)
+        )
+    planner = _Planner(schedule, cost, RunOptions(scheduler == "local", workers, quick))
     if split_at_glitches:
-        model.check_split()
+        whole.model.check_split()
     is_split = split_at_glitches or whole.must_split
     if chosen.targeted:
         whole = longest_segment(whole) if is_split else whole
         content, outlook = targeted_content(whole, schedule, planner.options if cost else None), None
     else:
-        split = cut_at_glitches(whole) if is_split and not why_too_large(model.layouts) else None
+        split = cut_at_glitches(whole) if is_split and not why_too_large(whole.layouts) else None
         whole = split.whole if split else whole
         content, outlook = planner.of_split(split) if split else planner.of_search(whole)
     whole.warn_of_timing(whole.timing_loss)
@@ -144,11 +130,27 @@ def plan(
     return Plan(at_reference(content, whole), outlook)
 
 
+def _problem(pulsar: Pulsar, settings: ModelSettings, given: Data) -> Problem:
+    """A plan is also made for a search that is too large to run."""
+    data = own_data(given, pulsar, settings)
+    return Problem.of(given, data, settings, define_model(pulsar, settings, data.start, data.end, data))
+
+
+def _scheduled_problem(
+    pulsar: Pulsar, settings: ModelSettings, schedule: Schedule, previewed: Data | None = None
+) -> Problem:
+    model = define_model(pulsar, settings, *schedule.ends, previewed, segments=schedule.times)
+    if previewed:
+        # A preview of open data has the noise of one band only, so it leaves out any second harmonic.
+        return Problem(previewed, settings, model)
+    data = Data((ScheduledSource(schedule),))
+    return Problem.of(data, data, settings, model)
+
+
 @dataclass(frozen=True)
 class _Planner:
     #: What stands in for the data, if they are absent or not downloaded yet.
     schedule: Schedule | None
-    has_data: bool
     is_timed: bool
     options: RunOptions
 
@@ -188,17 +190,18 @@ class _Planner:
         data, band, layouts = problem.data, problem.band, problem.layouts
         timed: TimedSlice | None
         if schedule := self.schedule and self.schedule.between(data.cuts.start, data.cuts.end):
-            times = intervals.union(schedule.segments.values())
             middle = slice_at(layouts, band.centre)[1]
             timed = read_simulated_slice(schedule, middle.band) if self.is_timed else None
-            conditions = Conditions(problem.settings, schedule.exposure(band), times, schedule, self.is_timed)
+            conditions = Conditions(
+                problem.settings, schedule.exposure(band), schedule.times, schedule, self.is_timed
+            )
         else:
             times = intervals.union(map(data.segments, data.detectors))
             exposure, timed = _measure_slices(data, band, layouts)
             conditions = Conditions(problem.settings, exposure, times, timed.observation, self.is_timed)
         if not (self.is_timed and timed):
             return conditions, None
-        size = data_size(data if self.has_data else None, schedule, timed.observation, band, layouts)
+        size = data_size(data, schedule, timed.observation, band, layouts)
         return conditions, estimate_cost(layouts, problem.model, timed, size, self.options)
 
 

@@ -8,11 +8,11 @@ from nbdask.inference.targeted import single_trial_threshold
 from nbdask.physics.modes import M1
 from nbdask.planning.benchmarks import read_simulated_slice, read_slice
 from nbdask.planning.cost import RunOptions, targeted_cost
-from nbdask.planning.exposure import Schedule, measure_exposure
-from nbdask.planning.forecast import FORMAT, FORMAT_VERSION
+from nbdask.planning.exposure import measure_exposure
+from nbdask.planning.forecast import shared_plan_keys
+from nbdask.planning.schedule import Schedule
 from nbdask.planning.targeted import least_amplitude, median_limits, observed_likelihood, scheduled_likelihood
 from nbdask.problem import Problem
-from nbdask.version import __version__
 
 
 def targeted_content(
@@ -43,11 +43,8 @@ def targeted_content(
         sensitivity = {"h0": h0, "confidence": settings.confidence, "spindown_limit": None}
         sensitivity |= star.implications(h0, frequencies[0]) | asdict(star) if star else {}
     return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "nbdask_version": __version__,
+        **shared_plan_keys(band, settings, exposure),
         **problem.model.summary(),
-        "emission": settings.emission.name,
         "start_gps": data.start,
         "end_gps": data.end,
         "span": data.end - data.start,
@@ -58,11 +55,5 @@ def targeted_content(
         "threshold": single_trial_threshold(likelihoods[0].matrices.sum(axis=0), settings.p_threshold),
         "sensitivity": sensitivity,
         "targeted": median_limits(likelihoods, settings) if exposure.noise else None,
-        "detectors": {
-            name: {"seconds": seconds, "noise": exposure.noise and exposure.noise[name]}
-            for name, seconds in exposure.seconds.items()
-        },
-        "pulsar": model.pulsar.summary(),
-        "settings": settings.to_json(),
         "cost": options and asdict(targeted_cost(slices, problem.all_data, options)),
     }

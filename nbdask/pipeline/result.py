@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
-from dask.delayed import delayed
 
 from nbdask.arrays import Floats
 from nbdask.content import Content
@@ -17,37 +16,25 @@ from nbdask.inference.posterior import PARAMETERS, Harmonic, Posterior, labelled
 from nbdask.inference.samples import draw_samples
 from nbdask.models.table import sections_of
 from nbdask.pipeline.folder import (
-    COMBINED,
-    DETECTION_PAR,
-    DUAL_SAMPLES,
     EVIDENCE,
-    PROVENANCE,
     REPORT,
     RESULT,
-    SAMPLES,
     STORE,
     ResultsFolder,
-    segment_folder,
 )
-from nbdask.pipeline.provenance import provenance
-from nbdask.pipeline.record import FORMAT, FORMAT_VERSION, SearchRecord
-from nbdask.problem import Problem
-from nbdask.report.summary import combined_text, emission_of, summarise, summarise_in_html
-from nbdask.report.tables import samples_csv, sub_band_columns
-from nbdask.search.graph import whole
+from nbdask.report.summary import emission_of, summarise, summarise_in_html
+from nbdask.report.tables import sub_band_columns
 from nbdask.search.grid import grid_number
 from nbdask.search.settings import Settings
 from nbdask.store.evidence import Evidence, read_evidence
 from nbdask.store.search_zarr import open_grid
 from nbdask.timing.parfile import parse_par
 from nbdask.timing.phase_model import PhaseModel
-from nbdask.version import refuse_newer
 
 if TYPE_CHECKING:
     from astropy.table import QTable
     from matplotlib.figure import Figure
 
-NO_GRID = "A targeted search has no grid and no sub-bands. Search without --targeted for those."
 _MOST_SAMPLES = 1_000_000
 
 
@@ -110,7 +97,6 @@ class Result(Content):
         InputError
             If the search was run with ``quick``.
         """
-
         evidence = self._stored_evidence()
         if evidence is None or evidence.sub_bands is None:
             raise InputError("A quick search keeps no table of its sub-bands. Run it again without --quick.")
@@ -288,97 +274,6 @@ class Result(Content):
         return not self["quick"]
 
 
-class TargetedResult(Result):
-    """The result of ``--targeted``. It has no grid, and keeps its likelihood even if it is quick."""
-
-    def dataset(self, grid: int | None = None) -> xr.Dataset:
-        raise InputError(NO_GRID)
-
-    def sub_bands(self) -> xr.Dataset:
-        raise InputError(NO_GRID)
-
-    def _has_evidence(self) -> bool:
-        return True
-
-    def _write_report(self, folder: ResultsFolder) -> None:
-        """It is a task, because drawing takes longer than the analysis, and a campaign has many pulsars."""
-        delayed(_write_targeted_report, name="write-report")(whole((self, folder), "result")).compute()
-
-
-def _write_targeted_report(given: tuple[Result, ResultsFolder]) -> None:
-    from nbdask.pipeline.report_files import write_page_with_figures
-
-    result, folder = given
-    folder.write(SAMPLES, samples_csv(result._samples()))
-    if result["targeted"]["dual_harmonic"]:
-        folder.write(DUAL_SAMPLES, samples_csv(result._samples(dual_harmonic=True)))
-    write_page_with_figures(folder, sections_of(result), result._evidence_or_map())
-
-
-class SplitResult(Result):
-    """The combined result of a search that was split at glitches."""
-
-    def __init__(
-        self, content: dict[str, Any], parts: Sequence[Result] | None, folder: ResultsFolder | None
-    ) -> None:
-        super().__init__(content, None, folder)
-        self._parts = parts
-
-    def __repr__(self) -> str:
-        rows = (
-            "  {folder:<12}GPS {start_gps:.0f} to {end_gps:.0f}: loudest {statistic:.1f}, p = {p_overall:.2g}"
-        ).format
-        lines = [super().__repr__(), *(rows(**each) for each in self["stretches"])]
-        if self.get("combined"):
-            lines.append(f"  {COMBINED:<12}{combined_text(sections_of(self))}")
-        return "\n".join(lines)
-
-    def stretches(self) -> Sequence[Result]:
-        """Return the result of each segment between glitches.
-
-        Returns
-        -------
-        sequence of Result
-            In order of time. The p-values in each count only the trials of that segment.
-        """
-        if self._parts is not None:
-            return self._parts[: len(self["stretches"])]
-        assert self._folder is not None
-        return [
-            open_result(self._folder / segment_folder(number)) for number in range(len(self["stretches"]))
-        ]
-
-    def dataset(self, grid: int | None = None) -> xr.Dataset:
-        """Return the grid of the segment with the loudest candidate. See `Result.dataset`."""
-        return self._segment(self["loudest"]["stretch"]).dataset(grid)
-
-    def sub_bands(self) -> xr.Dataset:
-        """Return the sub-bands of the segment that gives the upper limit, or else the loudest candidate."""
-        return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).sub_bands()
-
-    def _targeted_part(self) -> Result:
-        return self._segment((self.get("targeted") or self["loudest"])["stretch"])
-
-    def plots(self) -> "dict[str, Figure]":
-        """Draw the figures of the segment that gives the upper limit, or else the loudest candidate."""
-        return self._segment((self["upper_limit"] or self["loudest"])["stretch"]).plots()
-
-    def _write_report(self, folder: ResultsFolder) -> None:
-        """Write the report of each segment, and the page that links to them."""
-        from nbdask.pipeline.report_files import write_index
-
-        for number, part in enumerate(self.stretches()):
-            part.write_report(folder / segment_folder(number))
-        if self.get("combined"):
-            self._segment(COMBINED).write_report(folder / COMBINED)
-        write_index(folder, sections_of(self))
-
-    def _segment(self, name: str) -> Result:
-        if name == COMBINED:
-            return self._parts[-1] if self._parts else open_result(self._folder / name)  # type: ignore[operator]
-        return self.stretches()[[each["folder"] for each in self["stretches"]].index(name)]
-
-
 def targeted_inputs(result: Result) -> tuple[Result, Likelihood, Settings]:
     """The search that gives the targeted result, its likelihood, and settings that have its priors."""
     evidence = (part := result._targeted_part())._stored_evidence()
@@ -389,71 +284,3 @@ def targeted_inputs(result: Result) -> tuple[Result, Likelihood, Settings]:
         )
     priors = {key: result["settings"][key] for key in ("orientation", "calibration_error")}
     return part, evidence.likelihood, Settings(**priors)
-
-
-def save_result(
-    record: SearchRecord,
-    grids: Sequence[Callable[[], xr.Dataset]],
-    evidence: Evidence | None,
-    folder: ResultsFolder | None,
-) -> Result:
-    """Return the `Result`, and write it if there is a ``folder``. A quick search has no ``evidence``."""
-    result = Result(record.to_json(), grids, folder, evidence)
-    if folder:
-        write_result(result, record.problem, evidence, folder)
-    return result
-
-
-def write_result(result: Result, problem: Problem, evidence: Evidence | None, folder: ResultsFolder) -> None:
-    """result.json is removed first and written last. If it exists, the other files are complete."""
-    folder.remove_outputs()
-    if text := result.get("detection_par"):
-        folder.write(DETECTION_PAR, text.encode())
-    if evidence:
-        folder.write(EVIDENCE, evidence.to_bytes())
-    if not result["quick"]:
-        result._write_report(folder)
-    folder.write(PROVENANCE, provenance(problem, sections_of(result)))
-    folder.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
-
-
-def open_result(path: str | os.PathLike[str]) -> Result:
-    """Read the result of a finished search from its folder.
-
-    Parameters
-    ----------
-    path : path or URL
-        The folder that was given as ``out``, or as ``--out``.
-
-    Returns
-    -------
-    Result
-
-    Raises
-    ------
-    InputError
-        If the search is unfinished, or ``result.json`` is damaged or has a newer format.
-    """
-    folder = ResultsFolder.at(path)
-    if not folder.exists(RESULT):
-        cure = (
-            "The search is unfinished: run it again to resume."
-            if folder.exists(STORE)
-            else "Give a search's --out folder."
-        )
-        raise InputError(f"{folder.url} holds no {RESULT}. {cure}")
-    stored = folder.read(RESULT)
-    try:
-        content = json.loads(stored)
-        if not isinstance(content, dict) or content.get("format") != FORMAT:
-            raise InputError(f"{folder / RESULT} was not written by nbdask. Give a search's --out folder.")
-        refuse_newer(folder / RESULT, content.get("format_version"), FORMAT_VERSION)
-        summarise(sections_of(content))
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        fault = f"{folder / RESULT} is damaged ({error!r})"
-        raise InputError(f"{fault}. Run the search again to rewrite it.") from error
-    if content["settings"].get("targeted"):
-        return TargetedResult(content, None, folder)
-    return (SplitResult if "stretches" in content else Result)(content, None, folder)

@@ -17,7 +17,8 @@ from nbdask.io.sources.data import Data
 from nbdask.pipeline.folder import reserved
 from nbdask.pipeline.glitches import cut_at_glitches
 from nbdask.pipeline.keywords import Keywords, settings_from, showing_settings
-from nbdask.pipeline.result import NO_GRID, Result
+from nbdask.pipeline.result import Result
+from nbdask.pipeline.result_kinds import NO_GRID
 from nbdask.pipeline.splitting import search_segments
 from nbdask.pipeline.steps import run_search
 from nbdask.pipeline.targeted import longest_segment, run_targeted

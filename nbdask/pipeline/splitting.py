@@ -2,18 +2,18 @@
 
 import contextlib
 import gc
-import json
 import os
 from collections.abc import Callable
 
 from nbdask.cluster.running import Scheduler
 from nbdask.errors import InputError
 from nbdask.models.table import sections_of
-from nbdask.pipeline.folder import OUTPUTS, PROVENANCE, RESULT, STORE, ResultsFolder, reserved
+from nbdask.pipeline.folder import OUTPUTS, STORE, ResultsFolder, reserved
 from nbdask.pipeline.glitches import Split
-from nbdask.pipeline.provenance import provenance
 from nbdask.pipeline.record import SearchRecord
-from nbdask.pipeline.result import Result, SplitResult, open_result
+from nbdask.pipeline.result import Result
+from nbdask.pipeline.result_files import finish_folder, open_result
+from nbdask.pipeline.result_kinds import SplitResult
 from nbdask.problem import Problem
 
 
@@ -46,21 +46,19 @@ def search_segments(
                 top.remove_segments(split.whole, kept=split.searches)
             top.clear()
             top.remove(STORE)
-        parts = {}
+        records, results = dict[str, SearchRecord](), dict[str, Result]()
         for name, problem in split.searches.items():
-            parts[name] = run(problem, folders[name], scheduler)
-            if not parts[name][0].quick:
+            records[name], results[name] = run(problem, folders[name], scheduler)
+            if not records[name].quick:
                 # A report's figures are cycles of references, which would pile up.
                 gc.collect()
-        record = split.combine({name: each for name, (each, _) in parts.items()})
-        result = SplitResult(record.to_json(), [each for _, each in parts.values()], top)
+        result = SplitResult(split.combine(records).to_json(), results.__getitem__, top)
         if top:
             if not result["quick"]:
                 from nbdask.pipeline.report_files import write_index
 
                 write_index(top, sections_of(result))
-            top.write(PROVENANCE, provenance(split.whole, sections_of(result)))
-            top.write(RESULT, json.dumps(dict(result), indent=2).encode() + b"\n")
+            finish_folder(result, split.whole, top)
         return result
 
 

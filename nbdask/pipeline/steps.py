@@ -20,7 +20,8 @@ from nbdask.io.line_lists import LineList
 from nbdask.pipeline.diagnostics import gather_evidence
 from nbdask.pipeline.folder import ResultsFolder
 from nbdask.pipeline.record import SearchRecord
-from nbdask.pipeline.result import Result, save_result
+from nbdask.pipeline.result import Result
+from nbdask.pipeline.result_files import save_result
 from nbdask.pipeline.scanning import read_slices, scan_grids, stage, targeted_request
 from nbdask.problem import Problem
 from nbdask.search.graph import Scan

@@ -10,20 +10,22 @@ from dask.delayed import delayed
 
 from nbdask.cluster.running import Scheduler
 from nbdask.inference.depth import BandNoise, noise_density
-from nbdask.inference.targeted import Request, Targeted, analyse, degrees_of_freedom
+from nbdask.inference.targeted import Request, Targeted, analyse
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
-from nbdask.pipeline.diagnostics import provenance
 from nbdask.pipeline.folder import ResultsFolder
 from nbdask.pipeline.glitches import cut_at_glitches
+from nbdask.pipeline.provenance import run_provenance
 from nbdask.pipeline.record import shared_keys
-from nbdask.pipeline.result import TargetedResult, write_result
+from nbdask.pipeline.result_files import write_result
+from nbdask.pipeline.result_kinds import TargetedResult
 from nbdask.pipeline.scanning import stage, targeted_request
 from nbdask.pipeline.steps import warn_before_search
 from nbdask.problem import Problem
 from nbdask.search.graph import whole
 from nbdask.search.observation import observe
+from nbdask.statistics.matched_filter import degrees_of_freedom
 from nbdask.store.evidence import Evidence
 from nbdask.warning_log import logged, record
 
@@ -71,7 +73,7 @@ def run_targeted(
         "reference_gps": reference_gps,
         "span": problem.data.end - problem.data.start,
     }
-    evidence = Evidence(provenance=provenance(problem.band.phase_model), **targeted.evidence)
+    evidence = Evidence(provenance=run_provenance(problem.band.phase_model), **targeted.evidence)
     result = TargetedResult(json.loads(json.dumps(content, allow_nan=False)), None, folder, evidence)
     if folder:
         with scheduler.phase("Writing the results", progress):

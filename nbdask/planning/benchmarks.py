@@ -14,7 +14,7 @@ from nbdask.io.sources.channels import Sampling
 from nbdask.io.sources.coverage import Coverage
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.heterodyne import FixedFrequency
-from nbdask.planning.exposure import Schedule
+from nbdask.planning.schedule import Schedule
 from nbdask.preprocess.simulation import gaussian_noise
 from nbdask.search.filtered import apply_filter, bins_needed
 from nbdask.search.graph import Scanner, scan_chunk

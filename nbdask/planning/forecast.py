@@ -15,11 +15,13 @@ from nbdask.followup.thresholds import Background, gaussian_threshold
 from nbdask.inference.grid_loss import Cell
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.population import Population, Sensitivity, SourceLocation
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.io.sources.band import Band
 from nbdask.physics.orientation import Measured
 from nbdask.physics.polarisation import Amplitude
 from nbdask.planning.benchmarks import TaskMemory, TimedSlice
-from nbdask.planning.exposure import BandExposure, RunningMatrix, Schedule
+from nbdask.planning.exposure import BandExposure
+from nbdask.planning.schedule import Schedule
 from nbdask.search.graph import Scanner
 from nbdask.search.layout import GridSummary, Layout, refuse_oversized
 from nbdask.search.observation import Observation
@@ -51,7 +53,7 @@ class Conditions:
 
     def running_matrix(self, band: Band, gps: Floats) -> RunningMatrix:
         if isinstance(self.source, Schedule):
-            return RunningMatrix.scheduled(self.source, band, self.exposure, gps)
+            return self.source.running_matrix(band, self.exposure, gps)
         return RunningMatrix.observed(self.source, gps)
 
 
@@ -141,12 +143,9 @@ def plan_content(
     band: Band, layouts: tuple[Layout, ...], conditions: Conditions, outlook: Outlook
 ) -> dict[str, Any]:
     """Return the keys of a plan, other than its cost and those that describe the signal model."""
-    threshold, settings, exposure = outlook.threshold, conditions.settings, conditions.exposure
+    threshold = outlook.threshold
     return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "nbdask_version": __version__,
-        "emission": settings.emission.name,
+        **shared_plan_keys(band, conditions.settings, conditions.exposure),
         "start_gps": float(conditions.times[0, 0]),
         "end_gps": float(conditions.times[-1, 1]),
         **asdict(GridSummary.of(band, layouts)),
@@ -160,6 +159,16 @@ def plan_content(
         "sensitivity": outlook.h_min
         and {**_sensitivity(outlook.h_min, band, conditions), **outlook.sensitivity_details},
         **outlook.details,
+    }
+
+
+def shared_plan_keys(band: Band, settings: Settings, exposure: BandExposure) -> dict[str, Any]:
+    """The keys of a plan that do not come from a grid."""
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "nbdask_version": __version__,
+        "emission": settings.emission.name,
         "detectors": {
             name: {"seconds": seconds, "noise": exposure.noise and exposure.noise[name]}
             for name, seconds in exposure.seconds.items()

@@ -13,7 +13,7 @@ from nbdask.io.sources.data import Data
 from nbdask.io.sources.joining import count_once
 from nbdask.io.sources.series import Series
 from nbdask.io.wideband.narrowing import Tuning
-from nbdask.planning.exposure import Schedule
+from nbdask.planning.schedule import Schedule
 from nbdask.preprocess.cleaning import weigh
 
 #: Of each detector in each run. The first and the last file fix the span, and so the grid.

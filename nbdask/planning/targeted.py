@@ -11,13 +11,14 @@ from nbdask.atoms import compute_atoms
 from nbdask.inference.dual_harmonic import both_harmonics
 from nbdask.inference.likelihood import Likelihood, project
 from nbdask.inference.posterior import Harmonic, Posterior
-from nbdask.inference.targeted import degrees_of_freedom, single_trial_threshold
+from nbdask.inference.targeted import single_trial_threshold
 from nbdask.io import intervals
 from nbdask.physics.modes import Emission
 from nbdask.physics.orientation import even_points, standard_normal
-from nbdask.planning.exposure import Schedule
+from nbdask.planning.schedule import Schedule
 from nbdask.search.observation import Observation
 from nbdask.search.settings import Settings
+from nbdask.statistics.matched_filter import degrees_of_freedom
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 

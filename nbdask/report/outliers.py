@@ -1,4 +1,4 @@
-"""What a result says of its outliers and cautions, and which search to try next."""
+"""What a result says of its outliers, and which search to try next."""
 
 import shlex
 from collections.abc import Sequence

@@ -186,7 +186,7 @@ def _scatter(axes: Axes, x: Floats, y: Floats) -> None:
         groups = [np.array_split(each, _POINTS // 4) for each in (x, y)]
         middles = [each.mean() for each in groups[0]]
         low, median, high = np.transpose([np.quantile(each, [0, 0.5, 1]) for each in groups[1]])
-        axes.fill_between(middles, low, high, color="#bcd9ea", lw=0, label="sub-bands' range")
+        axes.fill_between(middles, low, high, color=_SHADE, lw=0, label="sub-bands' range")
         axes.plot(middles, median, color=BLUE, label="their median")
     elif len(x):
         axes.plot(x, y, "o", ms=3.5 if len(x) < 500 else 2, mew=0, color=BLUE, label="sub-band")

@@ -31,7 +31,7 @@ class Sections(Content):
     columns: tuple[str, ...] = ()
     parameters: Mapping[str, tuple[str, str]] = MappingProxyType({})
     #: The checks that veto nothing, but say why the parameters may be wrong.
-    cautions: tuple[str, ...] = ("region", "sidelobe", "fluctuation")
+    warning_checks: tuple[str, ...] = ("region", "sidelobe", "fluctuation")
     #: The names of all its `figures`. Those of an event have a description and a caption for the page.
     figure_names: tuple[str, ...] = ()
     captions: Mapping[str, tuple[str, str]] = MappingProxyType({})

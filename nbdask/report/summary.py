@@ -47,12 +47,10 @@ def summarise_in_html(result: Sections) -> str:
 
 
 def other_warnings(result: Sections) -> list[str]:
-    """The stored warnings, without one that the rows already show as a caution."""
-    caution = rows(result).get("caution", "")
+    """The stored warnings, without one that the rows already show."""
+    shown = rows(result).get("warning", "")
     return [
-        each
-        for each in result.get("warnings", ())
-        if not caution or each.partition(": ")[2][:60] != caution[:60]
+        each for each in result.get("warnings", ()) if not shown or each.partition(": ")[2][:60] != shown[:60]
     ]
 
 
@@ -189,6 +187,6 @@ def _parameter_rows(result: Sections, event: Mapping[str, Any]) -> dict[str, str
     found |= result.signal_rows(event)
     if event["vetoes"]:
         found["failed"] = " ".join(event["vetoes"])
-    if cautions := [check["summary"] for name in result.cautions if (check := check_named(event, name))]:
-        found["caution"] = " ".join(cautions)
+    if checks := [check for name in result.warning_checks if (check := check_named(event, name))]:
+        found["warning"] = " ".join(each["summary"] for each in checks)
     return found

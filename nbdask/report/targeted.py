@@ -119,7 +119,7 @@ def targeted_rows(result: Mapping[str, Any]) -> dict[str, str]:
     """The rows of the summary. A result of nbdask 1.0.0 has none."""
     found, settings = {}, result["settings"]
     if targeted := result.get("targeted"):
-        p_value = f"= {targeted['p_value']:.2g}" if targeted["p_value"] > 1e-300 else "< 1e-300"
+        p_value = probability(targeted["p_value"])
         text = f"2F = {targeted['twoF']:.1f}, p {p_value}, ln B = {targeted['ln_bayes_factor']:.2f}"
         text += f", h0 < {targeted['h0_limit']:.2e} (Bayesian, depth {targeted['depth']:.0f} /√Hz)"
         if targeted["spoilt"]:

@@ -28,6 +28,11 @@ def whitening(matrix: Floats, singular: float = SINGULAR, least: float = 0.0) ->
     return vectors.swapaxes(-1, -2) * np.sqrt(2 * seen / np.where(seen, values, 1))[..., None]
 
 
+def degrees_of_freedom(matrix: Floats) -> int:
+    """2F is χ² with two of them for each polarisation that data with this M can tell apart."""
+    return 2 * int(whitening(matrix).any(axis=1).sum())
+
+
 def two_f(projection: Complexes, matrix: Floats) -> float:
     """Return 2F = 2·(X·A)†·M⁻¹·(X·A)."""
     return float(np.sum(np.abs(whitening(matrix) @ projection) ** 2))

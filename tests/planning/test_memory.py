@@ -16,7 +16,7 @@ from nbdask.followup.lines import strongest_line, without_line
 from nbdask.followup.subtraction import without_signal
 from nbdask.inference.limits import continuous
 from nbdask.pipeline.plan_summary import _rounded_up
-from nbdask.planning import cost
+from nbdask.planning import memory
 from nbdask.search import observation as observing
 from nbdask.search.layout import KEPT_SLICES
 from nbdask.timing.template import Template
@@ -51,8 +51,8 @@ def test_the_bytes_for_each_sample_cover_the_arrays_of_reading_and_of_the_vetoes
     # The first reading also interpolates the phase model.
     count = len(observing.observe(data, band).streams[0].tau)
     held, peak, observation = traced(lambda: observing.observe(data, band))
-    assert held / count == pytest.approx(cost.OBSERVATION_BYTES, rel=0.02)
-    assert peak / count < cost.OBSERVATION_BYTES + sum(cost.READING_BYTES)
+    assert held / count == pytest.approx(memory.OBSERVATION_BYTES, rel=0.02)
+    assert peak / count < memory.OBSERVATION_BYTES + sum(memory.READING_BYTES)
 
     template = Template(band.centre)
     line = strongest_line(observation, "H1", band.centre - 0.01, band.centre + 0.01)
@@ -63,7 +63,7 @@ def test_the_bytes_for_each_sample_cover_the_arrays_of_reading_and_of_the_vetoes
         lambda: Hypotheses(observation, [line], [0]),
     ):
         # A candidate's vetoes also keep up to three cleaned copies of the samples.
-        assert traced(work)[1] / count + 3 * 8 < sum(cost.FOLLOW_UP_BYTES)
+        assert traced(work)[1] / count + 3 * 8 < sum(memory.FOLLOW_UP_BYTES)
 
 
 def test_a_search_of_many_slices_holds_few_at_once_and_reads_each_twice(tmp_path, monkeypatch):

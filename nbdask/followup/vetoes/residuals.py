@@ -10,26 +10,21 @@ import scipy
 
 from nbdask.arrays import Complexes, Floats
 from nbdask.followup.vetting import Outcome
-from nbdask.statistics.matched_filter import whitening
+from nbdask.statistics.matched_filter import degrees_of_freedom, whitening
 
 #: The false dismissal probability of each veto. Seven vetoes together then dismiss under 1% of true signals,
 #: which ``workflows.measure_signals`` checks.
 FALSE_DISMISSAL = 1e-3
 
 
-def rank(matrix: Floats) -> int:
-    """How many polarisations data with this M can tell apart."""
-    return int(whitening(matrix).any(axis=1).sum())
-
-
 def residual(projections: Complexes, matrices: Floats, responses: Floats) -> tuple[float, int, list[float]]:
     """The χ² that one signal leaves in these parts, its degrees of freedom, and each part's expected 2F."""
     whitenings = np.array([whitening(each) for each in matrices])
     seen, design = (whitenings @ projections[..., None]).ravel(), (whitenings @ responses).reshape(-1, 2)
-    amplitudes, _, fitted_rank, _ = np.linalg.lstsq(design, seen, rcond=1e-7)
-    fitted, ranks = design @ amplitudes, np.array([rank(each) for each in matrices])
-    expected = np.sum(np.abs(fitted.reshape(-1, 2)) ** 2, axis=1) + 2 * ranks
-    return float(np.sum(np.abs(seen - fitted) ** 2)), 2 * int(ranks.sum() - fitted_rank), expected.tolist()
+    amplitudes, _, rank, _ = np.linalg.lstsq(design, seen, rcond=1e-7)
+    fitted, freedoms = design @ amplitudes, np.array([degrees_of_freedom(each) for each in matrices])
+    expected = np.sum(np.abs(fitted.reshape(-1, 2)) ** 2, axis=1) + freedoms
+    return float(np.sum(np.abs(seen - fitted) ** 2)), int(freedoms.sum() - 2 * rank), expected.tolist()
 
 
 def chi_squared_test(told: str, chi_squared: float, freedom: int, allowed: float, numbers: dict) -> Outcome:

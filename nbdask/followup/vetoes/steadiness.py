@@ -6,11 +6,11 @@ import numpy as np
 
 from nbdask.arrays import phasor
 from nbdask.atoms import carrier
-from nbdask.followup.cautions import CHANCE_GAIN
-from nbdask.followup.vetoes.residuals import chi_squared_test, rank, residual
+from nbdask.followup.biases import CHANCE_GAIN
+from nbdask.followup.vetoes.residuals import chi_squared_test, residual
 from nbdask.followup.vetting import Fit, Outcome, Veto
 from nbdask.physics.response import sidereal_angle
-from nbdask.statistics.matched_filter import two_f
+from nbdask.statistics.matched_filter import degrees_of_freedom, two_f
 
 #: The fraction of 2F that timing noise may leave as χ². A phase that wanders by 0.3 rad rms leaves 0.3².
 _RESIDUAL = 0.1
@@ -73,7 +73,7 @@ def _coherence(fit: Fit) -> Outcome:
         values, modes = np.linalg.eigh(np.where(lags < 0, overlap[-lags].conj(), overlap[lags]))
         seen = values > 1e-9 * values[-1]
         total += float(2 * np.sum(np.abs(vector @ modes.conj())[seen] ** 2 / values[seen]))
-        freedom += 2 * (int(seen.sum()) - rank(matrix))
+        freedom += 2 * int(seen.sum()) - degrees_of_freedom(matrix)
     explained = sum(peak.detector_two_f.values())
     coherence = explained / max(total, explained)
     told, left = f"The 5-vector coherence is {coherence:.3f}", max(total - explained, 0.0)

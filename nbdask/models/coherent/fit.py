@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from nbdask.atoms import Atoms, compute_atoms
-from nbdask.followup.cautions import CHANCE_GAIN, ambiguous_sidelobe, beyond_region, fluctuating
+from nbdask.followup.biases import CHANCE_GAIN, ambiguous_sidelobe, beyond_region, fluctuating
 from nbdask.followup.estimation import estimate
 from nbdask.followup.event import Event, Tested
 from nbdask.followup.imperfect_signal import ImperfectSignal

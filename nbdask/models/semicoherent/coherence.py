@@ -89,7 +89,7 @@ def scan_coherence(atoms: Atoms, segments: Segments, region: Band | None = None)
 
     def climbed(atoms: Atoms, segments: Segments, climb: Callable[[Sums], Sums]) -> TimedPeak:
         own = atoms.template
-        third = third_mismatch(region, own, np.c_[segments.starts, segments.ends]) if region else 0.0
+        third = third_mismatch(region, own, segments.rows) if region else 0.0
         if third > _THIRD_MISMATCH and len(own.point) == 3:
             atoms = replace(atoms, template=QuarticTemplate(*own.point.tolist()))
         return _peak(segments, climb(Sums.of(atoms, segments)), third)

@@ -26,7 +26,7 @@ _LATTICE_REACH, _STEP = 8, 0.6
 #: that it would have more values than the third. Such segments are weak, and their posterior is broad.
 _AMPLITUDE_CELLS, _FEW_CELLS, _MOST_LIKELIHOODS = 16, 10, 1e6
 #: The grid shrinks at most this many times.
-_ZOOMS = 6
+_SHRINKINGS = 6
 
 
 def estimate_in_segments(
@@ -82,7 +82,7 @@ def _draw_amplitudes(sums: Sums, rng: np.random.Generator) -> tuple[Complexes, C
     count = _AMPLITUDE_CELLS if _AMPLITUDE_CELLS**3 * len(seen) < _MOST_LIKELIHOODS else _FEW_CELLS
     loudest = math.sqrt(max(float(np.sum(sums.two_f - sums.freedoms)), 0) + 8 * math.sqrt(len(seen))) + 6
     box = np.array([[0, 1.2 * loudest], [-1, 1], [-np.pi / 4, np.pi / 4]])
-    for zoom in range(_ZOOMS + 1):
+    for number in range(_SHRINKINGS + 1):
         widths = np.diff(box)[:, 0] / count
         snr, cos_iota, psi = axes = box[:, :1] + widths[:, None] * (np.arange(count) + 0.5)
         units, per_h0 = polarisations(*np.meshgrid(cos_iota, psi, indexing="ij"))
@@ -97,10 +97,10 @@ def _draw_amplitudes(sums: Sums, rng: np.random.Generator) -> tuple[Complexes, C
         cells = np.argwhere(likelihood > likelihood.max() - POSTERIOR_DEPTH)
         shrunk = box[:, :1] + widths[:, None] * np.c_[cells.min(axis=0) - 1, cells.max(axis=0) + 2]
         # ψ has the period π/2, so its range is centred on the best value.
-        if zoom == 0 or np.ptp(shrunk[2]) >= np.pi / 2:
+        if number == 0 or np.ptp(shrunk[2]) >= np.pi / 2:
             shrunk[2] = best[2] + np.array([-1, 1]) * np.pi / 4
         shrunk[:2] = np.maximum(shrunk[0], 0), np.clip(shrunk[1], -1, 1)
-        if zoom == _ZOOMS or (zoom and np.prod(np.diff(shrunk)) > np.prod(np.diff(box)) / 2):
+        if number == _SHRINKINGS or (number and np.prod(np.diff(shrunk)) > np.prod(np.diff(box)) / 2):
             break
         box = shrunk
 

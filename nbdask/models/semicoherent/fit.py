@@ -9,7 +9,7 @@ import numpy as np
 from nbdask.arrays import Flags
 from nbdask.atoms import compute_atoms
 from nbdask.followup import estimation, refinement
-from nbdask.followup.cautions import outside_region
+from nbdask.followup.biases import outside_region
 from nbdask.followup.event import LEFT_ANYWHERE, MAIN_LOBES, Event, Tested
 from nbdask.followup.hypotheses import Signal
 from nbdask.followup.imperfect_signal import fit_imperfect_signal
@@ -231,7 +231,7 @@ def _beyond_region(inside: Sums, peak: Sums, region: Band) -> list[Check]:
 
 
 def _wandering_within(segments: Segments, scan: CoherenceScan, peak: Sums) -> list[Check]:
-    """A caution for a signal that is clearly not steady within the search's own segments."""
+    """A warning for a signal that is clearly not steady within the search's own segments."""
     best = scan.best
     fraction = peak.power / max(best.sums.power, 1)
     own = next(each for each in scan.peaks if each.segments is segments)

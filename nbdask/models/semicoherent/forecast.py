@@ -13,11 +13,12 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.inference.population import Sensitivity, quantile
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.io.sources.band import Band
 from nbdask.models.semicoherent.grid import PatchShape, Tiling, coarse_step, lay_out_segments, metric
 from nbdask.models.semicoherent.segments import Segments, SegmentSum
 from nbdask.physics.constants import DAY
-from nbdask.planning.exposure import BandExposure, RunningMatrix
+from nbdask.planning.exposure import BandExposure
 from nbdask.planning.forecast import DRAWS, Conditions, Outlook, coherent_outlook, planned_threshold
 from nbdask.search.grid import Axis, Grid, make_grids
 from nbdask.search.kernel.bounds import bound_width
@@ -56,7 +57,7 @@ def summed_outlook(
     statistic: SegmentSum, band: Band, layouts: Sequence[Layout], conditions: Conditions, table: RunningMatrix
 ) -> Outlook:
     settings, exposure, segments = conditions.settings, conditions.exposure, statistic.segments
-    matrices = table.between(np.c_[segments.starts, segments.ends])[:, 0]
+    matrices = table.between(segments.rows)[:, 0]
     scales, trials = (
         statistic.scales(matrices),
         statistic.trials([each.grid for each in layouts], conditions.times),

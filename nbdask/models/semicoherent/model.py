@@ -130,7 +130,7 @@ class SemiCoherent(ContinuousModel):
         return self.statistic.trials(grids, segments)
 
     def coherent_segments(self, times: Floats, peak: Peaks | None = None) -> Floats:
-        return np.c_[self.segments.starts, self.segments.ends]
+        return self.segments.rows
 
     def vet(self, observation: Observation, peak: Peaks, criteria: Criteria) -> Event:
         start, value = template_of(peak, observation.phase_model), float(peak["statistic"])

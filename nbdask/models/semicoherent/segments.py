@@ -70,6 +70,11 @@ class Segments:
         return len(self.starts)
 
     @property
+    def rows(self) -> Floats:
+        """A row of GPS start and end for each segment."""
+        return np.c_[self.starts, self.ends]
+
+    @property
     def lengths(self) -> Floats:
         return np.subtract(self.ends, self.starts)
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from nbdask.arrays import Complexes, Floats, Integers
-from nbdask.followup.estimation import DRAWS, spin_parameters
+from nbdask.followup.estimation import DRAWS, TAILS, spin_parameters
 from nbdask.followup.records import Estimate
 from nbdask.io.sources.band import Band
 from nbdask.models.semicoherent.sums import Sums
@@ -45,8 +45,10 @@ def with_wandering(
         losses = _Phases.of(amplitude, polarisation, region).draw_errors(rng)[1]
     # Each interval stands for a normal distribution, to which the errors of the walk are added.
     point, deviates = spin.atoms.template.point, rng.standard_normal(DRAWS)
-    moved, best = (spin_parameters(Template(*each), region) for each in (point[:, None] + errors, point))
-    allowed, intervals = spin_parameters(region.corners, region), dict(estimate.intervals)
+    moved, best = (
+        spin_parameters(Template(*each), region.phase_model) for each in (point[:, None] + errors, point)
+    )
+    allowed, intervals = spin_parameters(region.corners, region.phase_model), dict(estimate.intervals)
     for name in intervals.keys() & {*moved, "h0", "H0"}:
         low, high = intervals[name]
         drawn = (low + high + (high - low) * deviates / _END) / 2
@@ -54,7 +56,7 @@ def with_wandering(
             drawn = np.clip(drawn + moved[name] - best[name], np.min(allowed[name]), np.max(allowed[name]))
         else:
             drawn *= np.exp(losses)
-        first, last = np.quantile(drawn, [0.05, 0.95]).tolist()
+        first, last = np.quantile(drawn, TAILS).tolist()
         intervals[name] = min(low, first), max(high, last)
     return replace(estimate, intervals=intervals)
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from nbdask.arrays import Flags, Floats, Integers
-from nbdask.followup.estimation import TAILS, spin_parameters
+from nbdask.followup.estimation import TAILS, spin_fields, spin_parameters
 from nbdask.followup.event import LEFT_ANYWHERE, Event, Tested
 from nbdask.followup.hypotheses import Following, Signal
 from nbdask.followup.imperfect_signal import fit_imperfect_signal
@@ -212,9 +212,9 @@ class TrackFit(SegmentFit):
         at_reference[1:] += self._unseen_wandering(rng)
         templates = replace(self._lines(tracks), frequency=at_reference)
         template = Template(*templates.point[:, 0].tolist())
-        drawn = spin_parameters(Template(*templates.point), region)
+        drawn = spin_parameters(Template(*templates.point), region.phase_model)
         intervals = {name: _interval(each) for name, each in drawn.items()}
-        values = {name.replace("lambda", "lambda_"): float(each[0]) for name, each in drawn.items()}
+        values = spin_fields(template, region.phase_model)
 
         point = region.with_ranges(np.c_[self.start.point, self.start.point])
         found = estimate_in_segments(
@@ -257,7 +257,7 @@ class TrackFit(SegmentFit):
     def _details(self, simplest: str | None) -> dict[str, Any]:
         """The keys that tracking adds to a candidate."""
         own, region = self.spectrogram, self.criteria.region
-        kept, spin = own.weights > 0, spin_parameters(self.start, region)
+        kept, spin = own.weights > 0, spin_parameters(self.start, region.phase_model)
         track = {
             "template": [float(spin[name]) for name in ("frequency", "spindown", "second_spindown")],
             "gps": own.gps[kept].tolist(),

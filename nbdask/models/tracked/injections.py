@@ -59,8 +59,8 @@ def inject(
         spectra, TrackedSeries.of(tracker, observation).segments, starts, strict=True
     ):
         if segment:
-            turns = np.arange(len(axis)) * axis.step * (start - segment.tau)
-            own[:] = segment.spectra(grid.band, shape, axis.first, axis.step, len(axis)) * phasor(turns)
+            cycles = np.arange(len(axis)) * axis.step * (start - segment.tau)
+            own[:] = segment.spectra(grid.band, shape, axis.first, axis.step, len(axis)) * phasor(cycles)
     noise = Noise(tracker.observed_parts(observation), spectra, axis)
     found = inject_into(noise, tracker, grid, signals, float(request.levels[0]), request.settings, rng)
     bins = found.bins - axis.positions(grid.frequency).start

@@ -130,7 +130,7 @@ class Tracked(ContinuousModel):
         return Trials.independent(grids)
 
     def coherent_segments(self, times: Floats, peak: Peaks | None = None) -> Floats:
-        return np.c_[self.tracker.segments.starts, self.tracker.segments.ends]
+        return self.tracker.segments.rows
 
     def event_at(
         self, observation: Observation, peak: Peaks, criteria: Criteria, *, is_vetted: bool = True

@@ -13,9 +13,9 @@ from functools import cached_property, reduce
 import numpy as np
 
 from nbdask.arrays import Floats, Integers
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.io.sources.band import Band
 from nbdask.models.semicoherent.segments import Segments, SegmentSum
-from nbdask.planning.exposure import RunningMatrix
 from nbdask.search.grid import Axis, Grid, covering_grid, make_grids
 from nbdask.search.kernel.viterbi import advance
 from nbdask.search.layout import (

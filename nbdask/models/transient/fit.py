@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from nbdask.atoms import Atoms
-from nbdask.followup.cautions import beyond_region, is_much_louder
+from nbdask.followup.biases import beyond_region, is_much_louder
 from nbdask.followup.event import Event, Tested
 from nbdask.followup.records import Check
 from nbdask.followup.refinement import fine_atoms, highest_peak

@@ -12,9 +12,9 @@ import numpy as np
 
 from nbdask.arrays import Complexes, Floats, phasor
 from nbdask.inference.limits.injections import LEAST_FRACTION, ORIENTATIONS, Injections, orientations
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.models.transient.ladder import Centre, Ladder, Neighbours, neighbours_of
 from nbdask.models.transient.region import WindowRegion
-from nbdask.planning.exposure import RunningMatrix
 from nbdask.search.settings import Settings
 from nbdask.statistics.matched_filter import SINGULAR, whitening
 from nbdask.timing.template import Template

@@ -24,7 +24,7 @@ from nbdask.timing.template import Template
 MOST_WINDOWS = 2_000_000
 #: The time τ differs from the GPS time since the reference by less than this fraction, plus the light's
 #: travel time across the Earth's orbit in seconds.
-_CLOCK_RATE, _CLOCK_OFFSET = 0.01, 600.0
+_TAU_RATE, _TAU_OFFSET = 0.01, 600.0
 #: Each given window is cut into at least this many time bins. A template that is one step off turns by under
 #: 1/48 cycle in each, and an exponential falls by 12%, which changes an overlap by under 0.2%.
 _ENVELOPE_BINS = 24
@@ -111,7 +111,7 @@ def make_ladder(windows: WindowRegion, band: Band, slice_width: float, mismatch:
     )
 
     def farthest(gps: Floats) -> float:
-        return float(np.abs(gps - band.phase_model.reference_gps).max()) * (1 + _CLOCK_RATE) + _CLOCK_OFFSET
+        return float(np.abs(gps - band.phase_model.reference_gps).max()) * (1 + _TAU_RATE) + _TAU_OFFSET
 
     made, skipped = [], 0
     for duration in np.exp(_cell_middles(low, high, log_step)).tolist():

@@ -12,6 +12,7 @@ from nbdask.followup.records import Verdict
 from nbdask.inference.limits.injections import cleaned_gain, kept_by_cleaning, kept_fraction
 from nbdask.inference.limits.star import star_of
 from nbdask.inference.limits.upper_limit import LimitRequest, SliceLimits, UpperLimit
+from nbdask.inference.running_matrix import RunningMatrix
 from nbdask.models.transient.gated import possibly_gated
 from nbdask.models.transient.injections import Transients, inject, window_edges
 from nbdask.models.transient.ladder import Centre, Ladder
@@ -19,7 +20,6 @@ from nbdask.models.transient.region import AROUND_GLITCH, WindowRegion
 from nbdask.physics.constants import KILOPARSEC
 from nbdask.physics.emission import spindown_limit
 from nbdask.physics.windows import Window
-from nbdask.planning.exposure import RunningMatrix
 from nbdask.search.observation import Observation
 from nbdask.search.settings import Settings
 

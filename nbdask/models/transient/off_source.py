@@ -19,7 +19,7 @@ from dask.delayed import Delayed
 
 from nbdask.arrays import Floats
 from nbdask.followup.clustering import Followed
-from nbdask.followup.event import Event
+from nbdask.followup.event import Event, without_events
 from nbdask.followup.records import Threshold
 from nbdask.followup.refinement import sidelobe_reach
 from nbdask.followup.thresholds import Background, Decision, Stratum
@@ -126,13 +126,8 @@ def _measure(
     ladder: Ladder, grid: Grid, causes: Sequence[Event], observation: Observation
 ) -> list[tuple[float, Floats]]:
     """For each range of durations, the middle one and the maxima of its blocks."""
-    for each in causes:
-        observation = each.subtracted_from(observation)
-    data, avoided, found = (
-        resample(observation, ladder, grid.band),
-        [each.extent(grid)[0] for each in causes],
-        [],
-    )
+    data = resample(without_events(causes, observation), ladder, grid.band)
+    avoided, found = [each.extent(grid)[0] for each in causes], []
     for banks in duration_ranges(ladder):
         duration, values = _off_source(data, ladder, banks, grid.band, avoided)
         used = len(values) // _BLOCK * _BLOCK * (len(values) >= _FEWEST_VALUES)

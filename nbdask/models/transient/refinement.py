@@ -8,7 +8,7 @@ import numpy as np
 
 from nbdask.arrays import Floats
 from nbdask.atoms import Atoms, compute_atoms
-from nbdask.followup.estimation import POSTERIOR_DEPTH, estimate, fills
+from nbdask.followup.estimation import POSTERIOR_DEPTH, TAILS, estimate, fills
 from nbdask.followup.records import Check, Estimate
 from nbdask.followup.refinement import loud_sidelobes, refine, sidelobe_reach
 from nbdask.followup.vetting import Fit
@@ -27,7 +27,7 @@ from nbdask.timing.template import Template
 #: longer than this many seconds, which keeps over 99% of the power of a sidereal sidelobe.
 _FEWEST_ATOMS, _LONGEST_BIN = 2048, 600.0
 #: A lattice of windows has this many onsets and durations. It shrinks at most this many times.
-_WINDOW_CELLS, _WINDOW_ZOOMS = 41, 8
+_WINDOW_CELLS, _SHRINKINGS = 41, 8
 #: The atoms are computed again, at most this many times, while the window or the frequency keeps moving.
 _REFITS = 6
 #: If the whole range of spin-downs changes the phase by less than this many cycles, and gains less than this
@@ -64,7 +64,7 @@ def fit_transient(
         series = AtomSeries.of(atoms, band.phase_model)
         template = _best_template(windowed_atoms(atoms, series, window), band, sidelobes=True)
         series = series.with_projections(moved := atoms.moved(template))
-        lattice = _zoom(series, region, window, length)
+        lattice = _likely_windows(series, region, window, length)
         window = lattice.best(window)
         template = _best_template(windowed_atoms(moved, series, window), band, sidelobes=False)
         shift = abs(
@@ -79,12 +79,12 @@ def fit_transient(
     return WindowFit(window, windowed_atoms(atoms.moved(template), series, window), lattice)
 
 
-def _zoom(series: AtomSeries, region: WindowRegion, window: Window, length: float) -> WindowMap:
+def _likely_windows(series: AtomSeries, region: WindowRegion, window: Window, length: float) -> WindowMap:
     """A lattice over the likely windows near this one."""
     ranges = np.array([region.range_near(window.onset), region.durations])
     around = [[window.onset - length, window.onset + length], [window.duration / 3, 2 * window.duration]]
     box = whole = np.clip(around, ranges[:, :1], ranges[:, 1:])
-    for _ in range(_WINDOW_ZOOMS):
+    for _ in range(_SHRINKINGS):
         axes = [np.linspace(low, high, _WINDOW_CELLS if high > low else 1) for low, high in box]
         lattice = WindowMap(*axes, searched_two_f(series, region, *axes))  # type: ignore[call-arg]
         values = np.nan_to_num(lattice.two_f)
@@ -173,7 +173,7 @@ def estimate_transient(
 def _interval(values: Floats, odds: Floats) -> tuple[float, float]:
     """The central 90% of a posterior whose cells have these evenly spaced middles."""
     edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
-    low, high = np.interp([0.05, 0.95], np.r_[0, np.cumsum(odds)] / odds.sum(), edges).tolist()
+    low, high = np.interp(TAILS, np.r_[0, np.cumsum(odds)] / odds.sum(), edges).tolist()
     return low, high
 
 

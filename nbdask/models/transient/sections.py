@@ -22,7 +22,7 @@ class TransientSections(Sections):
     table, methods = "transient", ("5-vector", "windows")
     columns = ("onset_gps", "duration", "ln_bayes_factor")
     parameters = MappingProxyType({"onset_gps": ("onset", "GPS"), "duration": ("τ", "s")})
-    cautions = (*Sections.cautions, "shape", "persistence")
+    warning_checks = (*Sections.warning_checks, "shape", "persistence")
     figure_names = ("duration-map", "window", "accumulation", "limit-by-duration")
     captions = MappingProxyType(
         {

@@ -1,4 +1,4 @@
-"""Checks that veto nothing, but say why a candidate's parameters may be wrong."""
+"""Checks that veto nothing, but warn that a candidate's parameters may be wrong."""
 
 from collections.abc import Sequence
 
