@@ -2,33 +2,42 @@
 
 The loudest outlier is vetted. The signal or the line that explains it is then subtracted from the data, which
 removes all its sidelobes, however far away. The sub-bands are then searched again, down to the threshold.
+
+With many timing solutions, that search may be as long as the scan. The follow-up then stops, and goes on when
+other tasks have shared the search.
 """
 
+import math
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self
+from uuid import uuid4
 
 import numpy as np
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags, Floats, Integers
-from nbdask.followup.event import Event
+from nbdask.followup.event import Event, without_events
 from nbdask.followup.hardware import Injection, InjectionEvent
 from nbdask.followup.records import Threshold
 from nbdask.followup.thresholds import Background, Decision, Stratum
 from nbdask.followup.timing import with_timing
 from nbdask.followup.vetting import Criteria
-from nbdask.search.graph import Scanner, Slice
+from nbdask.search.graph import Scanner, Slice, on_slice, whole
 from nbdask.search.grid import Grid
 from nbdask.search.observation import Observation
-from nbdask.search.parameters import Parameter, Peaks
+from nbdask.search.parameters import TIMING, Parameter, Peaks
+from nbdask.search.reductions import loudest_of
 from nbdask.search.trials import Trials
 from nbdask.timing.phase_model import PhaseModel
 
 #: So many candidates in a slice bound the work. Any further outliers are reported as unexamined.
 MOST_CANDIDATES = 20
+#: A search of some sub-bands again is shared among at most so many tasks, which keeps its graph small.
+_MOST_TASKS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +57,10 @@ class Followed:
     inherited: Sequence[Event] = ()
     #: Its own candidates, each with its column.
     candidates: Sequence[tuple[Event, int]] = ()
+    #: How many causes had been taken out when each sub-band was last searched. None before the follow-up.
+    ages: Integers | None = None
+    #: The sub-bands that other tasks must search again before the follow-up can go on.
+    awaited: slice | None = None
 
     @classmethod
     def untouched(cls, part: Slice, peaks: Peaks) -> Self:
@@ -57,6 +70,10 @@ class Followed:
     @property
     def causes(self) -> list[Event]:
         return [*self.inherited, *(event for event, _ in self.candidates)]
+
+    @property
+    def is_finished(self) -> bool:
+        return self.ages is not None and self.awaited is None
 
     @cached_property
     def loudest(self) -> float:
@@ -131,13 +148,20 @@ def follow_up(
     criteria: Criteria,
     observation: Observation,
     neighbours: Sequence[Followed],
+    searched: Sequence[tuple[slice, Peaks]],
 ) -> Followed:
-    """``neighbours`` are the adjacent slices that are louder, and whose signals may reach into this one."""
+    """Begin the follow-up of a slice, or go on with the results of its `shared_search`.
+
+    ``neighbours`` are the adjacent slices that are louder, and whose signals may reach into this one.
+    """
+    if not all(each.is_finished for each in neighbours):
+        return start
     signals = {each.template: each for other in neighbours for each in other.causes if not each.instrumental}
-    rest, candidates = _Remainder(observation, model, start, criteria.threshold), list[tuple[Event, int]]()
-    for each in signals.values():
-        rest.take_out(each)
-    for pulsar in criteria.injections:
+    start, candidates = replace(start, inherited=list(signals.values())), list(start.candidates)
+    rest = _Remainder(observation, model, start, criteria.threshold)
+    if searched:
+        rest.update(searched[0][0], loudest_of(np.stack([each for _, each in searched], axis=-1), 2))
+    for pulsar in () if searched else criteria.injections:
         injection = Injection(PhaseModel(pulsar, observation.phase_model.reference_gps))
         candidates += rest.take_out_injection(injection, criteria) if injection.reaches(observation) else []
     while (cell := rest.loudest()) and rest.loud[cell]:
@@ -150,20 +174,46 @@ def follow_up(
             candidates.append((rest.vet(rest.peaks[cell].copy(), criteria), cell[1]))
             rest.take_out(candidates[-1][0])
     found = rest.peaks, rest.owners, rest.leftover, rest.unexamined
-    return Followed(start.part, start.before, *found, list(signals.values()), candidates)
+    return Followed(start.part, start.before, *found, start.inherited, candidates, rest.ages, rest.awaited)
+
+
+def shared_search(model: FollowUp, followed: Followed, level: float, observation: Delayed) -> list[Delayed]:
+    """The tasks that search the `Followed.awaited` sub-bands again, each in some timing solutions."""
+    if followed.awaited is None:
+        return []
+    rest = on_slice(partial(without_events, followed.causes), observation, "subtract-candidates")
+    search = whole(partial(_search_solutions, model, followed, level), "follow-up")
+    return [
+        delayed(operator.call)(search, rest, each, dask_key_name=f"search-again-{uuid4().hex}")
+        for each in _solution_groups(followed.part)
+    ]
+
+
+def _solution_groups(part: Slice) -> list[slice]:
+    """The slice's timing solutions, in groups of whole chunks."""
+    count, size = len(part.grid[TIMING]) if part.grid.bank else 1, part.layout.dimensions.get(TIMING, 1)
+    size *= math.ceil(count / size / _MOST_TASKS)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def _search_solutions(
+    model: FollowUp, followed: Followed, level: float, observation: Observation, solutions: slice
+) -> tuple[slice, Peaks]:
+    assert followed.awaited is not None
+    part = replace(followed.part, grid=followed.part.grid.cut({TIMING: solutions}))
+    return model.search_again(observation, part, followed.peaks, followed.awaited, level)
 
 
 class _Remainder:
     """A slice without the causes found so far. A sub-band is searched again only if it may be loudest."""
 
     def __init__(self, observation: Observation, model: FollowUp, start: Followed, level: float) -> None:
-        self.observation, self._model, self._start, self._level = observation, model, start, level
-        self._whole = observation
-        self.causes: list[Event] = []
-        self.peaks, self.owners = start.before.copy(), start.owners.copy()
-        self.leftover, self.unexamined = np.zeros((2, *self.peaks.shape), bool)
-        #: How many causes had been taken out when each sub-band was last searched.
-        self._ages = np.zeros(len(self.peaks), int)
+        self._whole, self._model, self._start, self._level = observation, model, start, level
+        self.observation, self.causes = without_events(start.causes, observation), start.causes
+        self.peaks, self.owners = start.peaks.copy(), start.owners.copy()
+        self.leftover, self.unexamined = start.leftover.copy(), start.unexamined.copy()
+        self.ages = np.zeros(len(self.peaks), int) if start.ages is None else start.ages.copy()
+        self.awaited: slice | None = None
 
     @property
     def loud(self) -> Flags:
@@ -190,7 +240,7 @@ class _Remainder:
             return [(self.causes[-1], column)]
         self.causes.pop()
         self.observation, self.peaks, self.owners = observation, peaks, owners
-        self._ages = np.minimum(self._ages, len(self.causes))
+        self.ages = np.minimum(self.ages, len(self.causes))
         return []
 
     def vet(self, peak: Peaks, criteria: Criteria) -> Event:
@@ -210,13 +260,16 @@ class _Remainder:
         return event if again.instrumental else replace(again, lines=())
 
     def loudest(self) -> tuple[int, int] | None:
-        """The row and column of the loudest open peak."""
+        """The row and column of the loudest open peak. None if there is none, or if a search is `awaited`."""
         while (is_open := ~self.leftover & ~self.unexamined).any():
             row, column = np.unravel_index(
                 np.where(is_open, self.peaks["statistic"], -2).argmax(), is_open.shape
             )
-            if self._ages[row] == len(self.causes):
+            if self.ages[row] == len(self.causes):
                 return int(row), int(column)
+            if len(_solution_groups(self._start.part)) > 1:
+                self.awaited = self.run_around(int(row))
+                break
             self._search_again(int(row))
         return None
 
@@ -237,26 +290,29 @@ class _Remainder:
         for index, cause in reversed(list(enumerate(self.causes))):
             owners[cause.may_leave(self._start.part.grid, self.peaks)] = index
         is_open = self.loud & ~self.leftover & ~self.unexamined
-        left = is_open & (owners >= 0) & (self._ages == len(self.causes))[:, None]
+        left = is_open & (owners >= 0) & (self.ages == len(self.causes))[:, None]
         left &= values >= np.max(values, where=is_open & ~left, initial=0)
         self.leftover |= left
         self.owners[left] = owners[left]
         return bool(left[cell])
 
     def _search_loud_again(self) -> None:
-        while (stale := self.loud.any(axis=1) & (self._ages < len(self.causes))).any():
+        while (stale := self.loud.any(axis=1) & (self.ages < len(self.causes))).any():
             self._search_again(int(stale.argmax()))
 
     def _search_again(self, row: int) -> None:
         part, run = self._start.part, self.run_around(row)
-        rows, peaks = self._model.search_again(self.observation, part, self.peaks, run, self._level)
+        self.update(*self._model.search_again(self.observation, part, self.peaks, run, self._level))
+
+    def update(self, rows: slice, peaks: Peaks) -> None:
+        """Take the peaks of these sub-bands from a search without all the causes so far."""
         before, after = self.peaks["statistic"][rows], peaks["statistic"]
         # A weak column also falls when it loses the sidelobes of a signal in another sub-band.
         fell = (after < 0.9 * before) & (before == before.max(axis=1, keepdims=True))
         fell |= (before > self._level) & (after <= self._level)
         # The fall is assigned to the nearest of the causes that were subtracted since the last search.
         distances = np.abs(peaks["frequency"][..., None] - [each.template.frequency for each in self.causes])
-        is_earlier = np.arange(len(self.causes)) < self._ages[rows, None, None]
+        is_earlier = np.arange(len(self.causes)) < self.ages[rows, None, None]
         nearest = np.where(is_earlier, np.inf, distances).argmin(axis=-1)
         self.owners[rows] = np.where(fell & (self.owners[rows] < 0), nearest, self.owners[rows])
-        self.peaks[rows], self._ages[rows] = peaks[list(self.peaks.dtype.names or ())], len(self.causes)
+        self.peaks[rows], self.ages[rows] = peaks[list(self.peaks.dtype.names or ())], len(self.causes)

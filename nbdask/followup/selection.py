@@ -1,5 +1,6 @@
 """Candidate selection: the thresholds, the candidates and the loudest event."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +15,14 @@ from dask.delayed import Delayed, delayed
 
 from nbdask.arrays import Flags, Floats
 from nbdask.errors import InputWarning
-from nbdask.followup.clustering import Followed, FollowUp, follow_up
+from nbdask.followup.clustering import Followed, FollowUp, follow_up, shared_search
 from nbdask.followup.event import Event, without_events
 from nbdask.followup.records import Candidate, Check, SubBands, Threshold, Verdict
 from nbdask.followup.thresholds import Background, Decision, decide, gaussian_threshold
 from nbdask.followup.vetting import Criteria
 from nbdask.io.line_lists import LineList
 from nbdask.io.sources.band import Band
-from nbdask.search.graph import Scan, each_slice, on_slice
+from nbdask.search.graph import Scan, each_slice, on_slice, whole
 from nbdask.search.observation import Observation
 from nbdask.search.parameters import Peaks
 from nbdask.search.reductions import as_peaks, loudest_event, sub_band_maxima, threshold
@@ -166,16 +167,23 @@ def _follow(
 ) -> list[Followed]:
     """Follow up every peak above the Gaussian threshold. Each slice waits for its louder neighbours."""
     loud = [number for number, each in enumerate(slices) if each.loudest > criteria.threshold]
-    tasks: dict[int, Delayed] = {}
-    for number in sorted(loud, key=lambda number: -slices[number].loudest):
-        # Constants are bound to the task, for the reason that `on_slice` gives.
-        work, beside = partial(follow_up, model, slices[number], criteria), (number - 1, number + 1)
-        louder = [tasks[each] for each in beside if each in tasks]
-        tasks[number] = delayed(work)(
-            observations[number], louder, dask_key_name=f"cluster-and-veto-{uuid4().hex}"
-        )
-    done = dict(zip(tasks, dask.compute(*tasks.values()), strict=True))
-    return [done.get(number, each) for number, each in enumerate(slices)]
+    ranks = {number: rank for rank, number in enumerate(sorted(loud, key=lambda each: -slices[each].loudest))}
+    followed = dict(enumerate(slices))
+    while unfinished := [number for number in ranks if not followed[number].is_finished]:
+        tasks: dict[int, Delayed] = {}
+        for number in unfinished:
+            own, data = followed[number], observations[number]
+            beside = (each for each in (number - 1, number + 1) if ranks.get(each, math.inf) < ranks[number])
+            louder = [tasks[each] if each in tasks else whole(followed[each], "slice") for each in beside]
+            # Constants are bound to the task, for the reason that `on_slice` gives.
+            tasks[number] = delayed(partial(follow_up, model, own, criteria))(
+                data,
+                louder,
+                shared_search(model, own, criteria.threshold, data),
+                dask_key_name=f"cluster-and-veto-{uuid4().hex}",
+            )
+        followed |= zip(tasks, dask.compute(*tasks.values()), strict=True)
+    return list(followed.values())
 
 
 def _loudest_left(

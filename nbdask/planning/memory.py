@@ -125,8 +125,11 @@ def step_memory(
         scanning = _RETIMED_BYTES * samples + task.preparing + task.scanning + chunk_bytes(layout)
         task = replace(task, preparing=0, prepared=0, scanning=scanning, rescanning=scanning)
         follow_up += 2 * _RETIMED_BYTES * samples
-    # Every slice may hold an outlier.
-    steps["follow-up"] = total([max(follow_up, task.rescanning + _SUBTRACTED_BYTES * samples)] * active)
+    # Every slice may hold an outlier, and every worker may search some of the timing solutions again.
+    vetting = [max(follow_up, task.rescanning + _SUBTRACTED_BYTES * samples)] * active
+    steps["follow-up"] = total(
+        vetting + [task.rescanning] * (min(workers, layout.chunks) if layout.grid.bank else 0)
+    )
     per_slice = math.ceil(layout.chunks / layout.slice_count)
 
     def scan(unprepared: int) -> float:

@@ -10,10 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import nbdask
 from nbdask.cli.main import main
+from nbdask.followup import clustering
+from nbdask.model import SignalModel
 from nbdask.report.pooling import timing_map
+from nbdask.search.layout import across_bank
 from nbdask.timing.offsets import shifted
 from nbdask.timing.parfile import parse_par
 from nbdask.timing.phase_model import PhaseModel
@@ -66,6 +70,21 @@ def test_the_maxima_keep_the_loudest_timing_solution(injected, model):
     shown = timing_map([maxima.dataset()], maxima._problem.layouts[0].grid.bank).compute()
     loudest = int(nbdask.loudest_event(peaks.dataset())["timing"])
     assert shown.values[0, shown.statistic.argmax()] == peaks.dataset()["A1"][loudest]
+
+
+@pytest.mark.parametrize("model", ["coherent", "transient"])
+def test_many_tasks_share_the_search_without_a_candidate_and_find_what_one_does(injected, model, monkeypatch):
+    monkeypatch.setattr(SignalModel, "with_bank", in_three_chunks)
+    search, names = SCENE.search(injected[1], **MODELS[model]), []
+    with Callback(pretask=lambda key, *_: names.append(str(key))):
+        shared = search.run(quick=True, scheduler="threads")
+    assert sum(each.startswith("search-again") for each in names) >= 3
+    monkeypatch.setattr(clustering, "_MOST_TASKS", 1)
+    assert dict(search.run(quick=True)) == dict(shared)
+
+
+def in_three_chunks(model, bank, band, settings):
+    return replace(model, band=band, layouts=across_bank(model.layouts, bank, settings, len(bank) / 3 + 1))
 
 
 def test_the_command_stores_resumes_and_writes_a_par_file_that_needs_no_search(injected, tmp_path, capsys):
