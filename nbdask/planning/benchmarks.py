@@ -17,11 +17,12 @@ from nbdask.io.sources.heterodyne import FixedFrequency
 from nbdask.planning.schedule import Schedule
 from nbdask.preprocess.simulation import gaussian_noise
 from nbdask.search.filtered import apply_filter, bins_needed
-from nbdask.search.graph import Scanner, scan_chunk
+from nbdask.search.graph import Scanner, each_solution, scan_chunk
 from nbdask.search.labels import stored_fields
-from nbdask.search.layout import Layout, frequencies_worth_searching
+from nbdask.search.layout import SOLUTIONS_APART, Layout, frequencies_worth_searching
 from nbdask.search.observation import Observation, observe
 from nbdask.search.parameters import FREQUENCY, LAMBDA, MU, TIMING
+from nbdask.search.retiming import retimed
 from nbdask.store.search_zarr import create_store
 from nbdask.timing.template import Template
 
@@ -118,21 +119,33 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, model: Scanner) -> float:
 
 
 def benchmark_solutions(timed: TimedSlice, layout: Layout, model: Scanner) -> float:
-    """The seconds of one task that has many timing solutions, from a run with a few of them."""
+    """The seconds of one task that has many timing solutions, from a run with a few of them.
+
+    The run has all the task's frequencies, because much of its time does not depend on their number.
+    """
     whole = layout.first_chunk
-    part = whole.cut({FREQUENCY: slice(math.ceil(whole.frequency.count * timed.fraction))})
-    count = min(len(whole[TIMING]), _SOLUTIONS, max(4, int(_TEMPLATES / part.templates * len(whole[TIMING]))))
-    prepared = model.prepare_grid(timed.observation, part, False)
+    solutions = len(whole[TIMING])
+    count = min(solutions, _SOLUTIONS, max(4, int(_TEMPLATES / whole.templates * solutions)))
+    prepared = model.prepare_grid(timed.observation, whole, False)
 
     def seconds(solutions: int) -> float:
         start = time.perf_counter()
-        prepared.scan(part.cut({TIMING: slice(solutions)}), layout.sub_band, False)
+        prepared.scan(whole.cut({TIMING: slice(solutions)}), layout.sub_band, False)
         return time.perf_counter() - start
 
     # The first run loads code. The time of two solutions is mostly that of the work that many of them share.
     _, shared, several = map(seconds, (2, 2, count))
     each = max(several - shared, several / 4) / max(count - 2, 1)
-    return (shared + each * max(len(whole[TIMING]) - 2, 0)) * len(whole.frequency) / len(part.frequency)
+    # The samples that were left out must be resampled too: once, or else for each solution.
+    solution = next(each_solution(timed.observation, whole))[1].phase_model
+    # Its interpolation nodes are now known, and their cost does not grow with the samples.
+    start = time.perf_counter()
+    data = retimed(timed.observation, solution)
+    apply_filter(data, np.eye(2)).spectra(Template(data.centre), data.centre, whole.frequency.step, 1)
+    left_out = (time.perf_counter() - start) * (1 / timed.fraction - 1)
+    return (
+        shared + each * max(solutions - 2, 0) + left_out * (1 if solutions > SOLUTIONS_APART else solutions)
+    )
 
 
 def benchmark_atoms(timed: TimedSlice) -> float:

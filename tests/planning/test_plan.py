@@ -1,9 +1,14 @@
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import nbdask
 from nbdask.io.sources.data import Data
 from nbdask.io.sources.series import Series
+from nbdask.planning import benchmarks, cost
+from nbdask.search.graph import Scanner
 from tests.sources import START, pulsar
 
 DAY = 86_400
@@ -159,3 +164,16 @@ def test_a_plan_of_a_split_search_has_its_segments_and_the_cost_of_all_of_them(d
     assert planned["cost"]["seconds"] > 8
     with pytest.raises(nbdask.InputError, match="follows the glitches itself"):
         nbdask.plan(star, data, **options, transient="rect")
+
+
+def test_the_time_that_does_not_grow_with_the_samples_is_counted_once_for_a_bank(monkeypatch):
+    """So long a schedule is timed on a twentieth of its samples. Its scans here take a fixed time."""
+    scan = SimpleNamespace(scan=lambda *_: time.sleep(0.2))
+    monkeypatch.setattr(Scanner, "prepare_grid", lambda *_: scan)
+    monkeypatch.setattr(benchmarks, "_SAMPLES", 20_000)
+    timed = []
+    monkeypatch.setattr(cost, "benchmark_solutions", lambda *given: timed.append(given) or 1.0)
+    star = pulsar(BINARY="BT", A1=0.1, PB=0.4, T0=58570, ECC=0, OM=0)
+    nbdask.plan(star, days=150, band=0.001, vary={"A1": (0.099, 0.101)})
+    assert timed[0][0].fraction < 0.06
+    assert 0.2 < benchmarks.benchmark_solutions(*timed[0]) < 2
