@@ -102,6 +102,8 @@ class _Near:
     #: The fraction of 2F that is the signal's, and the cycles that each parameter adds to the mean phase.
     purity: float
     mean_slopes: Floats
+    #: If the frequency is free in each segment, how much of f, δλ and δμ a unit of each offset imitates.
+    imitated: Floats
     #: The atoms' times, and their projections, whitened in each of the segments that begin at ``starts``.
     probes: Probes
     whitened: Complexes
@@ -154,10 +156,16 @@ class _Near:
         terms -= np.repeat(absorbed, lengths, axis=1)
         values, vectors = np.linalg.eigh(matrices)
         rooted = np.einsum("nji,knj->kni", vectors, terms) * np.sqrt(2 * purity * np.maximum(values, 0))
+        imitated = np.zeros((len(slopes) - len(PHASE), len(PHASE)))
         if is_frequency_free:
             overlaps = np.add.reduceat(np.sum(rooted * rooted[0].conj(), axis=2).real, starts, axis=1)
-            fitted = np.repeat(overlaps[len(PHASE) :] / (overlaps[0] + 1e-300), lengths, axis=1)
-            rooted[len(PHASE) :] -= fitted[..., None] * rooted[0]
+            fitted, middles = (
+                overlaps[len(PHASE) :] / (overlaps[0] + 1e-300),
+                np.add.reduceat(tau, starts) / lengths,
+            )
+            rooted[len(PHASE) :] -= np.repeat(fitted, lengths, axis=1)[..., None] * rooted[0]
+            imitated[:, 0] = [np.interp(0, middles, each) for each in fitted]
+            imitated[:, 1] = np.polyfit(middles, fitted.T, 1)[0] / (2 * template.frequency)
         design = _triangle(np.ascontiguousarray(rooted).reshape(len(slopes), -1).view(float).T)
         gradient = 2 * np.einsum("kni,ni->k", terms.conj(), projections).imag
         gradient *= not is_frequency_free
@@ -167,7 +175,9 @@ class _Near:
             [whitening(each) for each in np.add.reduceat(matrices, starts)], lengths, axis=0
         )
         whitened = np.einsum("nij,nj->ni", whitenings, projections).astype(np.complex64)
-        return cls(data, point, two_f, design, targets, purity, mean_slopes, probes, whitened, starts)
+        return cls(
+            data, point, two_f, design, targets, purity, mean_slopes, imitated, probes, whitened, starts
+        )
 
     def other_sideband(self, bank: TimingBank) -> tuple[Floats, float]:
         """The best point of which this one could be an orbital sideband, and its 2F."""
@@ -256,7 +266,8 @@ def _with_intervals(event: Event, best: _Near, bank: TimingBank, bounds: Floats,
 
     estimate, values = event.estimate, bank.values(points[:, 3:])
     intervals, unconstrained = dict(estimate.intervals), list(estimate.unconstrained)
-    for name, drawn in spin_parameters(Template(*points[:, :3].T), region.phase_model).items():
+    spin = points[:, :3] - (points[:, 3:] - best.point[3:]) @ best.imitated
+    for name, drawn in spin_parameters(Template(*spin.T), region.phase_model).items():
         ends = np.r_[intervals.get(name, ()), interval(drawn)]
         intervals[name] = float(ends.min()), float(ends.max())
     angles = interval(-2 * np.pi * (points[:, 3:] - best.point[3:]) @ best.mean_slopes[3:])

@@ -17,6 +17,7 @@ from nbdask.inference.limits.upper_limit import Injector
 from nbdask.models import table
 from nbdask.search import maxima
 from nbdask.search.settings import flag
+from tests.models.scenes import CASES
 from tests.models.toy import Ramp
 from tests.pinned.searches import SCENE, noise, with_signal
 from tests.sources import par_text
@@ -156,6 +157,70 @@ def test_a_signal_is_detected_by_the_models_own_vetoes(model):
     assert [each["name"] for each in candidate["checks"]][: len(model.vetoes)] == [
         each.name for each in model.vetoes
     ]
+
+
+@pytest.mark.parametrize("name", [each.name for each in table.MODELS])
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_a_signal_is_found_with_its_parameters_on_every_axis_and_with_every_emission(name, case):
+    result, signal = case.search(name).run(quick=not case.others), case.signal
+    (found,) = result["candidates"]
+    assert (result["verdict"], result["emission"]) == ("detection", signal.amplitude.emission)
+    assert all(result[each] > 1 for each in case.axes)
+    # The grid itself holds the signal, and does not leave it to the follow-up.
+    assert found["statistic"] > 0.6 * found["snr"] ** 2
+    assert found["h0"] == pytest.approx(signal.amplitude.h0, rel=0.2, abs=0)
+
+    true, angles = (
+        {"frequency": signal.frequency},
+        {key: getattr(signal.amplitude, key) for key in ("cos_iota", "psi")},
+    )
+    assert {key: found[key] for key in angles} == pytest.approx(angles, abs=0.15)
+    # The intervals of a track's angles leave out its own error, and its slope includes its wandering.
+    if name != "tracked":
+        spin = {"spindown": signal.spindown, "second_spindown": signal.second_spindown}
+        true |= angles | (spin if signal.second_spindown else {})
+    values, intervals = (
+        found | found.get("timing", {}),
+        found["intervals"] | found.get("timing_intervals", {}),
+    )
+    for key, value in (true | case.timing).items():
+        # A 90% interval is 3.3 standard deviations wide.
+        assert abs(values[key] - value) <= np.ptp(intervals[key]), key
+    for other in case.others:
+        low, high = result["targeted"]["dual_harmonic"]["intervals"]["C21"]
+        assert abs((low + high) / 2 - other.amplitude.h0) < 0.3 * other.amplitude.h0
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"scalar": True, "harmonic": 1}, "--scalar is a targeted search .* Add --targeted"),
+        ({"r_mode": True, "harmonic": 1}, "--r-mode sets the frequencies itself"),
+        ({"r_mode": True, "dual_harmonic": True}, "--r-mode sets the frequencies itself"),
+        ({"dual_harmonic": True, "harmonic": 1}, "Leave out --harmonic"),
+        ({"dual_harmonic": True}, "--dual-harmonic is for a signal that follows a par file|do not hold"),
+        ({"r_mode": True}, "Give --par or --pulsar, or .* --age"),
+        ({"vary": {"A1": (0.1, 0.2)}}, "A1"),
+    ],
+    ids=lambda each: ", ".join(each) if isinstance(each, dict) else "",
+)
+def test_an_emission_or_an_axis_that_does_not_apply_is_refused(model, settings, message):
+    with pytest.raises(nbdask.InputError, match=message):
+        search(model, noise(), **settings)
+
+
+def test_a_scalar_signal_is_found_by_the_targeted_search_and_refused_by_any_other(model):
+    source, settings = CASES["dual harmonic"].searched, {"scalar": True, "harmonic": 1, "targeted": True}
+    signal = nbdask.Signal(source, nbdask.Amplitude(3e-24, 0, 0, 1, emission="scalar"), 30, 0, START + DAY)
+    data = nbdask.simulate(signal, start=START, days=2, band=0.004, seed=0)
+    if OPTIONS[model.name]:
+        with pytest.raises(nbdask.InputError, match="--targeted has one steady template"):
+            nbdask.Search(data, source, **settings, **OPTIONS[model.name])
+        return
+    result = nbdask.Search(data, source, **settings).run(quick=True)
+    assert (result["verdict"], result["emission"]) == ("detection", "scalar")
+    drawn = result.posterior_samples()["hscalarb_f"]
+    assert abs(drawn.mean() - signal.amplitude.h0) < 3.3 * drawn.std() < 0.2 * signal.amplitude.h0
 
 
 def test_a_signal_in_detectors_that_disagree_is_an_outlier_that_the_limit_leaves_out(model):
