@@ -1,5 +1,5 @@
 # The image of the scheduler's and workers' pods. From the top of the checkout:
-#   docker build --file deploy/Dockerfile --build-arg PYTHON=3.13 --tag nbdask:1.1.0 .
+#   docker build --file deploy/Dockerfile --build-arg PYTHON=3.13 --tag nbdask:1.2.0 .
 # PYTHON must be the version that runs the command.
 ARG PYTHON=3.13
 FROM python:${PYTHON}-slim

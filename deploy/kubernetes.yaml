@@ -32,7 +32,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: worker
-          image: nbdask:1.1.0
+          image: nbdask:1.2.0
           args:
             - dask
             - worker
@@ -55,7 +55,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: scheduler
-          image: nbdask:1.1.0
+          image: nbdask:1.2.0
           args: [dask, scheduler, --host, 0.0.0.0]
           env:
             # The operator scales the cluster through the last of these routes.

@@ -2,7 +2,7 @@
 
 from nbdask.errors import InputError
 
-__version__ = "1.2.0.dev0"
+__version__ = "1.2.0"
 
 
 def refuse_newer(url: str, version: object, newest: int) -> None:

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 import nbdask
+from nbdask.campaign.result import CampaignResult
+from nbdask.campaign.targets import Targets
 from nbdask.cli.main import build_parser
 from nbdask.io.options import ReadOptions
 from nbdask.models.table import MODELS, setting_names
@@ -21,6 +23,11 @@ MEMBERS = {
     "sub_band_table",
     "Plan": "noncentralities",
     "Sensitivity": "h0 H0 h0_error H0_error",
+}
+#: The classes of what `run_campaign` and `targets` return have no public names of their own.
+RETURNED = {
+    CampaignResult: "out rows status verdict ensemble cite table plot write_report to_json",
+    Targets: "write",
 }
 #: Users get these from functions, and do not make them.
 NOT_CALLED = ("Pulsar", "Data", "Result", "Plan", "Sensitivity", "InputError", "InputWarning", "__version__")
@@ -42,8 +49,8 @@ def python_names():
         yield name
         if name not in NOT_CALLED:
             yield from arguments(name, getattr(nbdask, name))
-    for owner, members in MEMBERS.items():
-        kind = getattr(nbdask, owner)
+    for kind, members in ({getattr(nbdask, name): each for name, each in MEMBERS.items()} | RETURNED).items():
+        owner = kind.__name__
         for name in members.split():
             member = None if name in getattr(kind, "__dataclass_fields__", ()) else getattr(kind, name)
             yield f"{owner}.{name}"

@@ -68,7 +68,10 @@ def test_a_stored_campaign_opens_with_the_segments_between_its_glitches(stored):
     # MJD 58575.4 is GPS 1238232909 at the barycentre, which is at most 500 s from the Earth.
     assert first["data"]["end_gps"] == pytest.approx(1238232909, abs=500)
     assert first.dataset()["statistic"].size + second.dataset()["statistic"].size == rows[1]["templates"]
-    assert split["upper_limit"]["h0"] == second["upper_limit"]["h0"] == rows[1]["h0_limit"]
+    assert split["upper_limit"]["h0"] == second["upper_limit"]["h0"]
+    # From release 1.2.0, a row has the limit of the sum of the segments.
+    quoted = split if split["nbdask_version"] in ("1.0.0", "1.1.0") else split["combined"]
+    assert rows[1]["h0_limit"] == quoted["upper_limit"]["h0"]
     assert split.sub_bands().identical(second.sub_bands())
     for result in (signal, split):
         assert result.write_report().endswith("/report.html")

@@ -1,18 +1,4 @@
-"""What each release stored, which every later one must open. Never write these folders again.
-
-Each was made, in its own folder, by these commands, less the report and the plots:
-
-    nbdask simulate --par star.par --days 2 --duty-cycle 0.8 --band 0.004 --seed 1 --out narrow.zarr
-    nbdask simulate --par star.par --days 0.1 --band 0.2 --h0 1e-23 --seed 2 --out wide.zarr
-    nbdask search --par star.par --data narrow.zarr --band 0.004 --out results
-    nbdask run campaign.toml
-
-and, from release 1.1.0 on:
-
-    nbdask search --par glitch.par --data narrow.zarr --band 0.001 --transient rect --duration 6h 1d \\
-        --out transient
-    nbdask search --par star.par --data narrow.zarr --band 0.004 --coherence-time 12h --out semi-coherent
-"""
+"""What each release stored, which every later one must open. ``making.py`` writes these folders."""
 
 import json
 import re
@@ -25,7 +11,10 @@ import xarray as xr
 
 import nbdask
 from nbdask.cli.main import main
+from nbdask.report.summary import OPENINGS
 from tests.released.test_returned import keys, read
+
+TEXTS = (".json", ".csv", ".toml", ".par", ".tex")
 
 
 def test_a_release_has_left_its_stores_and_a_development_version_has_not():
@@ -85,6 +74,8 @@ def test_the_wide_band_store_gives_back_its_signal(stored):
 
 def test_a_stored_campaign_is_replaced_only_on_request_and_keeps_its_folders(stored):
     path, out = stored / "campaign.toml", stored / "campaign"
+    if read(out / "signal/result.json")["nbdask_version"] == nbdask.__version__:
+        pytest.skip("a release resumes its own campaigns")
     before = {each: each.read_bytes() for each in out.rglob("*") if each.is_file()}
     with pytest.raises(nbdask.InputError, match=r"(?s)signal differs .* by nbdask 1\.\d\.0,.*--redo"):
         nbdask.run_campaign(path)
@@ -98,30 +89,65 @@ def test_a_stored_campaign_is_replaced_only_on_request_and_keeps_its_folders(sto
     assert [(row.folder, row.status) for row in rows] == [("signal", "detected"), ("glitch", "no signal")]
 
 
-#: The par file and the settings of each kind of results folder that release 1.0.0 did not have.
+#: The par file, the data and the verdict of each kind of results folder that release 1.0.0 did not have.
 KINDS = {
-    "transient": ("glitch.par", {"band": 0.001, "transient": "rect", "duration": ("6h", "1d")}),
-    "semi-coherent": ("star.par", {"band": 0.004, "coherence_time": "12h"}),
+    "transient": ("glitch.par", "narrow.zarr", "no_signal"),
+    "semi-coherent": ("star.par", "narrow.zarr", "no_signal"),
+    "tracked": ("star.par", "narrow.zarr", "no_signal"),
+    "timing": ("binary.par", "binary.zarr", "detection"),
+    "r-mode": ("r-mode.par", "narrow.zarr", "no_signal"),
+    "remnant": (None, "narrow.zarr", "no_signal"),
+    "targeted": ("star.par", "narrow.zarr", "no_signal"),
+    "dual-harmonic": ("binary.par", "binary.zarr", "detection"),
 }
 
 
-@pytest.mark.parametrize(
-    "original",
-    [folder for kind in KINDS for folder in sorted(Path(__file__).parent.glob(f"*/{kind}"))],
-    ids=lambda path: f"{path.parent.name}-{path.name}",
-)
-def test_results_of_the_other_signal_models_open_whole_and_are_found_again(original, tmp_path):
-    folder, (par, settings) = shutil.copytree(original, tmp_path / "stored"), KINDS[original.name]
+def stored_as(*kinds):
+    folders = [folder for kind in kinds for folder in sorted(Path(__file__).parent.glob(f"*/{kind}"))]
+    return pytest.mark.parametrize("original", folders, ids=lambda path: f"{path.parent.name}-{path.name}")
+
+
+@stored_as(*KINDS)
+def test_results_of_the_other_kinds_open_whole_and_are_found_again(original, tmp_path):
+    folder, (par, data, verdict) = shutil.copytree(original, tmp_path / "stored"), KINDS[original.name]
     result, written = nbdask.open_result(folder), read(folder / "result.json")
     assert written.items() <= dict(result).items()
-    xr.testing.assert_identical(result.dataset(), xr.open_zarr(folder / "search.zarr"))
-    assert result.dataset()["peak"].max() == result["loudest"]["statistic"]
-    assert "No signal from" in Path(result.write_report()).read_text("utf-8")
+    assert f"{OPENINGS[verdict]} from" in Path(result.write_report()).read_text("utf-8")
 
-    data, pulsar = nbdask.open_data(original.parent / "narrow.zarr"), nbdask.read_par(original.parent / par)
-    again = nbdask.Search(data, pulsar, **settings).run()
+    pulsar = (
+        nbdask.read_par(original.parent / par)
+        if par
+        else nbdask.Pulsar.directed(*np.radians([123.75, -25.5]))
+    )
+    again = nbdask.Search(nbdask.open_data(original.parent / data), pulsar, **written["settings"]).run()
     assert keys(written) - keys(dict(again)) == set()
-    np.testing.assert_allclose(again.dataset()["peak"], result.dataset()["peak"], rtol=1e-3)
+    assert again["loudest"]["statistic"] == pytest.approx(result["loudest"]["statistic"], rel=1e-3)
+    if result["grids"]:
+        xr.testing.assert_identical(result.dataset(), xr.open_zarr(folder / "search.zarr"))
+        assert result.dataset()["peak"].max() == result["loudest"]["statistic"]
+        np.testing.assert_allclose(again.dataset()["peak"], result.dataset()["peak"], rtol=1e-3)
+
+
+@stored_as("dual-harmonic")
+def test_a_stored_likelihood_gives_the_posterior_of_the_par_files_signal(original):
+    samples = nbdask.open_result(original).posterior_samples(dual_harmonic=True)
+    for name, true in {"c21": 3e-24, "c22": 1e-24, "cosiota": 0.3, "psi": 0.4}.items():
+        assert abs(samples[name].mean() - true) < 3.3 * samples[name].std() < 0.6 * true
+
+
+@stored_as("ensemble")
+def test_a_stored_campaign_opens_with_its_ensemble(original, tmp_path):
+    campaign = nbdask.open_campaign(folder := shutil.copytree(original, tmp_path / "stored"))
+    assert read(folder / "campaign.json").items() <= json.loads(json.dumps(campaign.to_json())).items()
+    assert (campaign.verdict, len(campaign.table())) == ("detection", 2)
+    assert campaign.to_json()["ensemble"]["significant_alone"] == ["J1740+1000"]
+    campaign.write_report()
+    assert any("Ensemble" in each.read_text("utf-8") for each in folder.glob("*.html"))
+
+
+def test_no_stored_file_names_a_folder_of_the_machine_that_wrote_it():
+    for path in (each for each in Path(__file__).parent.glob("[0-9]*/**/*") if each.suffix in TEXTS):
+        assert not re.search(r"""(^|[\s"',])/\w+/""", path.read_text("utf-8")), path
 
 
 @pytest.mark.parametrize(
