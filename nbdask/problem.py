@@ -19,7 +19,7 @@ from nbdask.io.sources.band import Band
 from nbdask.io.sources.data import Data
 from nbdask.model import ModelSettings, SignalModel
 from nbdask.models.table import make_model
-from nbdask.report.timing import loss_text
+from nbdask.report.timing import cost_text, loss_text
 from nbdask.search.bank import TimingBank, make_lattice
 from nbdask.search.extrapolation import Extrapolation, TimingStatus
 from nbdask.search.layout import Layout, refuse_oversized
@@ -28,7 +28,7 @@ from nbdask.search.region import held_by, own_data, requested_band
 from nbdask.search.rotation_band import RotationBand, check_holds
 from nbdask.search.settings import INFERENCE_ONLY
 from nbdask.search.third_spindown import warn_of_third_spindown
-from nbdask.search.timing_loss import TimingLoss, timing_loss
+from nbdask.search.timing_loss import REPORTED_LOSS, TimingLoss, timing_loss
 from nbdask.timing.offsets import value_of
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.probes import Probes
@@ -108,11 +108,17 @@ class Problem:
             },
         }
 
-    def warn_of_timing(
-        self, loss: TimingLoss, subject: str = "A signal could be missed, and a limit may be too low"
-    ) -> None:
-        if text := loss_text(loss.fraction, loss.keys, self.settings.to_json()):
-            warnings.warn(f"{subject}: {text}.", InputWarning, stacklevel=2)
+    def warn_of_timing(self) -> None:
+        if text := loss_text(self.timing_loss.fraction, self.timing_loss.keys, self.settings.to_json()):
+            message = f"A signal could be missed, and a limit may be too low: {text}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def warn_of_targeted_timing(self) -> None:
+        """No option mends this loss. It is not told if the whole search has had the other warning."""
+        text = cost_text(self.targeted_loss.fraction, self.targeted_loss.keys)
+        if text and self.timing_loss.fraction <= REPORTED_LOSS:
+            message = f"The targeted result may not apply to the star: {text}. Use the search's own result."
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     @property
     def timing_status(self) -> TimingStatus:

@@ -1,11 +1,12 @@
 """Compare the two-harmonic result with LALSuite's nested sampler, in its values and in its time.
 
-    python -m workflows.benchmark_dual_harmonic [--case NAME] [--live N] [--steps N] [--write]
+    python -m workflows.benchmark_dual_harmonic [--case NAME] [--write]
 
 The data are three days of LALSuite's heterodyned model in H1 and L1. In noise the posterior of C₂₁ has a long
-tail, which makes the sampler's limit noisy, so a direct sum over LALSuite's model is given too. The times are
-processor times. nbdask's is that of a whole ``--targeted --dual-harmonic`` search of data in memory, so it
-includes their cleaning, the result at one harmonic, and each detector's own results.
+tail, which makes the sampler's limit noisy. So the sampler is run with several seeds, and a direct sum over
+LALSuite's model is given too. The times are processor times. nbdask's is that of a whole ``--targeted
+--dual-harmonic`` search of data in memory, so it includes their cleaning, the result at one harmonic, and
+each detector's own results. The workflow takes about 12 minutes on two cores.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -27,14 +29,15 @@ from workflows.measuring import hardware
 
 STAR = PAR + "EPHEM DE405\n"
 SIGNAL = "C21 1.5e-24\nPHI21 1.0\nC22 4e-25\nPHI22 2.2\nCOSIOTA 0.4\nPSI 0.3\n"
-CASES = {"noise": "", "signal": SIGNAL}
+#: The signal's keys, and the sampler's runs, live points, and steps in each Markov chain.
+CASES = {"noise": ("", 4, 500, 200), "signal": (SIGNAL, 2, 750, 30)}
 #: The priors end far beyond the limits, since the sampler's limits do not ignore that end.
 END = 1e-23
 #: The most by which the limits may differ, the same for ln B in noise, and the least ratio of the times.
 LIMITS_WITHIN, LN_B_WITHIN, LEAST_RATIO = 0.1, 0.5, 500
 
 
-def compare(folder: Path, keys: str, likelihood: str, live: int, steps: int) -> dict:
+def compare(folder: Path, likelihood: str, keys: str, runs: int, live: int, steps: int) -> dict:
     """Each code's C₂₁ limit, C₂₂ limit, ln B and seconds."""
     paths, star = [write_text(folder, STAR + keys, each) for each in (2, 1)], parse_par(STAR, "the Crab")
     data, seconds = nbdask.open_data(paths[0], data_1f=paths[1], heterodyne_par=star), []
@@ -48,16 +51,30 @@ def compare(folder: Path, keys: str, likelihood: str, live: int, steps: int) -> 
     priors = {"C21": END, "C22": END, "PHI21": 2 * np.pi, "PHI22": 2 * np.pi}
     flags = ["--harmonics", "1,2", *["--gaussian-like"] * (likelihood == "gaussian"), "--Nmcmc", str(steps)]
     start = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
-    about, samples, weights = sample(folder, STAR, files, priors, live, *flags)
+    with ThreadPoolExecutor(2) as pool:
+        found = list(
+            pool.map(
+                lambda seed: sample(folder, STAR, files, priors, live, *flags, seed=seed), range(1, runs + 1)
+            )
+        )
     taken = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - start
-    limits = [
-        np.quantile(samples[key], 0.95, weights=weights, method="inverted_cdf") for key in ("C21", "C22")
-    ]
+
+    def values(runs: list) -> list[float]:
+        abouts, samples, weights = zip(*runs, strict=True)
+        limits = (
+            np.quantile(
+                np.concatenate(samples)[key], 0.95, weights=np.concatenate(weights), method="inverted_cdf"
+            )
+            for key in ("C21", "C22")
+        )
+        return [*map(float, limits), statistics.mean(float(each["log_bayes_factor"]) for each in abouts)]
+
     return {
         "nbdask": [ours["C21_limit"], ours["C22_limit"], ours["ln_bayes_factor"], statistics.median(seconds)],
-        "LALSuite": [*map(float, limits), float(about["log_bayes_factor"]), taken],
+        "LALSuite": [*values(found), taken],
+        "each run": [values([each]) for each in found],
         "direct sum": direct_sum(folder, STAR, END),
-        "sampler": f"{live:,} live points and {steps} steps",
+        "sampler": f"{runs} runs of {live:,} live points and {steps} steps",
         "hardware": hardware(),
     }
 
@@ -72,6 +89,16 @@ def blocks(numbers: dict) -> dict[str, str]:
                 time += f", {seconds[0] / each['nbdask'][3]:,.0f} times as long"
                 code = f"the sampler, with {each['sampler']}"
             rows.append([name, code, f"{first:.2e}", f"{second:.2e}", f"{ln_bayes_factor:.2f}", time])
+        if runs := each.get("each run"):
+            ends = zip(np.min(runs, axis=0), np.max(runs, axis=0), (".2e", ".2e", ".2f"), strict=True)
+            rows.append(
+                [
+                    name,
+                    "its single runs",
+                    *(f"{low:{form}} to {high:{form}}" for low, high, form in ends),
+                    "–",
+                ]
+            )
     header = ["data", "code", "limit on C₂₁", "limit on C₂₂", "ln B", "processor time"]
     return {"two harmonics": f"{table(header, rows)}\n\nMeasured on {each['hardware']}."}
 
@@ -80,17 +107,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--case", choices=CASES, help="run only this one")
     parser.add_argument("--likelihood", choices=("gaussian", "student-t"), default="gaussian")
-    parser.add_argument("--live", type=int, default=1500, help="the sampler's live points")
-    parser.add_argument("--steps", type=int, default=30, help="the length of its Markov chains")
     parser.add_argument("--write", action="store_true", help="store the numbers, and update the manual")
     args, numbers, is_wrong = parser.parse_args(arguments), {}, False
     for name in [args.case] if args.case else CASES:
         with tempfile.TemporaryDirectory() as folder:
-            found = compare(Path(folder), CASES[name], args.likelihood, args.live, args.steps)
+            found = compare(Path(folder), args.likelihood, *CASES[name])
         numbers[name + ", Student's t" * (args.likelihood != "gaussian")] = found
         ours, theirs = np.array([found["nbdask"], found["LALSuite"]])
         is_wrong |= bool(np.abs(ours[:2] / theirs[:2] - 1).max() > LIMITS_WITHIN)
-        is_wrong |= bool(not CASES[name] and abs(ours[2] - theirs[2]) > LN_B_WITHIN)
+        is_wrong |= bool(name == "noise" and abs(ours[2] - theirs[2]) > LN_B_WITHIN)
         is_wrong |= bool(theirs[3] < LEAST_RATIO * ours[3])
     print(*blocks(numbers).values())
     if args.write:

@@ -42,12 +42,35 @@ DAYS, BAND = 90, 0.1
 PAR = "PSRJ BENCH\nRAJ 05:34:32\nDECJ 22:00:52\nF0 29.6\nF1 -3.7e-10\nPEPOCH 58630\nUNITS TDB\nEPHEM DE440\n"
 PULSAR = parse_par(PAR, "the benchmark's par file")
 SPINDOWN, START = -7.4e-10, 1_238_166_018
-#: For the other signal models, the options of a search whose size is proportional to ``n``.
+ORBIT = "BINARY ELL1\nPB 0.8\nA1 0.5\nTASC 58630\n"
+#: For the other signal models and axes, the options of a search whose size is proportional to ``n``.
 MODELS = {
-    "semi-coherent": lambda n: ["--coherence-time", "5d", "--spindown", SPINDOWN - n * 1e-9, SPINDOWN],
-    "transient": lambda n: [
+    "semi-coherent search": lambda n: ["--coherence-time", "5d", "--spindown", SPINDOWN - n * 1e-9, SPINDOWN],
+    "transient search": lambda n: [
         *("--transient", "rect", "--duration", "1h", "2d"),
         *("--onset", START, START + round(n * 8 * 86_400)),
+    ],
+    "tracked search": lambda n: [
+        "--coherence-time",
+        "1d",
+        "--track",
+        "--spindown",
+        SPINDOWN - n * 2e-10,
+        SPINDOWN,
+    ],
+    "coherent search along f̈, with `--keep maxima`": lambda n: [
+        *("--keep", "maxima", "--second-spindown", 0, n * 3e-19)
+    ],
+    "semi-coherent search along f̈, with `--keep maxima`": lambda n: [
+        *("--coherence-time", "5d", "--spindown", SPINDOWN - 4e-10, SPINDOWN),
+        *("--keep", "maxima", "--second-spindown", 0, n * 3e-18),
+    ],
+    "coherent search along the declination": lambda n: [
+        *("--keep", "maxima", "--vary", "DECJ", 22, 22 + n * 0.5)
+    ],
+    "coherent search along an orbit's size": lambda n: [
+        *("--par", "{folder}/binary.par", "--spindown", SPINDOWN, SPINDOWN),
+        *("--keep", "maxima", "--vary", "A1", 0.5, 0.5 + n * 0.01),
     ],
 }
 
@@ -65,7 +88,8 @@ def spindowns(data: nbdask.Data, templates: float, band: float) -> tuple[float, 
 
 def search(folder: Path, options: Sequence[object], cores: list[int], data: str = "data.zarr") -> Measured:
     command = [sys.executable, "-m", "nbdask", "search", "--par", folder / "bench.par"]
-    command += ["--data", folder / data, "--band", BAND, *options, "--keep", "peaks"]
+    command += ["--data", folder / data, "--band", BAND, "--keep", "peaks"]
+    command += [str(each).format(folder=folder) for each in options]
     command += ["--out", folder / uuid.uuid4().hex, "--workers", len(cores), "--quick", "--json"]
     return measure(command, cores)
 
@@ -167,7 +191,7 @@ def _size_row(model: str, size: dict) -> tuple[str, str]:
     times = " to ".join(f"{each:.1f}" for each in size["seconds"])
     memory = " to ".join(f"{each / 1e9:.2f}" for each in size["peak_bytes"])
     return (
-        f"A {model} search, from {' to '.join(map(scientific, size['templates']))} templates",
+        f"A {model}, from {' to '.join(map(scientific, size['templates']))} templates",
         f"{times} s (× {size['time_ratio']:.1f}), and {memory} GB (× {size['memory_ratio']:.2f})",
     )
 
@@ -220,13 +244,14 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as name:
         folder, data = Path(name), nbdask.simulate(PULSAR, start=START, days=DAYS, band=1.1 * BAND, seed=0)
         (folder / "bench.par").write_text(PAR)
+        (folder / "binary.par").write_text(PAR + ORBIT)
         data.save(folder / "data.zarr")
         # The semi-coherent search's spin-downs need a wider band.
         nbdask.simulate(PULSAR, start=START, days=DAYS, band=2 * BAND, seed=0).save(folder / "wide.zarr")
         # Unmeasured: this fills the caches of the kernel and the ephemeris.
         search(folder, coherent(data, 1e8), cores[:1])
         size = with_size(*(search(folder, coherent(data, n * scale * 1e9), cores[:1]) for n in (1, 10)))
-        sizes = {"coherent": size} | {
+        sizes = {"coherent search": size} | {
             model: with_size(*(search(folder, options(n * scale), cores[:1], "wide.zarr") for n in (1, 10)))
             for model, options in MODELS.items()
         }

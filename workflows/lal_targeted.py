@@ -79,7 +79,13 @@ def direct_sum(folder: Path, par: str, end: float) -> list[float]:
 
 
 def sample(
-    folder: Path, par: str, files: Sequence[str], priors: Mapping[str, float], live: int, *flags: str
+    folder: Path,
+    par: str,
+    files: Sequence[str],
+    priors: Mapping[str, float],
+    live: int,
+    *flags: str,
+    seed: int = 1,
 ) -> tuple[dict, np.ndarray, np.ndarray]:
     """The sampler's attributes, with ln B, and its samples with their weights.
 
@@ -87,20 +93,20 @@ def sample(
     """
     from solar_system_ephemerides.paths import body_ephemeris_path, time_ephemeris_path
 
-    (folder / "star.par").write_text(par)
+    (folder / f"{seed}.par").write_text(par)
     lines = [f"{key} uniform 0 {end}\n" for key, end in {**priors, "PSI": np.pi / 2}.items()]
-    (folder / "prior.txt").write_text("".join(lines) + "COSIOTA uniform -1 1\n")
-    options = {"detectors": ",".join(DETECTORS), "input-files": ",".join(files), "outfile": "out.hdf"}
+    (folder / f"{seed}.prior").write_text("".join(lines) + "COSIOTA uniform -1 1\n")
+    options = {"detectors": ",".join(DETECTORS), "input-files": ",".join(files), "outfile": f"{seed}.hdf"}
     options |= {
-        "par-file": "star.par",
-        "prior-file": "prior.txt",
+        "par-file": f"{seed}.par",
+        "prior-file": f"{seed}.prior",
         "ephem-timecorr": time_ephemeris_path("TDB"),
     }
     options |= {f"ephem-{body}": body_ephemeris_path(body, "DE405") for body in ("earth", "sun")}
-    options |= {"Nlive": live, "Nmcmcinitial": 0, "tolerance": 0.1, "randomseed": 1}
+    options |= {"Nlive": live, "Nmcmcinitial": 0, "tolerance": 0.1, "randomseed": seed}
     words = [word for key, value in options.items() for word in (f"--{key}", str(value))]
     subprocess.run([SAMPLER, *words, *flags], cwd=folder, check=True, capture_output=True)
-    with h5py.File(folder / "out.hdf") as file:
+    with h5py.File(folder / f"{seed}.hdf") as file:
         run = file["lalinference/lalinference_nest"]
         samples, about = np.sort(run["nested_samples"][:], order="logL"), dict(run.attrs)
     # Each step shrinks the prior's volume by 1/live, and the last live points share what is left.

@@ -2,8 +2,8 @@
 
     python -m workflows.measure_memory
 
-It needs Linux, 4 GB of memory and 2 GB of temporary disk, and takes about four minutes of one core. It exits
-with 1 unless every estimate is from 1 to 1.5 times the measurement.
+It needs Linux, 4 GB of memory and 2 GB of temporary disk, and takes about five minutes of one core. It exits
+with 1 unless every estimate is from 1 to 1.5 times the measurement, or to 1.75 with several workers.
 """
 
 import argparse
@@ -25,6 +25,8 @@ START = 990_000_000
 #: Memory hardly depends on the number of chunks, so most cases have few spin-downs, to save time.
 FEW = "--spindown -7.42e-10 -7.4199e-10"
 WINDOWS = f"--onset {START} {START + 86_400} --duration 2d 30d"
+#: For one worker, and for several. The estimate lets all tasks peak together, which they seldom do.
+MOST_RATIOS = (1.5, 1.75)
 LOUD = "--h0 2e-24"
 
 
@@ -58,6 +60,9 @@ CASES = {
     "semi-coherent-quick": Case(90, 0.1, "H1 L1", 1, f"--quick --coherence-time 1d {FEW}"),
     "transient": Case(30, 0.05, "H1 L1", 2, f"--transient rect {WINDOWS} {FEW}"),
     "transient-quick": Case(60, 0.1, "H1 L1", 1, f"--quick --transient exp {WINDOWS} {FEW}"),
+    "maxima": Case(90, 0.1, "H1 L1", 2, "--quick --keep maxima --second-spindown 0 3e-19"),
+    "tracked": Case(90, 0.1, "H1 L1", 2, f"--coherence-time 1d --track {FEW}"),
+    "positions": Case(30, 0.05, "H1 L1", 2, f"--vary RAJ 05:34:00 05:35:00 {FEW}"),
     "year": Case(360, 0.1, "H1 L1", 2, f"--keep peaks {FEW}"),
 }
 
@@ -117,7 +122,10 @@ def main():
             cases[name] = compare(CASES[name], Path(work))
             print(name, *table_row(cases[name]), sep=" | ", flush=True)
             publish("measure_memory", {name: cases[name], "hardware": hardware()})
-    return int(not all(1 <= ratio <= 1.5 for case in cases.values() for ratio in ratios(case)))
+    is_held = (
+        1 <= ratio <= MOST_RATIOS[case["workers"] > 1] for case in cases.values() for ratio in ratios(case)
+    )
+    return int(not all(is_held))
 
 
 if __name__ == "__main__":

@@ -183,6 +183,7 @@ def _provenance(band: Band) -> dict[str, Any]:
     def rounded(values: Iterable[float]) -> list[float]:
         return [float(f"{value:.10g}") for value in values]
 
+    timing = band.timing
     return {
         "made_by": "extract",
         "source": band.phase_model.pulsar.name,
@@ -191,6 +192,11 @@ def _provenance(band: Band) -> dict[str, Any]:
         "frequency_range": rounded([band.low, band.high]),
         "lambda_offsets": rounded(band.lambda_offsets),
         "mu_offsets": rounded(band.mu_offsets),
+        **(
+            {"timing_offsets": dict(zip(timing.keys, map(rounded, timing.ranges), strict=True))}
+            if timing
+            else {}
+        ),
     }
 
 

@@ -85,12 +85,39 @@ def plan(
     split_at_glitches: bool = False,
     **settings: Unpack[Keywords],
 ) -> Plan:
-    """What ``Search(data, pulsar, **settings).run(out, scheduler=, workers=, quick=)`` would take and see.
+    """Forecast the size, the cost and the sensitivity of a search, without running it.
 
-    In place of ``data``, give ``days`` or ``segments``, and for a sensitivity the ``noise``: √Sₙ or the file
-    of a curve, for all ``detectors`` or for each. ``cost=False`` skips the timed benchmarks. The
-    ``scheduler`` is not contacted, so give a cluster's number of cores as ``workers``. With
-    ``split_at_glitches``, the size and the cost are those of all the segments and their sum.
+    Parameters
+    ----------
+    pulsar : Pulsar
+        The source.
+    data : Data, optional
+        The data. Without them, give ``days`` or ``segments``.
+    days : float, optional
+        The length of the planned observation.
+    start : float or str, optional
+        Its start, as a GPS time or a UTC date.
+    segments, exclude : path or sequence of paths, optional
+        Lists of the times to use, and of those to leave out. ``H1:PATH`` is for one detector.
+    detectors : str or sequence of str, optional
+        The detectors of the planned observation.
+    duty_cycle : float, optional
+        The fraction of its time that has data.
+    noise : float, path or mapping, optional
+        √Sₙ in 1/√Hz, or the file of a curve, for all detectors or for each. Without it or data, the plan has
+        no sensitivity.
+    cost : bool, default True
+        Whether to time small runs of the search, from which its cost is estimated.
+    scheduler, workers, quick
+        As for `Search.run`. The scheduler is not contacted, so give a cluster's cores as ``workers``.
+    split_at_glitches : bool, default False
+        The size and the cost are then those of all the segments and their sum.
+    **settings
+        The keyword arguments of `Search`.
+
+    Returns
+    -------
+    Plan
     """
     chosen = settings_from(settings, plan)
     for name, value in {"days": days, "duty_cycle": duty_cycle, "workers": workers}.items():
@@ -125,7 +152,7 @@ def plan(
         split = cut_at_glitches(whole) if is_split and not why_too_large(whole.layouts) else None
         whole = split.whole if split else whole
         content, outlook = planner.of_split(split) if split else planner.of_search(whole)
-    whole.warn_of_timing(whole.timing_loss)
+    whole.warn_of_timing()
     content = json.loads(json.dumps(content | whole.timing_summary())) | {"download": download}
     return Plan(at_reference(content, whole), outlook)
 

@@ -1,6 +1,7 @@
 """`Search`, the public interface of the pipeline."""
 
 import os
+import warnings
 from functools import partial
 from typing import Unpack
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nbdask.arrays import Floats
 from nbdask.cluster.schedulers import SchedulerChoice, open_scheduler
-from nbdask.errors import InputError
+from nbdask.errors import InputError, InputWarning
 from nbdask.followup.hardware import ParFiles, read_injections
 from nbdask.io.line_lists import LineFiles, read_line_lists
 from nbdask.io.sources.data import Data
@@ -265,6 +266,9 @@ class Search:
             self._problem.model.check_split()
         with logging_warnings(self._warnings):
             lists, injections = read_line_lists(lines), read_injections(hardware_injections)
+            if injections and self._problem.settings.targeted:
+                message = "--hardware-injections is not used with --targeted, which subtracts no candidates."
+                warnings.warn(message, InputWarning, stacklevel=2)
             problem = self._problem = with_downloads(self._problem, workers)
             run = partial(run_search, quick=quick, progress=progress, lines=lists, injections=injections)
             is_split = split_at_glitches or problem.must_split

@@ -26,7 +26,6 @@ from nbdask.pipeline.scanning import read_slices, scan_grids, stage, targeted_re
 from nbdask.problem import Problem
 from nbdask.search.graph import Scan
 from nbdask.search.layout import GridSummary
-from nbdask.search.timing_loss import REPORTED_LOSS
 from nbdask.store.evidence import Evidence, SubBandNoise
 from nbdask.timing.pulsar import Pulsar
 from nbdask.warning_log import logged
@@ -96,15 +95,14 @@ def _infer(
     evidence = replace(evidence, sub_band_noise=SubBandNoise(noise.sub_bands))
     if targeted:
         targeted.warn()
-        if problem.timing_loss.fraction <= REPORTED_LOSS:
-            problem.warn_of_timing(problem.targeted_loss, "The targeted result may not apply to the star")
+        problem.warn_of_targeted_timing()
         evidence = replace(evidence, **targeted.evidence)
     return replace(record, upper_limit=limit, targeted=targeted, noise=noise, warnings=logged()), evidence
 
 
 def warn_before_search(problem: Problem) -> None:
     """Warn of the errors of the timing, and of priors that are not used."""
-    problem.warn_of_timing(problem.timing_loss)
+    problem.warn_of_timing()
     named = {name for name, *_ in problem.settings.calibration.errors}
     if named and (exact := sorted(set(problem.data.detectors) - named)):
         message = (

@@ -29,9 +29,9 @@ from nbdask.preprocess.simulation import sampling_for
 from nbdask.search.layout import KEPT_SLICES, Layout
 from nbdask.search.observation import Observation
 
-#: Python with the libraries of a quick search and its follow-up, Dask's scheduler and the compiled kernel;
-#: the libraries that a full search adds; and drawing the report. These are measured on Linux.
-_PROGRAM_BYTES, _FULL_SEARCH_BYTES, _DRAWING_BYTES = 190e6, 70e6, 160e6
+#: Python with the libraries, Dask's scheduler and the compiled kernel; and drawing the report. These are
+#: measured on Linux.
+_PROGRAM_BYTES, _DRAWING_BYTES = 300e6, 120e6
 #: Bytes for each sample of an `Observation`: its GPS time, τ, variance, antenna patterns, and its value
 #: before and after weighting.
 OBSERVATION_BYTES = 48
@@ -86,13 +86,13 @@ def peak_memory(
         + _AXIS_BYTES * each.keep_grid * each.grid.frequency.count
         for each in layouts
     )
-    program = _PROGRAM_BYTES + (not quick) * _FULL_SEARCH_BYTES + size.needs_download * _DOWNLOAD_BYTES
+    program = _PROGRAM_BYTES + size.needs_download * _DOWNLOAD_BYTES
     return program + tables + _OPENED_BYTES * size.opened_samples + max(steps.values())
 
 
 def targeted_memory(samples: float, data: Data, workers: int, quick: bool) -> float:
     """The same for ``--targeted``, whose bands have so many samples."""
-    program = _PROGRAM_BYTES + _FULL_SEARCH_BYTES + (not quick) * _DRAWING_BYTES / 2
+    program = _PROGRAM_BYTES + (not quick) * _DRAWING_BYTES / 2
     reading = data.needs_download * _DOWNLOAD_BYTES + data.needs_extraction * workers * _EXTRACTION_BYTES
     held = (OBSERVATION_BYTES + sum(FOLLOW_UP_BYTES)) * samples + _OPENED_BYTES * data.samples_in_memory
     return program + reading + held

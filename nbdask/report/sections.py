@@ -72,7 +72,7 @@ class Sections(Content):
         """The rows that describe the templates. ``event`` is the headline's, and empty in a plan."""
         counts = f"{self['frequency_bins']:,} f × {self['lambda_bins']:,} λ"
         counts += f" × {self['mu_bins']:,} μ" * (self["mu_bins"] > 1)
-        counts += f" × {self['timing_solutions']:,} solutions" if self.get("timing_ranges") else ""
+        counts += f" × {self['timing_solutions']:,} solutions" if self.get("timing_solutions", 1) > 1 else ""
         counts += f" at most, in {self['grids']} grids" * (self["grids"] > 1)
         counts += " at most" * (self["grids"] == 1 and "age" in self["settings"] and self["mu_bins"] > 1)
         return {"templates": f"{self['templates']:,} ({counts})"}

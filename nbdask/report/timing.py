@@ -12,11 +12,20 @@ from nbdask.timing.offsets import ECLIPTIC
 _ADVISED_ERRORS = 3
 
 
-def loss_text(fraction: float, keys: Sequence[str], settings: Json) -> str:
-    """The keys that cost much SNR², and the option that searches them. Empty if the loss is small."""
+def cost_text(fraction: float, keys: Sequence[str]) -> str:
+    """The keys that cost much SNR². Empty if the loss is small."""
     if fraction <= REPORTED_LOSS:
         return ""
     names = " and ".join(filter(None, [", ".join(keys[:-1]), keys[-1]]))
+    return (
+        f"the par file's errors in {names} are expected to cost {min(fraction, 0.99):.0%} of a signal's SNR²"
+    )
+
+
+def loss_text(fraction: float, keys: Sequence[str], settings: Json) -> str:
+    """`cost_text`, with the option that searches those keys."""
+    if not (cost := cost_text(fraction, keys)):
+        return ""
     given = {key for key, *_ in settings.get("vary") or ()}
     cures = [f"--timing-errors {max(_ADVISED_ERRORS, 2 * (settings.get('timing_errors') or 0)):g}"]
     if keys[0].startswith(("GLPH", "GLF")):
@@ -24,10 +33,7 @@ def loss_text(fraction: float, keys: Sequence[str], settings: Json) -> str:
     elif keys[0] in given:
         cures = [f"a wider --vary {keys[0]}"]
     cures += [" in place of --targeted"] * bool(settings.get("targeted"))
-    return (
-        f"the par file's errors in {names} are expected to cost {min(fraction, 0.99):.0%} of a signal's "
-        f"SNR², so search with {''.join(cures)}"
-    )
+    return f"{cost}, so search with {''.join(cures)}"
 
 
 def loss_sentence(result: Json) -> str:

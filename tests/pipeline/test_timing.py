@@ -23,6 +23,7 @@ from nbdask.timing.parfile import parse_par
 from nbdask.timing.phase_model import PhaseModel
 from nbdask.timing.template import Template
 from nbdask.timing.updating import updated_par
+from tests.io.wideband.makers import white
 from tests.sources import START, par_text, pulsar
 from workflows import measure_timing
 from workflows.speed.inputs import DAY
@@ -132,7 +133,7 @@ def test_errors_that_are_not_searched_are_named_and_those_that_are_cost_nothing(
     assert (result["timing_loss"] > 0.4, result["timing_status"]) == (True, "doubtful")
     with pytest.warns(nbdask.InputWarning, match="in place of --targeted"):
         assert "errors in A1" in repr(nbdask.Search(injected[1], loose, targeted=True).run()).splitlines()[0]
-    with pytest.warns(nbdask.InputWarning, match="The targeted result may not apply"):
+    with pytest.warns(nbdask.InputWarning, match="The targeted result may not apply.*SNR². Use"):
         result = SCENE.search(injected[1], loose, timing_errors=3).run()
     assert result["timing_loss"] < 0.01 < 0.4 < result["targeted"]["timing_loss"]
     assert result["loudest"]["timing"].keys() == {"A1"}
@@ -282,3 +283,19 @@ def test_the_o1_hardware_injection_is_found_from_two_arcminutes_away(reference_d
 def test_a_key_that_would_be_reported_alone_is_named_beside_a_far_worse_one():
     star = pulsar(RAJ="05:34:31.97 1 300", DECJ="22:00:52.1 1 1500", F1=0)
     assert plan(star)["timing_keys"] == ["RAJ", "DECJ"]
+
+
+def test_a_band_that_was_extracted_for_one_orbit_is_not_reused_for_wider_ones(tmp_path):
+    data, star = (
+        nbdask.from_strain(white(8192, 256), start=START, sample_rate=256, detector="H1"),
+        SCENE.pulsar(),
+    )
+    nbdask.extract(data, star, tmp_path, band=0.01)
+    with pytest.raises(nbdask.InputError, match="another"):
+        nbdask.extract(data, star, tmp_path, band=0.01, vary={"A1": (0.1, 5)})
+
+
+def test_a_targeted_search_says_that_it_does_not_use_hardware_injections(injected, tmp_path):
+    (path := tmp_path / "injection.par").write_text(SCENE.pulsar().text)
+    with pytest.warns(nbdask.InputWarning, match="--hardware-injections is not used"):
+        nbdask.Search(injected[1], SCENE.pulsar(), targeted=True).run(hardware_injections=path)

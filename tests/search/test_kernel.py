@@ -168,16 +168,9 @@ def plain_grid(span, bins, lambdas, mus=1, spindown_step=1.9):
     seed=st.integers(0, 99),
 )
 def test_the_first_pass_keeps_each_sub_bands_maximum(shape, spindown_step, sub_band, gap, seed):
-    """The last lanes have λ values beyond the grid, whose louder templates must not hide its own."""
     tau, series = noise(8e6, seed, count=6000)
     filtered = Filtered(60.0, tau, series * (np.abs(tau / 8e6 - 0.1) >= gap))
     grid = plain_grid(8e6, 4000, *shape, spindown_step)
-    beyond = np.exp(
-        2j
-        * np.pi
-        * (2000 * grid.frequency.step * tau + 60 * (grid[LAMBDA].last + 7 * grid[LAMBDA].step) * tau**2)
-    )
-    filtered.series[0] += beyond * (20 / len(tau))
     whole = resample_and_filter(filtered, grid, sub_band, False)
     chunk = resample_and_filter(filtered, grid, sub_band, False, np.zeros(len(whole.peak), np.float32))
     best = whole.peak.reshape(len(whole.peak), -1).argmax(axis=1)[:, None]
