@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo dev docs test test-docs test-workflows test-avx2 test-lowest lint
+.PHONY: demo dev docs test test-docs test-slow test-avx2 test-lowest lint
 
 demo: $(VENV)/base
 	$(BIN)/nbdask demo --out nbdask-demo --overwrite
@@ -17,14 +17,19 @@ docs: $(VENV)/docs
 	@echo "Open build/manual/index.html"
 
 # These three share the tests between them. WITHOUT names markers of further tests to leave out.
+# The slow tests start clusters and servers, kill searches, or run a sampler or the manual's measurements.
+SLOW := tests/cluster tests/workflows tests/campaign/test_rerunning.py \
+	tests/inference/test_against_nested_sampler.py tests/store/test_interruptions.py tests/store/test_s3.py
+MARKERS = -m "not docs$(foreach each,$(WITHOUT), and not $(each))"
+
 test: $(VENV)/dev
-	$(BIN)/python $(PYTEST) --ignore tests/workflows -m "not docs$(foreach each,$(WITHOUT), and not $(each))"
+	$(BIN)/python $(PYTEST) $(MARKERS) $(addprefix --ignore=,$(SLOW))
 
 test-docs: $(VENV)/dev
 	$(BIN)/python -m pytest -m docs tests/test_manual.py
 
-test-workflows: $(VENV)/dev
-	$(BIN)/python $(PYTEST) tests/workflows
+test-slow: $(VENV)/dev
+	$(BIN)/python $(PYTEST) $(MARKERS) $(SLOW)
 
 # The kernel has other vectors with AVX2 than with AVX-512. This holds it to AVX2.
 test-avx2: $(VENV)/dev

@@ -127,7 +127,7 @@ def targeted_rows(result: Mapping[str, Any]) -> dict[str, str]:
         elif not result["detected"] and targeted.get("significant"):
             text += "; significant as a single trial"
         elif not result["detected"] and targeted.get("doubt"):
-            text += f"; not significant, because {targeted['doubt']}"
+            text += f"; it is no detection, because {targeted['doubt']}"
         if (loss := targeted.get("timing_loss", 0)) > REPORTED_LOSS:
             keys = ", ".join(targeted["timing_keys"])
             text += f"; the errors of {keys} cost it {min(loss, 0.99):.0%} of SNR²"
