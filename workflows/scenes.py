@@ -178,17 +178,17 @@ def isotropic(rng: np.random.Generator) -> tuple[float, float]:
 
 
 def each_seed(trial: Callable[[int], object], seeds: Iterable[int]) -> list:
-    """Run a trial for each seed. Many trials run in processes, and a few in threads."""
+    """Run a trial for each seed. Many trials run in processes, and a few in turn.
+
+    Threads would share the filters of warnings, which the trials change.
+    """
 
     def alone(seed: int) -> object:
         with dask.config.set(scheduler="synchronous"):
             return trial(seed)
 
     tasks = [dask.delayed(alone, name="trial")(seed) for seed in seeds]
-    scheduler = "processes" if len(tasks) > 50 else "threads"
-    # Threads share the configuration, so none of them may put back another scheduler when it ends.
-    with dask.config.set(scheduler="synchronous"):
-        return list(dask.compute(*tasks, scheduler=scheduler))
+    return list(dask.compute(*tasks, scheduler="processes" if len(tasks) > 50 else "synchronous"))
 
 
 def is_louder(search: nbdask.Search, quiet: nbdask.Result) -> bool:
