@@ -66,7 +66,7 @@ MODELS = {
         *("--keep", "maxima", "--second-spindown", 0, n * 3e-18),
     ],
     "coherent search along the declination": lambda n: [
-        *("--keep", "maxima", "--vary", "DECJ", 22, 22 + n * 0.5)
+        *("--keep", "maxima", "--vary", "DECJ", 22 - n * 0.25, 22 + n * 0.25)
     ],
     "coherent search along an orbit's size": lambda n: [
         *("--par", "{folder}/binary.par", "--spindown", SPINDOWN, SPINDOWN),

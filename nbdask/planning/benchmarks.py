@@ -20,7 +20,7 @@ from nbdask.search.filtered import apply_filter, bins_needed
 from nbdask.search.graph import Scanner, each_solution, scan_chunk
 from nbdask.search.labels import stored_fields
 from nbdask.search.layout import SOLUTIONS_APART, Layout, frequencies_worth_searching
-from nbdask.search.observation import Observation, observe
+from nbdask.search.observation import Observation, Stream, observe
 from nbdask.search.parameters import FREQUENCY, LAMBDA, MU, TIMING
 from nbdask.search.retiming import retimed
 from nbdask.store.search_zarr import create_store
@@ -91,12 +91,7 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, model: Scanner) -> float:
     stride = max(1, round(timed.fraction / min(wanted, 2 * _SAMPLES / timed.samples)))
     # A chunk of a merged slice costs the same however many samples there were.
     fraction = wanted if layout.merges_slices else timed.fraction / stride
-    streams = tuple(
-        replace(
-            each, tau=each.tau[::stride], samples=each.samples[::stride], patterns=each.patterns[:, ::stride]
-        )
-        for each in timed.observation.streams
-    )
+    streams = tuple(_thinned(each, stride) for each in timed.observation.streams)
 
     fewer = max(1, round(bins * fraction))
     sub_band = min(layout.sub_band, fewer)
@@ -116,6 +111,17 @@ def benchmark_chunk(timed: TimedSlice, layout: Layout, model: Scanner) -> float:
             store.write(scan_chunk(prepared, small, index), index)
             seconds = time.perf_counter() - start
     return seconds / fraction * whole[LAMBDA].count / len(lambdas)
+
+
+def _thinned(stream: Stream, stride: int) -> Stream:
+    kept, weighted = np.arange(len(stream.tau)) % stride == 0, stream.weighted
+    return replace(
+        stream,
+        weighted=replace(weighted, series=weighted.series.select(kept), variance=weighted.variance[kept]),
+        tau=stream.tau[kept],
+        samples=stream.samples[kept],
+        patterns=stream.patterns[:, kept],
+    )
 
 
 def benchmark_solutions(timed: TimedSlice, layout: Layout, model: Scanner) -> float:

@@ -192,3 +192,10 @@ def test_a_remnants_region_is_tracked_and_gets_limits_against_frequency():
         "candidates"
     ]
     assert error_of(found, signal, DAY) < 0.6
+
+
+def test_a_plan_times_a_part_of_the_samples_of_long_data(monkeypatch):
+    data = SCENE.observe(0)
+    monkeypatch.setattr("nbdask.planning.benchmarks._SAMPLES", 1000)
+    plan = nbdask.plan(SCENE.pulsar, data, **SCENE.region, coherence_time="12h", track=True)
+    assert plan["cost"]["core_seconds"] > 0
