@@ -115,8 +115,10 @@ class Problem:
 
     def warn_of_targeted_timing(self) -> None:
         """No option mends this loss. It is not told if the whole search has had the other warning."""
-        text = cost_text(self.targeted_loss.fraction, self.targeted_loss.keys)
-        if text and self.timing_loss.fraction <= REPORTED_LOSS:
+        if self.timing_loss.fraction > REPORTED_LOSS:
+            return
+        loss = self.targeted_loss
+        if text := cost_text(loss.fraction, loss.keys):
             message = f"The targeted result may not apply to the star: {text}. Use the search's own result."
             warnings.warn(message, InputWarning, stacklevel=2)
 

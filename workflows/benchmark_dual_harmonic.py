@@ -89,16 +89,9 @@ def blocks(numbers: dict) -> dict[str, str]:
                 time += f", {seconds[0] / each['nbdask'][3]:,.0f} times as long"
                 code = f"the sampler, with {each['sampler']}"
             rows.append([name, code, f"{first:.2e}", f"{second:.2e}", f"{ln_bayes_factor:.2f}", time])
-        if runs := each.get("each run"):
-            ends = zip(np.min(runs, axis=0), np.max(runs, axis=0), (".2e", ".2e", ".2f"), strict=True)
-            rows.append(
-                [
-                    name,
-                    "its single runs",
-                    *(f"{low:{form}} to {high:{form}}" for low, high, form in ends),
-                    "–",
-                ]
-            )
+        runs, forms = np.transpose(each["each run"]), (".2e", ".2e", ".2f")
+        spreads = (f"{own.min():{form}} to {own.max():{form}}" for own, form in zip(runs, forms, strict=True))
+        rows.append([name, "its single runs", *spreads, "–"])
     header = ["data", "code", "limit on C₂₁", "limit on C₂₂", "ln B", "processor time"]
     return {"two harmonics": f"{table(header, rows)}\n\nMeasured on {each['hardware']}."}
 

@@ -79,12 +79,13 @@ def resample_and_filter(
     shape = (math.ceil(len(frequency) / sub_band), len(lambdas), len(mus))
     statistic = aligned_floats((len(frequency), len(lambdas)), PAGE) if keep_grid else None
     peak, peak_frequency = np.empty(shape, np.float32), np.empty(shape)
+    searched = grid.searched
     for left, bottom in itertools.product(range(0, len(lambdas), length), range(0, len(mus), height)):
         columns, rows = slice(left, left + length), slice(bottom, bottom + height)
         own = replace(run, lambdas=len(lambdas[columns]), mus=len(mus[rows]))
         centre = Template(frequency.centre, lambdas[columns].centre, mus[rows].centre)
         transform, square = partial(filtered.spectra, centre), partial(_undo, centre, half_span, 2)
-        maxima = None if levels is None else Maxima(levels, grid.searched[columns, rows])
+        maxima = None if levels is None else Maxima(levels, searched[columns, rows])
         if own.mus > 1:
             scanned = scan_mus(own, transform, square, partial(_undo, centre, half_span, 3), maxima=maxima)
         else:
